@@ -1,0 +1,1 @@
+//! The harness that benchmarks and tunes allocators.

@@ -1,0 +1,21 @@
+//! `weir completions`.
+
+use clap::CommandFactory;
+
+use crate::error::{Outcome, Result};
+use crate::{Harness, output};
+
+/// Prints a completion script for a shell
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weir completions fish > ~/.config/fish/completions/weir.fish")]
+pub(super) struct Args {
+    /// The shell that will read the script
+    shell: clap_complete::Shell,
+}
+
+pub(super) fn run(args: Args, _: &Harness) -> Result<Outcome> {
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut super::Cli::command(), "weir", &mut script);
+    output::print(&String::from_utf8_lossy(&script))?;
+    Ok(Outcome::DONE)
+}

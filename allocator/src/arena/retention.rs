@@ -1,0 +1,133 @@
+//! How much spare memory to keep, and for how long.
+//!
+//! There is no background thread, and a program that stays on the fast path never looks at the
+//! clock. So spare memory beyond a cap is purged at once, and only the rest waits for the delay.
+//! A program that soon takes such memory again raises the cap by as much.
+
+use crate::os;
+
+/// The cap until a program shows that it needs more.
+const BASE_CAP: usize = 48 << 20;
+/// What must gather above the cap before a purge, so that purges are few and large.
+const BATCH: usize = 8 << 20;
+/// Spare memory that fits no request may swell the heap this far beyond a quarter of its peak.
+const SLACK: usize = 4 << 20;
+
+pub(super) const NEVER: u64 = u64::MAX;
+
+pub(super) struct Retention {
+    /// In milliseconds.
+    pub delay: u64,
+    /// When the current period of decay ends.
+    pub deadline: u64,
+    /// The least that was spare during this period: so much has lain unused all along.
+    idle: usize,
+    last_free: u64,
+    cap: usize,
+    /// What was purged for being above the cap, and when that last happened.
+    purged_early: (usize, u64),
+    peak_use: usize,
+}
+
+impl Retention {
+    pub const fn new() -> Self {
+        Self {
+            delay: 0,
+            deadline: NEVER,
+            idle: 0,
+            last_free: 0,
+            cap: BASE_CAP,
+            purged_early: (0, 0),
+            peak_use: 0,
+        }
+    }
+
+    pub fn note_use(&mut self, in_use: usize, spare: usize) {
+        self.idle = self.idle.min(spare);
+        self.peak_use = self.peak_use.max(in_use);
+    }
+
+    /// Says how much may stay spare when `size` more bytes have to be committed.
+    pub fn before_growth(&mut self, in_use: usize, size: usize) -> usize {
+        let (purged, when) = &mut self.purged_early;
+        if *purged > 0 {
+            let regretted = if os::now() - *when <= self.delay {
+                size.min(*purged)
+            } else {
+                *purged = 0;
+                0
+            };
+            self.cap += regretted;
+            *purged -= regretted;
+        }
+        let peak = self.peak_use.max(in_use + size);
+        peak + peak / 4 + SLACK - (in_use + size)
+    }
+
+    /// Says how much to purge now that memory has been freed.
+    pub fn after_free(&mut self, in_use: usize, spare: usize, now: u64) -> usize {
+        if self.delay == 0 {
+            return spare;
+        }
+        let decayed = self.decay(spare, now);
+        self.last_free = now;
+        if self.deadline == NEVER {
+            (self.deadline, self.idle) = (now + self.delay, spare);
+        }
+        let excess = (spare - decayed).saturating_sub(self.cap.max(in_use / 2));
+        if excess < BATCH {
+            return decayed;
+        }
+        self.purged_early = (self.purged_early.0 + excess, now);
+        self.idle = self.idle.saturating_sub(excess);
+        decayed + excess
+    }
+
+    /// Says how much has been spare for a whole delay, if a period has ended.
+    pub fn decay(&mut self, spare: usize, now: u64) -> usize {
+        if now < self.deadline {
+            return 0;
+        }
+        let stale = self.idle.min(spare);
+        self.idle = spare - stale;
+        self.deadline = if self.idle == 0 { NEVER } else { now + self.delay };
+        self.cap = self.cap.saturating_sub(stale).max(BASE_CAP);
+        stale
+    }
+
+    /// To be called before [`decay`](Self::decay) by one who has freed nothing.
+    pub fn note_quiet(&mut self, spare: usize, now: u64) {
+        if now.saturating_sub(self.last_free) >= self.delay {
+            self.idle = spare;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    #[test]
+    fn only_memory_that_lay_unused_for_a_whole_delay_decays() {
+        let mut retention = Retention { delay: 1000, ..Retention::new() };
+        assert_eq!(retention.after_free(0, 10 * MIB, 0), 0);
+        retention.note_use(6 * MIB, 4 * MIB);
+        assert_eq!(retention.after_free(0, 10 * MIB, 900), 0);
+        assert_eq!(retention.decay(10 * MIB, 999), 0);
+        retention.note_quiet(10 * MIB, 1000);
+        assert_eq!(retention.decay(10 * MIB, 1000), 4 * MIB);
+        assert_eq!(retention.decay(6 * MIB, 2000), 6 * MIB);
+        assert_eq!(retention.deadline, NEVER);
+    }
+
+    #[test]
+    fn a_program_that_takes_its_peak_again_is_purged_early_only_once() {
+        let mut retention = Retention { delay: 3_600_000, ..Retention::new() };
+        let purged = retention.after_free(0, 1024 * MIB, os::now());
+        assert_eq!(purged, 1024 * MIB - BASE_CAP);
+        retention.before_growth(BASE_CAP, purged);
+        assert_eq!(retention.after_free(0, 1024 * MIB, os::now()), 0);
+    }
+}

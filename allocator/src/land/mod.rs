@@ -1,0 +1,59 @@
+//! Lands: sets of address ranges, in which neighbours coalesce.
+
+mod cbs;
+mod failover;
+mod freelist;
+mod store;
+#[cfg(test)]
+mod tests;
+
+pub use cbs::Cbs;
+pub use failover::Failover;
+pub use freelist::Freelist;
+pub(crate) use store::Store;
+
+use crate::{Checked, Range};
+
+/// Why a land did not change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Part of the range to insert is there already.
+    Overlap,
+    /// Part of the range to delete is not there.
+    Absent,
+    /// The change needs a tree node, and there is none.
+    NoNode,
+}
+
+/// A set of ranges. None is empty, and all their ends are multiples of 8.
+pub trait Land {
+    /// The bytes in all its ranges.
+    fn size(&self) -> usize;
+
+    /// Adds a range, and returns it together with the neighbours that it joined.
+    ///
+    /// # Safety
+    /// The land may write to the range's memory until it is deleted, and nobody else may.
+    unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal>;
+
+    /// Removes a range, and returns the one that it was part of.
+    fn delete(&mut self, range: Range) -> Result<Range, Refusal>;
+
+    /// The lowest range of at least `size` bytes.
+    fn find_first(&mut self, size: usize) -> Option<Range>;
+
+    /// The highest range of at least `size` bytes.
+    fn find_last(&mut self, size: usize) -> Option<Range>;
+
+    /// The lowest of the largest ranges.
+    fn find_largest(&mut self) -> Option<Range>;
+
+    /// The range that has this address.
+    fn find_at(&mut self, address: usize) -> Option<Range>;
+
+    /// Visits every range.
+    fn for_each(&self, visit: &mut dyn FnMut(Range));
+
+    /// Checks its own structure.
+    fn check(&self) -> Checked;
+}

@@ -1,0 +1,290 @@
+//! `Weir` as a program's allocator. Each scenario is a process of its own, with its own `WEIR_CONF`.
+
+mod common;
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::process::{Command, Output};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Mutex, mpsc};
+use std::{env, hint::black_box, thread};
+
+use common::{Shadow, Subject, any_layout};
+use weir_alloc::{Weir, with_permit};
+
+const MIB: usize = 1 << 20;
+
+/// `Weir`, unless `ON_SYSTEM` is set.
+struct Either;
+
+#[global_allocator]
+static GLOBAL: Either = Either;
+
+fn chosen() -> &'static dyn GlobalAlloc {
+    static IS_SYSTEM: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
+    // SAFETY: the name ends in a zero, and nothing changes the environment.
+    let is_system =
+        IS_SYSTEM.get_or_init(|| unsafe { !libc::getenv(c"ON_SYSTEM".as_ptr()).is_null() });
+    if *is_system { &System } else { &Weir }
+}
+
+// SAFETY: every call goes to the same allocator.
+unsafe impl GlobalAlloc for Either {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { chosen().alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { chosen().dealloc(block, layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { chosen().realloc(block, layout, size) }
+    }
+}
+
+impl Subject for Weir {
+    fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: no size is 0.
+        unsafe { GlobalAlloc::alloc(self, layout) }
+    }
+
+    unsafe fn free(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { self.dealloc(block, layout) }
+    }
+
+    fn alloc_zeroed(&self, layout: Layout) -> Option<*mut u8> {
+        // SAFETY: no size is 0.
+        Some(unsafe { GlobalAlloc::alloc_zeroed(self, layout) })
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> Option<*mut u8> {
+        // SAFETY: the caller's promise.
+        Some(unsafe { GlobalAlloc::realloc(self, block, layout, size) })
+    }
+}
+
+fn everyday() {
+    static FAREWELLS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    struct Farewell(Vec<String>);
+    impl Drop for Farewell {
+        fn drop(&mut self) {
+            FAREWELLS.lock().unwrap().push(self.0.concat().to_uppercase());
+        }
+    }
+    /// Sets itself again, and so runs in every round of destructors, also after weir's own.
+    extern "C" fn late(key: *mut libc::c_void) {
+        assert_eq!(black_box(vec![7u8; 100]), [7; 100]);
+        // SAFETY: the value is the key, plus one.
+        unsafe { libc::pthread_setspecific(key as libc::pthread_key_t - 1, key) };
+    }
+    thread_local!(static LAST: std::cell::RefCell<Farewell> = const { std::cell::RefCell::new(Farewell(Vec::new())) });
+    let mut key = 0;
+    // SAFETY: writes only to `key`.
+    unsafe { libc::pthread_key_create(&mut key, Some(late)) };
+
+    let (sender, receiver) = mpsc::sync_channel::<(usize, VecDeque<String>)>(16);
+    let threads: Vec<_> = (0..12usize)
+        .map(|id| {
+            let sender = sender.clone();
+            thread::spawn(move || {
+                // SAFETY: the key is valid.
+                unsafe { libc::pthread_setspecific(key, (key as usize + 1) as *mut _) };
+                for round in 0..100 {
+                    let words: HashMap<_, _> =
+                        (0..round).map(|n| (n, format!("{id}-{n}").repeat(n % 7))).collect();
+                    sender.send((id * round % 31, words.into_values().collect())).unwrap();
+                    LAST.with_borrow_mut(|last| last.0.push(format!("x{}", id * round)));
+                }
+            })
+        })
+        .collect();
+    drop(sender);
+    let mut totals = BTreeMap::<usize, String>::new();
+    receiver.into_iter().for_each(|(key, words)| totals.entry(key).or_default().extend(words));
+    threads.into_iter().for_each(|thread| thread.join().unwrap());
+    for (key, text) in totals {
+        println!("{key} {} {}", text.len(), text.bytes().map(u64::from).sum::<u64>());
+    }
+    let mut farewells = FAREWELLS.lock().unwrap();
+    farewells.sort();
+    println!("{farewells:?}");
+}
+
+fn stress() {
+    let shadow = Shadow::default();
+    for wave in 0..3 {
+        thread::scope(|scope| {
+            for seed in 0..24 {
+                let shadow = &shadow;
+                scope.spawn(move || shadow.drive(&Weir, wave * 100 + seed, 1500, any_layout));
+            }
+            shadow.drive(&Weir, wave, 10_000, any_layout);
+            Weir.trim();
+        });
+        Weir.check().unwrap();
+    }
+}
+
+fn growth() {
+    let mut numbers = Vec::new();
+    let mut obstacles = Vec::new();
+    for number in 0..6_000_000u64 {
+        if numbers.len() == numbers.capacity() {
+            obstacles.push(vec![1u8; 100_000]);
+        }
+        numbers.push(number);
+    }
+    assert!(numbers.iter().copied().eq(0..6_000_000));
+    let place = numbers.as_ptr();
+    numbers.truncate(100_000);
+    numbers.shrink_to_fit();
+    numbers.reserve_exact(1_000_000);
+    assert_eq!(numbers.as_ptr(), place);
+    assert!(Vec::<u8>::new().try_reserve(1 << 60).is_err());
+    Weir.check().unwrap();
+}
+
+fn memory_comes_home() {
+    let committed = || Weir.arena().stats().committed;
+    for _ in 0..500 {
+        drop(thread::spawn(|| vec![vec![1u8; 300]; 300]).join().unwrap());
+    }
+    assert!(committed() < 8 * MIB, "{:?}", Weir.arena());
+    // The producer stays alive and idle while its blocks are freed.
+    let (sender, receiver) = mpsc::channel();
+    thread::spawn(move || {
+        sender.send(vec![vec![1u8; 1000]; 200_000]).unwrap();
+        loop {
+            thread::park();
+        }
+    });
+    drop(receiver.recv().unwrap());
+    assert!(committed() < 70 * MIB, "{:?}", Weir.arena());
+    for _ in 0..2000 {
+        thread::sleep(std::time::Duration::from_millis(10));
+        black_box(vec![0u8; 100_000]);
+        if committed() < 10 * MIB {
+            return;
+        }
+    }
+    panic!("{:?}", Weir.arena());
+}
+
+fn low_memory() {
+    static CALLS: AtomicUsize = AtomicUsize::new(0);
+    static SURVIVED: AtomicUsize = AtomicUsize::new(0);
+    fn block(size: usize) -> Option<Vec<u8>> {
+        let mut block = Vec::new();
+        block.try_reserve_exact(size).ok().map(|()| black_box(block))
+    }
+    let (mut rng, mut live) = (fastrand::Rng::with_seed(1), Vec::with_capacity(100_000));
+    Weir.set_low_memory_handler(Some(|_| {
+        CALLS.fetch_add(1, SeqCst);
+        assert!(block(64 * MIB).is_none());
+        SURVIVED.fetch_add(block(256 << 10).is_some().into(), SeqCst);
+    }));
+    for episode in 1..=40 {
+        while let Some(block) = block(rng.usize(64..4096)) {
+            live.push(block);
+        }
+        assert!(CALLS.load(SeqCst) >= episode);
+        live.retain(|_| rng.u8(..4) > 0);
+    }
+    Weir.set_low_memory_handler(None);
+    drop(live);
+    assert!(with_permit(|| block(MIB)).is_some());
+    Weir.check().unwrap();
+    println!("{}", SURVIVED.load(SeqCst) * 100 / CALLS.load(SeqCst));
+}
+
+fn forking() {
+    static STOP: AtomicBool = AtomicBool::new(false);
+    let churn = || _ = black_box((0..300).map(|n| vec![0u8; n * n]).collect::<Vec<_>>());
+    thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !STOP.load(SeqCst) {
+                    churn();
+                }
+            });
+        }
+        for _ in 0..40 {
+            let mut status = 1;
+            // SAFETY: the child only allocates, and exits without unwinding.
+            unsafe {
+                let child = libc::fork();
+                if child == 0 {
+                    libc::alarm(60);
+                    churn();
+                    libc::_exit(Weir.check().is_err().into());
+                }
+                libc::waitpid(child, &mut status, 0);
+            }
+            STOP.store(status != 0, SeqCst);
+            assert_eq!(status, 0);
+        }
+        STOP.store(true, SeqCst);
+    });
+}
+
+fn run(scenario: &str, variable: &str, value: &str) -> (String, String) {
+    // Under emulation, the emulator has to be named.
+    let mut words: Vec<_> = env::var("WEIR_TEST_EMULATED")
+        .unwrap_or_default()
+        .split_whitespace()
+        .map(Into::into)
+        .collect();
+    words.push(env::current_exe().unwrap());
+    let mut command = Command::new(&words[0]);
+    let Output { status, stdout, stderr } =
+        command.args(&words[1..]).env("SCENARIO", scenario).env(variable, value).output().unwrap();
+    let [stdout, stderr] = [stdout, stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    assert!(status.success(), "{scenario} with {variable}={value}: {status}\n{stderr}");
+    println!("{scenario} with {variable}={value} ... ok");
+    (stdout, stderr)
+}
+
+fn main() {
+    match env::var("SCENARIO").as_deref() {
+        Ok("everyday") => return everyday(),
+        Ok("stress") => return stress(),
+        Ok("growth") => return growth(),
+        Ok("memory_comes_home") => return memory_comes_home(),
+        Ok("low_memory") => return low_memory(),
+        Ok("forking") => return forking(),
+        Ok("config") => return println!("{}", Weir.config()),
+        _ if env::args().any(|word| word == "--list" || word == "--ignored") => return,
+        _ => {}
+    }
+    let weir = |scenario, conf| run(scenario, "WEIR_CONF", conf);
+    let expected = run("everyday", "ON_SYSTEM", "1");
+    for conf in [
+        "",
+        "buffered:false",
+        "cache_size:1k,buffer_size:64,purge_delay:0,huge_pages:always,reservoir:1M",
+        "pool.class:mfs,pool.unit_size:48",
+        "pool.class:mfs,buffered:false",
+        "pool.class:mvff",
+        "pool.class:mvff,buffered:false",
+        "pool.class:mvt",
+    ] {
+        assert_eq!(weir("everyday", conf), expected);
+        weir("stress", conf);
+    }
+    weir("growth", "");
+    weir("memory_comes_home", "purge_delay:100ms");
+    weir("forking", "");
+    weir("forking", "pool.class:mvff");
+    assert_eq!(weir("low_memory", "commit_limit:64M,reservoir:1M").0, "100\n");
+    assert_ne!(weir("low_memory", "commit_limit:64M").0, "100\n");
+
+    let (config, complaints) =
+        weir("config", "pool.class:mbr,cache_size:1,nonsense:3,reservoir:64k");
+    assert_eq!(config, "pool.class:msc,reservoir:64KiB\n");
+    assert_eq!(complaints.lines().count(), 3, "{complaints}");
+}

@@ -1,1 +1,55 @@
-//! Workloads for any heap.
+//! Allocation patterns, size mixes and trace replay for any heap.
+//!
+//! A workload goes through four steps, so that only the last is timed:
+//!
+//! | Step | Where | What it does |
+//! |---|---|---|
+//! | [`Job::load`] | Once, in any process | Validates a [`Workload`] and reads its profile or trace |
+//! | [`Job::prepare`] | In the process that measures | Generates the operations, in mappings of their own |
+//! | [`Prepared::start`] | Once the heap is set up | Starts the threads |
+//! | [`Run::slice`] | As often as there are slices | Does the work, and times it |
+//!
+//! ```
+//! use weir_workloads::{Builtin, Global, Job, NoHooks, PatternSet, Workload};
+//!
+//! static HEAP: Global<std::alloc::System> = Global(std::alloc::System);
+//!
+//! let mut workload = Workload::pattern(&Builtin::find("churn").unwrap());
+//! workload.ops = 20_000;
+//! let job = Job::load::<Builtin>(&workload, &std::env::temp_dir())?;
+//! let mut run = job.prepare::<Builtin>(4)?.start(&HEAP, NoHooks)?;
+//! let mut time = std::time::Duration::ZERO;
+//! for _ in 0..4 {
+//!     time += run.slice()?;
+//! }
+//! assert_eq!(run.finish()?.ops, 20_000);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod engine;
+mod error;
+mod heap;
+mod input;
+mod job;
+mod patterns;
+mod replay;
+mod run;
+mod sizes;
+mod spec;
+#[doc(hidden)] // For the harness alone.
+pub mod trace;
+
+pub use engine::{Hooks, NoHooks, Node};
+pub use error::{Error, Failure};
+pub use heap::{Global, GlobalThread, Heap, ThreadHeap};
+pub use job::{Job, Needs};
+pub use patterns::{Builtin, LiveSet, Pattern, PatternSet, With};
+pub use run::{Outcome, Prepared, Run};
+pub use sizes::Sizes;
+pub use spec::{Key, KeyKind, MAX_BLOCK_SIZE, MAX_LIVE, MAX_OPS, MAX_THREADS};
+pub use spec::{PatternInfo, Source, Value, Workload};
+#[doc(hidden)] // For the harness alone.
+pub use {
+    heap::{Hollow, Latencies, Watch, Watched},
+    input::decode,
+};

@@ -1,0 +1,121 @@
+//! A workload as a suite describes it, with every default filled in.
+
+mod info;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Sizes;
+pub(crate) use info::in_range;
+pub use info::{Key, KeyKind, PatternInfo};
+
+/// The most threads that a workload may have at once.
+pub const MAX_THREADS: usize = 1024;
+/// The most allocations that a pattern may ask of one thread.
+pub const MAX_OPS: u64 = 1_000_000_000_000;
+/// The most blocks that a pattern may keep alive in one thread.
+pub const MAX_LIVE: u64 = 1_000_000_000;
+/// The most times that a trace may be played.
+pub(crate) const MAX_REPEAT: u64 = 1_000_000;
+/// The largest block, in bytes.
+pub const MAX_BLOCK_SIZE: u64 = 2 << 30;
+
+/// What to run. Start from [`Workload::pattern`] or [`Workload::trace`], and change the fields.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Workload {
+    /// Where the operations come from. A trace ignores `threads`, `ops`, `live` and `sizes`.
+    pub source: Source,
+    /// Threads that run at once.
+    pub threads: usize,
+    /// Allocations by each allocating thread.
+    pub ops: u64,
+    /// Blocks that each thread keeps alive.
+    pub live: u64,
+    /// The sizes of the blocks.
+    pub sizes: Sizes,
+    /// Decides every random choice, and so the checksum.
+    pub seed: u64,
+}
+
+/// Where a workload's operations come from.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Source {
+    /// A synthetic pattern.
+    Pattern {
+        /// Its [`PatternInfo::name`].
+        name: String,
+        /// The values of its own [`PatternInfo::keys`]. One that is left out has its default.
+        keys: BTreeMap<String, Value>,
+    },
+    /// A recording of a real program.
+    Trace {
+        /// The file, in any format and packing that weir reads.
+        path: PathBuf,
+        /// How many times it is played.
+        repeat: u64,
+    },
+}
+
+/// The value of a pattern's own key.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+#[non_exhaustive]
+pub enum Value {
+    /// A count, or a size in bytes.
+    Number(u64),
+    /// One of a key's choices.
+    Word(String),
+}
+
+impl Workload {
+    /// A pattern with all its defaults.
+    pub fn pattern(info: &PatternInfo) -> Self {
+        let keys = info.keys.iter().map(|key| (key.name.to_owned(), key.default())).collect();
+        Self {
+            source: Source::Pattern { name: info.name.to_owned(), keys },
+            threads: info.threads,
+            ops: info.ops,
+            live: info.live,
+            sizes: info.sizes.clone(),
+            seed: 0,
+        }
+    }
+
+    /// A trace, played `repeat` times.
+    pub fn trace(path: impl Into<PathBuf>, repeat: u64) -> Self {
+        let source = Source::Trace { path: path.into(), repeat };
+        Self { source, threads: 1, ops: 1, live: 1, sizes: Sizes::Fixed(1), seed: 0 }
+    }
+
+    /// A size profile has no order of events, so it is replayed as `churn` with its lifetimes.
+    pub(crate) fn as_churn_on(&self, profile: &std::path::Path, repeat: u64) -> Self {
+        let churn = Self::pattern(&PatternInfo::new("churn", ""));
+        Self {
+            sizes: Sizes::Profile(profile.into()),
+            ops: churn.ops * repeat,
+            seed: self.seed,
+            ..churn
+        }
+    }
+
+    /// Sets one of the pattern's own keys, for [`Job::load`](crate::Job::load) to check.
+    /// A trace has none, and is left as it is.
+    pub fn set(&mut self, key: &str, value: Value) {
+        if let Source::Pattern { keys, .. } = &mut self.source {
+            keys.insert(key.to_owned(), value);
+        }
+    }
+
+    /// The value of one of the pattern's own keys.
+    pub fn get(&self, key: &str) -> Option<&Value> {
+        match &self.source {
+            Source::Pattern { keys, .. } => keys.get(key),
+            Source::Trace { .. } => None,
+        }
+    }
+}

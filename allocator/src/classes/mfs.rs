@@ -12,7 +12,8 @@ use crate::pool::{BufferClass, Buffered, Direct, Manual, PoolClass};
 use crate::range::{Range, align_up, pointer};
 use crate::{Arena, Error};
 
-static UNIT_SIZE: Param = Param::new(
+/// The one size of an [`Mfs`] pool.
+pub static UNIT_SIZE: Param = Param::new(
     "pool.unit_size",
     Kind::Size(1, 1 << 30),
     64,

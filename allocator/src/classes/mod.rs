@@ -8,7 +8,7 @@ mod mvff;
 mod mvt;
 
 pub use mbr::Mbr;
-pub use mfs::Mfs;
+pub use mfs::{Mfs, UNIT_SIZE};
 pub use msc::Msc;
 pub use mvff::Mvff;
 pub use mvt::Mvt;

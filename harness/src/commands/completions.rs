@@ -3,7 +3,8 @@
 use clap::CommandFactory;
 
 use crate::error::{Outcome, Result};
-use crate::{Harness, output};
+use crate::harness::Registry;
+use crate::output;
 
 /// Prints a completion script for a shell
 #[derive(clap::Args)]
@@ -13,7 +14,7 @@ pub(super) struct Args {
     shell: clap_complete::Shell,
 }
 
-pub(super) fn run(args: Args, _: &Harness) -> Result<Outcome> {
+pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut super::Cli::command(), "weir", &mut script);
     output::print(&String::from_utf8_lossy(&script))?;

@@ -1,12 +1,20 @@
 //! The command line. A command is one file here, with a documented `Args` and a `run` function,
 //! a `mod` line, and a line in `commands!`.
 
+mod check;
 mod completions;
+mod exec;
+mod inspect;
+mod library;
+mod list;
+mod options;
+mod record;
+mod run;
 
 use clap::Parser;
 
-use crate::Harness;
 use crate::error::{Outcome, Result};
+use crate::harness::Registry;
 
 macro_rules! commands {
     ($($variant:ident => $module:ident,)*) => {
@@ -16,9 +24,9 @@ macro_rules! commands {
         }
 
         impl Command {
-            fn run(self, harness: &Harness) -> Result<Outcome> {
+            fn run(self, registry: &Registry) -> Result<Outcome> {
                 match self {
-                    $(Self::$variant(args) => $module::run(*args, harness),)*
+                    $(Self::$variant(args) => $module::run(*args, registry),)*
                 }
             }
         }
@@ -26,6 +34,13 @@ macro_rules! commands {
 }
 
 commands! {
+    Run => run,
+    Exec => exec,
+    Record => record,
+    Inspect => inspect,
+    Check => check,
+    List => list,
+    Lib => library,
     Completions => completions,
 }
 
@@ -40,6 +55,6 @@ struct Cli {
     command: Command,
 }
 
-pub(crate) fn dispatch(harness: &Harness) -> Result<Outcome> {
-    Cli::parse().command.run(harness)
+pub(crate) fn dispatch(registry: &Registry) -> Result<Outcome> {
+    Cli::parse().command.run(registry)
 }

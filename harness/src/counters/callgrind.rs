@@ -1,0 +1,184 @@
+//! Runs a worker or a command under callgrind, and reads the counts from its output.
+
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use tempfile::TempDir;
+
+use super::client_request::{self, SLICE_LABEL};
+use super::event::{Counts, Event};
+use super::setup::Setup;
+
+/// The simulated caches, in words. They are fixed so that counts compare across machines.
+pub(super) const CACHES: &str = "32 KiB first-level and 8 MiB last-level caches";
+
+const OPTIONS: &[&str] = &[
+    // First, so that no .valgrindrc or VALGRIND_OPTS changes what is counted.
+    "--command-line-only=yes",
+    "--tool=callgrind",
+    "--quiet",
+    "--vgdb=no",
+    "--fair-sched=try",
+    "--max-threads=4200",
+    "--cache-sim=yes",
+    "--branch-sim=yes",
+    "--I1=32768,8,64",
+    "--D1=32768,8,64",
+    "--LL=8388608,16,64",
+    "--combine-dumps=yes",
+];
+
+/// What a simulation counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// A worker's threads between each `start` and `stop` of its [`Meter`](super::Meter).
+    Slices,
+    /// The whole of a command, and its descendants.
+    Command,
+}
+
+/// One run under callgrind. It is some fifty times slower than a real run: never use its times.
+pub struct Simulation {
+    folder: TempDir,
+    scope: Scope,
+    events: Vec<Event>,
+}
+
+/// Callgrind gave no counts.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SimulationError {
+    /// Its output could not be made or read.
+    #[error("cannot use callgrind's output: {0}")]
+    Io(#[from] io::Error),
+    /// It wrote nothing for the work. Holds the end of valgrind's log.
+    #[error("callgrind counted nothing: {0}")]
+    Empty(String),
+}
+
+impl Simulation {
+    /// Makes a private folder for the output, which goes when this is dropped.
+    pub fn new(setup: &Setup, scope: Scope) -> Result<Simulation, SimulationError> {
+        let folder = tempfile::Builder::new().prefix("weir-callgrind-").tempdir()?;
+        Ok(Simulation { folder, scope, events: setup.events.clone() })
+    }
+
+    /// The words that go before the program and its arguments, starting with `valgrind`.
+    pub fn prefix(&self) -> Vec<OsString> {
+        let folder = self.folder.path().to_string_lossy().replace('%', "%%");
+        let mut words = vec![OsString::from("valgrind")];
+        words.extend(OPTIONS.iter().map(OsString::from));
+        words.push(format!("--callgrind-out-file={folder}/counts.%p").into());
+        words.push(format!("--log-file={folder}/log.%p").into());
+        if self.scope == Scope::Command {
+            // A forked child starts with a copy of its parent's counts, unless those were dumped.
+            words.extend(["--trace-children=yes", "--dump-before=fork*"].map(OsString::from));
+        }
+        words.push("--".into());
+        words
+    }
+
+    /// Stands in for `Command::new(program)`: add arguments, environment and pipes as usual.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let prefix = self.prefix();
+        let mut command = Command::new(&prefix[0]);
+        command.args(&prefix[1..]).arg(program);
+        command
+    }
+
+    /// The counts, once the process has exited.
+    pub fn finish(self) -> Result<Counts, SimulationError> {
+        let mut totals = Totals::default();
+        let mut log = String::new();
+        for entry in fs::read_dir(self.folder.path())? {
+            let entry = entry?;
+            if entry.file_name().as_encoded_bytes().starts_with(b"counts.") {
+                totals.add(BufReader::new(File::open(entry.path())?), self.scope)?;
+            } else {
+                log += &String::from_utf8_lossy(&fs::read(entry.path())?);
+            }
+        }
+        if totals.0.is_empty() {
+            let lines: Vec<_> = log.lines().collect();
+            let tail = lines[lines.len().saturating_sub(5)..].join("\n");
+            let cause = if tail.is_empty() { "the program did not finish".into() } else { tail };
+            return Err(SimulationError::Empty(cause));
+        }
+        let mut counts = Counts::default();
+        self.events.iter().for_each(|&event| counts.set(event, totals.get(event)));
+        Ok(counts)
+    }
+}
+
+/// The installed valgrind's name and version, such as `valgrind-3.19.0`.
+pub fn valgrind_version() -> io::Result<String> {
+    if !client_request::SUPPORTED {
+        return Err(io::Error::other("weir drives it on x86-64 and aarch64 only"));
+    }
+    let output = Command::new("valgrind")
+        .args(["--command-line-only=yes", "--tool=callgrind", "--version"])
+        .stdin(Stdio::null())
+        .output()?;
+    if !output.status.success() {
+        return Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()));
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+pub(super) fn simulates(event: Event) -> bool {
+    !columns(event).is_empty()
+}
+
+/// Callgrind's columns that add up to `event`.
+fn columns(event: Event) -> &'static [&'static str] {
+    match event {
+        Event::Instructions => &["Ir"],
+        Event::CacheMisses => &["ILmr", "DLmr", "DLmw"],
+        Event::BranchMisses => &["Bcm", "Bim"],
+        Event::Branches => &["Bc", "Bi"],
+        Event::L1dMisses => &["D1mr"],
+        Event::L1iMisses => &["I1mr"],
+        Event::Cycles | Event::DtlbMisses | Event::PageFaults | Event::ContextSwitches => &[],
+    }
+}
+
+/// The sum of each column over the dumps that count.
+#[derive(Default)]
+pub(super) struct Totals(HashMap<String, u64>);
+
+impl Totals {
+    /// Adds one output file, which is a series of dumps.
+    pub fn add(&mut self, file: impl BufRead, scope: Scope) -> io::Result<()> {
+        let invalid = |cause: &str| io::Error::new(io::ErrorKind::InvalidData, cause);
+        let mut names = Vec::new();
+        // Whether a dump that counts has begun, and its totals are still to come.
+        let mut open = false;
+        for line in file.split(b'\n') {
+            let line = line?;
+            let line = String::from_utf8_lossy(&line);
+            if let Some(trigger) = line.strip_prefix("desc: Trigger:") {
+                open =
+                    scope == Scope::Command || trigger.as_bytes().ends_with(SLICE_LABEL.to_bytes());
+            } else if let Some(events) = line.strip_prefix("events:") {
+                names = events.split_whitespace().map(str::to_owned).collect();
+            } else if let Some(totals) = line.strip_prefix("totals:").filter(|_| open) {
+                // Zeros at the end of a line are left out.
+                let values = totals.split_whitespace().chain(std::iter::repeat("0"));
+                for (name, value) in names.iter().zip(values) {
+                    let value: u64 = value.parse().map_err(|_| invalid("a total is no number"))?;
+                    *self.0.entry(name.clone()).or_default() += value;
+                }
+                open = false;
+            }
+        }
+        if open { Err(invalid("it is cut off; is the disk full?")) } else { Ok(()) }
+    }
+
+    pub fn get(&self, event: Event) -> Option<u64> {
+        let sum: Option<u64> = columns(event).iter().map(|&name| self.0.get(name)).sum();
+        sum.filter(|_| simulates(event))
+    }
+}

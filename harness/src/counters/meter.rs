@@ -1,0 +1,121 @@
+//! Counts over a worker's timed slices, or over a command.
+
+use std::fs;
+
+use super::client_request;
+use super::event::{Event, Reading};
+use super::hardware::{EventCounter, Target};
+use super::setup::{Setup, Source};
+use super::software::Usage;
+
+/// Counts all the threads of this process, present and future, between `start` and `stop`.
+///
+/// Neither of those allocates. Call them from any one thread, outside the clock's readings.
+pub struct Meter {
+    counters: Counters,
+    started: Option<Usage>,
+}
+
+impl Meter {
+    /// Opens the counters, switched off. An event that cannot be opened reads as missing.
+    ///
+    /// Best called before the workload starts its threads: each thread that exists by now takes
+    /// descriptors of its own, and one that is being started just now could be missed.
+    pub fn open(setup: &Setup) -> Meter {
+        Meter { counters: Counters::open(setup, own_threads), started: None }
+    }
+
+    /// Begins a timed slice.
+    pub fn start(&mut self) {
+        if self.started.is_some() {
+            return;
+        }
+        self.started = Some(Usage::own());
+        // In reverse, so that instructions and cycles see the least of this switching.
+        self.counters.hardware.iter_mut().rev().for_each(|(_, counter)| counter.switch(true));
+        client_request::begin_slice();
+    }
+
+    /// Ends a timed slice.
+    pub fn stop(&mut self) {
+        let Some(start) = self.started.take() else { return };
+        client_request::end_slice();
+        self.counters.hardware.iter_mut().for_each(|(_, counter)| counter.switch(false));
+        self.counters.usage.add_span(start, Usage::own());
+    }
+
+    /// The sums over all slices.
+    pub fn finish(mut self) -> Reading {
+        self.stop();
+        self.counters.read()
+    }
+}
+
+/// Counts a command from its `exec`, with its threads and descendants, and none of the caller.
+///
+/// Open it, start the command **from the same thread**, wait for it, and call `finish`. The process
+/// must start and reap no other child meanwhile, so this belongs in a launcher.
+pub struct ChildMeter {
+    counters: Counters,
+    before: Usage,
+}
+
+impl ChildMeter {
+    /// Opens the counters. An event that cannot be opened reads as missing.
+    pub fn open(setup: &Setup) -> ChildMeter {
+        let counters = Counters::open(setup, || vec![Target::Children]);
+        ChildMeter { counters, before: Usage::children() }
+    }
+
+    /// The counts of the command, once it has been waited for.
+    pub fn finish(mut self) -> Reading {
+        self.counters.usage.add_span(self.before, Usage::children());
+        self.counters.read()
+    }
+}
+
+struct Counters {
+    events: Vec<Event>,
+    hardware: Vec<(Event, EventCounter)>,
+    usage: Usage,
+}
+
+impl Counters {
+    fn open(setup: &Setup, targets: impl FnOnce() -> Vec<Target>) -> Counters {
+        let mut hardware = Vec::new();
+        if setup.source == Source::Hardware {
+            let targets = targets();
+            for &event in setup.events.iter().filter(|event| !event.is_software()) {
+                if let Ok(counter) = EventCounter::open(event, &targets, setup.includes_kernel) {
+                    hardware.push((event, counter));
+                }
+            }
+        }
+        Counters { events: setup.events.clone(), hardware, usage: Usage::default() }
+    }
+
+    fn read(self) -> Reading {
+        let mut reading = Reading::default();
+        for event in self.events {
+            reading.counts.set(event, self.usage.get(event));
+        }
+        for (event, mut counter) in self.hardware {
+            let Some(estimate) = counter.read() else { continue };
+            reading.counts.set(event, Some(estimate.count));
+            if estimate.multiplexed {
+                reading.multiplexed.push(event);
+            }
+        }
+        reading
+    }
+}
+
+/// A preloaded allocator may have started threads before `main`, which inherit no counter.
+fn own_threads() -> Vec<Target> {
+    let Ok(tasks) = fs::read_dir("/proc/self/task") else { return vec![Target::Thread(0)] };
+    tasks
+        .flatten()
+        .filter_map(|task| task.file_name().to_str()?.parse().ok())
+        .map(Target::Thread)
+        .collect()
+}

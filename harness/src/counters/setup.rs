@@ -1,0 +1,172 @@
+//! Decides, once for a run, where counts come from.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::{Event, list};
+use super::{callgrind, hardware};
+
+/// What the user asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Mode {
+    /// Hardware counters where there are any, else page faults and context switches alone
+    #[default]
+    Auto,
+    /// Hardware counters; an error where there are none
+    Hardware,
+    /// Instructions and misses from callgrind, in a further pass that is not timed
+    Simulated,
+    /// No counters
+    Off,
+}
+
+/// Where a run's counts come from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Source {
+    /// The processor's performance unit, and the kernel for the software events.
+    Hardware,
+    /// Callgrind, and the kernel for the software events.
+    Simulated,
+    /// The kernel alone.
+    Software,
+    /// Nothing is counted.
+    #[default]
+    Off,
+}
+
+/// How a run counts. Serializes as the `counters` object of a result.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Setup {
+    /// Where the counts come from.
+    pub source: Source,
+    /// What is and is not counted, and why: to be shown once.
+    #[serde(default)]
+    pub note: String,
+    /// The chosen events that this source can count.
+    #[serde(default)]
+    pub events: Vec<Event>,
+    /// Whether hardware counts include the kernel's work for the process.
+    #[serde(default)]
+    pub includes_kernel: bool,
+}
+
+/// The source that was asked for is not to be had.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}; {remedy}")]
+pub struct SetupError {
+    /// What is wrong.
+    pub cause: String,
+    /// What to do about it.
+    pub remedy: String,
+}
+
+impl Setup {
+    /// Tries out what `mode` asks for. No `events` means [`Event::DEFAULT`].
+    pub fn choose(mode: Mode, events: &[Event]) -> Result<Setup, SetupError> {
+        let mut events = if events.is_empty() { Event::DEFAULT } else { events }.to_vec();
+        events.sort();
+        events.dedup();
+        match mode {
+            Mode::Off => Ok(Setup { note: "counters are off".into(), ..Setup::default() }),
+            Mode::Simulated => Self::simulated(&events),
+            _ if events.iter().all(|event| event.is_software()) => {
+                Ok(Self::software(&events, "only software events were chosen".into()))
+            }
+            Mode::Hardware => Self::hardware(&events, hardware::probe),
+            Mode::Auto => Ok(Self::hardware(&events, hardware::probe).unwrap_or_else(|error| {
+                Self::software(&events, format!("software counters only: {error}"))
+            })),
+        }
+    }
+
+    fn software(events: &[Event], note: String) -> Setup {
+        let events = events.iter().copied().filter(|event| event.is_software()).collect();
+        Setup { source: Source::Software, note, events, includes_kernel: false }
+    }
+
+    fn simulated(chosen: &[Event]) -> Result<Setup, SetupError> {
+        let version = callgrind::valgrind_version().map_err(|error| SetupError {
+            cause: format!("simulated counters need valgrind, which cannot be run ({error})"),
+            remedy: "install it (on Debian: apt-get install valgrind), or use --counters auto"
+                .into(),
+        })?;
+        let (events, missing): (Vec<_>, Vec<_>) =
+            chosen.iter().partition(|&&event| event.is_software() || callgrind::simulates(event));
+        let mut note = format!(
+            "simulated by callgrind ({version}): user code only, one thread at a time, {}",
+            callgrind::CACHES
+        );
+        if !missing.is_empty() {
+            note += &format!("; not simulated: {}", list(&missing));
+        }
+        Ok(Setup { source: Source::Simulated, note, events, includes_kernel: false })
+    }
+
+    /// `probe` opens one event, with or without the kernel.
+    pub(super) fn hardware(
+        chosen: &[Event],
+        probe: impl Fn(Event, bool) -> io::Result<()>,
+    ) -> Result<Setup, SetupError> {
+        let wanted = || chosen.iter().copied().filter(|event| !event.is_software());
+        let includes_kernel = wanted().any(|event| probe(event, true).is_ok());
+        let (missing, errors): (Vec<_>, Vec<_>) = wanted()
+            .filter_map(|event| Some((event, probe(event, includes_kernel).err()?)))
+            .unzip();
+        if missing.len() == wanted().count()
+            && let Some(error) = errors.first()
+        {
+            return Err(if probe(Event::Cycles, false).is_ok() {
+                SetupError {
+                    cause: format!("the performance unit cannot count {}", list(&missing)),
+                    remedy: "choose other events, or use --counters simulated".into(),
+                }
+            } else {
+                explain(error)
+            });
+        }
+        let mut note = String::from(if includes_kernel {
+            "hardware counts cover user and kernel code"
+        } else {
+            "hardware counts cover user code only (the kernel's share needs \
+             sysctl kernel.perf_event_paranoid=1)"
+        });
+        if !missing.is_empty() {
+            note += &format!("; the performance unit lacks {}", list(&missing));
+        }
+        let events = chosen.iter().copied().filter(|event| !missing.contains(event)).collect();
+        Ok(Setup { source: Source::Hardware, note, events, includes_kernel })
+    }
+}
+
+/// Turns a refusal by `perf_event_open` into a cause and a remedy.
+fn explain(error: &io::Error) -> SetupError {
+    const SIMULATE: &str = "use --counters simulated";
+    let paranoid = std::fs::read_to_string("/proc/sys/kernel/perf_event_paranoid")
+        .ok()
+        .and_then(|text| text.trim().parse::<i32>().ok());
+    let (cause, remedy) = match (error.raw_os_error(), paranoid) {
+        (Some(libc::EACCES | libc::EPERM), Some(level @ 3..)) => (
+            format!("kernel.perf_event_paranoid is {level}, which denies counters to this user"),
+            format!("run `sysctl kernel.perf_event_paranoid=1` as root, or {SIMULATE}"),
+        ),
+        (Some(libc::EACCES | libc::EPERM), _) => (
+            "a security policy, such as a container's, denies perf_event_open".into(),
+            format!("grant CAP_PERFMON (docker run --cap-add PERFMON), or {SIMULATE}"),
+        ),
+        (Some(libc::ENOENT | libc::ENODEV | libc::EOPNOTSUPP), _) => (
+            "this machine has no performance unit, as is usual in a virtual machine".into(),
+            format!("{SIMULATE}, or a machine that exposes its unit"),
+        ),
+        (Some(libc::ENOSYS), _) => {
+            ("this kernel or emulator has no perf_event_open".into(), SIMULATE.into())
+        }
+        _ => (format!("perf_event_open failed: {error}"), SIMULATE.into()),
+    };
+    SetupError { cause, remedy }
+}

@@ -1,0 +1,206 @@
+use std::process::Command;
+use std::{fs, io, thread};
+
+use perf_event::CountAndTime;
+
+use super::callgrind::Totals;
+use super::hardware::{Estimate, core_units, estimate};
+use super::*;
+
+fn unit(count: u64, time_enabled: u64, time_running: u64) -> CountAndTime {
+    CountAndTime { count, time_enabled, time_running }
+}
+
+#[test]
+fn multiplexed_counts_are_scaled_and_marked() {
+    let whole = estimate(&[vec![unit(500, 100, 100)]]);
+    assert_eq!(whole, Some(Estimate { count: 500, multiplexed: false }));
+    let quarter = estimate(&[vec![unit(500, 100, 25)]]);
+    assert_eq!(quarter, Some(Estimate { count: 2000, multiplexed: true }));
+}
+
+#[test]
+fn an_event_that_never_ran_is_missing() {
+    assert_eq!(estimate(&[vec![unit(0, 100, 0)]]), None);
+    assert_eq!(estimate(&[vec![unit(0, 0, 0)]]), None);
+    assert_eq!(estimate(&[]), None);
+}
+
+#[test]
+fn hybrid_units_are_added_and_not_scaled_singly() {
+    let moved = vec![unit(700, 100, 70), unit(100, 100, 30)];
+    let stayed = vec![unit(50, 10, 10), unit(0, 10, 0)];
+    assert_eq!(estimate(&[moved, stayed]), Some(Estimate { count: 850, multiplexed: false }));
+}
+
+#[test]
+fn core_units_are_told_from_other_devices() {
+    let devices = tempfile::tempdir().unwrap();
+    let add = |name: &str, kind: &str, file: &str| {
+        let device = devices.path().join(name);
+        fs::create_dir(&device).unwrap();
+        fs::write(device.join("type"), kind).unwrap();
+        fs::write(device.join(file), "0-3\n").unwrap();
+    };
+    add("uncore_imc", "12\n", "cpumask");
+    add("cpu_core", "4\n", "cpus");
+    assert_eq!(core_units(devices.path()), [0]);
+    add("cpu_atom", "10\n", "cpus");
+    assert_eq!(core_units(devices.path()), [4, 10]);
+}
+
+#[test]
+fn a_partial_unit_for_an_ordinary_user_counts_what_it_can() {
+    let probe = |event, kernel| match (event, kernel) {
+        (_, true) => Err(io::Error::from_raw_os_error(libc::EACCES)),
+        (Event::Instructions | Event::Cycles, _) => Ok(()),
+        _ => Err(io::Error::from_raw_os_error(libc::ENOENT)),
+    };
+    let setup = Setup::hardware(Event::DEFAULT, probe).unwrap();
+    let expected = [Event::Instructions, Event::Cycles, Event::PageFaults, Event::ContextSwitches];
+    assert_eq!(setup.events, expected);
+    assert!(!setup.includes_kernel);
+    assert!(setup.note.contains("lacks cache_misses, branch_misses, dtlb_misses"));
+    let error = Setup::hardware(&[Event::DtlbMisses], probe).unwrap_err();
+    assert!(error.cause.contains("cannot count dtlb_misses"));
+}
+
+#[test]
+fn no_unit_is_an_error_with_a_remedy() {
+    let probe = |_, _| Err(io::Error::from_raw_os_error(libc::ENOENT));
+    let error = Setup::hardware(Event::DEFAULT, probe).unwrap_err();
+    assert!(error.cause.contains("no performance unit"));
+    assert!(error.remedy.contains("--counters simulated"));
+}
+
+#[test]
+fn what_was_not_read_is_stored_as_null() {
+    let reading = Meter::open(&Setup::choose(Mode::Off, &[]).unwrap()).finish();
+    let stored = serde_json::to_value(&reading.counts).unwrap();
+    for event in Event::DEFAULT {
+        assert_eq!(stored.get(event.name()), Some(&serde_json::Value::Null));
+    }
+}
+
+#[test]
+fn event_names_agree_everywhere() {
+    for &event in Event::ALL {
+        assert_eq!(serde_json::to_value(event).unwrap(), event.name());
+        assert_eq!(event.name().to_uppercase().replace('_', "-").parse(), Ok(event));
+    }
+    assert!("cache".parse::<Event>().unwrap_err().contains("cache_misses"));
+}
+
+const DUMPS: &str = "part: 1\ndesc: Trigger: Client Request: weir-slice\n\
+    events: Ir ILmr DLmr DLmw Bcm Bim\nfn=(1) f\n0 9\ntotals: 100 1 2 3 4\n\
+    part: 2\ndesc: Trigger: Program termination\nevents: Ir ILmr DLmr DLmw Bcm Bim\ntotals: 7\n";
+
+#[test]
+fn only_labelled_dumps_count_for_a_worker() {
+    let read = |text: &str, scope| {
+        let mut totals = Totals::default();
+        totals.add(text.as_bytes(), scope).map(|()| totals)
+    };
+    let slices = read(DUMPS, Scope::Slices).unwrap();
+    let events = [Event::Instructions, Event::CacheMisses, Event::BranchMisses, Event::Cycles];
+    assert_eq!(events.map(|event| slices.get(event)), [Some(100), Some(6), Some(4), None]);
+    assert_eq!(slices.get(Event::Branches), None);
+    assert_eq!(read(DUMPS, Scope::Command).unwrap().get(Event::Instructions), Some(107));
+    assert!(read(&DUMPS[..DUMPS.find("totals").unwrap()], Scope::Slices).is_err());
+}
+
+/// Runs this binary's test `name` alone in a process, since a meter counts the whole process.
+/// Returns false in that process, which is then to do the work.
+fn rerun_alone(name: &str, launch: impl FnOnce(std::path::PathBuf) -> Command) -> bool {
+    const ALONE: &str = "WEIR_TEST_ALONE";
+    if std::env::var_os(ALONE).is_some() {
+        return false;
+    }
+    let (_crate, module) = module_path!().split_once("::").unwrap();
+    let mut command = launch(std::env::current_exe().unwrap());
+    command.args(["--exact", "--include-ignored", &format!("{module}::{name}")]).env(ALONE, "1");
+    let output = command.output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && text.contains("1 passed"), "{output:?}");
+    true
+}
+
+fn fault_in(pages: usize) {
+    for _ in 0..pages {
+        // SAFETY: writes one byte of a fresh mapping, and unmaps it.
+        unsafe {
+            let (access, flags) = (libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+            let page = libc::mmap(std::ptr::null_mut(), 1, access, flags, -1, 0);
+            assert_ne!(page, libc::MAP_FAILED);
+            page.cast::<u8>().write_volatile(1);
+            libc::munmap(page, 1);
+        }
+    }
+}
+
+#[test]
+fn page_faults_cover_short_threads_and_the_slices_alone() {
+    if rerun_alone("page_faults_cover_short_threads_and_the_slices_alone", Command::new) {
+        return;
+    }
+    let mut meter = Meter::open(&Setup::choose(Mode::Auto, &[Event::PageFaults]).unwrap());
+    for _ in 0..2 {
+        fault_in(1000);
+        meter.start();
+        thread::spawn(|| fault_in(1000)).join().unwrap();
+        meter.stop();
+    }
+    let counts = meter.finish().counts;
+    assert!((2000..2200).contains(&counts.get(Event::PageFaults).unwrap()), "{counts:?}");
+    assert_eq!(counts.get(Event::ContextSwitches), None);
+}
+
+#[test]
+fn a_child_meter_leaves_out_the_caller() {
+    if rerun_alone("a_child_meter_leaves_out_the_caller", Command::new) {
+        return;
+    }
+    let meter = ChildMeter::open(&Setup::choose(Mode::Auto, &[]).unwrap());
+    fault_in(5000);
+    assert!(Command::new("true").status().unwrap().success());
+    assert!((1..5000).contains(&meter.finish().counts.get(Event::PageFaults).unwrap()));
+}
+
+#[test]
+#[ignore = "needs valgrind"]
+fn callgrind_counts_a_known_loop_on_all_threads_and_in_the_slices_alone() {
+    let setup = Setup::choose(Mode::Simulated, &[]).unwrap();
+    let simulation = Simulation::new(&setup, Scope::Slices).unwrap();
+    let name = "callgrind_counts_a_known_loop_on_all_threads_and_in_the_slices_alone";
+    if rerun_alone(name, |test| simulation.command(test)) {
+        let counts = simulation.finish().unwrap();
+        let instructions = counts.get(Event::Instructions).unwrap();
+        assert!((12_000_000..12_120_000).contains(&instructions), "{instructions}");
+        assert_eq!(counts.get(Event::Cycles), None);
+        return;
+    }
+    let mut meter = Meter::open(&setup);
+    for _ in 0..2 {
+        known_loop::run(2_000_000);
+        meter.start();
+        let threads = [(); 3].map(|()| thread::spawn(|| known_loop::run(2_000_000)));
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        meter.stop();
+    }
+}
+
+#[test]
+#[ignore = "needs valgrind"]
+fn callgrind_counts_a_command_once_however_often_it_forks() {
+    let setup = Setup::choose(Mode::Simulated, &[]).unwrap();
+    let count = |script: &str| {
+        let simulation = Simulation::new(&setup, Scope::Command).unwrap();
+        assert!(simulation.command("sh").args(["-c", script]).status().unwrap().success());
+        simulation.finish().unwrap().get(Event::Instructions).unwrap() as f64
+    };
+    let work = "i=0; while [ $i -lt 2000 ]; do i=$((i+1)); done";
+    let alone = count(work);
+    let forks = count(&format!("{work}; (:); (:); :")) / alone;
+    let child = count(&format!("{work}; sh -c '{work}'; :")) / alone;
+    assert!((0.97..1.03).contains(&forks) && (1.9..2.1).contains(&child), "{forks} {child}");
+}

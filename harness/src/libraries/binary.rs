@@ -1,0 +1,92 @@
+//! What an ELF file says about how it will be loaded.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use elf::endian::AnyEndian;
+use elf::file::Class;
+use elf::{ElfStream, ParseError, abi};
+
+use super::error::LoadError;
+
+/// The ELF machine of this build, where it is one that we can name.
+const OWN_MACHINE: Option<u16> = if cfg!(target_arch = "x86_64") {
+    Some(abi::EM_X86_64)
+} else if cfg!(target_arch = "aarch64") {
+    Some(abi::EM_AARCH64)
+} else {
+    None
+};
+
+/// An ELF file for this machine.
+pub(super) struct Binary {
+    /// A shared library, and not an executable or an object file.
+    pub is_library: bool,
+    /// The loader that it asks for. A static program has none.
+    pub interpreter: Option<String>,
+    /// Whether it gives the loader a `malloc`; `None` if it has no section that tells.
+    pub exports_malloc: Option<bool>,
+    /// Whether it has a `malloc` inside, exported or not, as far as its symbols tell.
+    pub contains_malloc: bool,
+}
+
+impl Binary {
+    pub fn read(path: &Path) -> Result<Binary, LoadError> {
+        let file = open_regular(path)?;
+        let damaged = |error: ParseError| match error {
+            ParseError::BadMagic(_) => LoadError::unfit(path, "is not an ELF file"),
+            _ => LoadError::unfit(path, format!("is not a whole ELF file ({error})")),
+        };
+        let mut elf = ElfStream::<AnyEndian, _>::open_stream(&file).map_err(damaged)?;
+        let header = elf.ehdr;
+        let bits = if header.class == Class::ELF64 { 64 } else { 32 };
+        if bits != usize::BITS || OWN_MACHINE.is_some_and(|own| own != header.e_machine) {
+            let machine = elf::to_str::e_machine_to_human_str(header.e_machine);
+            let (machine, own) = (machine.unwrap_or("unknown"), std::env::consts::ARCH);
+            let cause =
+                format!("is built for another architecture ({bits}-bit {machine}), not {own}");
+            return Err(LoadError::unfit(path, cause));
+        }
+
+        let is_pie = elf.dynamic().map_err(damaged)?.is_some_and(|table| {
+            table.iter().any(|entry| {
+                entry.d_tag == abi::DT_FLAGS_1 && entry.d_val() & abi::DF_1_PIE as u64 != 0
+            })
+        });
+        let exports_malloc = elf.dynamic_symbol_table().map_err(damaged)?.map(defines_malloc);
+        let contains_malloc = exports_malloc == Some(true)
+            || elf.symbol_table().map_err(damaged)?.is_some_and(defines_malloc);
+        let mut interpreter = None;
+        if let Some(segment) = elf.segments().iter().find(|s| s.p_type == abi::PT_INTERP) {
+            let mut name = vec![0; segment.p_filesz.min(libc::PATH_MAX as u64) as usize];
+            file.read_exact_at(&mut name, segment.p_offset).map_err(LoadError::file(path))?;
+            interpreter = Some(String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned());
+        }
+        let is_library = header.e_type == abi::ET_DYN && !is_pie;
+        Ok(Binary { is_library, interpreter, exports_malloc, contains_malloc })
+    }
+}
+
+/// Opens a file, but not a pipe or a device, on which it could wait for ever.
+pub(super) fn open_regular(path: &Path) -> Result<File, LoadError> {
+    if !fs::metadata(path).map_err(LoadError::file(path))?.is_file() {
+        return Err(LoadError::unfit(path, "is not a file"));
+    }
+    File::open(path).map_err(LoadError::file(path))
+}
+
+type Symbols<'a> = (elf::symbol::SymbolTable<'a, AnyEndian>, elf::string_table::StringTable<'a>);
+
+fn defines_malloc((symbols, names): Symbols<'_>) -> bool {
+    symbols.iter().any(|symbol| {
+        !symbol.is_undefined()
+            && matches!(symbol.st_symtype(), abi::STT_FUNC | abi::STT_GNU_IFUNC | abi::STT_NOTYPE)
+            && names.get_raw(symbol.st_name as usize).is_ok_and(|name| name == b"malloc")
+    })
+}
+
+/// Whether a file is a library and not a program; and the loader that it asks for, if any.
+pub fn interpreter_of(path: &Path) -> Result<(bool, Option<String>), LoadError> {
+    Binary::read(path).map(|binary| (binary.is_library, binary.interpreter))
+}

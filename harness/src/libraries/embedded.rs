@@ -1,0 +1,37 @@
+//! The shared libraries that the build script puts inside the binary.
+
+use std::path::PathBuf;
+
+use super::cache::Cache;
+use super::error::LoadError;
+use super::library::preloadable;
+
+/// A library that the `weir` binary carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Embedded {
+    /// `libweir.so`, the drop-in malloc.
+    Malloc,
+    /// The library that `weir record` preloads.
+    Recorder,
+}
+
+impl Embedded {
+    /// Writes the library to the user's cache folder, unless it is there already, and gives a path
+    /// that `LD_PRELOAD` can hold.
+    pub fn path(self) -> Result<PathBuf, LoadError> {
+        macro_rules! built {
+            ($name:literal) => {
+                ($name, &include_bytes!(concat!(env!("OUT_DIR"), "/", $name))[..])
+            };
+        }
+        let (name, contents) = match self {
+            Embedded::Malloc => built!("libweir.so"),
+            Embedded::Recorder => built!("libweir_recorder.so"),
+        };
+        if contents.is_empty() {
+            return Err(LoadError::unfit(name, "is not in this build, which is static"));
+        }
+        preloadable(Cache::open()?.store(name, contents)?)
+    }
+}

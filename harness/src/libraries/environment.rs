@@ -1,0 +1,26 @@
+//! Variables that would change an allocator behind the suite's back.
+
+const NAMES: &[&str] =
+    &["LD_PRELOAD", "GLIBC_TUNABLES", "WEIR_CONF", "HEAPPROFILE", "HEAPCHECK", "SCUDO_OPTIONS"];
+
+/// `MALLOC_` covers jemalloc's `MALLOC_CONF` and glibc's `MALLOC_ARENA_MAX` and the like.
+const PREFIXES: &[&str] = &["MALLOC_", "MIMALLOC_", "TCMALLOC_", "SNMALLOC_", "TBB_MALLOC_"];
+
+/// The allocator settings in this process's environment, by name and in order.
+///
+/// Remove each from a worker's or a command's environment, and tell the user once.
+pub fn inherited_settings() -> Vec<String> {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let mut settings: Vec<_> = names.filter(|name| is_allocator_setting(name)).collect();
+    settings.sort();
+    settings
+}
+
+pub(super) fn is_allocator_setting(name: &str) -> bool {
+    NAMES.contains(&name)
+        || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+        // A jemalloc that was built with a prefix reads, say, `_RJEM_MALLOC_CONF`.
+        || name.ends_with("_MALLOC_CONF")
+        // mimalloc takes its names in any letter case.
+        || name.to_uppercase().starts_with("MIMALLOC_")
+}

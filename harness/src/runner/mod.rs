@@ -1,0 +1,34 @@
+//! Running trials. All that decides what to run sees only [`Runner`], and so can be tested on a
+//! simulated machine.
+
+mod entrant;
+mod process;
+mod real;
+#[cfg(test)]
+pub(crate) mod simulated;
+
+pub(crate) use entrant::settings;
+pub(crate) use process::describe_end;
+pub(crate) use real::{Processes, Settings};
+
+use crate::error::Result;
+use crate::plan::Task;
+use crate::protocol::Fault;
+use crate::result::Trial;
+use crate::suite::AllocatorSpec;
+
+/// An `Err` of the outer kind ends everything, as Ctrl-C does. A [`Fault`] fails one case.
+pub(crate) trait Runner {
+    /// One trial of each allocator, on the same work and taking turns. The first is the baseline.
+    fn race(
+        &mut self,
+        task: &Task,
+        entrants: &[&AllocatorSpec],
+        seed: u64,
+    ) -> Result<Vec<Result<Trial, Fault>>>;
+}
+
+/// The seed of one of a run's trials. Runs whose seeds are close share none.
+pub(crate) fn trial_seed(seed: u64, trial: u64) -> u64 {
+    fastrand::Rng::with_seed(fastrand::Rng::with_seed(seed).u64(..) ^ trial).u64(..)
+}

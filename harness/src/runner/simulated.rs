@@ -1,0 +1,49 @@
+//! A machine with known answers.
+
+use super::Runner;
+use crate::error::Result;
+use crate::plan::Task;
+use crate::protocol::Fault;
+use crate::result::Trial;
+use crate::stats::noise;
+use crate::suite::AllocatorSpec;
+
+/// The deviation of one worker's time that gives a ratio the noise of a shared machine.
+const TIME_NOISE: f64 = 0.02;
+
+/// `truth` gives an allocator's time and memory, both near 1; or `None` if it cannot run.
+pub(crate) struct Simulated<F> {
+    pub truth: F,
+    pub rng: fastrand::Rng,
+    /// The trials so far, of all but the baseline.
+    pub trials: usize,
+}
+
+impl<F: Fn(&Task, &AllocatorSpec) -> Option<(f64, f64)>> Simulated<F> {
+    pub fn new(seed: u64, truth: F) -> Self {
+        Self { truth, rng: fastrand::Rng::with_seed(seed), trials: 0 }
+    }
+}
+
+impl<F: Fn(&Task, &AllocatorSpec) -> Option<(f64, f64)>> Runner for Simulated<F> {
+    fn race(
+        &mut self,
+        task: &Task,
+        entrants: &[&AllocatorSpec],
+        _: u64,
+    ) -> Result<Vec<Result<Trial, Fault>>> {
+        self.trials += entrants.len() - 1;
+        let drift = noise(&mut self.rng, 0.2);
+        let trial = |spec: &&AllocatorSpec| {
+            let (time, memory) = (self.truth)(task, spec)
+                .ok_or_else(|| Fault::new(crate::result::Status::Crashed, "planted"))?;
+            let wall_ns = (1e8 * time * (drift + noise(&mut self.rng, TIME_NOISE)).exp()) as u64;
+            Ok(Trial {
+                wall_ns,
+                peak_rss_bytes: Some((1e8 * memory * noise(&mut self.rng, 0.003).exp()) as u64),
+                ..Trial::default()
+            })
+        };
+        Ok(entrants.iter().map(trial).collect())
+    }
+}

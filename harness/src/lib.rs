@@ -23,10 +23,13 @@ mod measure;
 mod output;
 mod plan;
 mod protocol;
+mod report;
 mod result;
 mod runner;
 mod stats;
 mod suite;
+mod track;
+mod tune;
 mod worker;
 
 pub use harness::Harness;

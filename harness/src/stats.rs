@@ -28,14 +28,9 @@ pub(crate) enum Verdict {
 
 impl Verdict {
     pub fn name(self) -> &'static str {
-        self.words(["faster", "slower"])
-    }
-
-    /// With other words for less and for more.
-    pub fn words(self, [less, more]: [&'static str; 2]) -> &'static str {
         match self {
-            Self::Faster => less,
-            Self::Slower => more,
+            Self::Faster => "faster",
+            Self::Slower => "slower",
             Self::Same => "same",
             Self::Inconclusive => "inconclusive",
         }

@@ -2,14 +2,22 @@
 //! a `mod` line, and a line in `commands!`.
 
 mod check;
+mod compare;
 mod completions;
+mod doctor;
 mod exec;
+mod gate;
+mod history;
 mod inspect;
 mod library;
 mod list;
+mod merge;
 mod options;
 mod record;
+mod report;
 mod run;
+mod schema;
+mod tune;
 
 use clap::Parser;
 
@@ -38,9 +46,17 @@ commands! {
     Exec => exec,
     Record => record,
     Inspect => inspect,
+    Tune => tune,
+    Gate => gate,
+    Compare => compare,
+    Report => report,
+    History => history,
+    Merge => merge,
     Check => check,
     List => list,
     Lib => library,
+    Doctor => doctor,
+    Schema => schema,
     Completions => completions,
 }
 

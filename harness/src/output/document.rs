@@ -12,6 +12,8 @@ pub(crate) struct Document(pub Vec<Block>);
 pub(crate) enum Block {
     Heading(String),
     Text(String),
+    /// A line to copy, which is never wrapped.
+    Code(String),
     /// A header, and rows.
     Table(Vec<String>, Vec<Row>),
 }
@@ -209,6 +211,7 @@ impl Document {
                 [wrap(text, COLUMNS), vec!["─".repeat(text.width().min(COLUMNS))]].concat()
             }
             Block::Text(text) => wrap(text, COLUMNS),
+            Block::Code(text) => vec![printable(text)],
             Block::Table(header, rows) => text_table(header, rows),
         })
     }
@@ -217,6 +220,9 @@ impl Document {
         self.join(|block| match block {
             Block::Heading(text) => vec![format!("### {}", escape(text))],
             Block::Text(text) => vec![escape(text)],
+            Block::Code(text) => {
+                printable(text).lines().map(|line| format!("    {line}")).collect()
+            }
             Block::Table(header, rows) => markdown_table(header, rows),
         })
     }

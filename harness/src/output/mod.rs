@@ -6,6 +6,7 @@ mod numbers;
 mod streams;
 pub(crate) mod tables;
 mod trackers;
+pub(crate) mod tuning;
 
 pub(crate) use document::{Block, Document, Row, is_numeric, printable};
 pub(crate) use numbers::{interval, number, ratio, size, time};

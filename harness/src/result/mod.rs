@@ -7,7 +7,7 @@ use std::path::Path;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use ratios::{Measure, Standing};
+pub(crate) use ratios::{Measure, Standing, is_mixed};
 
 use crate::counters::{Counts, Event};
 use crate::error::Result;

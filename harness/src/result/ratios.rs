@@ -56,6 +56,10 @@ impl Measure {
     }
 }
 
+pub(crate) fn is_mixed(a: Option<Linkage>, b: Option<Linkage>) -> bool {
+    [a, b].contains(&Some(Linkage::Builtin)) && [a, b].contains(&Some(Linkage::Preloaded))
+}
+
 impl Case {
     pub fn median(&self, measure: Measure) -> Option<f64> {
         stats::median(self.trials.iter().filter_map(|trial| measure.of(trial)))
@@ -80,8 +84,7 @@ impl Case {
             .iter()
             .filter_map(|&event| Some((event, ratio(Measure::Counter(event))?)))
             .collect();
-        let mixed = self.linkage != baseline.linkage
-            && ![self.linkage, baseline.linkage].contains(&Some(Linkage::Libc));
+        let mixed = is_mixed(self.linkage, baseline.linkage);
         Some(Versus {
             verdict: time.verdict(USUAL_THRESHOLD),
             time,

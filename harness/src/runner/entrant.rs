@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use indexmap::IndexMap;
-use weir_alloc::classes::{Mfs, Msc, Mvff, Mvt};
 use weir_alloc::params::{BUFFERED, COMMIT_LIMIT};
-use weir_alloc::pool::PoolClass;
 
 use crate::libraries::{KNOWN, Library, interpreter_of};
 use crate::protocol::{Fault, Heap};
@@ -122,13 +120,11 @@ impl Entrant {
                 variables,
             });
         };
-        let (class, is_buffered) = (spec.config.class().name, spec.config.get(&BUFFERED) != 0);
-        if ![Msc::NAME, Mfs::NAME, Mvff::NAME].contains(&class)
-            && (class, is_buffered) != (Mvt::NAME, true)
-        {
+        if !spec.serves_a_program() {
+            let mode = if spec.config.get(&BUFFERED) == 0 { "unbuffered " } else { "" };
             return Err(Fault::unsupported(format!(
-                "{}{class} cannot serve a whole program",
-                if is_buffered { "" } else { "unbuffered " }
+                "{mode}{} cannot serve a whole program",
+                spec.config.class().name
             )));
         }
         let library = Library::find(&library, folder)

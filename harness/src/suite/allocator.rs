@@ -90,6 +90,15 @@ impl AllocatorSpec {
         }
     }
 
+    /// Whether its pool class can be a whole program's.
+    pub fn serves_a_program(&self) -> bool {
+        let is_buffered = self.config.get(&weir_alloc::params::BUFFERED) != 0;
+        matches!(
+            (self.config.class().name, is_buffered),
+            ("msc" | "mfs" | "mvff", _) | ("mvt", true)
+        )
+    }
+
     /// Sets `env.NAME`, `options.NAME` or a parameter of weir. Set `pool.class` first.
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
         let is_plain = |text: &str, marks: &[char]| !text.contains(marks) && !text.contains('\0');

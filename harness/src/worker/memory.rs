@@ -45,7 +45,7 @@ impl Baseline {
         Some(bytes_in(STATUS, "VmHWM")?.saturating_sub(self.bytes?)).filter(|_| self.is_reset)
     }
 
-    fn now(&self) -> u64 {
+    pub fn now(&self) -> u64 {
         bytes_in(STATUS, "VmRSS")
             .zip(self.bytes)
             .map_or(0, |(now, before)| now.saturating_sub(before))

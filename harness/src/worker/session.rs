@@ -73,10 +73,16 @@ impl Session<'_> {
 
         let watch = match &pass {
             Pass::Timed { .. } => {
-                let mut halfway = Trial::default();
+                let (mut halfway, mut seen) = (Trial::default(), 0);
                 let run = prepared.start(heap, meter.clone())?;
-                trial = self.drive(&job, run, slices, &mut || note(heap, &mut halfway))?;
-                trial.peak_rss_bytes = baseline.peak();
+                trial = self.drive(&job, run, slices, &mut |slice| {
+                    // The kernel's own record of the peak can be short by some dozens of pages.
+                    seen = seen.max(baseline.now());
+                    if slice == slices.div_ceil(2) {
+                        note(heap, &mut halfway);
+                    }
+                })?;
+                trial.peak_rss_bytes = baseline.peak().map(|peak| peak.max(seen));
                 note(heap, &mut trial);
                 trial.metrics.extend(
                     halfway.metrics.into_iter().filter(|(name, _)| name.ends_with("_size")),
@@ -102,7 +108,7 @@ impl Session<'_> {
             self.channel.receive::<Order>()?;
             detail.memory = Some(memory);
         } else {
-            self.drive(&job, run, 1, &mut || ())
+            self.drive(&job, run, 1, &mut |_| ())
                 .map_err(|fault| watched.fault().map_or(fault, Into::into))?;
             detail.latency = (watch == Watch::Latency).then(|| latency(&watched.latencies()));
         }
@@ -114,7 +120,7 @@ impl Session<'_> {
         job: &Job,
         mut run: Run,
         slices: u32,
-        halfway: &mut dyn FnMut(),
+        after_slice: &mut dyn FnMut(u32),
     ) -> Result<Trial, Fault> {
         // weir has been given the limit as a parameter.
         let has_own_limit =
@@ -126,9 +132,7 @@ impl Session<'_> {
         for slice in 1..=slices {
             self.channel.receive::<Order>()?;
             time += DataLimit::during(limit.as_ref(), || run.slice())?;
-            if slice == slices.div_ceil(2) {
-                halfway();
-            }
+            after_slice(slice);
             self.channel.send(&Reply::Sliced { is_last: slice == slices })?;
         }
         self.channel.receive::<Order>()?;

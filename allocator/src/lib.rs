@@ -5,9 +5,11 @@
 //! | Replace a program's allocator | [`Weir`] |
 //! | Give some data a pool of its own | [`Arena`], [`Pool`], [`AllocationPoint`] and [`classes`] |
 //! | Keep memory for emergencies | [`Arena::set_reservoir_limit`], [`with_permit`] and [`Weir::set_low_memory_handler`] |
+//! | Have objects collected | [`classes::Ams`] and [`collect`] |
 //! | Write a pool class | The traits in [`pool`] |
 //!
-//! The feature `allocator-api2` lets collections live in a pool, and `portable` turns off all that
+//! The feature `allocator-api2` lets collections live in a pool, `events` adds the event
+//! log, and `portable` turns off all that
 //! is specific to a processor.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
@@ -22,6 +24,8 @@ mod os;
 mod sync;
 mod thread;
 
+mod events;
+
 #[doc(hidden)] // Public for the benchmarks alone.
 pub mod land;
 pub mod params;
@@ -31,6 +35,8 @@ mod arena;
 mod buffer;
 
 pub mod pool;
+
+pub mod collect;
 
 pub mod classes;
 

@@ -159,6 +159,21 @@ pub(crate) fn wake_one(word: &AtomicU32) {
     futex(word, libc::FUTEX_WAKE, 1);
 }
 
+pub(crate) fn wake_all(word: &AtomicU32) {
+    futex(word, libc::FUTEX_WAKE, i32::MAX as u32);
+}
+
+pub(crate) fn thread_id() -> libc::pid_t {
+    // SAFETY: takes no arguments and cannot fail.
+    unsafe { libc::syscall(libc::SYS_gettid) as libc::pid_t }
+}
+
+/// False if the process has no such thread.
+pub(crate) fn signal_thread(thread: libc::pid_t, signal: c_int) -> bool {
+    // SAFETY: the call takes no pointers.
+    call(|| unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread, signal) }).0 == 0
+}
+
 pub(crate) fn sleep_a_millisecond() {
     let time = libc::timespec { tv_sec: 0, tv_nsec: 1_000_000 };
     // SAFETY: the kernel only reads `time`. The raw call is no cancellation point.

@@ -14,6 +14,10 @@ impl Flag {
     /// It is exiting, and would never give another heap back.
     pub const EXITING: Self = Self(4);
 
+    /// It is in a call that is being logged.
+    #[cfg(feature = "events")]
+    pub const IN_LOGGED_CALL: Self = Self(8);
+
     #[inline]
     pub fn is_set(self) -> bool {
         thread_word::<FLAGS_WORD>() & self.0 != 0

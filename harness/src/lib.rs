@@ -14,6 +14,7 @@ mod allocators;
 mod commands;
 mod counters;
 mod error;
+mod event_log;
 mod files;
 mod harness;
 mod interrupt;

@@ -1,6 +1,8 @@
 //! aarch64.
 
+use core::arch::aarch64::*;
 use core::arch::asm;
+use core::cell::Cell;
 
 /// `clz` and shifts are single instructions, so the formula needs no table.
 pub(crate) use super::compute_size_class as size_class;
@@ -69,4 +71,16 @@ pub(crate) unsafe fn zero(block: *mut u8, size: usize) {
 pub(crate) fn full_barrier() {
     // SAFETY: changes no value.
     unsafe { asm!("dmb ish", options(nostack, preserves_flags)) }
+}
+
+/// Eight words at a time.
+#[inline]
+pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
+    // SAFETY: each load is of two of the eight words, and every such processor has these instructions.
+    let is_uniform = |eight: &&[Cell<u64>; 8]| unsafe {
+        let [a, b, c, d] = [0, 2, 4, 6].map(|at| veorq_u64(vld1q_u64(eight.as_ptr().add(at).cast()), vdupq_n_u64(value)));
+        vmaxvq_u32(vreinterpretq_u32_u64(vorrq_u64(vorrq_u64(a, b), vorrq_u64(c, d)))) == 0
+    };
+    let passed = 8 * words.as_chunks().0.iter().take_while(is_uniform).count();
+    passed + words[passed..].iter().take_while(|word| word.get() == value).count()
 }

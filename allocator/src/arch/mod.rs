@@ -8,6 +8,7 @@
 //! | `size_class` | The size class of a block whose last byte has this offset |
 //! | `prefetch` | Starts to fetch a line that is about to be written |
 //! | `zero` | Clears a small block |
+//! | `count_leading` | How many words at the start of a bit table have one value |
 //! | `full_barrier` | Orders earlier stores before later loads |
 
 use core::cell::Cell;

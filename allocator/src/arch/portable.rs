@@ -41,3 +41,8 @@ pub(crate) unsafe fn zero(block: *mut u8, size: usize) {
 pub(crate) fn full_barrier() {
     fence(Ordering::SeqCst);
 }
+
+#[inline]
+pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
+    words.iter().take_while(|word| word.get() == value).count()
+}

@@ -1,7 +1,8 @@
 //! x86-64.
 
 use core::arch::asm;
-use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use core::arch::x86_64::*;
+use core::cell::Cell;
 
 use super::{MAX_SMALL, compute_size_class};
 
@@ -91,4 +92,16 @@ pub(crate) unsafe fn zero(block: *mut u8, size: usize) {
 pub(crate) fn full_barrier() {
     // SAFETY: changes no value. A locked instruction orders as `mfence` does for ordinary memory.
     unsafe { asm!("lock or qword ptr [rsp], 0", options(nostack)) }
+}
+
+/// Eight words at a time.
+#[inline]
+pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
+    // SAFETY: each load is of two of the eight words, and every such processor has these instructions.
+    let is_uniform = |eight: &&[Cell<u64>; 8]| unsafe {
+        let [a, b, c, d] = [0, 2, 4, 6].map(|at| _mm_cmpeq_epi8(_mm_loadu_si128(eight.as_ptr().add(at).cast()), _mm_set1_epi64x(value as i64)));
+        _mm_movemask_epi8(_mm_and_si128(_mm_and_si128(a, b), _mm_and_si128(c, d))) == 0xffff
+    };
+    let passed = 8 * words.as_chunks().0.iter().take_while(is_uniform).count();
+    passed + words[passed..].iter().take_while(|word| word.get() == value).count()
 }

@@ -18,6 +18,7 @@ pub use stats::{ArenaStats, Counts};
 
 use crate::arch::CacheLine;
 use crate::error::{Checked, Error};
+use crate::events::logged;
 use crate::land::{Land, Store};
 use crate::os;
 use crate::params::{self, Config};
@@ -73,6 +74,8 @@ pub struct Arena {
     /// Takes back what the layers below cache. It is called with no lock held.
     reclaim: fn(),
     state: Lock<State>,
+    #[cfg(feature = "events")]
+    pub(crate) log: crate::events::Log,
 }
 
 struct State {
@@ -113,6 +116,18 @@ impl Arena {
         arena
     }
 
+    /// An arena that writes each call of its own and of its pools to `file`. The calls of their
+    /// buffers are by far the most, and are written only if `with_buffers`. The log is whole once
+    /// the arena is dropped. Logged calls run one at a time.
+    #[cfg(feature = "events")]
+    pub fn with_log(config: &Config, file: std::fs::File, with_buffers: bool) -> Self {
+        use crate::events::Switch;
+        let mut arena = Self::with_hook(|| ());
+        arena.log.start(file, if with_buffers { Switch::Buffers } else { Switch::Calls });
+        logged!(arena, Calls, arena.configure(config), |_| "arena_new {config}");
+        arena
+    }
+
     pub(crate) const fn with_hook(reclaim: fn()) -> Self {
         let (space, reservoir) = (Space::new(), Reservoir::new());
         let state = State {
@@ -127,6 +142,8 @@ impl Arena {
             deadline: AtomicU64::new(NEVER),
             reclaim,
             state: Lock::new(state),
+            #[cfg(feature = "events")]
+            log: crate::events::Log::off(),
         }
     }
 
@@ -162,7 +179,13 @@ impl Arena {
 
     /// Gives at least `size` bytes, in whole grains.
     pub fn alloc(&self, size: usize) -> Result<Range, Error> {
-        self.grant(size, 1).map(|grant| grant.range)
+        logged!(
+            self,
+            Calls,
+            self.grant(size, 1).map(|grant| grant.range),
+            |range| "arena_alloc {size} {:x}",
+            range.map_or(0, |it| it.base)
+        )
     }
 
     pub(crate) fn grant(&self, size: usize, align: usize) -> Result<Grant, Error> {
@@ -212,7 +235,8 @@ impl Arena {
     /// The range is whole grains from this arena, and is not used again.
     pub unsafe fn free(&self, range: Range) {
         // SAFETY: the caller's promise.
-        unsafe { self.free_all([range]) }
+        let free = || unsafe { self.free_all([range]) };
+        logged!(self, Calls, free(), |_| "arena_free {} {:x}", range.size(), range.base);
     }
 
     /// # Safety
@@ -233,11 +257,12 @@ impl Arena {
 
     /// Gives all spare memory back to the system now. Says whether there was any.
     pub fn trim(&self) -> bool {
-        self.with_state(|State { space, .. }| {
+        let trim = |State { space, .. }: &mut State| {
             let spare = space.spare.size();
             space.purge(spare);
             space.spare.size() < spare
-        })
+        };
+        logged!(self, Calls, self.with_state(trim), |_| "arena_trim")
     }
 
     /// Whether some spare memory may have waited for the purge delay.
@@ -264,15 +289,17 @@ impl Arena {
     /// Sets the reservoir's limit, rounded up to grains, and fills it. After an error the limit
     /// still holds, and requests without a permit are refused until it is met.
     pub fn set_reservoir_limit(&self, size: usize) -> Result<(), Error> {
-        self.with_state(|state| {
+        let set = |state: &mut State| {
             state.reservoir.requested = align_up(size.min(MAX_REQUEST), grain());
             state.fit_reservoir()
-        })
+        };
+        logged!(self, Calls, self.with_state(set), |_| "reservoir_limit {size}")
     }
 
     /// Tops the reservoir up to its limit.
     pub fn ensure_reservoir_full(&self) -> Result<(), Error> {
-        self.with_state(|state| state.reservoir.ensure_full(&mut state.space))
+        let fill = |state: &mut State| state.reservoir.ensure_full(&mut state.space);
+        logged!(self, Calls, self.with_state(fill), |_| "reservoir_fill")
     }
 
     /// Whether memory that was withdrawn is still owed to the reservoir.
@@ -363,6 +390,7 @@ impl fmt::Debug for Arena {
 /// Grains that were never freed stay mapped.
 impl Drop for Arena {
     fn drop(&mut self) {
+        logged!(self, Calls, (), |_| "arena_drop");
         let State { space, reservoir, control, .. } = self.state.get_mut();
         reservoir.shrink_to(space, 0);
         space.unmap_free();

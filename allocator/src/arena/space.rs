@@ -40,7 +40,13 @@ pub(super) struct Space {
 
 /// Takes an aligned piece of the first range that is sure to have one.
 pub(super) fn take_from(land: &mut Failover, size: usize, align: usize) -> Option<Range> {
-    let found = land.find_first(size + align - grain())?;
+    // Where one such piece was freed there is no room to spare for aligning another.
+    let exact = land.find_first(size)?;
+    let found = if exact.base & (align - 1) == 0 {
+        exact
+    } else {
+        land.find_first(size + align - grain())?
+    };
     Some(land.take(Range::at(align_up(found.base, align), size)))
 }
 

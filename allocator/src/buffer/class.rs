@@ -19,6 +19,11 @@ pub unsafe trait BufferClass: Send {
     #[inline]
     fn detached(&mut self) {}
 
+    /// Whether its objects can hold references. Only such a buffer is trapped by a flip.
+    fn holds_references(&self) -> bool {
+        false
+    }
+
     /// Offers a free block for a one-step allocation, before the region is used.
     #[inline]
     fn reuse(&mut self) -> Option<NonNull<u8>> {

@@ -43,16 +43,24 @@ pub(crate) struct Buffer {
     pub filled: Cell<u64>,
     pub emptied: Cell<u64>,
     pub is_mutator: bool,
+    pub holds_references: bool,
+    /// Where `init` was at the first flip that its owner has not yet met; or 0.
+    init_at_flip: Cell<usize>,
     serial: u64,
     /// The pool's other buffers.
     pub neighbours: [Cell<*const Buffer>; 2],
 }
 
+/// A number above 0 that nothing else has.
+pub(crate) fn next_serial() -> u64 {
+    static SERIALS: AtomicU64 = AtomicU64::new(1);
+    SERIALS.fetch_add(1, Relaxed)
+}
+
 impl Buffer {
-    pub fn new(is_mutator: bool) -> Self {
-        static SERIALS: AtomicU64 = AtomicU64::new(0);
+    pub fn new(is_mutator: bool, holds_references: bool) -> Self {
         Self {
-            serial: SERIALS.fetch_add(1, Relaxed),
+            serial: next_serial(),
             init: AtomicUsize::new(0),
             alloc: AtomicUsize::new(0),
             limit: AtomicUsize::new(0),
@@ -60,6 +68,8 @@ impl Buffer {
             filled: Cell::new(0),
             emptied: Cell::new(0),
             is_mutator,
+            holds_references,
+            init_at_flip: Cell::new(0),
             neighbours: [const { Cell::new(core::ptr::null()) }; 2],
         }
     }
@@ -103,6 +113,27 @@ impl Buffer {
 
     pub fn trap(&self) {
         protocol::trap(&self.limit);
+    }
+
+    /// The second half of a flip. Gives the part of the region that has no object to trust. A later
+    /// flip does not move that: what was committed since may refer to objects that the first freed.
+    pub fn flip(&self) -> Range {
+        if self.holds_references && self.init_at_flip.get() == 0 {
+            self.init_at_flip.set(self.init());
+        }
+        Range::new(
+            if self.holds_references { self.init_at_flip.get() } else { self.init() },
+            self.region.get().limit,
+        )
+    }
+
+    /// Whether a flip came before the block was committed. The buffer has met that flip afterwards.
+    pub fn missed_flip(&self, block: Range) -> bool {
+        (1..block.limit).contains(&self.init_at_flip.take())
+    }
+
+    pub fn forget_flip(&self) {
+        self.init_at_flip.set(0);
     }
 
     pub fn untrap(&self) {
@@ -162,6 +193,7 @@ impl Buffer {
         }
         self.region.set(Range::EMPTY);
         self.rewind(0);
+        self.forget_flip();
         self.trap();
         unused
     }

@@ -1,5 +1,6 @@
 //! The pool classes. `docs/pools.md` says which suits what.
 
+mod ams;
 mod extents;
 mod mbr;
 mod mfs;
@@ -7,6 +8,7 @@ pub(crate) mod msc;
 mod mvff;
 mod mvt;
 
+pub use ams::{Ams, Collections};
 pub use mbr::Mbr;
 pub use mfs::{Mfs, UNIT_SIZE};
 pub use msc::Msc;
@@ -32,13 +34,15 @@ macro_rules! classes {
     ($($class:ty),*) => {
         /// The built-in classes, in the order of the choices of [`CLASS`].
         pub static ALL: &[ClassInfo] =
-            &[$(ClassInfo { name: <$class>::NAME, summary: <$class>::SUMMARY, params: <$class>::PARAMS }),*];
+            &[$(ClassInfo { name: <$class>::NAME, summary: <$class>::SUMMARY, params: <$class>::PARAMS },)*
+              ClassInfo { name: ams::NAME, summary: ams::SUMMARY, params: ams::PARAMS }];
 
         /// The class of a suite's pool, or of a whole program's.
-        pub static CLASS: Param = Param::new("pool.class", Kind::Choice(&[$(<$class>::NAME),*]), 0, "The pool class");
+        pub static CLASS: Param = Param::new("pool.class", Kind::Choice(&[$(<$class>::NAME,)* ams::NAME]), 0, "The pool class");
     };
 }
 
+// `ams` needs a format to be a type, so the macro adds it.
 classes!(Msc, Mfs, Mvff, Mvt, Mbr);
 
 /// The alignment of the classes that take any size.

@@ -18,6 +18,10 @@ const MIN_COUNTED: usize = 256;
 /// The first refill of a class. Each later one doubles, so a thread that does little takes little.
 const FIRST_REFILL: usize = 4;
 
+/// A new thread's first calls go straight to the pools. What it frees then is mostly what its parent
+/// gave it, which lies among the parent's own blocks: cached and reused, it would share their lines.
+const UNCACHED_CALLS: u32 = 48;
+
 /// How many blocks each bin holds, and takes at most in one refill. All 0 if nothing is cached.
 pub(super) struct Limits {
     slots: [u32; CLASSES],
@@ -56,6 +60,7 @@ pub(super) struct Cache {
     bins: Bins,
     limits: &'static Limits,
     next_refill: [Cell<u32>; CLASSES],
+    uncached_calls: Cell<u32>,
     pub memory: Range,
     pub shard: u8,
     /// The period of decay in which it was last flushed.
@@ -78,6 +83,7 @@ impl Cache {
             bins: Bins::closed(),
             limits,
             next_refill,
+            uncached_calls: Cell::new(UNCACHED_CALLS),
             memory,
             shard,
             epoch: Cell::new(0),
@@ -90,9 +96,12 @@ impl Cache {
         }
     }
 
+    /// Whether this call is to use the bins.
     #[inline]
-    pub fn is_open(&self) -> bool {
-        self.limits.slots[1] != 0
+    pub fn opens(&self) -> bool {
+        let left = self.uncached_calls.get();
+        self.uncached_calls.set(left.saturating_sub(1));
+        left == 0 && self.limits.slots[1] != 0
     }
 
     /// A bin gets its slots when it is first used, so that a thread touches few pages.

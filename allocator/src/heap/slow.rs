@@ -52,7 +52,7 @@ fn try_grant(layout: Layout) -> Result<Grant, Error> {
     }
     let shard = process.shard(cache.map_or(0, |cache| cache.shard));
     match (class, cache) {
-        (Some(class), Some(cache)) if cache.is_open() => cache.refill(shard, class).map(dirty),
+        (Some(class), Some(cache)) if cache.opens() => cache.refill(shard, class).map(dirty),
         (Some(class), _) => {
             let mut block = [0];
             shard.lock().class.take_blocks(&ARENA, class, &mut block).map(|_| dirty(block[0]))
@@ -78,7 +78,7 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
                 let span = map::descriptor(address);
                 process.shard(span.owner.get()).lock().class.free_large(&ARENA, span);
             }
-            class => match threads::cache_for_free().filter(|cache| cache.is_open()) {
+            class => match threads::cache_for_free().filter(|cache| cache.opens()) {
                 Some(cache) => {
                     if !fast::push(class.into(), block) {
                         cache.make_room(class.into());

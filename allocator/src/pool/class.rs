@@ -93,6 +93,22 @@ pub unsafe trait Buffered: PoolClass {
     /// The class of its buffers: [`Plain`](crate::pool::Plain), or one of its own.
     type Buffer: BufferClass;
 
+    /// Whether its points can be made only by a promise about what will be committed.
+    #[doc(hidden)]
+    const IS_COLLECTED: bool = false;
+
+    /// Lets a collector run, with the buffer that is about to be filled reset.
+    #[doc(hidden)]
+    #[inline]
+    fn before_fill(&mut self, _arena: &Arena, _buffers: super::Buffers<'_>, _is_last_try: bool) {}
+
+    #[doc(hidden)]
+    fn note_failed_commit(&mut self) {}
+
+    /// Called in debug builds, with a block that is about to be committed.
+    #[doc(hidden)]
+    unsafe fn check_commit(_block: Range, _alignment: usize) {}
+
     /// What a new buffer starts with. It should take no memory until its first fill.
     fn new_buffer(&self) -> Self::Buffer;
 

@@ -1,6 +1,7 @@
 //! Frames: blocks that die together.
 
 use super::{AllocationPoint, Framed};
+use crate::events::logged;
 
 /// A place in an allocation point's history, to go back to.
 #[derive(Debug)]
@@ -45,10 +46,17 @@ impl<C: Framed> AllocationPoint<'_, C> {
     /// Opens a frame that is not tied to a scope.
     #[inline]
     pub fn push_frame(&mut self) -> Frame {
-        match self.buffer().init() {
-            0 => Frame(self.with_extension(|extension| C::mark(extension))),
-            init => Frame(init),
-        }
+        let mark = match self.buffer().init() {
+            0 => self.with_extension(|extension| C::mark(extension)),
+            init => init,
+        };
+        logged!(
+            self.pool.arena,
+            Buffers,
+            Frame(mark),
+            |_| "push {} {mark:x}",
+            self.buffer().identity()
+        )
     }
 
     /// Frees every block that this point allocated since the frame was pushed.
@@ -60,16 +68,19 @@ impl<C: Framed> AllocationPoint<'_, C> {
     #[inline]
     pub unsafe fn pop_frame(&mut self, Frame(mark): Frame) {
         let region = self.buffer().region();
-        if mark != 0 && (region.base..=region.limit).contains(&mark) {
-            self.buffer().rewind(mark);
-        } else {
-            // SAFETY: the caller's promise.
-            unsafe { self.unwind(mark) }
-        }
+        let pop = || {
+            if mark != 0 && (region.base..=region.limit).contains(&mark) {
+                self.buffer().rewind(mark);
+            } else {
+                // SAFETY: the caller's promise.
+                unsafe { self.unwind(mark) }
+            }
+        };
+        logged!(self.pool.arena, Buffers, pop(), |_| "pop {} {mark:x}", self.buffer().identity());
     }
 
     #[inline(never)]
-    unsafe fn unwind(&mut self, mark: usize) {
+    unsafe fn unwind(&self, mark: usize) {
         let shared = &mut *self.pool.lock();
         self.detach_from(shared);
         // SAFETY: the buffer is reset, and the caller gives up the blocks.

@@ -9,6 +9,7 @@ mod reservation;
 
 use core::alloc::Layout;
 use core::fmt;
+use core::marker::PhantomData;
 use core::ptr::NonNull;
 
 pub use class::{Buffered, Direct, Framed, Manual, PoolClass};
@@ -19,6 +20,7 @@ pub use reservation::Reservation;
 use crate::buffer::Buffer;
 pub use crate::buffer::{BufferClass, BufferState, Plain};
 use crate::error::ensure;
+use crate::events::logged;
 use crate::params::Config;
 use crate::range::{Range, align_up};
 use crate::sync::{Guard, Lock};
@@ -45,6 +47,8 @@ const REPORT_EVERY: u64 = 16 << 20;
 pub struct Pool<'a, C: PoolClass> {
     arena: &'a Arena,
     geometry: Geometry,
+    #[cfg(feature = "events")]
+    serial: u64,
     shared: Lock<Shared<C>>,
 }
 
@@ -58,6 +62,18 @@ pub(crate) struct Shared<C> {
 
 // SAFETY: through the list, other threads only use a buffer as its protocol allows.
 unsafe impl<C: Send> Send for Shared<C> {}
+
+/// All the buffers of a pool that is locked.
+#[doc(hidden)]
+#[derive(Clone, Copy)]
+pub struct Buffers<'a>(*const Buffer, PhantomData<&'a ()>);
+
+impl<'a> Buffers<'a> {
+    pub(crate) fn iter(self) -> impl Iterator<Item = &'a Buffer> {
+        // SAFETY: a buffer leaves the list, under the lock, before its memory is freed.
+        unsafe { core::iter::successors(self.0.as_ref(), |it| it.neighbours[1].get().as_ref()) }
+    }
+}
 
 /// A pool at one moment. Sizes are in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -132,10 +148,11 @@ impl<C> Shared<C> {
     }
 
     pub fn buffers(&self) -> impl Iterator<Item = &Buffer> {
-        // SAFETY: a buffer leaves the list, under the lock, before its memory is freed.
-        unsafe {
-            core::iter::successors(self.first_buffer.as_ref(), |it| it.neighbours[1].get().as_ref())
-        }
+        Buffers(self.first_buffer, PhantomData).iter()
+    }
+
+    pub fn class_and_buffers(&mut self) -> (&mut C, Buffers<'_>) {
+        (&mut self.class, Buffers(self.first_buffer, PhantomData))
     }
 
     fn link(&mut self, buffer: &Buffer) {
@@ -147,7 +164,7 @@ impl<C> Shared<C> {
 
     fn unlink(&mut self, buffer: &Buffer) {
         let [before, after] = buffer.neighbours.each_ref().map(|link| link.get());
-        // SAFETY: as in `buffers`.
+        // SAFETY: a buffer in the list is live.
         unsafe {
             match before.as_ref() {
                 Some(before) => before.neighbours[1].set(after),
@@ -161,7 +178,14 @@ impl<C> Shared<C> {
 impl<'a, C: PoolClass> Pool<'a, C> {
     /// A pool with no memory yet.
     pub fn new(arena: &'a Arena, config: &Config) -> Result<Self, Error> {
-        C::new(config).map(|class| Self::of(arena, class))
+        logged!(
+            arena,
+            Calls,
+            C::new(config).map(|class| Self::of(arena, class)),
+            |pool| "pool_new {} {} {config}",
+            pool.as_ref().map_or(0, |it| it.serial),
+            C::NAME
+        )
     }
 
     pub(crate) fn of(arena: &'a Arena, class: C) -> Self {
@@ -172,7 +196,13 @@ impl<'a, C: PoolClass> Pool<'a, C> {
             reported: Counts::ZERO,
             first_buffer: core::ptr::null(),
         };
-        Self { arena, geometry, shared: Lock::new(shared) }
+        Self {
+            arena,
+            geometry,
+            #[cfg(feature = "events")]
+            serial: crate::buffer::next_serial(),
+            shared: Lock::new(shared),
+        }
     }
 
     #[inline]
@@ -222,7 +252,13 @@ impl<'a, C: PoolClass> Pool<'a, C> {
 
     /// Gives the arena all the memory that the pool can do without.
     pub fn trim(&self) {
-        self.lock().class.trim(self.arena);
+        logged!(
+            self.arena,
+            Calls,
+            self.lock().class.trim(self.arena),
+            |_| "pool_trim {}",
+            self.serial
+        );
     }
 
     /// Checks the class's structure and sizes.
@@ -234,8 +270,13 @@ impl<'a, C: PoolClass> Pool<'a, C> {
 
     /// Traps every buffer, from any thread: the next reserve or commit of each takes the slow path.
     pub fn trap_buffers(&self) {
-        let shared = self.lock();
-        shared.buffers().for_each(Buffer::trap);
+        logged!(
+            self.arena,
+            Calls,
+            self.lock().buffers().for_each(Buffer::trap),
+            |_| "pool_trap {}",
+            self.serial
+        );
         if !crate::os::barrier_on_all_threads() {
             // A commit that is under way may then miss the trap, and the next reserve meets it.
             crate::arch::full_barrier();
@@ -259,6 +300,20 @@ impl<'a, C: PoolClass> Pool<'a, C> {
 impl<C: Direct> Pool<'_, C> {
     /// Allocates a block from the shared pool, under its lock.
     pub fn alloc(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
+        logged!(
+            self.arena,
+            Calls,
+            self.alloc_block(layout),
+            |block| "pool_alloc {} {} {} {:x}",
+            self.serial,
+            layout.size(),
+            layout.align(),
+            address(block)
+        )
+    }
+
+    #[inline(always)]
+    fn alloc_block(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
         self.geometry.admit::<C>(layout)?;
         let size = self.geometry.size::<C>(layout);
         let layout = Layout::from_size_align(size, layout.align()).map_err(|_| Error::System)?;
@@ -283,7 +338,17 @@ impl<C: Manual> Pool<'_, C> {
     pub unsafe fn free(&self, block: NonNull<u8>, layout: Layout) {
         let block = Range::at(block.as_ptr().expose_provenance(), self.geometry.size::<C>(layout));
         // SAFETY: the caller's promise.
-        unsafe { self.lock().class.free(self.arena, block) }
+        let free = || unsafe { self.lock().class.free(self.arena, block) };
+        logged!(
+            self.arena,
+            Calls,
+            free(),
+            |_| "pool_free {} {} {} {:x}",
+            self.serial,
+            layout.size(),
+            layout.align(),
+            block.base
+        );
     }
 }
 
@@ -295,14 +360,31 @@ impl<C: PoolClass> fmt::Debug for Pool<'_, C> {
 
 impl<C: PoolClass> Drop for Pool<'_, C> {
     fn drop(&mut self) {
-        let shared = self.shared.get_mut();
-        shared.report(self.arena);
         // SAFETY: blocks do not outlive their pool.
-        unsafe { shared.class.finish(self.arena) }
+        let finish = || (self.stats(), unsafe { self.lock().class.finish(self.arena) }).0;
+        logged!(
+            self.arena,
+            Calls,
+            finish(),
+            |it| "pool_drop {} {} {} {} {} {} {}",
+            self.serial,
+            it.total_size,
+            it.free_size,
+            it.counts.fill_mutator,
+            it.counts.empty_mutator,
+            it.counts.fill_internal,
+            it.counts.empty_internal
+        );
     }
 }
 
 /// The first address at or above `base` with this alignment, if `size` bytes fit there.
 pub(crate) fn aligned_within(range: Range, size: usize, align: usize) -> Option<Range> {
     Some(Range::at(align_up(range.base, align), size)).filter(|&block| range.holds(block))
+}
+
+/// A refusal is logged as the address 0.
+#[cfg(feature = "events")]
+fn address(block: &Result<NonNull<u8>, Error>) -> usize {
+    block.map_or(0, |block| block.addr().get())
 }

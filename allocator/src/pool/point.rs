@@ -9,6 +9,7 @@ use super::{Buffered, Geometry, Manual, Pool, Reservation, Shared, aligned_withi
 use crate::arch::CacheLine;
 use crate::arena::CONTROL_SLOT;
 use crate::buffer::{Buffer, BufferClass, BufferState};
+use crate::events::logged;
 use crate::range::{Range, align_up, pointer};
 use crate::{Arena, Checked, Error};
 
@@ -43,30 +44,53 @@ unsafe impl<C: Buffered> Send for AllocationPoint<'_, C> {}
 impl<'p, C: Buffered> Pool<'p, C> {
     /// A mutator's allocation point. It adds a grain to the limit of a reservoir.
     pub fn allocation_point(&'p self) -> Result<AllocationPoint<'p, C>, Error> {
-        AllocationPoint::new(self, true)
+        self.default_point(true)
     }
 
     /// An allocation point for a runtime's own data. It is counted apart from the mutator's, and
     /// has no allowance in the reservoir.
     pub fn internal_allocation_point(&'p self) -> Result<AllocationPoint<'p, C>, Error> {
-        AllocationPoint::new(self, false)
+        self.default_point(false)
+    }
+
+    fn default_point(&'p self, is_mutator: bool) -> Result<AllocationPoint<'p, C>, Error> {
+        if C::IS_COLLECTED {
+            return Err(Error::Unsupported("a collected pool's points come from `object_point`"));
+        }
+        let extension = self.lock().class.new_buffer();
+        AllocationPoint::new(self, is_mutator, extension)
     }
 }
 
 impl<'p, C: Buffered> AllocationPoint<'p, C> {
-    fn new(pool: &'p Pool<'p, C>, is_mutator: bool) -> Result<Self, Error> {
+    pub(crate) fn new(
+        pool: &'p Pool<'p, C>,
+        is_mutator: bool,
+        extension: C::Buffer,
+    ) -> Result<Self, Error> {
+        logged!(
+            pool.arena,
+            Calls,
+            Self::open(pool, is_mutator, extension),
+            |point| "point_new {} {} {}",
+            point.as_ref().map_or(0, |it| it.buffer().identity()),
+            pool.serial,
+            u8::from(is_mutator)
+        )
+    }
+
+    fn open(pool: &'p Pool<'p, C>, is_mutator: bool, extension: C::Buffer) -> Result<Self, Error> {
         const { assert!(size_of::<Buffer>() + align_of::<CacheLine>() <= CONTROL_SLOT) };
         let slot = pool.arena.take_control()?;
         let buffer = pointer::<Buffer>(align_up(slot, align_of::<CacheLine>()));
         // SAFETY: the slot is ours, and has room for an aligned descriptor.
         let buffer = unsafe {
-            buffer.write(Buffer::new(is_mutator));
+            buffer.write(Buffer::new(is_mutator, extension.holds_references()));
             &*buffer
         };
         pool.arena.count_mutator_buffer(is_mutator.into());
-        let mut shared = pool.lock();
-        shared.link(buffer);
-        let extension = UnsafeCell::new(shared.class.new_buffer());
+        pool.lock().link(buffer);
+        let extension = UnsafeCell::new(extension);
         Ok(Self { buffer: buffer.into(), geometry: pool.geometry, pool, slot, extension })
     }
 
@@ -91,10 +115,16 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     /// be no more aligned than the pool.
     #[inline(always)]
     pub fn reserve(&mut self, layout: Layout) -> Result<Reservation<'_, 'p, C>, Error> {
-        let block = match self.reserve_inline(layout) {
-            Some(block) => block,
-            None => self.fill(layout, None)?,
-        };
+        let block = logged!(
+            self.pool.arena,
+            Buffers,
+            self.reserve_inline(layout).map_or_else(|| self.fill(layout, None), Ok),
+            |block| "reserve {} {} {} {:x}",
+            self.buffer().identity(),
+            layout.size(),
+            layout.align(),
+            block.map_or(0, |it| it.base)
+        )?;
         Ok(Reservation::new(self, block))
     }
 
@@ -113,8 +143,10 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     #[cold]
     fn trip(&self, block: Range) -> bool {
         let mut shared = self.pool.lock();
-        let stands = self.with_extension(|extension| shared.class.trip(extension, block));
+        let stands = !self.buffer().missed_flip(block)
+            && self.with_extension(|extension| shared.class.trip(extension, block));
         if !stands {
+            shared.class.note_failed_commit();
             self.buffer().rewind(block.base);
         }
         self.release_trap();
@@ -124,6 +156,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     /// What is left of memory that came under a permit must serve no request without one. So while
     /// the reservoir is owed memory the buffer stays trapped, and each reserve is judged.
     pub(super) fn release_trap(&self) {
+        self.buffer().forget_flip();
         if self.pool.arena.is_drawn() { self.buffer().trap() } else { self.buffer().untrap() }
     }
 
@@ -146,11 +179,13 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
             let shared = &mut *self.pool.lock();
             if is_last_try {
                 self.give_back(shared);
+                self.before_fill(shared, true);
                 shared.class.trim(arena);
             }
             arena.admit()?;
             if aligned_within(buffer.unused(), size, layout.align()).is_none() {
                 self.detach_from(shared);
+                self.before_fill(shared, false);
                 let region =
                     self.with_extension(|it| shared.class.fill(arena, it, size + padding))?;
                 self.attach(shared, region, region.base);
@@ -165,6 +200,12 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
             self.release_trap();
             Ok(buffer.reserve_trapped(size))
         })
+    }
+
+    #[inline]
+    fn before_fill(&self, shared: &mut Shared<C>, is_last_try: bool) {
+        let (class, buffers) = shared.class_and_buffers();
+        class.before_fill(self.pool.arena, buffers, is_last_try);
     }
 
     #[inline]
@@ -193,7 +234,13 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
 
     /// Gives the pool all that the buffer holds, and leaves it reset.
     pub fn detach(&mut self) {
-        self.give_back_all();
+        logged!(
+            self.pool.arena,
+            Buffers,
+            self.give_back_all(),
+            |_| "detach {}",
+            self.buffer().identity()
+        );
     }
 
     pub(crate) fn give_back_all(&self) {
@@ -227,6 +274,20 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
     /// Allocates a block in one step, with any alignment.
     #[inline(always)]
     pub fn alloc(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
+        logged!(
+            self.pool.arena,
+            Buffers,
+            self.alloc_inline(layout),
+            |block| "point_alloc {} {} {} {:x}",
+            self.buffer().identity(),
+            layout.size(),
+            layout.align(),
+            super::address(block)
+        )
+    }
+
+    #[inline(always)]
+    fn alloc_inline(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
         if self.geometry.is_plain::<C>(layout)
             && let Some(block) = self.with_extension(BufferClass::reuse)
         {
@@ -278,11 +339,21 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
     pub unsafe fn free(&self, block: NonNull<u8>, layout: Layout) {
         let block = Range::at(block.as_ptr().expose_provenance(), self.geometry.size::<C>(layout));
         // SAFETY: the caller's promise.
-        unsafe {
+        let free = || unsafe {
             if !self.with_extension(|extension| extension.keep(block)) {
                 self.free_slowly(block);
             }
-        }
+        };
+        logged!(
+            self.pool.arena,
+            Buffers,
+            free(),
+            |_| "point_free {} {} {} {:x}",
+            self.buffer().identity(),
+            layout.size(),
+            layout.align(),
+            block.base
+        );
     }
 
     #[inline(never)]
@@ -317,8 +388,15 @@ impl<C: Buffered> fmt::Debug for AllocationPoint<'_, C> {
 
 impl<C: Buffered> Drop for AllocationPoint<'_, C> {
     fn drop(&mut self) {
+        let (is_busy, _identity) = (self.buffer().is_busy(), self.buffer().identity());
+        logged!(self.pool.arena, Calls, self.close(), |_| "point_drop {_identity}");
+        debug_assert!(!is_busy, "a buffer was destroyed between a reserve and its commit");
+    }
+}
+
+impl<C: Buffered> AllocationPoint<'_, C> {
+    fn close(&self) {
         let arena = self.pool.arena;
-        let is_busy = self.buffer().is_busy();
         let mut shared = self.pool.lock();
         self.give_back(&mut shared);
         self.with_extension(|extension| shared.class.finish_buffer(arena, extension));
@@ -328,6 +406,5 @@ impl<C: Buffered> Drop for AllocationPoint<'_, C> {
         arena.count_mutator_buffer(-isize::from(self.buffer().is_mutator));
         // SAFETY: the descriptor has left the pool's list.
         unsafe { arena.give_control(self.slot) };
-        debug_assert!(!is_busy, "a buffer was destroyed between a reserve and its commit");
     }
 }

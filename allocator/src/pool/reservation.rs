@@ -5,6 +5,7 @@ use core::ptr::NonNull;
 
 use super::{AllocationPoint, BufferState, Buffered, start_of};
 use crate::Range;
+use crate::events::logged;
 
 /// Memory that is reserved and not yet committed. It borrows its allocation point, so reserves
 /// cannot nest. Dropping it gives the memory back.
@@ -61,13 +62,33 @@ impl<'r, 'p, C: Buffered> Reservation<'r, 'p, C> {
     #[must_use]
     pub fn commit(self) -> Option<NonNull<u8>> {
         let this = ManuallyDrop::new(self);
-        this.point.commit(this.block).then(|| this.start())
+        let (point, block) = (&*this.point, this.block);
+        if cfg!(debug_assertions) {
+            // SAFETY: only a collected class looks at the block, and its client has promised an object.
+            unsafe { C::check_commit(block, point.pool.alignment()) };
+        }
+        let stands = logged!(
+            point.pool.arena,
+            Buffers,
+            point.commit(block),
+            |stands| "commit {} {}",
+            point.buffer().identity(),
+            u8::from(*stands)
+        );
+        stands.then(|| this.start())
     }
 }
 
 impl<C: Buffered> Drop for Reservation<'_, '_, C> {
     #[inline]
     fn drop(&mut self) {
-        self.point.buffer().rewind(self.block.base);
+        let buffer = self.point.buffer();
+        logged!(
+            self.point.pool.arena,
+            Buffers,
+            buffer.rewind(self.block.base),
+            |_| "cancel {}",
+            buffer.identity()
+        );
     }
 }

@@ -1,6 +1,7 @@
 //! The allocators that are compiled in. A new one is a line in [`register`], with a file if it
 //! takes settings.
 
+mod collected;
 mod jemalloc;
 mod pools;
 mod preloaded;

@@ -6,6 +6,7 @@ use weir_alloc::pool::PoolClass;
 use weir_alloc::{Arena, PoolStats};
 use weir_workloads::{GlobalThread, Heap, Needs, PatternSet};
 
+use super::collected::Collected;
 use super::pools::{Framing, Shared, ThroughBuffers, open};
 use super::{About, Allocator};
 use crate::protocol::Fault;
@@ -93,6 +94,7 @@ impl Allocator for Weir {
             (Mvff::NAME, false) => Shared::<Mvff>(open(&config)?).serve::<S>(session),
             (Mvt::NAME, true) => ThroughBuffers::<Mvt>(open(&config)?).serve::<S>(session),
             (Mbr::NAME, true) => ThroughBuffers::<Mbr>(open(&config)?).serve::<S>(session),
+            ("ams", true) => Collected(open(&config)?).serve::<S>(session),
             (class, _) => {
                 Err(Fault::unsupported(format!("{class} allocates only through buffers")))
             }

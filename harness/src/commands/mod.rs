@@ -14,6 +14,7 @@ mod list;
 mod merge;
 mod options;
 mod record;
+mod replay;
 mod report;
 mod run;
 mod schema;
@@ -46,6 +47,7 @@ commands! {
     Exec => exec,
     Record => record,
     Inspect => inspect,
+    Replay => replay,
     Tune => tune,
     Gate => gate,
     Compare => compare,

@@ -12,7 +12,7 @@ pub use raw::{Recording, recordings};
 pub use summary::{Bands, Summary};
 
 use crate::Error;
-use crate::input::{Input, decode};
+use crate::input::{Input, Lines, decode};
 use crate::sizes::Profile;
 use tracker::Tracker;
 
@@ -85,4 +85,22 @@ pub fn summarize(path: &Path) -> Result<Summary, Error> {
         Opened::Trace(reader) => Tracker::follow(reader, &mut ()),
         Opened::Profile(profile) => Ok(Summary::of_profile(&profile)),
     }
+}
+
+/// Gives `take` each line of a text, however it is packed and encoded. Says whether it was cut off.
+pub fn for_each_line(
+    path: &Path,
+    mut take: impl FnMut(&str) -> Result<(), String>,
+) -> Result<bool, Error> {
+    let mut lines = Lines::new(Input::open(path)?);
+    while let Some(line) = lines.next()? {
+        if let Err(problem) = take(&String::from_utf8_lossy(line)) {
+            return if lines.is_unfinished && lines.number > 1 {
+                Ok(true)
+            } else {
+                Err(lines.error(problem))
+            };
+        }
+    }
+    Ok(lines.is_cut_off)
 }

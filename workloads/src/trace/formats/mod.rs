@@ -1,6 +1,7 @@
 //! The trace formats. A new one is a file, and a line in [`ALL`].
 
 mod android;
+mod events;
 mod heaptrack;
 mod mtrace;
 pub(super) mod native;
@@ -23,4 +24,5 @@ pub(super) static ALL: &[Format] = &[
     text::format::<android::Android>(),
     text::format::<heaptrack::Heaptrack>(),
     text::format::<mtrace::Mtrace>(),
+    text::format::<events::EventLog>(),
 ];

@@ -12,6 +12,11 @@ pub(super) trait Grammar: Default + 'static {
 
     fn recognizes(first_line: &str) -> bool;
 
+    /// The next of the events of a line that had several.
+    fn pending(&mut self) -> Option<Event> {
+        None
+    }
+
     /// The line's event, if it has one; or what is wrong with it.
     fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, &'static str>;
 }
@@ -42,7 +47,11 @@ struct Text<G> {
 
 impl<G: Grammar> Source for Text<G> {
     fn next(&mut self) -> Result<Option<Event>, Error> {
-        while let Some(line) = self.lines.next()? {
+        loop {
+            if let Some(event) = self.grammar.pending() {
+                return Ok(Some(event));
+            }
+            let Some(line) = self.lines.next()? else { return Ok(None) };
             if line.is_empty() || line[0] == b'#' {
                 continue;
             }
@@ -59,7 +68,6 @@ impl<G: Grammar> Source for Text<G> {
                 }
             }
         }
-        Ok(None)
     }
 
     fn error(&self, problem: String) -> Error {

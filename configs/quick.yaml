@@ -16,3 +16,4 @@ workloads:
   - {name: phases, pattern: phases, ops: 1200k, live: 50k, sizes: {log: 16..2 KiB}}
   - {name: false-sharing, pattern: false-sharing, threads: 2, ops: 2M, live: 8, sizes: 8..32}
   - {name: requests, pattern: requests, ops: 4M, live: 500, sizes: {log: 16..1 KiB}}
+  - {name: sqlite, trace: "shipped:sqlite", repeat: 10}

@@ -139,10 +139,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let _thread = pool.register_thread(Stack::Scanned)?;
     // SAFETY: this is the only thread, it is registered, and it commits only cells.
     let point = unsafe { pool.object_point(RankBuffer(Rank::Exact)) }?;
-    let mut interpreter = Interpreter {
-        point,
-        names: Vec::new(),
-    };
+    let mut interpreter = Interpreter { point, names: Vec::new() };
 
     let spaced = PROGRAM.replace('(', " ( ").replace(')', " ) ").leak();
     let program = interpreter.read(&mut spaced.split_whitespace().peekable());

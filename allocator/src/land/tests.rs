@@ -96,8 +96,8 @@ fn drive<L: Subject>(seed: u64, words: usize, steps: usize, fed: f64) -> (L, usi
     for step in 0..steps {
         if let Some(tree) = land.tree().filter(|tree| tree.is_hungry() && rng.f64() < fed) {
             // SAFETY: each block is given once, and stays mapped.
-            unsafe { tree.feed(nodes.head(512)) };
-            nodes.base += 512;
+            unsafe { tree.feed(nodes.head(768)) };
+            nodes.base += 768;
         }
         // Tides fill the land and drain it, so that the tree grows and shrinks by whole levels.
         let tide = step * 6 / steps;

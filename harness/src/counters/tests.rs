@@ -204,3 +204,26 @@ fn callgrind_counts_a_command_once_however_often_it_forks() {
     let child = count(&format!("{work}; sh -c '{work}'; :")) / alone;
     assert!((0.97..1.03).contains(&forks) && (1.9..2.1).contains(&child), "{forks} {child}");
 }
+
+#[test]
+#[ignore = "needs a performance unit with no cache events, as ci/aarch64 has"]
+fn a_real_unit_counts_a_known_loop_and_lacks_what_it_lacks() {
+    let setup = Setup::choose(Mode::Hardware, &[]).unwrap();
+    for threads in [1, 4] {
+        let mut meter = Meter::open(&setup);
+        for _ in 0..2 {
+            known_loop::run(10_000_000);
+            meter.start();
+            let others: Vec<_> = (1..threads)
+                .map(|_| thread::spawn(move || known_loop::run(20_000_000 / threads)))
+                .collect();
+            known_loop::run(20_000_000 / threads);
+            others.into_iter().for_each(|thread| thread.join().unwrap());
+            meter.stop();
+        }
+        let counts = meter.finish().counts;
+        println!("40000000 instructions on {threads} threads: {counts:?}");
+        assert!(counts.get(Event::Instructions).unwrap().abs_diff(40_000_000) < 400_000);
+        assert!(counts.get(Event::Cycles).is_some() && counts.get(Event::CacheMisses).is_none());
+    }
+}

@@ -9,10 +9,11 @@ macro_rules! shipped {
 }
 
 /// Each starts with a comment that says what it is for.
-pub(crate) const SUITES: &[(&str, &str)] = shipped!(include_str, "", ".yaml": "quick");
+pub(crate) const SUITES: &[(&str, &str)] = shipped!(include_str, "", ".yaml": "quick", "buffers", "pools", "reservoir", "real", "tuning", "collection");
 
 /// A suite names one as `shipped:NAME`.
-pub(crate) const TRACES: &[(&str, &[u8])] = shipped!(include_bytes, "traces/", ".trace":);
+pub(crate) const TRACES: &[(&str, &[u8])] =
+    shipped!(include_bytes, "traces/", ".trace": "sqlite", "python", "compiler");
 
 pub(crate) fn trace_name(path: &Path) -> Option<&str> {
     path.to_str()?.strip_prefix("shipped:")

@@ -32,8 +32,8 @@ const BATCH: usize = 3;
 const RANDOM_FIRST: usize = 9;
 /// A candidate this far behind the best after one trial is a clear loser.
 const CLEAR_LOSS: f64 = 0.05;
-const FINALISTS: usize = 4;
-const FINAL_TRIALS: usize = 4;
+/// For each round of the final: how many take part, and with how many more trials.
+const FINAL_ROUNDS: [(usize, usize); 2] = [(8, 2), (4, 5)];
 const PRUNING_TRIALS: usize = 5;
 /// A parameter stays if the objective is this much worse without it.
 const MATTERS: f64 = 0.015;
@@ -134,12 +134,13 @@ impl Search<'_> {
     fn propose(&self, pending: &[Candidate], rng: &mut fastrand::Rng) -> Option<Candidate> {
         let tried = &self.finding.candidates;
         let seen: Vec<_> = tried.iter().map(|it| (&it.places[..], self.score(it))).collect();
+        let (ranking, wants_step) = (self.ranking(), rng.f64() < self.spent() - 0.1);
         (0..300).find_map(|attempt| {
-            let is_random = seen.len() < RANDOM_FIRST || attempt >= 20;
-            let places = if is_random {
-                model::random(self.axes, rng)
-            } else {
-                model::propose(self.axes, &seen, rng)
+            let places = match ranking.get(rng.usize(..2)).filter(|_| wants_step) {
+                _ if attempt >= 40 => model::random(self.axes, rng),
+                _ if seen.len() < RANDOM_FIRST => model::scatter(self.axes, self.start, rng),
+                Some(&good) if attempt < 20 => model::step(self.axes, &tried[good].places, rng),
+                _ => model::propose(self.axes, &seen, rng),
             };
             let drawn = self
                 .axes
@@ -180,9 +181,10 @@ impl Search<'_> {
             Budget::Candidates(count) => self.finding.candidates.len() as f64 / count as f64,
             Budget::Time(time) => {
                 // The later steps take about this many races of one batch.
-                let races = FINAL_TRIALS
-                    + PRUNING_TRIALS * (self.axes.len().min(6) + 2) / 2
-                    + CONFIRMING_TRIALS / 2;
+                let races =
+                    FINAL_ROUNDS.iter().map(|(size, trials)| size * trials / BATCH).sum::<usize>()
+                        + PRUNING_TRIALS * (self.axes.len().min(6) + 2) / 2
+                        + CONFIRMING_TRIALS / 2;
                 let (spent, time) = (self.finding.search_ms as f64, time.as_millis() as f64);
                 spent
                     / (time - races as f64 * spent / self.finding.seeds_used.max(1) as f64)
@@ -240,21 +242,23 @@ impl Search<'_> {
     }
 
     fn winner(&mut self) -> Result<Option<Point>> {
-        let ranking = self.ranking();
-        let indices = &ranking[..ranking.len().min(FINALISTS)];
-        let mut finalists: Vec<_> =
-            indices.iter().map(|&index| self.finding.candidates[index].clone()).collect();
-        self.race(&mut finalists, FINAL_TRIALS)?;
-        let best = finalists
-            .iter()
-            .filter(|it| self.score(it) < OUT_OF_BOUNDS / 2.0)
-            .min_by(|a, b| self.score(a).total_cmp(&self.score(b)));
-        let point = best.map(|it| it.point.clone());
-        indices
-            .iter()
-            .zip(finalists)
-            .for_each(|(&index, finalist)| self.finding.candidates[index] = finalist);
-        Ok(point)
+        let mut indices = self.ranking();
+        for (size, trials) in FINAL_ROUNDS {
+            let score =
+                |search: &Self, index: usize| search.score(&search.finding.candidates[index]);
+            let best = indices.first().map_or(0.0, |&first| score(self, first));
+            indices.retain(|&index| score(self, index) < best + 3.0 * CLEAR_LOSS);
+            indices.truncate(size);
+            let mut finalists: Vec<_> =
+                indices.iter().map(|&index| self.finding.candidates[index].clone()).collect();
+            self.race(&mut finalists, trials)?;
+            indices
+                .iter()
+                .zip(finalists)
+                .for_each(|(&index, finalist)| self.finding.candidates[index] = finalist);
+            indices = self.ranking().into_iter().filter(|index| indices.contains(index)).collect();
+        }
+        Ok(indices.first().map(|&index| self.finding.candidates[index].point.clone()))
     }
 
     /// Each simpler point is held against the winner itself, so that small losses cannot add up.

@@ -62,7 +62,7 @@ impl Cbs {
     fn find(&mut self, size: usize, pick: impl Fn(u32) -> u32) -> Option<Range> {
         let size = size.max(1);
         (self.tree.largest() >= size)
-            .then(|| self.tree.descend(|node| pick(node.fitting(size)) as usize))
+            .then(|| self.tree.search(|node| pick(node.fitting(size)) as usize))
     }
 }
 
@@ -74,6 +74,7 @@ impl Land for Cbs {
 
     unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal> {
         let tree = &mut self.tree;
+        tree.take_found();
         let near = if tree.is_empty() { Range::EMPTY } else { tree.seek(range.base) };
         let is_first = range.base < near.base;
         let (limit_below, base_above) =
@@ -81,27 +82,24 @@ impl Land for Cbs {
         if limit_below > range.base || base_above < range.limit {
             return Err(Refusal::Overlap);
         }
-        let mut joined = range;
-        if limit_below == range.base {
-            joined.base = near.base;
-            if base_above == range.limit {
-                joined.limit = tree.advance(base_above).limit;
-                tree.remove();
-                tree.seek(near.base);
+        let joined = match (limit_below == range.base, base_above == range.limit) {
+            (true, true) => tree.bridge(base_above),
+            (false, false) => tree.add(range).map(|()| range)?,
+            (true, false) => tree.widen(Range::new(near.base, range.limit)),
+            (false, true) => {
+                let above = if is_first { near } else { tree.advance(base_above) };
+                tree.widen(Range::new(range.base, above.limit))
             }
-            tree.widen(joined);
-        } else if base_above == range.limit {
-            joined.limit = if is_first { near.limit } else { tree.advance(base_above).limit };
-            tree.widen(joined);
-        } else {
-            tree.add(range)?;
-        }
+        };
         self.size += range.size();
         Ok(joined)
     }
 
     fn delete(&mut self, range: Range) -> Result<Range, Refusal> {
-        let whole = self.find_at(range.base).filter(|it| it.holds(range)).ok_or(Refusal::Absent)?;
+        let whole = Some(self.tree.take_found())
+            .filter(|it| it.holds(range))
+            .or_else(|| self.find_at(range.base));
+        let whole = whole.filter(|it| it.holds(range)).ok_or(Refusal::Absent)?;
         let [below, above] = whole.around(range);
         match (below.is_empty(), above.is_empty()) {
             (true, true) => self.tree.remove(),
@@ -131,6 +129,7 @@ impl Land for Cbs {
 
     #[inline]
     fn find_at(&mut self, address: usize) -> Option<Range> {
+        self.tree.take_found();
         let near = (!self.tree.is_empty()).then(|| self.tree.seek(address))?;
         (near.base <= address && address < near.limit).then_some(near)
     }

@@ -17,16 +17,16 @@ pub(super) struct Entry {
 /// needs no length.
 #[repr(C)]
 pub(super) struct Node {
-    pub bases: [usize; WIDTH],
-    pub sizes: [usize; WIDTH],
     pub len: usize,
+    pub bases: [usize; 2 * WIDTH],
+    pub sizes: [usize; 2 * WIDTH],
     pub children: [*mut Node; WIDTH],
 }
 
 impl Node {
     pub const EMPTY: Self = Self {
-        bases: [usize::MAX; WIDTH],
-        sizes: [0; WIDTH],
+        bases: [usize::MAX; _],
+        sizes: [0; _],
         len: 0,
         children: [core::ptr::null_mut(); WIDTH],
     };
@@ -42,7 +42,7 @@ impl Node {
     /// A bit for each entry of at least `size`, which is above 0.
     #[inline(always)]
     pub fn fitting(&self, size: usize) -> u32 {
-        self.sizes.iter().rev().fold(0, |bits, &own| 2 * bits + u32::from(own >= size))
+        self.sizes[..WIDTH].iter().rev().fold(0, |bits, &own| 2 * bits + u32::from(own >= size))
     }
 
     #[inline(always)]
@@ -65,12 +65,15 @@ impl Node {
         Entry { base: self.bases[index], size: self.sizes[index], child: self.children[index] }
     }
 
-    /// The node must have room.
+    /// The node must have room. Bases and sizes always move by one length, with the unused ones after
+    /// them: a copy of the true length would cost a call and a mispredicted branch.
     #[inline(always)]
     pub fn insert(&mut self, index: usize, entry: Entry) {
-        self.bases.copy_within(index..self.len, index + 1);
-        self.sizes.copy_within(index..self.len, index + 1);
-        (self.bases[index], self.sizes[index]) = (entry.base, entry.size);
+        let index = index % WIDTH;
+        for (column, value) in [(&mut self.bases, entry.base), (&mut self.sizes, entry.size)] {
+            column.copy_within(index..index + WIDTH, index + 1);
+            column[index] = value;
+        }
         if !entry.child.is_null() {
             self.children.copy_within(index..self.len, index + 1);
             self.children[index] = entry.child;
@@ -80,13 +83,14 @@ impl Node {
 
     #[inline(always)]
     pub fn remove(&mut self, index: usize, is_leaf: bool) {
-        self.bases.copy_within(index + 1..self.len, index);
-        self.sizes.copy_within(index + 1..self.len, index);
+        let index = index % WIDTH;
+        for column in [&mut self.bases, &mut self.sizes] {
+            column.copy_within(index + 1..=index + WIDTH, index);
+        }
         if !is_leaf {
             self.children.copy_within(index + 1..self.len, index);
         }
         self.len -= 1;
-        (self.bases[self.len], self.sizes[self.len]) = (usize::MAX, 0);
     }
 
     /// Moves the entries from `first` on to the end of `other`, which must have room.

@@ -18,6 +18,8 @@ pub(super) struct Tree {
     height: usize,
     /// The way to the current range: a node and an index on each level, from the leaf up.
     path: [MaybeUninit<(*mut Node, usize)>; MAX_HEIGHT],
+    /// The range that a search has just found, and that the path still leads to.
+    found: Range,
     pub nodes: Store<{ size_of::<Node>() }>,
 }
 
@@ -30,6 +32,7 @@ impl Tree {
             root: null_mut(),
             height: 0,
             path: [MaybeUninit::uninit(); MAX_HEIGHT],
+            found: Range::EMPTY,
             nodes: Store::new(),
         }
     }
@@ -70,6 +73,35 @@ impl Tree {
         self.current()
     }
 
+    /// Descends, and remembers the place for the deletion that mostly follows a search.
+    #[inline(always)]
+    pub fn search(&mut self, choose: impl Fn(&Node) -> usize) -> Range {
+        self.found = self.descend(choose);
+        self.found
+    }
+
+    /// What the last search found, if the tree is still there. Call it before any change.
+    #[inline(always)]
+    pub fn take_found(&mut self) -> Range {
+        core::mem::take(&mut self.found)
+    }
+
+    /// Joins the current range and the next, which starts at `base`, with all between them.
+    #[inline(always)]
+    pub fn bridge(&mut self, base: usize) -> Range {
+        let own = self.current();
+        let (leaf, index) = self.step(0);
+        if index + 1 < leaf.len && leaf.len > WIDTH / 4 {
+            let joined = Range::new(own.base, base + leaf.sizes[index + 1]);
+            leaf.remove(index + 1, true);
+            return self.widen(joined);
+        }
+        let joined = Range::new(own.base, self.advance(base).limit);
+        self.remove();
+        self.seek(own.base);
+        self.widen(joined)
+    }
+
     /// Goes to the last range that starts at or below `address`, or else the first.
     #[inline(always)]
     pub fn seek(&mut self, address: usize) -> Range {
@@ -92,10 +124,8 @@ impl Tree {
     /// The base of the range after the current one, or the highest address.
     #[inline(always)]
     pub fn next_base(&self) -> usize {
-        let after = |(node, index): (&mut Node, usize)| {
-            (index + 1 < node.len).then(|| node.bases[(index + 1) % WIDTH])
-        };
-        (0..self.height).find_map(|level| after(self.step(level))).unwrap_or(usize::MAX)
+        let after = |(node, index): (&mut Node, usize)| node.bases[index + 1];
+        (0..self.height).map(|level| after(self.step(level))).fold(usize::MAX, usize::min)
     }
 
     /// Goes to the next range, which starts at `base`.
@@ -111,10 +141,11 @@ impl Tree {
 
     /// Replaces the current range with one that holds it.
     #[inline(always)]
-    pub fn widen(&mut self, range: Range) {
+    pub fn widen(&mut self, range: Range) -> Range {
         let (leaf, index) = self.step(0);
         (leaf.bases[index], leaf.sizes[index]) = (range.base, range.size());
         self.raise(1, range.base, range.size());
+        range
     }
 
     /// Replaces the current range with a part of it.
@@ -270,7 +301,7 @@ impl Tree {
         fn below(node: &Node, height: usize, visit: &mut dyn FnMut(Range)) -> Checked {
             ensure((1..=WIDTH).contains(&node.len), "a tree node is empty")?;
             let unused = |index| (node.bases[index], node.sizes[index]) == (usize::MAX, 0);
-            ensure((node.len..WIDTH).all(unused), "a tree node has a stale entry")?;
+            ensure((node.len..2 * WIDTH).all(unused), "a tree node has a stale entry")?;
             for Entry { base, size, child } in (0..node.len).map(|index| node.get(index)) {
                 if height == 1 {
                     visit(Range::at(base, size));

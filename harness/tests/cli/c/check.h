@@ -1,0 +1,4 @@
+#include <stdio.h>
+#include <stdlib.h>
+
+#define CHECK(holds) ((holds) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #holds), abort()))

@@ -1,0 +1,56 @@
+//! What users have stored opens whole. The files of `tests/stored` are never written again: a new
+//! format gets a new file beside the old one.
+
+use crate::*;
+
+/// Whether `new` has all that `old` has.
+fn keeps(old: &Value, new: &Value) -> bool {
+    match (old, new) {
+        (Value::Object(old), Value::Object(new)) => {
+            old.iter().all(|(key, value)| new.get(key).is_some_and(|it| keeps(value, it)))
+        }
+        (Value::Array(old), Value::Array(new)) => {
+            old.len() == new.len() && old.iter().zip(new).all(|(old, new)| keeps(old, new))
+        }
+        _ => old == new,
+    }
+}
+
+#[test]
+fn each_stored_format_opens_whole() {
+    let folder = Folder::new();
+    folder.shell("cp -r $CRATE/tests/stored/* .").exits(0);
+    let mut result = folder.json("result-1.json");
+    let merged = folder.weir("merge result-1.json --out again.json --format json").exits(0).json();
+    result["run"]["shard"].take();
+    assert!(keeps(&result, &merged));
+
+    let resumed = folder
+        .shell("cp tuning-1.state t.state; $WEIR tune tuning-1.yaml --out t --resume --format json")
+        .exits(0)
+        .json();
+    assert!(keeps(&folder.json("tuning-1.state"), &resumed));
+
+    let trends = folder.weir("history show --dir . --format json").exits(0).json();
+    let stored_ratio = result["cases"][1]["vs_baseline"]["time"]["ratio"].as_f64().unwrap();
+    assert!((trends["trends"][0]["ratios"][0].as_f64().unwrap() - stored_ratio).abs() < 1e-4);
+
+    let trace = folder.weir("inspect trace-1.trace --format json").exits(0).json();
+    assert_eq!(
+        ["allocations", "frees", "cross_thread_frees"].map(|key| trace[key].as_u64().unwrap()),
+        [3064, 3060, 3000]
+    );
+
+    let same = |flags: &str| {
+        folder.weir(&format!("replay events-1.log --format json{flags}")).exits(0).json()["same"]
+            == true
+    };
+    assert!(same("") && !same(" --set buffer_size:16k"));
+    let cases = folder.run("allocators: [system, {use: weir, pool: mvff}]\nworkloads: [{name: w, trace: events-1.log}]", "--trials 1", 0);
+    let allocations = folder
+        .read("events-1.log")
+        .lines()
+        .filter(|it| it.contains(" commit ") || it.contains("_alloc ") && !it.contains("arena"))
+        .count();
+    assert_eq!(cases[1]["trials"][0]["ops"], allocations);
+}

@@ -1,0 +1,91 @@
+//! The manual's suites and commands are real ones.
+
+use crate::*;
+
+/// The fenced blocks of one language, on every page.
+fn blocks(language: &str) -> Vec<String> {
+    let pages = std::fs::read_dir(in_crate("../docs"))
+        .unwrap()
+        .flatten()
+        .map(|it| it.path())
+        .chain([in_crate("../README.md")]);
+    let texts: Vec<_> = pages
+        .filter(|it| it.extension().is_some_and(|it| it == "md"))
+        .map(|it| std::fs::read_to_string(it).unwrap())
+        .collect();
+    texts
+        .iter()
+        .flat_map(|text| text.split("```"))
+        .filter_map(|block| block.strip_prefix(&format!("{language}\n")))
+        .map(Into::into)
+        .collect()
+}
+
+fn with_examples_files() -> Folder {
+    let folder = Folder::new();
+    folder
+        .write("input.txt", "b\na\n")
+        .write("sizes.csv", "16,5,100\n")
+        .shell("cp $CRATE/tests/stored/trace-1.trace app.trace")
+        .exits(0);
+    folder
+}
+
+#[test]
+#[ignore = "needs libtcmalloc-minimal4"]
+fn every_suite_of_the_manual_runs() {
+    assert!(blocks("yaml").len() >= 3);
+    for suite in blocks("yaml") {
+        assert!(
+            texts(&with_examples_files().run(&suite, "--trials 1", 0), "status").contains(&"ok")
+        );
+    }
+}
+
+#[test]
+fn every_command_of_the_manual_and_of_the_help_is_understood() {
+    let folder = Folder::new();
+    let help = folder.weir("--help").exits(0).out;
+    let commands = help
+        .lines()
+        .skip_while(|it| *it != "Commands:")
+        .skip(1)
+        .take_while(|it| !it.starts_with("  help"));
+    let mut lines: Vec<_> = blocks("sh").concat().lines().map(String::from).collect();
+    for command in
+        commands.filter(|it| !it.starts_with("   ")).filter_map(|it| it.split_whitespace().next())
+    {
+        let help = folder.weir(&format!("{command} --help")).exits(0).out;
+        lines.extend(help.split_once("Example:\n").unwrap().1.lines().map(|it| it.trim().into()));
+    }
+    let calls: Vec<_> = lines.iter().filter_map(|line| line.strip_prefix("weir ")).collect();
+    assert!(calls.len() > 20);
+    for call in calls {
+        // An unknown flag or a bad value is found before a later `--help` is.
+        let own = [" -- ", " > ", " #", " &&"]
+            .iter()
+            .fold(call, |call, end| call.split(end).next().unwrap())
+            .trim();
+        folder.weir(&format!("{own} --help")).exits(0);
+    }
+    assert!(folder.weir("completions bash").exits(0).out.contains("--interleave"));
+}
+
+#[test]
+#[ignore = "needs python3-jsonschema and python3-yaml"]
+fn the_schema_takes_real_suites_and_not_a_misspelt_one() {
+    let folder = Folder::new();
+    blocks("yaml")
+        .iter()
+        .enumerate()
+        .for_each(|(index, suite)| _ = folder.write(&format!("manual-{index}.yaml"), suite));
+    let validate = "$WEIR schema >schema.json; /usr/bin/python3 -c 'import json, jsonschema, sys, yaml\n\
+                    for name in sys.argv[1:]: jsonschema.validate(json.loads(json.dumps(yaml.safe_load(open(name)))), json.load(open(\"schema.json\")))'";
+    folder
+        .shell(&format!("{validate} manual-*.yaml $CRATE/../configs/*.yaml $CRATE/../bench/*.yaml"))
+        .exits(0);
+    folder
+        .write("bad.yaml", "allocators: [weir]\nworkloads: [{name: a, pattern: churn, sises: 8}]")
+        .shell(&format!("{validate} bad.yaml"))
+        .exits(1);
+}

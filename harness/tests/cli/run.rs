@@ -97,7 +97,7 @@ fn options_that_have_no_effect_are_refused_and_inherited_ones_are_dropped() {
     };
     run("{use: jemalloc, options: {narenas: 1, dirty_decay_ms: -1, tcache: false, thp: never}}, {use: mimalloc, options: {purge_delay: 0}}, {use: system, options: {tcache_count: 100}}").exits(0);
     run("{use: jemalloc, options: {narenaz: 1}}").refuses("narenaz");
-    run("{use: jemalloc, options: {lg_extent_max_active_fit: 999}}").refuses("did not take effect");
+    run("{use: jemalloc, options: {tcache_max: 999999999}}").refuses("did not take effect");
     run("{use: mimalloc, options: {purge_dely: 1}}").refuses("no option `purge_dely`");
     run("{use: system, options: {tcache_cuont: 1}}").refuses("no option `tcache_cuont`");
     run("weir").exits(0);

@@ -1,5 +1,7 @@
 //! Ordinary programs. Each prints a figure that depends on all its work.
 
+mod memory;
+
 use std::collections::{BTreeMap, HashMap};
 use std::sync::mpsc;
 use std::thread;
@@ -117,6 +119,9 @@ pub fn run() {
         Some("channels") => channels,
         Some("vectors") => vectors,
         Some("threads") => threads,
+        Some("after-peak") => memory::after_peak,
+        Some("long-pipeline") => memory::long_pipeline,
+        Some("many-threads") => memory::many_threads,
         _ => || 0,
     };
     println!("{}", program());

@@ -10,7 +10,8 @@ use crate::os;
 const BASE_CAP: usize = 48 << 20;
 /// What must gather above the cap before a purge, so that purges are few and large.
 const BATCH: usize = 8 << 20;
-/// Spare memory that fits no request may swell the heap this far beyond a quarter of its peak.
+/// Spare memory that fits no request may swell the heap by half its peak, and this much more. With a
+/// quarter, `c-large` of `bench/` purges and faults all the time, and takes four times as long.
 const SLACK: usize = 4 << 20;
 
 pub(super) const NEVER: u64 = u64::MAX;
@@ -61,7 +62,7 @@ impl Retention {
             *purged -= regretted;
         }
         let peak = self.peak_use.max(in_use + size);
-        peak + peak / 4 + SLACK - (in_use + size)
+        peak + peak / 2 + SLACK - (in_use + size)
     }
 
     /// Says how much to purge now that memory has been freed.

@@ -169,7 +169,11 @@ impl<T: ThreadHeap> Hand<T> {
     /// Frees the slot's block, if it has one.
     #[inline(always)]
     pub fn clear(&mut self, slot: &mut Option<Block>) -> Result<(), Failure> {
-        slot.take().map_or(Ok(()), |block| self.free(block))
+        // Not `map_or`: the compiler would inline that for some heaps and not for others.
+        match slot.take() {
+            Some(block) => self.free(block),
+            None => Ok(()),
+        }
     }
 
     pub fn clear_all(&mut self, slots: &mut [Option<Block>]) -> Result<(), Failure> {

@@ -23,7 +23,7 @@ unsafe impl PoolClass for Stack {
     const SUMMARY: &str = "A stack of fixed capacity";
     const PARAMS: &[&Param] = &[&CAPACITY];
 
-    fn new(config: &Config) -> Result<Self, Error> {
+    unsafe fn new(config: &Config) -> Result<Self, Error> {
         Ok(Self { capacity: config.get(&CAPACITY) as usize, memory: Range::default(), top: 0 })
     }
 

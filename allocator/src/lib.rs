@@ -9,7 +9,7 @@
 //! | Write a pool class | The traits in [`pool`] |
 //!
 //! The feature `allocator-api2` lets collections live in a pool, `events` adds the event
-//! log, and `portable` turns off all that
+//! log, `checked` catches misuse, and `portable` turns off all that
 //! is specific to a processor.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
@@ -54,5 +54,5 @@ pub use range::Range;
 /// What `libweir.so` is made of. It may change in any release.
 #[doc(hidden)]
 pub mod raw {
-    pub use crate::heap::fast::{alloc, alloc_zeroed, free, malloc, realloc, usable_size};
+    pub use crate::heap::front::{alloc, alloc_zeroed, free, malloc, realloc, usable_size};
 }

@@ -49,7 +49,7 @@ unsafe impl PoolClass for Mbr {
     const SUMMARY: &str = "Bump region: all the blocks of a frame die together";
     const PARAMS: &[&Param] = &[&ALIGNMENT, &RETAIN];
 
-    fn new(config: &Config) -> Result<Self, Error> {
+    unsafe fn new(config: &Config) -> Result<Self, Error> {
         let [alignment, chunk_size, retain] =
             [&ALIGNMENT, &BUFFER_SIZE, &RETAIN].map(|it| config.size(it));
         Ok(Self {

@@ -9,7 +9,7 @@ use crate::arena::span::List;
 use crate::error::{Checked, ensure};
 use crate::params::{BUFFER_SIZE, Config, Kind, Param};
 use crate::pool::{BufferClass, Buffered, Direct, Manual, PoolClass};
-use crate::range::{Range, align_up, pointer};
+use crate::range::{Range, align_up, decode_link, encode_link, pointer};
 use crate::{Arena, Error};
 
 /// The one size of an [`Mfs`] pool.
@@ -33,7 +33,7 @@ impl Chain {
     #[inline(always)]
     unsafe fn push(&mut self, unit: usize) {
         // SAFETY: the caller's promise.
-        unsafe { pointer::<usize>(unit).write(self.first) };
+        unsafe { pointer::<usize>(unit).write(encode_link(self.first, unit)) };
         *self = Self { first: unit, len: self.len + 1 };
     }
 
@@ -41,7 +41,8 @@ impl Chain {
     fn pop(&mut self) -> Option<usize> {
         let unit = (self.first != 0).then_some(self.first)?;
         // SAFETY: `push` wrote the link.
-        *self = Self { first: unsafe { pointer::<usize>(unit).read() }, len: self.len - 1 };
+        let stored = unsafe { pointer::<usize>(unit).read() };
+        *self = Self { first: decode_link(stored, unit), len: self.len - 1 };
         Some(unit)
     }
 
@@ -107,7 +108,7 @@ unsafe impl PoolClass for Mfs {
     const PARAMS: &[&Param] = &[&UNIT_SIZE, &EXTEND_BY];
     const IS_FIXED: bool = true;
 
-    fn new(config: &Config) -> Result<Self, Error> {
+    unsafe fn new(config: &Config) -> Result<Self, Error> {
         let unit = align_up(config.size(&UNIT_SIZE), 8).max(16);
         Ok(Self {
             loose: Chain::default(),

@@ -42,7 +42,7 @@ unsafe impl PoolClass for Mvff {
     const SUMMARY: &str = "First fit, coalescing: any sizes, tightly packed";
     const PARAMS: &[&Param] = &[&EXTEND_BY, &ALIGNMENT, &SPARE, &FIRST_FIT, &SLOT_HIGH];
 
-    fn new(config: &Config) -> Result<Self, Error> {
+    unsafe fn new(config: &Config) -> Result<Self, Error> {
         let alignment = config.size(&ALIGNMENT);
         Ok(Self {
             extents: Extents::new(),

@@ -68,7 +68,7 @@ unsafe impl PoolClass for Mvt {
     const PARAMS: &[&Param] =
         &[&ALIGNMENT, &MIN_SIZE, &MEAN_SIZE, &MAX_SIZE, &RESERVE_DEPTH, &FRAG_LIMIT];
 
-    fn new(config: &Config) -> Result<Self, Error> {
+    unsafe fn new(config: &Config) -> Result<Self, Error> {
         let [min_size, mean_size, max_size] =
             [&MIN_SIZE, &MEAN_SIZE, &MAX_SIZE].map(|it| config.size(it));
         if ![min_size, mean_size, max_size].is_sorted() {

@@ -2,6 +2,8 @@
 //!
 //! A refusal is a null pointer, and `errno` is never changed.
 
+#![cfg_attr(feature = "checked", expect(dead_code, reason = "`checked` needs only alloc and free"))]
+
 use core::alloc::Layout;
 
 use super::slow;

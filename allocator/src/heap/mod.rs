@@ -3,6 +3,7 @@
 //! | File | Job |
 //! |---|---|
 //! | `fast` | Pop and push on the thread's bins, inlined into the program |
+//! | `checked` | With that feature: guards and poison, in front of `fast` |
 //! | `slow` | Everything else that a call can need |
 //! | `cache` | A thread's bins: refill and flush |
 //! | `process` | What all threads share; start-up and `fork` |
@@ -11,6 +12,8 @@
 //! | `pressure` | What happens before a request is refused |
 
 mod cache;
+#[cfg(feature = "checked")]
+pub(crate) mod checked;
 mod chosen;
 pub(crate) mod fast;
 mod pressure;
@@ -19,6 +22,11 @@ mod slow;
 mod threads;
 
 use core::alloc::{GlobalAlloc, Layout};
+
+#[cfg(feature = "checked")]
+pub(crate) use checked as front;
+#[cfg(not(feature = "checked"))]
+pub(crate) use fast as front;
 
 use crate::params::Config;
 use crate::{Arena, Checked, PoolStats};
@@ -46,25 +54,25 @@ pub struct Weir;
 unsafe impl GlobalAlloc for Weir {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        fast::alloc(layout)
+        front::alloc(layout)
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the two contracts are the same.
-        unsafe { fast::free_sized(block, layout) }
+        unsafe { front::free_sized(block, layout) }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        fast::alloc_zeroed(layout)
+        front::alloc_zeroed(layout)
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller vouches for the block and for the new layout.
         unsafe {
-            fast::realloc_sized(
+            front::realloc_sized(
                 block,
                 layout,
                 Layout::from_size_align_unchecked(size, layout.align()),

@@ -5,7 +5,7 @@
 
 use super::{Land, Refusal};
 use crate::error::{Checked, ensure};
-use crate::range::{Range, pointer};
+use crate::range::{Range, decode_link, encode_link, pointer};
 
 const WORD: usize = size_of::<usize>();
 const ONE_WORD: usize = 1;
@@ -29,18 +29,20 @@ impl Entry {
         let words = (base != 0).then(|| pointer::<usize>(base))?;
         // SAFETY: `base` comes from the list, so `write` wrote these words.
         unsafe {
-            let limit = if *words & ONE_WORD != 0 { base + WORD } else { *words.add(1) };
-            Some(Self { range: Range::new(base, limit), next: *words & !ONE_WORD })
+            let link = decode_link(*words, base);
+            let limit = if link & ONE_WORD != 0 { base + WORD } else { *words.add(1) };
+            Some(Self { range: Range::new(base, limit), next: link & !ONE_WORD })
         }
     }
 
     fn write(self) {
         let words = pointer::<usize>(self.range.base);
+        let link = |tag| encode_link(self.next | tag, self.range.base);
         // SAFETY: the range is the land's, and the words lie in it.
         unsafe {
             match self.range.size() {
-                WORD => words.write(self.next | ONE_WORD),
-                _ => words.cast::<[usize; 2]>().write([self.next, self.range.limit]),
+                WORD => words.write(link(ONE_WORD)),
+                _ => words.cast::<[usize; 2]>().write([link(0), self.range.limit]),
             }
         }
     }

@@ -28,7 +28,12 @@ pub unsafe trait PoolClass: Debug + Send + Sized {
     const IS_FIXED: bool = false;
 
     /// A pool with no memory yet.
-    fn new(config: &Config) -> Result<Self, Error>;
+    ///
+    /// # Safety
+    ///
+    /// The result is used only as a [`Pool`](crate::Pool) uses it: always with one arena, and with
+    /// only its own buffers. So the other methods can rely on that.
+    unsafe fn new(config: &Config) -> Result<Self, Error>;
 
     /// A power of two, at least 8. Sizes are rounded up to it.
     fn alignment(&self) -> usize;

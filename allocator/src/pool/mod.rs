@@ -178,10 +178,12 @@ impl<C> Shared<C> {
 impl<'a, C: PoolClass> Pool<'a, C> {
     /// A pool with no memory yet.
     pub fn new(arena: &'a Arena, config: &Config) -> Result<Self, Error> {
+        // SAFETY: the class goes straight into a pool.
+        let class = unsafe { C::new(config) };
         logged!(
             arena,
             Calls,
-            C::new(config).map(|class| Self::of(arena, class)),
+            class.map(|class| Self::of(arena, class)),
             |pool| "pool_new {} {} {config}",
             pool.as_ref().map_or(0, |it| it.serial),
             C::NAME

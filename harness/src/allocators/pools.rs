@@ -17,7 +17,9 @@ use crate::worker::Session;
 pub(super) struct Lazy<C: PoolClass + 'static>(Config, std::sync::OnceLock<Pool<'static, C>>);
 
 pub(super) fn open<C: PoolClass>(config: &Config) -> Result<Lazy<C>, Fault> {
-    C::new(config).map(|_| Lazy(*config, std::sync::OnceLock::new())).map_err(Fault::unsupported)
+    Pool::<C>::new(&Arena::new(&Config::new()), config)
+        .map(|_| Lazy(*config, std::sync::OnceLock::new()))
+        .map_err(Fault::unsupported)
 }
 
 impl<C: PoolClass> Lazy<C> {

@@ -70,7 +70,7 @@ unsafe impl<F: Format> PoolClass for Ams<F> {
     const SUMMARY: &'static str = SUMMARY;
     const PARAMS: &'static [&'static Param] = PARAMS;
 
-    fn new(config: &Config) -> Result<Self, Error> {
+    unsafe fn new(config: &Config) -> Result<Self, Error> {
         let [alignment, buffer_size, growth, min_volume] =
             [&ALIGNMENT, &BUFFER_SIZE, &GROWTH, &MIN_VOLUME].map(|it| config.size(it));
         Ok(Self {

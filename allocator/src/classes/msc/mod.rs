@@ -51,7 +51,7 @@ unsafe impl PoolClass for Msc {
     const SUMMARY: &str = "Size classes: the general pool, and the default";
     const PARAMS: &[&Param] = &[&RETAIN];
 
-    fn new(config: &Config) -> Result<Self, Error> {
+    unsafe fn new(config: &Config) -> Result<Self, Error> {
         Ok(Self::numbered(config, 0))
     }
 

@@ -142,18 +142,3 @@ pub(crate) fn available_memory() -> u64 {
         .min()
         .unwrap_or(u64::MAX)
 }
-
-/// Keeps this thread, and those that it starts, on the last `count` of its cores.
-pub(crate) fn pin(count: usize) {
-    // SAFETY: the set is plain bits, and the calls keep within its size.
-    unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        if libc::sched_getaffinity(0, size_of_val(&set), &mut set) == 0 {
-            let allowed: Vec<_> = (0..libc::CPU_SETSIZE as usize)
-                .filter(|&core| libc::CPU_ISSET(core, &set))
-                .collect();
-            allowed.iter().rev().skip(count).for_each(|&core| libc::CPU_CLR(core, &mut set));
-            libc::sched_setaffinity(0, size_of_val(&set), &set);
-        }
-    }
-}

@@ -50,6 +50,7 @@ pub use spec::{Key, KeyKind, MAX_BLOCK_SIZE, MAX_LIVE, MAX_OPS, MAX_THREADS};
 pub use spec::{PatternInfo, Source, Value, Workload};
 #[doc(hidden)] // For the harness alone.
 pub use {
+    engine::Cores,
     heap::{Hollow, Latencies, Watch, Watched},
     input::decode,
 };

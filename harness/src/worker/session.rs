@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use indexmap::IndexMap;
 use weir_workloads::{
-    Failure, Heap, Hooks, Job, Latencies, Needs, NoHooks, PatternSet, Run, Watch, Watched,
+    Cores, Failure, Heap, Hooks, Job, Latencies, Needs, NoHooks, PatternSet, Run, Watch, Watched,
 };
 
 use super::memory::{Baseline, DataLimit};
 use crate::counters::{self, Meter};
-use crate::machine;
 use crate::protocol::{Channel, Fault, Order, Pass, Reply};
 use crate::result::{Detail, Latency, Percentiles, Trial};
 
@@ -66,7 +65,7 @@ impl Session<'_> {
         let slices = if let Pass::Timed { slices } = pass { slices } else { 1 };
         let prepared = job.prepare::<S>(slices)?;
         // After the preparing, which the workers of a trial do side by side.
-        machine::pin(job.threads());
+        Cores::allowed().last(job.threads()).enter();
         let meter = Arc::new(Metered(Mutex::new(Some(Meter::open(&self.counters)))));
         let baseline = Baseline::take();
         let (mut trial, mut detail) = (Trial::default(), Detail::default());

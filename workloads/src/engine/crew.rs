@@ -7,7 +7,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::{Engine, Hand, Slice, Stage, Tally, catching, lock, thread_builder};
+use super::{Berth, Engine, Hand, Slice, Stage, Tally, catching, lock, thread_builder};
 use crate::{Failure, Heap, Outcome};
 
 /// One thread's part in a pattern.
@@ -75,25 +75,31 @@ struct Seat<H: Heap, M> {
     member: M,
     hand: Hand<H::Thread>,
     stage: Stage<H>,
+    berth: Berth,
 }
 
 impl<H: Heap, M: Member> Seat<H, M> {
-    fn new(member: M, stage: Stage<H>, index: usize) -> Result<Self, Failure> {
+    fn new(member: M, stage: Stage<H>, index: usize, berth: Berth) -> Result<Self, Failure> {
         catching(|| {
             Ok(Self {
                 member,
                 hand: Hand::new(stage.heap.thread(), stage.seed, index as u64),
                 stage,
+                berth,
             })
         })
     }
 
     fn work(&mut self, shared: &Shared, slice: Slice) {
+        self.berth.cast_off();
         let start = Instant::now();
         let result = catching(|| self.member.slice(&self.stage, &mut self.hand, slice));
         let end = Instant::now();
         if result.is_err() {
             self.member.abandon();
+        }
+        if !slice.is_last() {
+            self.berth.moor();
         }
         let note = |state: &mut State| {
             let (first, last) = state.span.unwrap_or((start, end));
@@ -105,11 +111,12 @@ impl<H: Heap, M: Member> Seat<H, M> {
         shared.report(note, result);
     }
 
-    fn serve(member: M, stage: Stage<H>, index: usize, shared: &Shared) {
-        let mut seat = match Self::new(member, stage, index) {
+    fn serve(member: M, stage: Stage<H>, index: usize, berth: Berth, shared: &Shared) {
+        let mut seat = match Self::new(member, stage, index, berth) {
             Ok(seat) => seat,
             Err(failure) => return shared.report(|_| (), Err(failure)),
         };
+        berth.moor();
         shared.report(|_| (), Ok(()));
         let mut next = 0;
         while let Some(slice) = shared.await_order(next) {
@@ -138,9 +145,10 @@ impl<H: Heap, M: Member> Crew<H, M> {
         stage: Stage<H>,
         conclude: impl Fn(&mut Outcome) + 'static,
     ) -> Result<Box<dyn Engine>, Failure> {
+        let berths = Berth::assign(members.len());
         let mut members = members.into_iter();
         let first = members.next().ok_or_else(|| Failure::Other("no threads".into()))?;
-        let first = Seat::new(first, stage.clone(), 0)?;
+        let first = Seat::new(first, stage.clone(), 0, berths[0])?;
         let mut crew = Self {
             first,
             others: Vec::new(),
@@ -149,13 +157,14 @@ impl<H: Heap, M: Member> Crew<H, M> {
         };
         lock(&crew.shared.state).busy = members.len();
         for (member, index) in members.zip(1..) {
-            let (stage, shared) = (stage.clone(), crew.shared.clone());
+            let (stage, berth, shared) = (stage.clone(), berths[index], crew.shared.clone());
             let thread = thread_builder()
-                .spawn(move || Seat::serve(member, stage, index, &shared))
+                .spawn(move || Seat::serve(member, stage, index, berth, &shared))
                 .map_err(|cause| Failure::system("start a thread", cause))?;
             crew.others.push(thread);
         }
         crew.shared.await_reports()?;
+        crew.first.berth.moor();
         Ok(Box::new(crew))
     }
 }
@@ -183,6 +192,7 @@ impl<H: Heap, M: Member> Engine for Crew<H, M> {
 
 impl<H: Heap, M> Drop for Crew<H, M> {
     fn drop(&mut self) {
+        self.first.berth.cast_off();
         lock(&self.shared.state).dismissed = true;
         self.shared.ordered.notify_all();
         for thread in self.others.drain(..) {

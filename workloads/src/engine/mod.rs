@@ -1,6 +1,7 @@
 //! What every pattern is built from: stamped blocks, tapes of operations, and a crew of threads.
 
 mod block;
+mod cores;
 mod crew;
 mod linked;
 mod region;
@@ -13,6 +14,8 @@ use std::time::Duration;
 
 use crate::{Failure, Outcome};
 pub(crate) use block::{Block, Hand, Tally, layout};
+pub(crate) use cores::Berth;
+pub use cores::Cores;
 pub(crate) use crew::{Crew, Member};
 pub use linked::Node;
 pub(crate) use linked::{Links, NODE_SIZE};

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rayon::prelude::*;
 
 use super::Recipe;
-use crate::engine::{Engine, Links, NODE_SIZE, Node, Region, Slice, Stage, Tally, catching};
+use crate::engine::{Berth, Engine, Links, NODE_SIZE, Node, Region, Slice, Stage, Tally, catching};
 use crate::job::Shape;
 use crate::{Failure, Heap, Job, Outcome, PatternInfo, Sizes};
 
@@ -62,7 +62,8 @@ impl Recipe for Trees {
         let pool = pool.map_err(|cause| Failure::system("start a thread", cause))?;
         let seats = pool
             .broadcast(|_| Seat(UnsafeCell::new(Some((stage.heap.thread(), Tally::default())))));
-        Ok(Box::new(Forest { trees: self, pool, seats, stage }))
+        let berths = Berth::assign(self.threads);
+        Ok(Box::new(Forest { trees: self, pool, seats, berths, stage }))
     }
 }
 
@@ -79,6 +80,7 @@ struct Forest<H: Heap> {
     trees: Trees,
     pool: rayon::ThreadPool,
     seats: Vec<Seat<H::Thread>>,
+    berths: Vec<Berth>,
     stage: Stage<H>,
 }
 
@@ -148,6 +150,10 @@ impl<H: Heap> Engine for Forest<H> {
             }
             Ok(start.elapsed())
         };
+        self.pool.broadcast(|thread| {
+            self.berths[thread.index()].moor();
+            self.berths[thread.index()].cast_off();
+        });
         self.stage.hooks.timing_starts();
         let time = catching(|| self.pool.install(work));
         self.stage.hooks.timing_ended();

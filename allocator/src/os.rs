@@ -76,6 +76,17 @@ pub(crate) fn prefer_huge_pages(range: Range, huge: bool) {
     unsafe { advise(range, if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE }) };
 }
 
+/// Whether most pages in the middle of a range of whole pages are backed.
+pub(crate) fn seems_resident(range: Range) -> bool {
+    let mut states = [0u8; 256];
+    let pages = range.size() / page_size();
+    let asked = pages.min(states.len());
+    let start = range.start().wrapping_add((pages - asked) / 2 * page_size());
+    // SAFETY: the call writes a byte for each page, and there is room for as many.
+    call(|| unsafe { libc::mincore(start.cast(), asked * page_size(), states.as_mut_ptr()) });
+    2 * states.iter().filter(|&state| state & 1 != 0).count() > asked
+}
+
 /// Makes the system back every page now.
 ///
 /// # Safety

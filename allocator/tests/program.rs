@@ -149,6 +149,56 @@ fn growth() {
     Weir.check().unwrap();
 }
 
+fn sparse_tables() {
+    let resident_pages = |table: &[u8]| {
+        // SAFETY: reads a value that the loader stored.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        // An emulator answers in its host's pages.
+        let mut states = vec![0u8; table.len() / 4096];
+        let (start, states_start) = (table.as_ptr().cast_mut().cast(), states.as_mut_ptr());
+        // SAFETY: there is a byte for each page.
+        assert_eq!(unsafe { libc::mincore(start, table.len(), states_start) }, 0);
+        states[..table.len() / page].iter().filter(|&state| state & 1 != 0).count()
+    };
+    let table = || {
+        // SAFETY: the layout is that of the vector, and zeros are bytes.
+        unsafe {
+            let layout = Layout::array::<u8>(32 * MIB).unwrap();
+            Vec::from_raw_parts(GlobalAlloc::alloc_zeroed(&Weir, layout), 32 * MIB, 32 * MIB)
+        }
+    };
+    for _ in 0..3 {
+        let mut table = table();
+        table.iter_mut().step_by(MIB).for_each(|byte| *byte += 1);
+        assert!(resident_pages(&table) <= 32);
+        assert!(table.iter().step_by(MIB).all(|&byte| byte == 1));
+    }
+    for _ in 0..2 {
+        let mut table = table();
+        assert!(table.iter().step_by(1021).all(|&byte| byte == 0));
+        black_box(&mut table).fill(7);
+    }
+}
+
+fn pinned_threads() {
+    // SAFETY: the set is plain bits, and the call reads within the size given.
+    unsafe {
+        let mut one: libc::cpu_set_t = std::mem::zeroed();
+        libc::CPU_SET(libc::sched_getcpu() as usize, &mut one);
+        assert_eq!(libc::sched_setaffinity(0, size_of_val(&one), &one), 0);
+    }
+    let all_hold = std::sync::Barrier::new(7);
+    let grain_of_a_block = || {
+        let block = black_box(vec![1u8; 3000]);
+        all_hold.wait();
+        block.as_ptr().addr() / Weir.arena().grain()
+    };
+    let grains: std::collections::BTreeSet<_> = thread::scope(|scope| {
+        [(); 7].map(|()| scope.spawn(grain_of_a_block)).map(|it| it.join().unwrap()).into()
+    });
+    println!("{}", grains.len());
+}
+
 fn memory_comes_home() {
     let committed = || Weir.arena().stats().committed;
     for _ in 0..500 {
@@ -254,6 +304,8 @@ fn main() {
         Ok("everyday") => return everyday(),
         Ok("stress") => return stress(),
         Ok("growth") => return growth(),
+        Ok("sparse_tables") => return sparse_tables(),
+        Ok("pinned_threads") => return pinned_threads(),
         Ok("memory_comes_home") => return memory_comes_home(),
         Ok("low_memory") => return low_memory(),
         Ok("forking") => return forking(),
@@ -277,6 +329,10 @@ fn main() {
         weir("stress", conf);
     }
     weir("growth", "");
+    weir("sparse_tables", "");
+    if thread::available_parallelism().unwrap().get() > 1 {
+        assert_eq!(weir("pinned_threads", "").0, "7\n", "each thread has a pool of its own");
+    }
     weir("memory_comes_home", "purge_delay:100ms");
     weir("forking", "");
     weir("forking", "pool.class:mvff");

@@ -8,6 +8,7 @@ pub(crate) mod span;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod zeroing;
 
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;

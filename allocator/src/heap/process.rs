@@ -29,6 +29,8 @@ pub(super) struct Process {
     pub is_buffered: bool,
     pub limits: Limits,
     pub chosen: Option<Chosen>,
+    /// Counted at the start, since a later thread may have been pinned to one.
+    pub processors: usize,
 }
 
 impl Process {
@@ -71,7 +73,7 @@ impl Process {
         let is_buffered = config.flag(&BUFFERED);
         let limits =
             if is_buffered && chosen.is_none() { Limits::new(&config) } else { Limits::CLOSED };
-        let process = Self { config, is_buffered, limits, chosen };
+        let process = Self { config, is_buffered, limits, chosen, processors: os::processors() };
         threads::create_exit_key();
         process.open_shard(0);
         process

@@ -19,12 +19,10 @@ pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
 
 #[inline(never)]
 pub(super) fn alloc_zeroed(layout: Layout) -> *mut u8 {
-    let Some(Grant { range, dirty }) = grant(layout.size(), layout.align()) else {
-        return core::ptr::null_mut();
-    };
+    let Some(grant) = grant(layout.size(), layout.align()) else { return core::ptr::null_mut() };
     // SAFETY: the block is new, and has the layout's size.
-    unsafe { range.start().write_bytes(0, dirty.min(layout.size())) };
-    range.start()
+    unsafe { ARENA.zero(grant, layout.size()) };
+    grant.range.start()
 }
 
 #[inline(always)]

@@ -5,13 +5,13 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::cache::Cache;
 use super::process::{ARENA, Process};
+use crate::Range;
 use crate::arch::{self, BINS_WORD, EMPTY_CACHE};
 use crate::arena::without_permit;
 use crate::pool::PoolClass;
 use crate::range::pointer;
 use crate::sync::Lock;
 use crate::thread::{self, Flag};
-use crate::{Range, os};
 
 pub(super) const MAX_SHARDS: usize = 128;
 const SHARDS_PER_PROCESSOR: usize = 4;
@@ -22,23 +22,19 @@ const FREES_BEFORE_A_CACHE: usize = 8;
 pub(super) struct Registry {
     /// The threads that use each shard.
     users: [u32; MAX_SHARDS],
-    /// How many shards may be used; 0 until a second one is wanted.
-    shards: usize,
     /// The memory of exited threads' caches, for the next threads.
     idle: [Range; 8],
     idle_count: usize,
 }
 
 pub(super) static REGISTRY: Lock<Registry> =
-    Lock::new(Registry { users: [0; _], shards: 0, idle: [Range::EMPTY; _], idle_count: 0 });
+    Lock::new(Registry { users: [0; _], idle: [Range::EMPTY; _], idle_count: 0 });
 
 impl Registry {
     /// Picks the first of the least used shards, so a new thread inherits an exited one's spans.
     fn join(&mut self, process: &Process) -> u8 {
-        if self.shards == 0 && self.users[0] > 0 {
-            self.shards = (SHARDS_PER_PROCESSOR * os::processors()).min(MAX_SHARDS);
-        }
-        let index = (0..self.shards).min_by_key(|&index| self.users[index]).unwrap_or(0);
+        let shards = (SHARDS_PER_PROCESSOR * process.processors).min(MAX_SHARDS);
+        let index = (0..shards).min_by_key(|&index| self.users[index]).unwrap_or(0);
         self.users[index] += 1;
         process.open_shard(index as u8);
         index as u8

@@ -1,6 +1,7 @@
 //! Ordinary programs. Each prints a figure that depends on all its work.
 
 mod memory;
+mod scaling;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::mpsc;
@@ -55,7 +56,12 @@ fn documents() -> usize {
     let mut rng = Rng::with_seed(2);
     let record = |id| {
         let tags: Vec<_> = (0..rng.usize(..8)).map(|_| word(&mut rng)).collect();
-        json!({"id": id, "name": word(&mut rng), "tags": tags, "place": {"x": rng.u16(..), "city": word(&mut rng)}})
+        json!({
+            "id": id,
+            "name": word(&mut rng),
+            "tags": tags,
+            "place": {"x": rng.u16(..), "city": word(&mut rng)},
+        })
     };
     let text = Value::Array((0..15_000).map(record).collect()).to_string();
     let round = |_| {
@@ -122,6 +128,7 @@ pub fn run() {
         Some("after-peak") => memory::after_peak,
         Some("long-pipeline") => memory::long_pipeline,
         Some("many-threads") => memory::many_threads,
+        Some("scaling") => scaling::two_to_one,
         _ => || 0,
     };
     println!("{}", program());

@@ -125,7 +125,7 @@ pub(super) fn scaling(results: &Results) -> Vec<Plot> {
             ..linear_axis("threads")
         };
         (
-            cases[0].workload.clone(),
+            format!("{}; the machine may drift between thread counts", cases[0].workload),
             svg::points(
                 &by_allocator(results, points),
                 threads,

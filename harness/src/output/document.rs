@@ -4,6 +4,8 @@ use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 const COLUMNS: usize = 80;
 const GAP: usize = 2;
+/// A column of text is not wrapped to less.
+const NARROWEST: usize = 10;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Document(pub Vec<Block>);
@@ -83,6 +85,23 @@ pub(crate) fn is_numeric(rows: &[Row], column: usize) -> bool {
         })
 }
 
+/// A table that is too wide, as two that each have its first column.
+fn in_halves(header: &[String], rows: &[Row]) -> Vec<String> {
+    let half = |columns: std::ops::Range<usize>| {
+        let pick = |cells: &[String]| -> Vec<_> {
+            [0].into_iter().chain(columns.clone()).filter_map(|at| cells.get(at).cloned()).collect()
+        };
+        let part = |row: &Row| match row {
+            Row::Cells(cells) => Some(Row::Cells(pick(cells))),
+            Row::Remark(..) if columns.start > 1 => None,
+            other => Some(other.clone()),
+        };
+        text_table(&pick(header), &rows.iter().filter_map(part).collect::<Vec<_>>())
+    };
+    let middle = header.len().div_ceil(2);
+    [half(1..middle), half(middle..header.len())].join(&String::new())
+}
+
 fn text_table(header: &[String], rows: &[Row]) -> Vec<String> {
     let indent = if rows.iter().any(|row| matches!(row, Row::Group(_))) { "  " } else { "" };
     let mut widths: Vec<_> = header.iter().map(|cell| cell.width()).collect();
@@ -96,15 +115,16 @@ fn text_table(header: &[String], rows: &[Row]) -> Vec<String> {
             Row::Group(_) => {}
         }
     }
+    let numeric: Vec<_> = (0..widths.len()).map(|at| is_numeric(rows, at)).collect();
+    widths.iter_mut().for_each(|width| *width = COLUMNS.min(*width));
     // The widest column of text gives way, and its cells are wrapped.
     while indent.len() + widths.iter().map(|width| width + GAP).sum::<usize>() > COLUMNS + GAP {
-        let Some(widest) = (0..widths.len())
-            .filter(|&at| !is_numeric(rows, at) && widths[at] > 8)
-            .max_by_key(|&at| widths[at])
-        else {
-            break;
-        };
-        widths[widest] -= 1;
+        let can_give = |&at: &usize| !numeric[at] && widths[at] > NARROWEST;
+        match (0..widths.len()).filter(can_give).max_by_key(|&at| widths[at]) {
+            Some(widest) => widths[widest] -= 1,
+            None if header.len() > 2 => return in_halves(header, rows),
+            None => break,
+        }
     }
     let lay_out = |cells: &[String], widths: &[usize], is_right: &dyn Fn(usize) -> bool| {
         let mut lines = Vec::new();
@@ -128,7 +148,6 @@ fn text_table(header: &[String], rows: &[Row]) -> Vec<String> {
         }
         lines.into_iter().map(|line| format!("{indent}{}", line.trim_end())).collect::<Vec<_>>()
     };
-    let numeric: Vec<_> = (0..widths.len()).map(|at| is_numeric(rows, at)).collect();
     let row_lines = rows.iter().flat_map(|row| match row {
         Row::Group(name) => wrap(name, COLUMNS),
         Row::Cells(cells) => lay_out(cells, &widths, &|at| numeric[at]),
@@ -248,6 +267,17 @@ mod tests {
         let text = sample(&"漢字x".repeat(40)).to_text();
         assert!(text.lines().all(|line| line.width() <= COLUMNS), "{text}");
         assert_eq!(text.matches('x').count(), 6 * 40);
+    }
+
+    #[test]
+    fn figures_too_wide_for_one_table_go_in_two() {
+        let mut document = Document::default();
+        let figures = (1..=4).map(|digit| digit.to_string().repeat(20));
+        let row = Row::Cells(["weir".into()].into_iter().chain(figures).collect());
+        document.table(&["allocator", "a", "b", "c", "d"], [row]);
+        let text = document.to_text();
+        let words = |line: &str| line.split_whitespace().map(|it| &it[..1]).collect::<String>();
+        assert_eq!(text.lines().map(words).collect::<Vec<_>>(), ["aab", "w12", "", "acd", "w34"]);
     }
 
     #[test]

@@ -78,7 +78,8 @@ pub(crate) fn full_barrier() {
 pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
     // SAFETY: each load is of two of the eight words, and every such processor has these instructions.
     let is_uniform = |eight: &&[Cell<u64>; 8]| unsafe {
-        let [a, b, c, d] = [0, 2, 4, 6].map(|at| veorq_u64(vld1q_u64(eight.as_ptr().add(at).cast()), vdupq_n_u64(value)));
+        let pair = |at| vld1q_u64(eight.as_ptr().add(at).cast());
+        let [a, b, c, d] = [0, 2, 4, 6].map(|at| veorq_u64(pair(at), vdupq_n_u64(value)));
         vmaxvq_u32(vreinterpretq_u32_u64(vorrq_u64(vorrq_u64(a, b), vorrq_u64(c, d)))) == 0
     };
     let passed = 8 * words.as_chunks().0.iter().take_while(is_uniform).count();

@@ -99,7 +99,8 @@ pub(crate) fn full_barrier() {
 pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
     // SAFETY: each load is of two of the eight words, and every such processor has these instructions.
     let is_uniform = |eight: &&[Cell<u64>; 8]| unsafe {
-        let [a, b, c, d] = [0, 2, 4, 6].map(|at| _mm_cmpeq_epi8(_mm_loadu_si128(eight.as_ptr().add(at).cast()), _mm_set1_epi64x(value as i64)));
+        let pair = |at| _mm_loadu_si128(eight.as_ptr().add(at).cast());
+        let [a, b, c, d] = [0, 2, 4, 6].map(|at| _mm_cmpeq_epi8(pair(at), _mm_set1_epi64x(value as i64)));
         _mm_movemask_epi8(_mm_and_si128(_mm_and_si128(a, b), _mm_and_si128(c, d))) == 0xffff
     };
     let passed = 8 * words.as_chunks().0.iter().take_while(is_uniform).count();

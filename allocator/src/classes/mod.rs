@@ -38,7 +38,8 @@ macro_rules! classes {
               ClassInfo { name: ams::NAME, summary: ams::SUMMARY, params: ams::PARAMS }];
 
         /// The class of a suite's pool, or of a whole program's.
-        pub static CLASS: Param = Param::new("pool.class", Kind::Choice(&[$(<$class>::NAME,)* ams::NAME]), 0, "The pool class");
+        pub static CLASS: Param =
+            Param::new("pool.class", Kind::Choice(&[$(<$class>::NAME,)* ams::NAME]), 0, "The pool class");
     };
 }
 

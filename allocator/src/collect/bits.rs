@@ -22,7 +22,11 @@ impl Bits<'_> {
     #[inline(always)]
     pub fn claim(self, index: usize) -> bool {
         let (word, bit) = (&self.0[index / 64], 1 << (index % 64));
-        word.get() & bit == 0 && (word.set(word.get() | bit), true).1
+        let was_clear = word.get() & bit == 0;
+        if was_clear {
+            word.set(word.get() | bit);
+        }
+        was_clear
     }
 
     /// Whatever lies past the table's end is ignored.

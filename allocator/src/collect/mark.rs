@@ -83,7 +83,10 @@ impl<'a, F: Format> Marker<'a, F> {
         if segment.marks().claim(segment.grain(object)) {
             match self.stack.get_mut(self.depth) {
                 Some(slot) => (*slot, self.depth) = (object, self.depth + 1),
-                None => self.has_overflow = (segment.has_overflow.set(true), true).1,
+                None => {
+                    segment.has_overflow.set(true);
+                    self.has_overflow = true;
+                }
             }
         }
     }

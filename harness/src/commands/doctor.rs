@@ -89,7 +89,8 @@ fn surroundings() -> [Finding; 5] {
             "huge pages",
             huge_pages.as_deref().unwrap_or("not in this kernel"),
             huge_pages.as_deref() == Some("madvise"),
-            "the mode moves time and memory a lot: use that of production, in /sys/kernel/mm/transparent_hugepage/enabled",
+            "the mode moves time and memory a lot: use that of production, in \
+                /sys/kernel/mm/transparent_hugepage/enabled",
         ),
         finding(
             "load",

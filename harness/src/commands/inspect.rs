@@ -118,11 +118,21 @@ fn resembling(it: &Summary) -> Result<Value> {
         _ => ("churn", busy),
     };
     let live = ((it.peak_live_bytes.min(1 << 30) as f64 / mean) as u64 / threads).max(1);
-    let sizes = json!({"weights": weights.into_iter().map(|(size, weight)| (size, weight as u64)).collect::<BTreeMap<_, _>>()});
-    let workload = json!({"name": "like-trace", "pattern": pattern, "threads": threads, "ops": (4 * live).max(2_000_000), "live": live, "sizes": sizes});
-    Ok(
-        json!({"name": "like-trace", "allocators": ["system", "jemalloc", "mimalloc", "weir"], "workloads": [workload]}),
-    )
+    let weights: BTreeMap<_, _> = weights.into_iter().map(|(size, it)| (size, it as u64)).collect();
+    let sizes = json!({"weights": weights});
+    let workload = json!({
+        "name": "like-trace",
+        "pattern": pattern,
+        "threads": threads,
+        "ops": (4 * live).max(2_000_000),
+        "live": live,
+        "sizes": sizes,
+    });
+    Ok(json!({
+        "name": "like-trace",
+        "allocators": ["system", "jemalloc", "mimalloc", "weir"],
+        "workloads": [workload],
+    }))
 }
 
 fn read(path: &Path) -> Result<Summary> {

@@ -62,7 +62,13 @@ fn rows(item: &Value, indent: &str) -> Vec<Row> {
 }
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
-    let item = |name: &str, summary: &str, parameters: Vec<Value>| json!({"name": name, "summary": summary, "parameters": parameters});
+    let item = |name: &str, summary: &str, parameters: Vec<Value>| {
+        json!({
+            "name": name,
+            "summary": summary,
+            "parameters": parameters,
+        })
+    };
     let comment =
         |text: &'static str| text.lines().next().unwrap_or_default().trim_start_matches(['#', ' ']);
     let sections: [(_, _, Vec<_>); 5] = [

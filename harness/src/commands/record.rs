@@ -67,7 +67,8 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
         output::say(format_args!("weir: {calls} calls of {name} are in {}", path.display()));
         if !recording.is_whole {
             output::warn(
-                "that recording stopped early, for lack of room or of rights in the scratch folder; TMPDIR moves it",
+                "that recording stopped early, for lack of room or of rights in the scratch \
+                    folder; TMPDIR moves it",
             );
         }
     }

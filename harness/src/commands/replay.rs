@@ -75,5 +75,15 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     } else {
         "Not every pool ended as it did in the log."
     });
-    args.format.print(&serde_json::json!({"format": 1, "same": is_same, "figures": FIGURES, "pools": endings}), &document).map(|()| Outcome::DONE)
+    args.format
+        .print(
+            &serde_json::json!({
+                "format": 1,
+                "same": is_same,
+                "figures": FIGURES,
+                "pools": endings,
+            }),
+            &document,
+        )
+        .map(|()| Outcome::DONE)
 }

@@ -25,7 +25,12 @@ fn number(help: &str) -> Value {
 }
 
 fn object(properties: impl Into<Value>, required: &[&str]) -> Value {
-    json!({"type": "object", "properties": properties.into(), "required": required, "additionalProperties": false})
+    json!({
+        "type": "object",
+        "properties": properties.into(),
+        "required": required,
+        "additionalProperties": false,
+    })
 }
 
 fn param(param: &&Param) -> (String, Value) {
@@ -60,7 +65,11 @@ fn allocator(registry: &Registry) -> Value {
 
 fn workload(registry: &Registry) -> Value {
     let forms = object(
-        json!({"log": {"type": ["string", "number"]}, "weights": {"type": "object"}, "profile": {"type": "string"}}),
+        json!({
+            "log": {"type": ["string", "number"]},
+            "weights": {"type": "object"},
+            "profile": {"type": "string"},
+        }),
         &[],
     );
     let mut keys = json!({
@@ -102,9 +111,16 @@ pub(super) fn run(_: Args, registry: &Registry) -> Result<Outcome> {
         "space": {"type": "object"},
     });
     let keys = json!({
-        "version": {"const": 1}, "name": {"type": "string"}, "trials": scalar, "seed": scalar, "timeout": scalar,
-        "baseline": {"type": "string"}, "events": swept("The counters to read", json!({"enum": Event::ALL})),
-        "allocators": list("allocator"), "workloads": list("workload"), "tune": object(tune, &[]),
+        "version": {"const": 1},
+        "name": {"type": "string"},
+        "trials": scalar,
+        "seed": scalar,
+        "timeout": scalar,
+        "baseline": {"type": "string"},
+        "events": swept("The counters to read", json!({"enum": Event::ALL})),
+        "allocators": list("allocator"),
+        "workloads": list("workload"),
+        "tune": object(tune, &[]),
     });
     let mut schema = object(keys, &["allocators", "workloads"]);
     schema["$schema"] = "https://json-schema.org/draft/2020-12/schema".into();

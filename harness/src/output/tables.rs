@@ -164,7 +164,10 @@ pub(crate) fn metrics(document: &mut Document, results: &Results) {
         ])
     };
     if section(document, results, "Low memory", &header, low_memory) {
-        document.text("A commit limit counts pages in use, and a resource limit counts mappings. Compare `usable` only within one kind.");
+        document.text(
+            "A commit limit counts pages in use, and a resource limit counts \
+            mappings. Compare `usable` only within one kind.",
+        );
     }
     let share = |case: &Case| {
         let shares = case
@@ -258,7 +261,10 @@ pub(crate) fn detail(document: &mut Document, results: &Results) {
         )
     };
     if section(document, results, "Memory", &header, memory) {
-        document.text("`after` is what an idle process still holds once all is freed. `lazy` is the part of that which the system may take.");
+        document.text(
+            "`after` is what an idle process still holds once all is freed. \
+            `lazy` is the part of that which the system may take.",
+        );
     }
     for (heading, is_alloc) in [("Latency of allocate", true), ("Latency of free", false)] {
         section(

@@ -57,7 +57,13 @@ pub(super) fn github(results: &Results) -> Value {
         let range =
             bounds.map(|(low, high)| format!("± {:.4}", (high - low) / 2.0)).unwrap_or_default();
         let extra = format!("{} trials, baseline {}", case.trials.len(), case.baseline);
-        json!({"name": format!("{} {name}", case.id()), "unit": unit, "value": value, "range": range, "extra": extra})
+        json!({
+            "name": format!("{} {name}", case.id()),
+            "unit": unit,
+            "value": value,
+            "range": range,
+            "extra": extra,
+        })
     };
     results
         .cases

@@ -26,7 +26,10 @@ pub(crate) fn summary(tuned: &Tuned) -> Document {
         &["workload", "verdict", "time (95%)", "peak (95%)", "tried"],
         tuned.workloads.iter().map(row),
     );
-    document.text("Ratios are to the start, and lower is better. A confirmed one comes from fresh seeds that the search never saw.");
+    document.text(
+        "Ratios are to the start, and lower is better. A confirmed one comes from \
+        fresh seeds that the search never saw.",
+    );
     document
 }
 

@@ -9,7 +9,8 @@ macro_rules! shipped {
 }
 
 /// Each starts with a comment that says what it is for.
-pub(crate) const SUITES: &[(&str, &str)] = shipped!(include_str, "", ".yaml": "quick", "buffers", "pools", "reservoir", "real", "tuning", "collection");
+pub(crate) const SUITES: &[(&str, &str)] = shipped!(include_str, "", ".yaml":
+    "quick", "buffers", "pools", "reservoir", "real", "tuning", "collection");
 
 /// A suite names one as `shipped:NAME`.
 pub(crate) const TRACES: &[(&str, &[u8])] =

@@ -106,7 +106,11 @@ pub(crate) fn compare(base: &Results, new: &Results, threshold: f64) -> Judgemen
     let mut cases: Vec<_> = new.pairs().filter_map(judge).collect();
     cases.extend(old.values().map(|pair| about(pair.0, Change::Gone)));
 
-    let mut notes = vec!["Time and peak are each run's own ratio to its baseline. Only `weir gate` can measure a suspect again.".to_owned()];
+    let mut notes = vec![
+        "Time and peak are each run's own ratio to its baseline. Only \
+        `weir gate` can measure a suspect again."
+            .to_owned(),
+    ];
     let (old_kind, new_kind) = (base.machine.kind(), new.machine.kind());
     notes.extend((old_kind != new_kind).then(|| {
         format!("The machines differ, and ratios may too. Base: {old_kind}. New: {new_kind}.")

@@ -104,7 +104,13 @@ impl Finding {
         all.sort_by(|a, b| a.1[0].total_cmp(&b.1[0]));
         let mut leanest = f64::INFINITY;
         // A saving of under 2% is noise more often than not.
-        all.retain(|&(_, [_, memory])| memory < 0.98 * leanest && (leanest = memory, true).1);
+        all.retain(|&(_, [_, memory])| {
+            let is_leaner = memory < 0.98 * leanest;
+            if is_leaner {
+                leanest = memory;
+            }
+            is_leaner
+        });
         (self.front, self.tried) =
             (all.into_iter().map(|it| it.0).collect(), self.candidates.len());
     }

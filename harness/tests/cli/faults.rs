@@ -49,7 +49,11 @@ fn processes_in(folder: &Folder) -> usize {
 }
 
 fn wait_until(mut holds: impl FnMut() -> bool) {
-    assert!((0..3000).any(|_| holds() || (std::thread::sleep(Duration::from_millis(20)), false).1));
+    let holds_after_a_while = |_| {
+        std::thread::sleep(Duration::from_millis(20));
+        holds()
+    };
+    assert!((0..3000).any(holds_after_a_while));
 }
 
 #[test]

@@ -29,9 +29,11 @@ fn look_up(cache: &AtomicPtr<c_void>, name: &CStr) -> *mut c_void {
 macro_rules! next {
     ($name:literal, ($($argument:ident: $type:ty),*) -> $result:ty) => {{
         static FUNCTION: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
-        let function = Some(FUNCTION.load(Relaxed)).filter(|it| !it.is_null()).unwrap_or_else(|| look_up(&FUNCTION, $name));
+        type Signature = unsafe extern "C" fn($($type),*) -> $result;
+        let known = Some(FUNCTION.load(Relaxed)).filter(|it| !it.is_null());
+        let function = known.unwrap_or_else(|| look_up(&FUNCTION, $name));
         // SAFETY: that function has this signature, and the caller's arguments are fit for it.
-        unsafe { std::mem::transmute::<*mut c_void, unsafe extern "C" fn($($type),*) -> $result>(function)($($argument),*) }
+        unsafe { std::mem::transmute::<*mut c_void, Signature>(function)($($argument),*) }
     }};
 }
 

@@ -69,56 +69,40 @@ impl Grammar for EventLog {
         let alloc =
             |(size, align, block)| Event::Alloc { thread, block, size, align, is_zeroed: false };
         let point = self.points.get_mut(&id).ok_or("the point has no `point_new`");
-        Ok(match call {
-            b"pool_alloc" => Some(alloc(block()?)),
-            b"pool_free" => Some(Event::Free { thread, block: block()?.2 }),
-            b"point_alloc" => Some(point?.born(alloc(block()?))),
+        match call {
+            b"pool_alloc" => return Ok(Some(alloc(block()?))),
+            b"pool_free" => return Ok(Some(Event::Free { thread, block: block()?.2 })),
+            b"point_alloc" => return Ok(Some(point?.born(alloc(block()?)))),
             b"point_free" => {
-                (!point?.has_frames).then_some(Event::Free { thread, block: block()?.2 })
+                let free = Event::Free { thread, block: block()?.2 };
+                return Ok((!point?.has_frames).then_some(free));
             }
-            b"reserve" => (point?.reserved = Some(alloc(block()?)), None).1,
-            b"commit" => point.map(|point| {
-                point
-                    .reserved
-                    .take()
-                    .filter(|_| words.next() == Some(b"1"))
-                    .map(|event| point.born(event))
-            })?,
-            b"push" => (point?.frames.push((hex(words.next())?, Vec::new())), None).1,
+            b"commit" => {
+                let (point, stands) = (point?, words.next() == Some(b"1"));
+                return Ok(point.reserved.take().filter(|_| stands).map(|it| point.born(it)));
+            }
+            b"reserve" => point?.reserved = Some(alloc(block()?)),
+            b"push" => point?.frames.push((hex(words.next())?, Vec::new())),
             b"pop" => {
                 let (frames, mark) = (&mut point?.frames, hex(words.next())?);
-                let first = frames
-                    .iter()
-                    .rposition(|frame| frame.0 == mark)
-                    .ok_or("the frame was never pushed")?;
-                self.popped.extend(
-                    frames
-                        .drain(first..)
-                        .flat_map(|frame| frame.1)
-                        .map(|block| Event::Free { thread, block }),
-                );
-                None
+                let first = frames.iter().rposition(|frame| frame.0 == mark);
+                let popped = frames.drain(first.ok_or("the frame was never pushed")?..);
+                let blocks = popped.flat_map(|frame| frame.1);
+                self.popped.extend(blocks.map(|block| Event::Free { thread, block }));
             }
             b"pool_new" => match words.next() {
                 Some(b"ams") => return Err("a collected pool cannot be replayed"),
-                class => (self.framed.extend(Some(id).filter(|_| class == Some(b"mbr"))), None).1,
+                Some(b"mbr") => self.framed.push(id),
+                _ => {}
             },
             b"point_new" => {
-                (
-                    self.points.insert(
-                        id,
-                        Point {
-                            has_frames: self.framed.contains(&decimal(words.next())?),
-                            ..Point::default()
-                        },
-                    ),
-                    None,
-                )
-                    .1
+                let has_frames = self.framed.contains(&decimal(words.next())?);
+                self.points.insert(id, Point { has_frames, ..Point::default() });
             }
-            b"point_drop" => (self.points.remove(&id), None).1,
-            b"cancel" | b"detach" | b"pool_trim" | b"pool_trap" | b"pool_drop" => None,
+            b"point_drop" => _ = self.points.remove(&id),
+            b"cancel" | b"detach" | b"pool_trim" | b"pool_trap" | b"pool_drop" => {}
             _ => return Err("the call is unknown"),
-        })
+        }
+        Ok(None)
     }
 }

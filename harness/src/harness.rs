@@ -18,7 +18,7 @@ pub struct Harness<S = Builtin> {
     patterns: PhantomData<S>,
 }
 
-type Serve = Box<dyn FnOnce(&mut Session) -> Result<(), Fault>>;
+pub(crate) type Serve = Box<dyn FnOnce(&mut Session) -> Result<(), Fault>>;
 
 /// The allocators and patterns of this program, with their types erased.
 pub(crate) struct Registry {

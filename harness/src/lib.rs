@@ -16,6 +16,8 @@ mod counters;
 mod error;
 mod event_log;
 mod files;
+#[doc(hidden)] // For `fuzz/` alone.
+pub mod fuzzing;
 mod harness;
 mod interrupt;
 mod libraries;

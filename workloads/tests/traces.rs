@@ -236,36 +236,6 @@ fn tangled_threads_replay_to_the_same_checksum() {
 }
 
 #[test]
-fn no_damage_makes_a_reader_panic_or_a_replay_hang() {
-    let (folder, mut rng) = (Folder::new(), fastrand::Rng::with_seed(3));
-    let own = zstd::decode_all(&native(random_events(4, 40))[..]).unwrap();
-    let samples = [
-        ANDROID.as_bytes(),
-        MTRACE.as_bytes(),
-        RAW.as_bytes(),
-        INTERPRETED.as_bytes(),
-        &own,
-        b"16;1,5;3\n32;1;1\n",
-    ];
-    let mut accepted = 0;
-    for round in 0..1500 {
-        let mut bytes = samples[round % samples.len()].to_vec();
-        for _ in 0..rng.usize(1..4) {
-            let (at, from) = (rng.usize(..bytes.len()), rng.usize(..bytes.len()));
-            bytes[at] = if rng.bool() { bytes[from] } else { rng.u8(..) };
-        }
-        if folder
-            .read(&bytes)
-            .is_ok_and(|it| it.allocations > 0 && it.peak_live_bytes.max(it.max_align) < 1 << 20)
-        {
-            folder.replay(folder.save(bytes), 1, 1);
-            accepted += 1;
-        }
-    }
-    assert!(accepted > 50);
-}
-
-#[test]
 #[ignore = "needs WEIR_TEST_DATA"]
 fn public_data_gives_its_known_answers() {
     let data = PathBuf::from(std::env::var_os("WEIR_TEST_DATA").unwrap());

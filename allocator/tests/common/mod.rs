@@ -1,8 +1,11 @@
-//! A shadow allocator: an independent record of what is live, against which every block is checked.
+//! Random operations on an allocator, checked by the shadow allocator.
+
+mod shadow;
 
 use std::alloc::Layout;
-use std::collections::BTreeMap;
 use std::sync::Mutex;
+
+use shadow::Block;
 
 /// One thread's way into the allocator under test.
 pub trait Subject {
@@ -23,64 +26,16 @@ pub trait Subject {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Block {
-    address: usize,
-    layout: Layout,
-    mark: u8,
-}
-
-impl Block {
-    /// All of a small block, and a sample of a large one.
-    fn offsets(self) -> impl Iterator<Item = usize> {
-        let size = self.layout.size();
-        (0..size.min(128)).chain((128..size).step_by(1021)).chain(size.saturating_sub(16)..size)
-    }
-
-    fn byte(self, offset: usize) -> *mut u8 {
-        (self.address + offset) as *mut u8
-    }
-
-    fn holds(self, mark: u8, below: usize) -> bool {
-        // SAFETY: the block is live, and this thread's.
-        self.offsets().filter(|&at| at < below).all(|at| unsafe { *self.byte(at) } == mark)
-    }
-}
-
 #[derive(Default)]
 pub struct Shadow {
-    ends: Mutex<BTreeMap<usize, usize>>,
+    record: shadow::Shadow,
     /// Blocks on their way to another thread.
     passed: Mutex<Vec<Block>>,
 }
 
 impl Shadow {
-    fn admit(&self, block: Block) -> Block {
-        let Block { address, layout, mark } = block;
-        assert!(
-            address != 0 && address.is_multiple_of(layout.align()),
-            "{address:#x} for {layout:?}"
-        );
-        let mut ends = self.ends.lock().unwrap();
-        let before = ends.range(..address + layout.size()).next_back();
-        assert!(
-            before.is_none_or(|(_, &end)| end <= address),
-            "{address:#x} overlaps a live block"
-        );
-        ends.insert(address, address + layout.size());
-        drop(ends);
-        // SAFETY: the block is live, and this thread's.
-        block.offsets().for_each(|at| unsafe { *block.byte(at) = mark });
-        block
-    }
-
-    fn retire(&self, block: Block) {
-        assert!(block.holds(block.mark, usize::MAX), "a live block was overwritten");
-        self.ends.lock().unwrap().remove(&block.address);
-    }
-
     fn free(&self, subject: &impl Subject, block: Block) {
-        self.retire(block);
+        self.record.retire(block);
         // SAFETY: the block is live, and forgotten here.
         unsafe { subject.free(block.byte(0), block.layout) };
     }
@@ -104,7 +59,7 @@ impl Shadow {
                     mark,
                 };
                 assert!(zeroed.is_none() || block.holds(0, usize::MAX), "{layout:?} is not zero");
-                live.push(self.admit(block));
+                live.push(self.record.admit(block));
                 continue;
             }
             let old = live.swap_remove(rng.usize(..live.len()));
@@ -115,7 +70,7 @@ impl Shadow {
                     live.append(&mut self.passed.lock().unwrap());
                 }
                 2 => {
-                    self.retire(old);
+                    self.record.retire(old);
                     // SAFETY: the block is live, and the result takes its place.
                     let new = match unsafe {
                         subject.realloc(old.byte(0), old.layout, layout.size())
@@ -135,7 +90,7 @@ impl Shadow {
                         }
                         None => old,
                     };
-                    live.push(self.admit(new));
+                    live.push(self.record.admit(new));
                 }
                 _ => self.free(subject, old),
             }

@@ -147,7 +147,7 @@ fn columns(event: Event) -> &'static [&'static str] {
 
 /// The sum of each column over the dumps that count.
 #[derive(Default)]
-pub(super) struct Totals(HashMap<String, u64>);
+pub(crate) struct Totals(HashMap<String, u64>);
 
 impl Totals {
     /// Adds one output file, which is a series of dumps.
@@ -169,7 +169,8 @@ impl Totals {
                 let values = totals.split_whitespace().chain(std::iter::repeat("0"));
                 for (name, value) in names.iter().zip(values) {
                     let value: u64 = value.parse().map_err(|_| invalid("a total is no number"))?;
-                    *self.0.entry(name.clone()).or_default() += value;
+                    let sum = self.0.entry(name.clone()).or_default();
+                    *sum = sum.checked_add(value).ok_or(invalid("a total is too large"))?;
                 }
                 open = false;
             }
@@ -178,7 +179,7 @@ impl Totals {
     }
 
     pub fn get(&self, event: Event) -> Option<u64> {
-        let sum: Option<u64> = columns(event).iter().map(|&name| self.0.get(name)).sum();
-        sum.filter(|_| simulates(event))
+        let add = |sum: u64, &name| sum.checked_add(*self.0.get(name)?);
+        columns(event).iter().try_fold(0, add).filter(|_| simulates(event))
     }
 }

@@ -14,6 +14,7 @@ mod meter;
 mod setup;
 mod software;
 
+pub(crate) use callgrind::Totals;
 pub use callgrind::{Scope, Simulation, valgrind_version};
 pub use event::{Counts, Event};
 pub use meter::{ChildMeter, Meter};

@@ -111,7 +111,10 @@ impl Replayer {
         match call {
             "arena_alloc" => {
                 let granted = arena.alloc(number(words, 10)? as usize).ok();
-                self.grants.extend(Some(number(words, 16)?).zip(granted));
+                let logged = number(words, 16)?;
+                let replaced = granted.and_then(|granted| self.grants.insert(logged, granted));
+                // SAFETY: the grains were granted, and are forgotten here.
+                replaced.into_iter().for_each(|range| unsafe { arena.free(range) });
             }
             "arena_free" => {
                 self.free_grains(arena, number(words, 10)? as usize, number(words, 16)?)
@@ -252,11 +255,32 @@ impl Replayer {
         }
     }
 
-    pub fn finish(mut self) -> Vec<Ending> {
+    fn end_all(&mut self) {
         while let Some(&id) = self.pools.keys().next() {
             self.end(id, None);
         }
+    }
+
+    pub fn check(&self) -> weir_alloc::Checked {
+        self.pools.values().try_for_each(|it| it.pool().check())?;
+        self.arena.map_or(Ok(()), Arena::check)
+    }
+
+    pub fn finish(mut self) -> Vec<Ending> {
+        self.end_all();
         self.endings.sort_by_key(|it| it.pool);
-        self.endings
+        std::mem::take(&mut self.endings)
+    }
+}
+
+impl Drop for Replayer {
+    fn drop(&mut self) {
+        self.end_all();
+        let Some(arena) = self.arena.take() else { return };
+        // SAFETY: the grains were granted. The arena was boxed in `call`, and its pools are gone.
+        unsafe {
+            self.grants.values().for_each(|&range| arena.free(range));
+            drop(Box::from_raw(std::ptr::from_ref(arena).cast_mut()));
+        }
     }
 }

@@ -7,13 +7,14 @@ use std::ptr::NonNull;
 use weir_alloc::classes::{Mbr, Mfs, Msc, Mvff, Mvt};
 use weir_alloc::params::Config;
 use weir_alloc::pool::{Buffered, Direct, Frame, Manual, PoolClass};
-use weir_alloc::{AllocationPoint, Arena, Error, Pool, PoolStats};
+use weir_alloc::{AllocationPoint, Arena, Checked, Error, Pool, PoolStats};
 
 type Block = NonNull<u8>;
 
 /// What every class can do.
 pub(super) trait AnyPool {
     fn stats(&self) -> PoolStats;
+    fn check(&self) -> Checked;
     fn trim(&self);
     fn trap(&self);
     /// # Safety
@@ -24,6 +25,10 @@ pub(super) trait AnyPool {
 impl<C: Manual> AnyPool for Pool<'_, C> {
     fn stats(&self) -> PoolStats {
         Pool::stats(self)
+    }
+
+    fn check(&self) -> Checked {
+        Pool::check(self)
     }
 
     fn trim(&self) {

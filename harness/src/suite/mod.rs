@@ -239,7 +239,13 @@ impl Suite {
 
     /// As a suite file would have it, but for `tune`.
     pub fn to_value(&self) -> serde_json::Value {
-        let mut value = json!({"version": 1, "name": self.name, "trials": self.trials, "seed": self.seed, "timeout": format!("{}s", self.timeout_ms as f64 / 1000.0)});
+        let mut value = json!({
+            "version": 1,
+            "name": self.name,
+            "trials": self.trials,
+            "seed": self.seed,
+            "timeout": format!("{}s", self.timeout_ms as f64 / 1000.0),
+        });
         self.baseline.iter().for_each(|name| value["baseline"] = json!(name));
         if !self.events.is_empty() {
             value["events"] = json!(self.events);

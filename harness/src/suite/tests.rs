@@ -136,24 +136,6 @@ fn input_past_a_limit_is_refused() {
 }
 
 #[test]
-fn no_damage_makes_the_reader_panic() {
-    let (mut rng, marks) = (
-        fastrand::Rng::with_seed(1),
-        ["[", "{", "}", ": ", "*a", "&a ", "<<: ", "!t ", "\n", "~", "..", "-", "é", "'", "? "],
-    );
-    let accepted = (0..2000).filter(|_| {
-        let mut text = format!("{PLAIN}tune: {{space: {{env.K: 1..9}}}}\n");
-        let at = text.floor_char_boundary(rng.usize(..text.len()));
-        text.replace_range(
-            at..text.floor_char_boundary(at + rng.usize(..6)),
-            marks[rng.usize(..marks.len())],
-        );
-        parse(&text).is_ok()
-    });
-    assert!((1..1000).contains(&accepted.count()));
-}
-
-#[test]
 fn shipped_suites_are_valid() {
     for (name, text) in shipped::SUITES {
         assert_eq!(parse(text).unwrap().name, *name);

@@ -11,7 +11,7 @@ use crate::output::{self, Document, Row};
 use crate::result::Results;
 use crate::stats;
 
-const FORMAT: u64 = 1;
+pub(crate) const FORMAT: u64 = 1;
 const FOLDER: &str = "history";
 /// The chance of naming any step in a whole history that has none.
 const RISK: f64 = 0.005;
@@ -251,7 +251,10 @@ pub(crate) fn document(trends: &[Trend]) -> Document {
     });
     let mut document = Document::default();
     document.table(&["case", "measure", "runs", "latest", "trend", "steps"], rows);
-    document.text("Each figure is the ratio to its own run's baseline, since the case's definition last changed.");
+    document.text(
+        "Each figure is the ratio to its own run's baseline, since the case's \
+        definition last changed.",
+    );
     document
 }
 

@@ -1,0 +1,1 @@
+../../../configs/tuning.yaml

@@ -1,0 +1,4 @@
+//! Fuzzes [`weir_fuzz::settings`].
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = weir_fuzz::settings(input));

@@ -1,0 +1,4 @@
+//! Fuzzes [`weir_fuzz::suite`].
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = weir_fuzz::suite(input));

@@ -1,4 +1,6 @@
 //! Fuzzes [`weir_fuzz::heap`].
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = weir_fuzz::heap(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    weir_fuzz::heap(input);
+});

@@ -1,4 +1,6 @@
 //! Fuzzes [`weir_fuzz::pools`].
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = weir_fuzz::pools(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    weir_fuzz::pools(input);
+});

@@ -72,6 +72,34 @@ fn every_command_of_the_manual_and_of_the_help_is_understood() {
 }
 
 #[test]
+fn the_help_follows_no_color() {
+    let has_colour = |setting: &str| {
+        let script = format!("unset NO_COLOR; CLICOLOR_FORCE=1 {setting} $WEIR --help");
+        Folder::new().shell(&script).exits(0).out.contains('\x1b')
+    };
+    assert!(has_colour("") && !has_colour("NO_COLOR=1"));
+}
+
+#[test]
+fn the_commands_that_only_read_run_nothing_and_load_nothing() {
+    let folder = Folder::new();
+    let suite = "allocators: [system, {name: t, library: ./telltale.so}]\n\
+                 workloads: [{name: w, command: [touch, ran]}]";
+    folder.compile("telltale.c", "telltale.so", SHARED).run(suite, "--trials 2 --out r.json", 0);
+    folder.weir("record --out t.trace -- touch ran").exits(0);
+    folder.shell("rm ran loaded").exits(0);
+    for words in [
+        "check suite.yaml",
+        "inspect t.trace",
+        "compare r.json r.json",
+        "report r.json --out r.html",
+    ] {
+        folder.weir(words).exits(0);
+        assert!(!folder.path("ran").exists() && !folder.path("loaded").exists(), "{words}");
+    }
+}
+
+#[test]
 #[ignore = "needs python3-jsonschema and python3-yaml"]
 fn the_schema_takes_real_suites_and_not_a_misspelt_one() {
     let folder = Folder::new();

@@ -78,13 +78,15 @@ pub(crate) fn prefer_huge_pages(range: Range, huge: bool) {
 
 /// Whether most pages in the middle of a range of whole pages are backed.
 pub(crate) fn seems_resident(range: Range) -> bool {
-    let mut states = [0u8; 256];
+    const SAMPLE: usize = 1 << 20;
+    // Room for the smallest pages: an emulator answers in those of its host.
+    let mut states = [0u8; SAMPLE / 4096];
     let pages = range.size() / page_size();
-    let asked = pages.min(states.len());
+    let asked = pages.min(SAMPLE / page_size());
     let start = range.start().wrapping_add((pages - asked) / 2 * page_size());
     // SAFETY: the call writes a byte for each page, and there is room for as many.
     call(|| unsafe { libc::mincore(start.cast(), asked * page_size(), states.as_mut_ptr()) });
-    2 * states.iter().filter(|&state| state & 1 != 0).count() > asked
+    2 * states[..asked].iter().filter(|&state| state & 1 != 0).count() > asked
 }
 
 /// Makes the system back every page now.

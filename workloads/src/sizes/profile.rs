@@ -29,9 +29,40 @@ fn number(cell: &str, delimiter: u8) -> Option<f64> {
     cell.parse().ok().filter(|value: &f64| value.is_finite())
 }
 
-/// The delimiter of the last line, which is sure to be data.
+/// Whether a number's one mark could as well be between thousands.
+fn looks_grouped(cell: &str) -> bool {
+    cell.split_once([',', '.']).is_some_and(|(high, low)| {
+        matches!(high.parse(), Ok(1..1000u32))
+            && low.len() == 3
+            && low.bytes().all(|it| it.is_ascii_digit())
+    })
+}
+
+/// Semicolons stand between cells because commas are taken. Between tabs, `1,000` proves nothing.
+fn has_decimal_commas(text: &str, delimiter: u8) -> bool {
+    text.split([char::from(delimiter), '\n']).map(trimmed).any(|cell| {
+        cell.contains(',')
+            && number(cell, delimiter).is_some()
+            && (delimiter == b';' || !looks_grouped(cell))
+    })
+}
+
+fn trimmed(cell: &str) -> &str {
+    cell.trim().trim_matches('"')
+}
+
+/// A spreadsheet's `#N/A`, `#DIV/0!` or `####` stands for a number, and starts no comment.
+fn is_comment(cells: &[&str]) -> bool {
+    let Some(rest) = cells[0].strip_prefix('#') else { return false };
+    let is_error = rest.starts_with(|it: char| it == '#' || it.is_uppercase())
+        && !rest.contains(|it: char| it == ' ' || it.is_lowercase());
+    !is_error || cells.len() < 3
+}
+
+/// The delimiter of the last line that is no comment, which is sure to be data.
 fn delimiter(text: &str) -> u8 {
-    let last = text.trim_end().rsplit(['\n', '\r']).next().unwrap_or_default().trim_start();
+    let mut lines = text.rsplit(['\n', '\r']).map(str::trim);
+    let last = lines.find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
     b";\t".iter().copied().find(|&it| last.as_bytes().contains(&it)).unwrap_or(b',')
 }
 
@@ -52,8 +83,7 @@ impl Profile {
     /// Whether the start of a file has a row of three numbers.
     pub(crate) fn recognizes(start: &str) -> bool {
         let is_row = |line: &str| {
-            let cells =
-                line.split(char::from(delimiter(line))).map(|cell| cell.trim().trim_matches('"'));
+            let cells = line.split(char::from(delimiter(line))).map(trimmed);
             cells.take(3).filter(|cell| number(cell, delimiter(line)).is_some()).count() == 3
         };
         start
@@ -82,6 +112,7 @@ impl Profile {
 
     fn parse(text: &str) -> Result<Self, (Option<u64>, String)> {
         let delimiter = delimiter(text);
+        let has_decimal_commas = has_decimal_commas(text, delimiter);
         let mut reader = csv::ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
@@ -96,19 +127,20 @@ impl Profile {
                     + text[at.byte() as usize..].bytes().take_while(|&it| it == b'\n').count()
                         as u64
             });
-            let mut cells: Vec<_> =
-                record.iter().map(|cell| cell.trim().trim_matches('"')).collect();
+            let mut cells: Vec<_> = record.iter().map(trimmed).collect();
             cells.truncate(
                 cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
             );
-            if cells.first().is_none_or(|first| first.starts_with('#')) {
+            let is_text = |cell: &&str| number(cell, delimiter).is_none();
+            let is_heading = rows.is_empty() && cells.iter().all(is_text);
+            // A header counts in a comment too.
+            if is_heading && let Some(named) = columns(&cells) {
+                (order, width) = (named, cells.len());
+            }
+            if cells.is_empty() || is_comment(&cells) {
                 continue;
             }
-            let is_text = |cell: &&str| number(cell, delimiter).is_none();
-            if rows.is_empty() && headings < MAX_HEADINGS && cells.iter().all(is_text) {
-                if let Some(named) = columns(&cells) {
-                    (order, width) = (named, cells.len());
-                }
+            if is_heading && headings < MAX_HEADINGS {
                 headings += 1;
                 continue;
             }
@@ -124,15 +156,16 @@ impl Profile {
             let [size, rate, live] = order.map(|at| {
                 let cell = cells.get(at).copied().unwrap_or_default();
                 let shown: String = cell.escape_debug().take(40).collect();
+                if looks_grouped(cell) && cell.contains(',') != has_decimal_commas {
+                    let problem = "is ambiguous; write it with no mark between thousands";
+                    return Err((line, format!("`{shown}` {problem}")));
+                }
                 number(cell, delimiter)
                     .filter(|&it| it >= 0.0)
                     .ok_or((line, format!("`{shown}` is not a number from 0 up")))
             });
             let (size, cell) = (size?, cells[order[0]]);
-            let is_grouped = cell
-                .rsplit_once([',', '.'])
-                .is_some_and(|(_, digits)| digits.len() == 3 && !digits.contains(['e', 'E']));
-            if size.fract() != 0.0 || is_grouped || size > MAX_BLOCK_SIZE as f64 {
+            if size.fract() != 0.0 || looks_grouped(cell) || size > MAX_BLOCK_SIZE as f64 {
                 return Err((
                     line,
                     format!(
@@ -162,6 +195,8 @@ mod tests {
             "Größe;Rate;Anzahl\n16;2,5;100\n4096;0,5;3\n",
             "16\t2,5\t1e2\n\"4096\"\t0.5\t3",
             "live count,size,allocation rate\n100,16,2.5\n3,4096,0.5\n",
+            "# live,size,rate\n100,16,2.500\n#1,8,1\n3,4096,0.5\n####\n# The end; really",
+            "16;2,500;100\n4096;0,500;3\n",
         ] {
             assert!(Profile::recognizes(text), "{text}");
             assert_eq!(Profile::parse(text).as_ref(), Ok(&expected), "{text}");
@@ -177,6 +212,10 @@ mod tests {
             "8,1,1\n\n16,1",
             "8,1,1\n\nsize,rate,live",
             "a\nb\n1x,1,1",
+            "8,1,1\n\n#DIV/0!,1,1",
+            "8;1;1\n\n#NV;1;1",
+            "8;0,5;1\n\n16;1;1.000",
+            "8\t0.5\t1\n\n16\t1\t1,000",
         ] {
             assert_eq!(Profile::parse(text).unwrap_err().0, Some(3), "{text}");
         }

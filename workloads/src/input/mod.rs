@@ -3,7 +3,8 @@
 mod lines;
 mod unpack;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 pub(crate) use lines::Lines;
 pub(crate) use unpack::{Input, MAX_RATIO, is_cut_off};
@@ -18,13 +19,46 @@ fn sniff(start: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// Decodes a text, and says whether it was damaged or its encoding had to be guessed. What is not
-/// Unicode is taken as Windows-1252.
+/// The legacy code page in which the first lines that are not plain ASCII make most sense.
+fn guess_code_page(bytes: &[u8]) -> &'static Encoding {
+    const SAMPLE: usize = 16 << 10;
+    let telling = bytes.split_inclusive(|&byte| byte == b'\n').filter(|line| !line.is_ascii());
+    let sample: Vec<_> = telling.flatten().copied().take(SAMPLE).collect();
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&sample, sample.len() < SAMPLE);
+    detector.guess(None, Utf8Detection::Deny)
+}
+
+/// Decodes a text, and says whether it was damaged or its code page had to be guessed.
 pub fn decode(bytes: &[u8]) -> (String, bool) {
     match sniff(bytes).unwrap_or(UTF_8).decode(bytes) {
         (_, encoding, true) if encoding == UTF_8 && sniff(bytes).is_none() => {
-            (WINDOWS_1252.decode(bytes).0.into_owned(), true)
+            (guess_code_page(bytes).decode(bytes).0.into_owned(), true)
         }
         (text, _, is_damaged) => (text.into_owned(), is_damaged),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use encoding_rs::{EUC_KR, GBK, SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
+
+    use super::*;
+
+    #[test]
+    fn a_name_in_a_legacy_code_page_is_read_as_typed_and_marked_as_a_guess() {
+        for (code_page, name) in [
+            (WINDOWS_1252, "Größe"),
+            (WINDOWS_1252, "première mémoire"),
+            (WINDOWS_1251, "первый"),
+            (GBK, "消息队列测试"),
+            // The second byte of the first character is a backslash.
+            (SHIFT_JIS, "表のテスト"),
+            (EUC_KR, "메시지 대기열"),
+        ] {
+            let text = format!("trials: 3\nname: \"{name}\"\n");
+            assert_eq!(decode(&code_page.encode(&text).0), (text.clone(), true));
+            assert_eq!(decode(text.as_bytes()), (text, false));
+        }
     }
 }

@@ -148,13 +148,16 @@ impl Profile {
                 return Err((
                     line,
                     format!(
-                        "a row needs a size, an allocation rate and a live count, and this has {} cells",
+                        "a row needs three cells (a size, an allocation rate and a live count), and this has {}",
                         cells.len()
                     ),
                 ));
             }
             let [size, rate, live] = order.map(|at| {
                 let cell = cells.get(at).copied().unwrap_or_default();
+                if cell.is_empty() {
+                    return Err((line, format!("cell {} is empty", at + 1)));
+                }
                 let shown: String = cell.escape_debug().take(40).collect();
                 if looks_grouped(cell) && cell.contains(',') != has_decimal_commas {
                     let problem = "is ambiguous; write it with no mark between thousands";

@@ -222,5 +222,6 @@ mod tests {
         ] {
             assert_eq!(Profile::parse(text).unwrap_err().0, Some(3), "{text}");
         }
+        assert_eq!(Profile::parse("8,1,1\n16,,1").unwrap_err().1, "cell 2 is empty");
     }
 }

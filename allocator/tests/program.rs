@@ -225,6 +225,24 @@ fn memory_comes_home() {
     panic!("{:?}", Weir.arena());
 }
 
+/// Each block that stayed in a cache would keep a span, and no later call need reach a slow path.
+fn peak_freed_at_random() {
+    let committed = || Weir.arena().stats().committed;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut peak: Vec<_> = (0..600_000).map(|_| vec![1u8; rng.usize(16..1000)]).collect();
+    rng.shuffle(&mut peak);
+    drop(peak);
+    assert!(committed() < 70 * MIB, "{:?}", Weir.arena());
+    for _ in 0..1000 {
+        thread::sleep(std::time::Duration::from_millis(10));
+        black_box(vec![1u8; 100]);
+        if committed() < 10 * MIB {
+            return;
+        }
+    }
+    panic!("{:?}", Weir.arena());
+}
+
 fn low_memory() {
     static CALLS: AtomicUsize = AtomicUsize::new(0);
     static SURVIVED: AtomicUsize = AtomicUsize::new(0);
@@ -307,6 +325,7 @@ fn main() {
         Ok("sparse_tables") => return sparse_tables(),
         Ok("pinned_threads") => return pinned_threads(),
         Ok("memory_comes_home") => return memory_comes_home(),
+        Ok("peak_freed_at_random") => return peak_freed_at_random(),
         Ok("low_memory") => return low_memory(),
         Ok("forking") => return forking(),
         Ok("config") => return println!("{}", Weir.config()),
@@ -334,6 +353,7 @@ fn main() {
         assert_eq!(weir("pinned_threads", "").0, "7\n", "each thread has a pool of its own");
     }
     weir("memory_comes_home", "purge_delay:100ms");
+    weir("peak_freed_at_random", "purge_delay:100ms");
     weir("forking", "");
     weir("forking", "pool.class:mvff");
     assert_eq!(weir("low_memory", "commit_limit:64M,reservoir:1M").0, "100\n");

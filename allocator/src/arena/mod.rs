@@ -12,7 +12,7 @@ mod zeroing;
 
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 pub(crate) use space::node_block;
 pub use stats::{ArenaStats, Counts};
@@ -72,6 +72,7 @@ pub struct Arena {
     /// Copies of what the state has, for those who must not wait for its lock.
     is_drawn: AtomicBool,
     deadline: AtomicU64,
+    early_purges: AtomicU32,
     /// Takes back what the layers below cache. It is called with no lock held.
     reclaim: fn(),
     state: Lock<State>,
@@ -141,6 +142,7 @@ impl Arena {
         Self {
             is_drawn: AtomicBool::new(false),
             deadline: AtomicU64::new(NEVER),
+            early_purges: AtomicU32::new(0),
             reclaim,
             state: Lock::new(state),
             #[cfg(feature = "events")]
@@ -169,6 +171,9 @@ impl Arena {
         }
         if self.deadline.load(Relaxed) != state.space.retention.deadline {
             self.deadline.store(state.space.retention.deadline, Relaxed);
+        }
+        if self.early_purges.load(Relaxed) != state.space.retention.early_purges {
+            self.early_purges.store(state.space.retention.early_purges, Relaxed);
         }
         result
     }
@@ -271,6 +276,12 @@ impl Arena {
     pub(crate) fn is_due(&self) -> bool {
         let deadline = self.deadline.load(Relaxed);
         deadline != NEVER && os::now() >= deadline
+    }
+
+    /// Changes whenever so much is freed that some is purged without waiting for the delay.
+    #[inline]
+    pub(crate) fn early_purges(&self) -> u32 {
+        self.early_purges.load(Relaxed)
     }
 
     #[cold]

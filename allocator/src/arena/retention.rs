@@ -27,6 +27,8 @@ pub(super) struct Retention {
     cap: usize,
     /// What was purged for being above the cap, and when that last happened.
     purged_early: (usize, u64),
+    /// How often that has happened. It wraps.
+    pub early_purges: u32,
     peak_use: usize,
 }
 
@@ -39,6 +41,7 @@ impl Retention {
             last_free: 0,
             cap: BASE_CAP,
             purged_early: (0, 0),
+            early_purges: 0,
             peak_use: 0,
         }
     }
@@ -80,6 +83,7 @@ impl Retention {
             return decayed;
         }
         self.purged_early = (self.purged_early.0 + excess, now);
+        self.early_purges = self.early_purges.wrapping_add(1);
         self.idle = self.idle.saturating_sub(excess);
         decayed + excess
     }

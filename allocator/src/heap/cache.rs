@@ -21,6 +21,9 @@ const FIRST_REFILL: usize = 4;
 /// A new thread's first calls go straight to the pools. What it frees then is mostly what its parent
 /// gave it, which lies among the parent's own blocks: cached and reused, it would share their lines.
 const UNCACHED_CALLS: u32 = 48;
+/// The calls that go past the cache of a thread that is freeing a peak. Together they cost less than
+/// the purge that gave the sign.
+const CALLS_ASIDE: u32 = 4096;
 
 /// How many blocks each bin holds, and takes at most in one refill. All 0 if nothing is cached.
 pub(super) struct Limits {
@@ -181,6 +184,18 @@ impl Cache {
             slots.copy_within(top..top + kept, end - kept);
             bin.top.set(bin.floor.get().wrapping_add(end - kept));
         }
+    }
+
+    /// Sends the next calls to the slow path. The last blocks of a peak would each keep a span, and
+    /// light work on the fast path would never see that spare memory is due.
+    #[cold]
+    pub fn stand_aside(&self) {
+        self.flush_all();
+        for (bin, closed) in self.bins.0.iter().zip(Bins::closed().0) {
+            bin.top.set(closed.top.get());
+            bin.floor.set(closed.floor.get());
+        }
+        self.uncached_calls.set(CALLS_ASIDE);
     }
 
     pub fn flush_all(&self) {

@@ -76,15 +76,21 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
                 let span = map::descriptor(address);
                 process.shard(span.owner.get()).lock().class.free_large(&ARENA, span);
             }
-            class => match threads::cache_for_free().filter(|cache| cache.opens()) {
-                Some(cache) => {
-                    if !fast::push(class.into(), block) {
-                        cache.make_room(class.into());
-                        fast::push(class.into(), block);
+            class => {
+                let (cache, purges) = (threads::cache_for_free(), ARENA.early_purges());
+                match cache.filter(|cache| cache.opens()) {
+                    Some(cache) => {
+                        if !fast::push(class.into(), block) {
+                            cache.make_room(class.into());
+                            fast::push(class.into(), block);
+                        }
                     }
+                    None => process.give_blocks(class.into(), &mut [address], false),
                 }
-                None => process.give_blocks(class.into(), &mut [address], false),
-            },
+                if let Some(cache) = cache.filter(|_| ARENA.early_purges() != purges) {
+                    cache.stand_aside();
+                }
+            }
         }
     }
     pressure::tick();

@@ -6,7 +6,7 @@ use crate::output::{self, Progress};
 use crate::plan::Race;
 use crate::protocol::Fault;
 use crate::result::{Case, Results, Status};
-use crate::runner::{Processes, Runner, trial_seed};
+use crate::runner::{Draw, Processes, Runner, trial_seed};
 use crate::suite::{AllocatorSpec, Family, Suite};
 use crate::{interrupt, machine};
 
@@ -61,11 +61,9 @@ pub(crate) fn measure(
     for trial in 0..suite.trials {
         progress.step(&task.name());
         let (cases, specs) = running(&mut cases, race);
-        for (case, outcome) in cases.into_iter().zip(runner.race(
-            task,
-            &specs,
-            trial_seed(suite.seed, trial as u64),
-        )?) {
+        for (case, outcome) in
+            cases.into_iter().zip(runner.race(task, &specs, Draw::new(suite.seed, trial as u64))?)
+        {
             match outcome {
                 Ok(trial) => case.trials.push(trial),
                 Err(fault) => fail(case, fault),

@@ -24,8 +24,23 @@ pub(crate) trait Runner {
         &mut self,
         task: &Task,
         entrants: &[&AllocatorSpec],
-        seed: u64,
+        draw: Draw,
     ) -> Result<Vec<Result<Trial, Fault>>>;
+}
+
+/// What differs between the trials of a run.
+#[derive(Clone, Copy)]
+pub(crate) struct Draw {
+    /// Decides the work, and the order of turns.
+    seed: u64,
+    /// Decides who starts first.
+    number: u64,
+}
+
+impl Draw {
+    pub fn new(run_seed: u64, number: u64) -> Self {
+        Self { seed: trial_seed(run_seed, number), number }
+    }
 }
 
 /// The seed of one of a run's trials. Runs whose seeds are close share none.

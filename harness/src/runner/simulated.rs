@@ -30,7 +30,7 @@ impl<F: Fn(&Task, &AllocatorSpec) -> Option<(f64, f64)>> Runner for Simulated<F>
         &mut self,
         task: &Task,
         entrants: &[&AllocatorSpec],
-        _: u64,
+        _: super::Draw,
     ) -> Result<Vec<Result<Trial, Fault>>> {
         self.trials += entrants.len() - 1;
         let drift = noise(&mut self.rng, 0.2);

@@ -10,7 +10,7 @@ use super::{Change, Judgement};
 use crate::error::Result;
 use crate::plan::Task;
 use crate::result::{Measure, Status};
-use crate::runner::{Runner, trial_seed};
+use crate::runner::{Draw, Runner};
 use crate::stats::{self, Ratio, USUAL_RISK};
 use crate::suite::AllocatorSpec;
 
@@ -41,8 +41,8 @@ struct Case<'a> {
 impl Gate<'_> {
     fn add_trials(&mut self, case: &mut Case, total: usize) -> Result<()> {
         while case.logs[0].len() < total && case.ruling.is_none() {
-            let seed = trial_seed(self.seed, case.logs[0].len() as u64);
-            case.ruling = match &self.runner.race(case.task, &self.sides, seed)?[..] {
+            let draw = Draw::new(self.seed, case.logs[0].len() as u64);
+            case.ruling = match &self.runner.race(case.task, &self.sides, draw)?[..] {
                 [Ok(base), Ok(new)] => {
                     MEASURES
                         .iter()

@@ -21,7 +21,7 @@ pub(crate) use space::{default_axes, place};
 use crate::error::{Error, Result};
 use crate::plan::Task;
 use crate::result::Measure;
-use crate::runner::{Runner, trial_seed};
+use crate::runner::{Draw, Runner, trial_seed};
 use crate::stats::{self, Ratio, USUAL_RISK};
 use crate::suite::{AllocatorSpec, Axis, Goal, Tuning};
 use record::Candidate;
@@ -83,9 +83,9 @@ impl Search<'_> {
         }
     }
 
-    fn next_seed(&mut self) -> u64 {
+    fn next_draw(&mut self) -> Draw {
         self.finding.seeds_used += 1;
-        trial_seed(self.seed, self.finding.seeds_used)
+        Draw::new(self.seed, self.finding.seeds_used)
     }
 
     /// Adds trials to each candidate, on seeds that were never used before.
@@ -100,11 +100,11 @@ impl Search<'_> {
                 .iter()
                 .map(|it| Ok(place(self.start, self.axes, &it.point)?.0))
                 .collect::<Result<_>>()?;
-            let seed = self.next_seed();
+            let draw = self.next_draw();
             let mut outcomes = self.runner.race(
                 self.task,
                 &[self.start].into_iter().chain(&specs).collect::<Vec<_>>(),
-                seed,
+                draw,
             )?;
             let start = outcomes.remove(0).map_err(|it| {
                 Error::new(format!(

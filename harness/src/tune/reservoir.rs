@@ -17,8 +17,8 @@ impl Search<'_> {
         spec.set(RESERVOIR.name, &size.to_string())?;
         let mut error = None;
         for _ in 0..trials {
-            let seed = self.next_seed();
-            error = match self.runner.race(self.task, &[&spec], seed)?.remove(0) {
+            let draw = self.next_draw();
+            error = match self.runner.race(self.task, &[&spec], draw)?.remove(0) {
                 Ok(trial) => {
                     (trial.metric("survived") != Some(1.0)).then(|| "a handler failed".into())
                 }

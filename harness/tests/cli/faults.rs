@@ -31,6 +31,25 @@ fn a_slow_library_is_slower_and_its_ratio_to_a_built_in_is_mixed() {
 }
 
 #[test]
+fn each_allocator_comes_first_in_turn_and_keeps_its_own_figures() {
+    let folder = Folder::with_planted();
+    let suite = "allocators:\n- {name: a, library: ./planted.so, env: {FAULT: sign, NAME: a}}\n\
+                 - {name: b, library: ./planted.so, env: {FAULT: sign, NAME: b}}\n\
+                 workloads: [{name: w, pattern: churn, ops: 100k, live: 3000}]";
+    folder.run(suite, "--trials 4", 0);
+    assert!(folder.read("signed").ends_with("abbaabba"), "{}", folder.read("signed"));
+
+    let suite = "allocators: [system, {name: hoards, library: ./planted.so, env: {FAULT: hoard}}, weir]\n\
+                 workloads: [{name: w, pattern: churn, ops: 10k, live: 10}]";
+    for case in folder.run(suite, "--trials 3", 0) {
+        for trial in case["trials"].as_array().unwrap() {
+            let is_large = trial["peak_rss_bytes"].as_u64() > Some(60 << 20);
+            assert_eq!(is_large, case["allocator"] == "hoards", "{case}");
+        }
+    }
+}
+
+#[test]
 fn a_library_that_would_not_serve_is_refused() {
     let folder = Folder::new();
     folder.compile("known.c", "nothing.so", SHARED);

@@ -9,9 +9,9 @@ use crate::interrupt;
 use crate::plan::Task;
 use crate::protocol::{Fault, Pass};
 use crate::result::{Interleave, Status, Trial};
-use crate::runner::Runner;
 use crate::runner::entrant::Entrant;
 use crate::runner::process::Process;
+use crate::runner::{Draw, Runner};
 use crate::suite::AllocatorSpec;
 
 /// Long enough for waking up and refilling the caches to be a small part of it.
@@ -21,7 +21,10 @@ type Trials = Vec<Result<Trial, Fault>>;
 
 impl Processes {
     /// The workers hold their memory together, and take turns in a new order in each round.
-    fn in_slices(&self, group: &[(&Entrant, Pass)], task: &Task, seed: u64) -> Trials {
+    fn in_slices(&self, group: &[(&Entrant, Pass)], task: &Task, draw: Draw) -> Trials {
+        // To come first was worth 2% on a large heap, so each has that place in turn.
+        let (first, seed) = ((draw.number % group.len().max(1) as u64) as usize, draw.seed);
+        let group = [&group[first..], &group[..first]].concat();
         let start = |(entrant, pass): &(&Entrant, Pass)| {
             self.start(entrant, self.work(task, entrant, seed, pass.clone()), None)
         };
@@ -46,7 +49,10 @@ impl Processes {
             }
             busy.retain(|&index| step(index, Process::slice));
         }
-        workers.into_iter().map(|worker| Ok(worker?.finish()?.0)).collect()
+        let mut trials: Trials =
+            workers.into_iter().map(|worker| Ok(worker?.finish()?.0)).collect();
+        trials.rotate_right(first);
+        trials
     }
 
     /// Where only `fit` workers fit in memory, the first runs beside each group of the others.
@@ -56,11 +62,11 @@ impl Processes {
         fit: usize,
         first_is_baseline: bool,
         task: &Task,
-        seed: u64,
+        draw: Draw,
     ) -> Trials {
         let mut trials = Vec::new();
         for others in all[1..].chunks(fit - 1) {
-            let mut raced = self.in_slices(&[&all[..1], others].concat(), task, seed);
+            let mut raced = self.in_slices(&[&all[..1], others].concat(), task, draw);
             let baseline =
                 raced[0].as_ref().ok().map(|it| it.wall_ns).filter(|_| first_is_baseline);
             raced[1..].iter_mut().flatten().for_each(|trial| trial.baseline_wall_ns = baseline);
@@ -82,7 +88,7 @@ impl Processes {
 }
 
 impl Runner for Processes {
-    fn race(&mut self, task: &Task, specs: &[&AllocatorSpec], seed: u64) -> Result<Trials> {
+    fn race(&mut self, task: &Task, specs: &[&AllocatorSpec], draw: Draw) -> Result<Trials> {
         let proven: Vec<_> = specs.iter().map(|spec| self.vetted(task, spec)).collect();
         let hollow =
             Entrant::hollow().ok().filter(|_| task.job().is_some_and(|job| job.is_replay()));
@@ -101,10 +107,10 @@ impl Runner for Processes {
             entrants.iter().map(|&entrant| (entrant, Pass::Timed { slices })).collect();
 
         let mut trials = match at_once(task) {
-            _ if self.interleave(task) == Interleave::Runs => self.in_runs(&group, task, seed),
-            fit if fit >= group.len() => self.in_slices(&group, task, seed),
-            1 => self.in_runs(&group, task, seed),
-            fit => self.in_groups(&group, fit, proven[0].is_ok(), task, seed),
+            _ if self.interleave(task) == Interleave::Runs => self.in_runs(&group, task, draw.seed),
+            fit if fit >= group.len() => self.in_slices(&group, task, draw),
+            1 => self.in_runs(&group, task, draw.seed),
+            fit => self.in_groups(&group, fit, proven[0].is_ok(), task, draw),
         };
         interrupt::check()?;
 

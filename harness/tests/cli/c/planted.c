@@ -1,10 +1,12 @@
 /* glibc's allocator with faults that the environment chooses. They start at the 2000th block, so
    that the process itself gets going.
 
-   FAULT  crash, hang, refuse, overlap, misalign, hoard (64 MiB) or stall (1 ms in 500 calls)
+   FAULT  crash, hang, refuse, overlap, misalign, hoard (64 MiB), stall (1 ms in 500 calls)
+          or sign (adds the first letter of NAME to the file `signed`)
    SPIN   turns of a loop to add to each call
    GROW   bytes to add to each block
    A, B   two knobs from 0 to 63, which add the least work at 41 and 17 */
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -34,6 +36,8 @@ static void *faulty(size_t size) {
     if (!strcmp(fault, "misalign")) return (char *)__libc_malloc(size + 4) + 4;
     if (!strcmp(fault, "hoard") && calls == 2000) memset(__libc_malloc(64 << 20), 1, 64 << 20);
     if (!strcmp(fault, "stall") && calls % 500 == 0) usleep(1000);
+    if (!strcmp(fault, "sign") && calls == 2000)
+        if (write(open("signed", O_WRONLY | O_CREAT | O_APPEND, 0600), getenv("NAME"), 1) < 1) abort();
     return __libc_malloc(size);
 }
 

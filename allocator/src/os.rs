@@ -76,17 +76,15 @@ pub(crate) fn prefer_huge_pages(range: Range, huge: bool) {
     unsafe { advise(range, if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE }) };
 }
 
-/// Whether most pages in the middle of a range of whole pages are backed.
-pub(crate) fn seems_resident(range: Range) -> bool {
-    const SAMPLE: usize = 1 << 20;
+/// How many bytes are backed, among the first 2 MiB of a range of whole pages.
+pub(crate) fn resident(range: Range) -> usize {
+    const MOST: usize = 2 << 20;
     // Room for the smallest pages: an emulator answers in those of its host.
-    let mut states = [0u8; SAMPLE / 4096];
-    let pages = range.size() / page_size();
-    let asked = pages.min(SAMPLE / page_size());
-    let start = range.start().wrapping_add((pages - asked) / 2 * page_size());
+    let mut states = [0u8; MOST / 4096];
+    let size = range.size().min(MOST);
     // SAFETY: the call writes a byte for each page, and there is room for as many.
-    call(|| unsafe { libc::mincore(start.cast(), asked * page_size(), states.as_mut_ptr()) });
-    2 * states[..asked].iter().filter(|&state| state & 1 != 0).count() > asked
+    call(|| unsafe { libc::mincore(range.start().cast(), size, states.as_mut_ptr()) });
+    states[..size / page_size()].iter().filter(|&state| state & 1 != 0).count() * page_size()
 }
 
 /// Makes the system back every page now.

@@ -1,6 +1,7 @@
 //! The arena: memory in grains for all pools, under one commit limit and with one reservoir.
 
 pub(crate) mod map;
+mod paging;
 mod reservoir;
 mod retention;
 mod space;
@@ -14,6 +15,7 @@ use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+pub(crate) use paging::Fill;
 pub(crate) use space::node_block;
 pub use stats::{ArenaStats, Counts};
 
@@ -26,9 +28,10 @@ use crate::params::{self, Config};
 use crate::range::{Range, align_up};
 use crate::sync::Lock;
 use crate::thread::Flag;
+use paging::HugePages;
 use reservoir::Reservoir;
 use retention::NEVER;
-use space::{HugePages, Space};
+use space::Space;
 
 /// The size of a buffer's descriptor, which keeps two threads' descriptors apart.
 pub(crate) const CONTROL_SLOT: usize = 2 * align_of::<CacheLine>();
@@ -154,7 +157,7 @@ impl Arena {
         self.with_state(|State { space, .. }| {
             space.limit = config.size(&params::COMMIT_LIMIT).wrapping_sub(1).saturating_add(1);
             space.retention.delay = config.get(&params::PURGE_DELAY);
-            space.huge_pages = [HugePages::Auto, HugePages::Always, HugePages::Never]
+            space.paging.choice = [HugePages::Auto, HugePages::Always, HugePages::Never]
                 [config.size(&params::HUGE_PAGES)];
         });
         // If it cannot be filled, the first request says so.
@@ -188,20 +191,20 @@ impl Arena {
         logged!(
             self,
             Calls,
-            self.grant(size, 1).map(|grant| grant.range),
+            self.grant(size, 1, Fill::Packed).map(|grant| grant.range),
             |range| "arena_alloc {size} {:x}",
             range.map_or(0, |it| it.base)
         )
     }
 
-    pub(crate) fn grant(&self, size: usize, align: usize) -> Result<Grant, Error> {
+    pub(crate) fn grant(&self, size: usize, align: usize, fill: Fill) -> Result<Grant, Error> {
         if size > MAX_REQUEST || align > MAX_REQUEST {
             return Err(Error::System);
         }
         let (size, align) = (align_up(size.max(1), grain()), align.max(grain()));
         self.with_state(|state| {
             state.admit()?;
-            state.space.take(size, align).or_else(|error| {
+            state.space.take(size, align, fill).or_else(|error| {
                 let permitted = Flag::PERMIT.is_set();
                 permitted
                     .then(|| state.reservoir.withdraw(&mut state.space, size, align))

@@ -1,7 +1,7 @@
 //! The low-memory reservoir: committed memory that only a request with a permit may have.
 
 use super::space::{Space, node_block, take_from};
-use super::{Grant, grain};
+use super::{Fill, Grant, grain};
 use crate::error::{Checked, Error, ensure};
 use crate::land::{Failover, Land};
 use crate::os;
@@ -59,7 +59,7 @@ impl Reservoir {
     pub fn ensure_full(&mut self, space: &mut Space) -> Result<(), Error> {
         let mut piece = self.missing();
         while self.missing() > 0 {
-            match space.take(piece.min(self.missing()), grain()) {
+            match space.take(piece.min(self.missing()), grain(), Fill::Packed) {
                 // SAFETY: the range was just taken.
                 Ok(grant) => unsafe { self.add(space, grant.range) },
                 Err(error) if piece == grain() => return Err(error),
@@ -112,7 +112,7 @@ impl Reservoir {
     /// pieces back makes room for one range.
     fn trade(&mut self, space: &mut Space, size: usize, align: usize) -> Option<Grant> {
         self.shrink_to(space, 0);
-        let grant = space.take(size, align).ok();
+        let grant = space.take(size, align, Fill::Packed).ok();
         // Takes back all that is left.
         let _ = self.ensure_full(space);
         grant

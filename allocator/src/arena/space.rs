@@ -1,6 +1,7 @@
 //! Address space: mapping it, handing it out under the commit limit, and purging it.
 
 use super::map::{self, BYTES_PER_GRANULE, GRANULE};
+use super::paging::{Fill, HUGE_PAGE, HugePages, Paging, SMALL_HEAP};
 use super::retention::Retention;
 use super::{Grant, grain};
 use crate::error::{Checked, Error, ensure};
@@ -8,20 +9,8 @@ use crate::land::{Failover, Land};
 use crate::os;
 use crate::range::{Range, align_up};
 
-const HUGE_PAGE: usize = 2 << 20;
-/// With `huge_pages: auto`, this much is in small pages. A huge page that is barely used then adds
-/// at most a third to the heap, and far less to most.
-const SMALL_HEAP: usize = 4 << 20;
 /// Later chunks are a quarter of what is mapped, within these bounds.
 const CHUNK: (usize, usize) = (32 << 20, 1 << 30);
-
-/// In the order of the parameter's choices.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum HugePages {
-    Auto,
-    Always,
-    Never,
-}
 
 /// Every mapped grain is in use, spare or clean.
 pub(super) struct Space {
@@ -34,7 +23,7 @@ pub(super) struct Space {
     /// Tree nodes and buffer descriptors, which have mappings of their own.
     pub stores: usize,
     pub limit: usize,
-    pub huge_pages: HugePages,
+    pub paging: Paging,
     pub retention: Retention,
 }
 
@@ -63,7 +52,7 @@ impl Space {
             mapped: 0,
             stores: 0,
             limit: usize::MAX,
-            huge_pages: HugePages::Auto,
+            paging: Paging::new(),
             retention: Retention::new(),
         }
     }
@@ -110,7 +99,7 @@ impl Space {
         Some(Grant { range, dirty: size })
     }
 
-    pub fn take(&mut self, size: usize, align: usize) -> Result<Grant, Error> {
+    pub fn take(&mut self, size: usize, align: usize, fill: Fill) -> Result<Grant, Error> {
         if let Some(grant) = self.take_spare(size, align) {
             return Ok(grant);
         }
@@ -126,7 +115,7 @@ impl Space {
         let below =
             self.spare.find_at(found.base - 1).filter(|it| align == grain() && it.size() < size);
         let range = Range::at(below.map_or(align_up(found.base, align), |below| below.base), size);
-        self.take_across(range, below.map_or(0, Range::size))
+        self.take_across(range, below.map_or(0, Range::size), fill)
     }
 
     /// Takes exactly this range, if it is free.
@@ -136,11 +125,12 @@ impl Space {
         let rest = range.tail(range.size() - dirty);
         let is_free =
             rest.is_empty() || self.clean.find_at(rest.base).is_some_and(|it| it.holds(rest));
-        is_free.then(|| self.take_across(range, dirty).ok())?
+        // A block that grows is being filled.
+        is_free.then(|| self.take_across(range, dirty, Fill::Packed).ok())?
     }
 
     /// Takes a range whose first `dirty` bytes are spare, and whose others are clean.
-    fn take_across(&mut self, range: Range, dirty: usize) -> Result<Grant, Error> {
+    fn take_across(&mut self, range: Range, dirty: usize, fill: Fill) -> Result<Grant, Error> {
         let (old, fresh) = (range.head(dirty), range.tail(range.size() - dirty));
         if !old.is_empty() {
             self.spare.take(old);
@@ -152,10 +142,23 @@ impl Space {
                 unsafe { self.give(old) };
                 return Err(error);
             }
+            if self.chooses_pages()
+                && let Some(clean) = self.clean.find_at(fresh.base)
+            {
+                self.paging.before_use(fresh, clean, fill, self.in_use);
+            }
             self.clean.take(fresh);
             self.count_use(fresh.size());
         }
         Ok(Grant { range, dirty })
+    }
+
+    /// Whether huge pages are asked for by how memory is used. Under a commit limit they never are:
+    /// one would be backed beyond what the limit counts.
+    fn chooses_pages(&self) -> bool {
+        self.paging.choice == HugePages::Auto
+            && self.mapped > SMALL_HEAP
+            && self.limit == usize::MAX
     }
 
     fn count_use(&mut self, size: usize) {
@@ -195,10 +198,9 @@ impl Space {
                 self.unmap_free();
                 self.map(size, size, grain())
             })?;
-        match self.huge_pages {
+        match self.paging.choice {
             HugePages::Auto if self.mapped <= SMALL_HEAP => {}
-            // A huge page would be backed beyond what the limit counts.
-            HugePages::Auto => os::prefer_huge_pages(chunk, self.limit == usize::MAX),
+            HugePages::Auto => os::prefer_huge_pages(chunk, self.chooses_pages()),
             choice => os::prefer_huge_pages(chunk, choice == HugePages::Always),
         }
         self.feed(|space| &mut space.clean);
@@ -229,6 +231,10 @@ impl Space {
     pub unsafe fn remap(&mut self, old: Range, size: usize) -> Option<Range> {
         let added = size - old.size();
         self.make_room(added + map_cost(added)).ok()?;
+        if self.chooses_pages() {
+            // It is being filled, and what it grows by takes on its advice.
+            self.paging.restore(old);
+        }
         // SAFETY: the caller's promise.
         let new = unsafe { os::remap(old, size, HUGE_PAGE, map::cover) }?;
         self.mapped += added;

@@ -3,12 +3,20 @@
 //! Programs ask for a large table of zeros and use little of it, since they expect the rest to cost
 //! nothing. Both writing the zeros and huge pages would make all of it resident.
 
-use super::space::HugePages;
+use super::paging::HugePages;
 use super::{Arena, Grant, grain};
 use crate::os;
+use crate::range::Range;
 
 /// From this size, the system calls cost little beside writing the zeros.
 const LAZY_FROM: usize = 4 << 20;
+
+/// Whether most pages in the middle of a range of whole grains are backed.
+fn seems_resident(range: Range) -> bool {
+    let size = range.size().min(1 << 20);
+    let sample = Range::at(range.base + (range.size() - size) / 2 / grain() * grain(), size);
+    2 * os::resident(sample) > size
+}
 
 impl Arena {
     /// # Safety
@@ -30,12 +38,14 @@ impl Arena {
             return false;
         }
         let used_before = range.head(dirty);
-        if 2 * dirty > range.size() && os::seems_resident(used_before) {
+        if 2 * dirty > range.size() && seems_resident(used_before) {
             return false;
         }
-        if self.with_state(|state| state.space.huge_pages == HugePages::Auto) {
-            os::prefer_huge_pages(range, false);
-        }
+        self.with_state(|state| {
+            if state.space.paging.choice == HugePages::Auto {
+                state.space.paging.keep_small(range);
+            }
+        });
         // SAFETY: the range is whole pages of the caller's, which hold nothing.
         used_before.is_empty() || unsafe { os::purge(used_before) }
     }

@@ -9,6 +9,7 @@ use std::time::Instant;
 pub use stats::Collections;
 
 use super::ALIGNMENT;
+use crate::arena::Fill;
 use crate::collect::mark::{Marker, protect};
 use crate::collect::roots::Records;
 use crate::collect::segment::{Link, SEGMENT, Segment, Segments};
@@ -215,7 +216,11 @@ impl<F: Format> Ams<F> {
         }
         let (shift, is_large) = (self.alignment.ilog2(), size > LARGE);
         let memory = arena
-            .grant(if is_large { Segment::header(shift) + size } else { SEGMENT }, SEGMENT)?
+            .grant(
+                if is_large { Segment::header(shift) + size } else { SEGMENT },
+                SEGMENT,
+                Fill::Packed,
+            )?
             .range;
         // SAFETY: the memory is new, aligned and long enough.
         let segment = unsafe { Segment::new(memory, shift, rank_set, is_large) };

@@ -5,10 +5,13 @@ use core::cell::Cell;
 
 use super::Msc;
 use super::sizes::Cut;
-use crate::arena::map;
 use crate::arena::span::Span;
+use crate::arena::{Fill, map};
 use crate::range::pointer;
 use crate::{Arena, Error};
+
+/// With larger blocks, a program that uses a page of each leaves most pages unused.
+const PACKED_UP_TO: u32 = 8 << 10;
 
 #[inline(always)]
 pub(super) fn free_bits(span: &'static Span, cut: &Cut) -> &'static [Cell<u64>] {
@@ -54,7 +57,8 @@ impl Msc {
     #[inline]
     fn add_span(&mut self, arena: &Arena, class: usize) -> Result<&'static Span, Error> {
         let cut = &self.cuts[class];
-        let (span, _) = self.supply.take(arena, cut.span_size as usize, 1)?;
+        let fill = if cut.size > PACKED_UP_TO { Fill::Roomy } else { Fill::Packed };
+        let (span, _) = self.supply.take(arena, cut.span_size as usize, 1, fill)?;
         // SAFETY: the span is this pool's, and empty.
         unsafe { map::register(span.range.get(), class as u8) };
         let bits = free_bits(span, cut);

@@ -1,5 +1,6 @@
 //! Where an `msc` pool gets its spans, and keeps a few that are empty.
 
+use crate::arena::Fill;
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::{List, Span};
 use crate::error::{Checked, ensure};
@@ -29,6 +30,7 @@ impl Supply {
         arena: &Arena,
         size: usize,
         align: usize,
+        fill: Fill,
     ) -> Result<(&'static Span, usize), Error> {
         if let Some(list) = self.empty.get_mut(size / GRANULE)
             && let Some(span) = list.last().filter(|span| span.base() & (align - 1) == 0)
@@ -43,7 +45,7 @@ impl Supply {
             Some(grant) => grant,
             None => {
                 self.trim(arena, 0);
-                arena.grant(size, align)?
+                arena.grant(size, align, fill)?
             }
         };
         // SAFETY: the arena has just given the range.

@@ -149,17 +149,20 @@ fn growth() {
     Weir.check().unwrap();
 }
 
+fn page_size() -> usize {
+    // SAFETY: reads a value that the loader stored.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+fn resident_pages(block: *const [u8]) -> usize {
+    // An emulator answers in its host's pages.
+    let mut states = vec![0u8; block.len() / 4096];
+    // SAFETY: there is a byte for each page.
+    assert_eq!(unsafe { libc::mincore(block as *mut _, block.len(), states.as_mut_ptr()) }, 0);
+    states[..block.len() / page_size()].iter().filter(|&state| state & 1 != 0).count()
+}
+
 fn sparse_tables() {
-    let resident_pages = |table: &[u8]| {
-        // SAFETY: reads a value that the loader stored.
-        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
-        // An emulator answers in its host's pages.
-        let mut states = vec![0u8; table.len() / 4096];
-        let (start, states_start) = (table.as_ptr().cast_mut().cast(), states.as_mut_ptr());
-        // SAFETY: there is a byte for each page.
-        assert_eq!(unsafe { libc::mincore(start, table.len(), states_start) }, 0);
-        states[..table.len() / page].iter().filter(|&state| state & 1 != 0).count()
-    };
     let table = || {
         // SAFETY: the layout is that of the vector, and zeros are bytes.
         unsafe {
@@ -170,7 +173,7 @@ fn sparse_tables() {
     for _ in 0..3 {
         let mut table = table();
         table.iter_mut().step_by(MIB).for_each(|byte| *byte += 1);
-        assert!(resident_pages(&table) <= 32);
+        assert!(resident_pages(&table[..]) <= 32);
         assert!(table.iter().step_by(MIB).all(|&byte| byte == 1));
     }
     for _ in 0..2 {
@@ -178,6 +181,35 @@ fn sparse_tables() {
         assert!(table.iter().step_by(1021).all(|&byte| byte == 0));
         black_box(&mut table).fill(7);
     }
+}
+
+/// Prints the percentage of barely used buffers that is resident, and then that of full ones
+/// for which huge pages were asked.
+fn roomy_buffers() {
+    let buffers = |used: usize| {
+        let buffer = |_| {
+            let mut buffer = Vec::<u8>::with_capacity(MIB);
+            buffer.resize(used, 1);
+            black_box(buffer)
+        };
+        (0..100).map(buffer).collect::<Vec<_>>()
+    };
+    let barely_used = buffers(1);
+    let whole = |buffer: &Vec<u8>| std::ptr::slice_from_raw_parts(buffer.as_ptr(), MIB);
+    let resident: usize = barely_used.iter().map(whole).map(resident_pages).sum();
+    println!("{}", resident * page_size() / MIB);
+
+    let full = buffers(MIB);
+    let (mut mapping, mut huge) = (0..0, 0);
+    for line in std::fs::read_to_string("/proc/self/smaps").unwrap().lines() {
+        let address = |text| usize::from_str_radix(text, 16).unwrap();
+        if let Some((base, limit)) = line.split(' ').next().unwrap().split_once('-') {
+            mapping = address(base)..address(limit);
+        } else if line.starts_with("VmFlags:") && line.contains(" hg") {
+            huge += full.iter().filter(|it| mapping.contains(&it.as_ptr().addr())).count();
+        }
+    }
+    println!("{huge}");
 }
 
 fn pinned_threads() {
@@ -323,6 +355,7 @@ fn main() {
         Ok("stress") => return stress(),
         Ok("growth") => return growth(),
         Ok("sparse_tables") => return sparse_tables(),
+        Ok("roomy_buffers") => return roomy_buffers(),
         Ok("pinned_threads") => return pinned_threads(),
         Ok("memory_comes_home") => return memory_comes_home(),
         Ok("peak_freed_at_random") => return peak_freed_at_random(),
@@ -349,6 +382,14 @@ fn main() {
     }
     weir("growth", "");
     weir("sparse_tables", "");
+    // An emulator does not pass the advice on, and a kernel may be built without huge pages.
+    if env::var("WEIR_TEST_EMULATED").is_err()
+        && std::fs::exists("/sys/kernel/mm/transparent_hugepage").unwrap()
+    {
+        let printed = weir("roomy_buffers", "").0;
+        let [resident, huge] = [0, 1].map(|n| printed.lines().nth(n).unwrap().parse::<u32>());
+        assert!(resident.unwrap() < 20 && huge.unwrap() > 70, "{printed}");
+    }
     if thread::available_parallelism().unwrap().get() > 1 {
         assert_eq!(weir("pinned_threads", "").0, "7\n", "each thread has a pool of its own");
     }

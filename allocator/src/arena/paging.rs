@@ -62,6 +62,7 @@ impl Paging {
         let limit = whole.limit.min(align_up(fresh.limit, HUGE_PAGE));
         // Only the first use of a huge page's worth can decide how it is backed.
         if base < limit {
+            self.review(fresh);
             self.enter(Range::new(base, limit));
         }
         self.streak = self.streak.min(in_use) + fresh.size();
@@ -73,14 +74,21 @@ impl Paging {
         .min(HUGE_PAGE + in_use / 2);
     }
 
-    fn enter(&mut self, pages: Range) {
-        if let Some(watched) = self.watched.take() {
-            if 3 * os::resident(watched) >= 2 * watched.size() {
-                self.credit = HUGE_PAGE + self.streak / 2;
-            } else {
-                self.streak = 0;
-            }
+    /// Renews the credit if the program has filled what is watched.
+    fn review(&mut self, fresh: Range) {
+        let Some(mut watched) = self.watched.take() else { return };
+        // The program has had no chance to use the part that it is only now getting.
+        if watched.base < fresh.base {
+            watched.limit = watched.limit.min(fresh.base);
         }
+        if 3 * os::resident(watched) >= 2 * watched.size() {
+            self.credit = HUGE_PAGE + self.streak / 2;
+        } else {
+            self.streak = 0;
+        }
+    }
+
+    fn enter(&mut self, pages: Range) {
         if self.credit > 0 {
             return self.restore(pages);
         }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -25,15 +25,20 @@ fn draft(path: &Path) -> io::Result<(NamedTempFile, PathBuf)> {
     if target.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
         return Err(io::Error::other("it is a folder"));
     }
-    let mode = match File::options().append(true).open(&target) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => fs::Permissions::from_mode(0o666),
-        existing => existing?.metadata()?.permissions(),
+    let kept = match File::options().append(true).open(&target) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+        existing => Some(existing?.metadata()?.permissions()),
     };
-    let file = tempfile::Builder::new()
-        .prefix(".weir-")
-        .permissions(mode)
-        .tempfile_in(target.parent().unwrap_or(&target));
-    Ok((file.map_err(|error| io::Error::from(error.kind()))?, target))
+    let mode = kept.as_ref().map_or(0o666, PermissionsExt::mode);
+    // `tempfile_in` would put the draft's name in the error, which means nothing to the user.
+    let create = |path: &Path| File::options().write(true).create_new(true).mode(mode).open(path);
+    let folder = target.parent().unwrap_or(&target);
+    let file = tempfile::Builder::new().prefix(".weir-").make_in(folder, create)?;
+    if let Some(kept) = kept {
+        // The umask may have taken some away. Not every file system lets them be set.
+        let _ = file.as_file().set_permissions(kept);
+    }
+    Ok((file, target))
 }
 
 /// Finds out now what would go wrong after the work is done.

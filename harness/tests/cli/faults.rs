@@ -140,6 +140,18 @@ fn a_full_disk_or_a_closed_pipe_loses_nothing() {
 }
 
 #[test]
+fn a_replaced_file_keeps_its_permissions_and_a_new_one_follows_the_umask() {
+    let folder = Folder::new();
+    folder
+        .write("s.yaml", "trials: 1\nallocators: [system]\nworkloads: [{name: w, command: [ls]}]");
+    let script = "umask 027; touch old.json; chmod 664 old.json\n\
+        for out in old new; do $WEIR run s.yaml --out $out.json >/dev/null; done\n\
+        stat -c %a old.json new.json";
+    assert_eq!(folder.shell(script).exits(0).out, "664\n640\n");
+    assert_eq!(folder.json("old.json")["cases"][0]["status"], "ok");
+}
+
+#[test]
 #[ignore = "needs root, to become another user"]
 fn it_works_for_a_user_who_is_not_root() {
     let script = "cp $WEIR weir; chmod 755 .; mkdir home; chown nobody home; cd home\n\
@@ -148,7 +160,7 @@ fn it_works_for_a_user_who_is_not_root() {
                   as run --out ../r.json || echo refused $?";
     let ran = Folder::new().shell(script).exits(0);
     assert!(
-        ran.out.ends_with("refused 2\n") && ran.errors.contains("permission denied"),
+        ran.out.ends_with("refused 2\n") && ran.errors.contains("Permission denied"),
         "{ran:?}"
     );
 }

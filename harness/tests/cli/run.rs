@@ -186,7 +186,7 @@ fn a_workload_that_cannot_fit_or_a_missing_file_is_refused_before_anything_runs(
         .write("s.yaml", "allocators: [system]\nworkloads: [{name: first, command: [touch, ran]}]")
         .weir("check s.yaml")
         .exits(0);
-    folder.weir("run s.yaml --out gone/result.json").refuses("cannot write");
+    folder.weir("run s.yaml --out gone/result.json").refuses("gone/result.json: No such file");
     folder.weir("run quik").refuses("did you mean `quick`");
     assert!(!folder.path("ran").exists());
 }

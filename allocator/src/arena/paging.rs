@@ -38,8 +38,9 @@ pub(super) struct Paging {
     credit: usize,
     /// What was taken since the program was last seen to leave memory unused.
     streak: usize,
-    /// The latest huge page's worth that was given small pages, to be looked at.
-    watched: Option<Range>,
+    /// The latest huge page's worth that was given small pages, and the one before it: at the first
+    /// look, another thread may still be filling it.
+    watched: [Option<Range>; 2],
     /// Whether some memory has lost the advice that its chunk was given.
     is_mixed: bool,
 }
@@ -50,7 +51,7 @@ impl Paging {
             choice: HugePages::Auto,
             credit: HUGE_PAGE,
             streak: 0,
-            watched: None,
+            watched: [None; 2],
             is_mixed: false,
         }
     }
@@ -74,16 +75,19 @@ impl Paging {
         .min(HUGE_PAGE + in_use / 2);
     }
 
-    /// Renews the credit if the program has filled what is watched.
+    /// Renews the credit if the program has filled something that is watched.
     fn review(&mut self, fresh: Range) {
-        let Some(mut watched) = self.watched.take() else { return };
-        // The program has had no chance to use the part that it is only now getting.
-        if watched.base < fresh.base {
-            watched.limit = watched.limit.min(fresh.base);
-        }
-        if 3 * os::resident(watched) >= 2 * watched.size() {
+        let is_filled = |mut window: Range| {
+            // The program has had no chance to use the part that it is only now getting.
+            if window.base < fresh.base {
+                window.limit = window.limit.min(fresh.base);
+            }
+            3 * os::resident(window) >= 2 * window.size()
+        };
+        if self.watched.into_iter().flatten().any(is_filled) {
             self.credit = HUGE_PAGE + self.streak / 2;
-        } else {
+            self.watched = [None; 2];
+        } else if self.watched[1].is_some() {
             self.streak = 0;
         }
     }
@@ -99,7 +103,7 @@ impl Paging {
             self.keep_small(pages.head(HUGE_PAGE));
             self.keep_small(pages.tail(HUGE_PAGE));
         }
-        self.watched = Some(pages.head(HUGE_PAGE));
+        self.watched = [Some(pages.head(HUGE_PAGE)), self.watched[0]];
     }
 
     pub fn keep_small(&mut self, range: Range) {
@@ -112,5 +116,42 @@ impl Paging {
         if self.is_mixed {
             os::prefer_huge_pages(range, true);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Takes roomy blocks of these sizes in a row, with no credit at first. Before it takes the last,
+    /// it fills the one at `filled`. Says whether the credit was then renewed.
+    fn renews(sizes: &[usize], filled: Option<usize>) -> bool {
+        let chunk = os::map(8 * HUGE_PAGE, HUGE_PAGE).unwrap();
+        let mut paging = Paging { credit: 0, ..Paging::new() };
+        let (mut clean, mut blocks) = (chunk, Vec::<Range>::new());
+        for &size in sizes {
+            if let Some(block) = filled.filter(|_| blocks.len() + 1 == sizes.len()) {
+                // SAFETY: the block is within the test's own mapping.
+                unsafe { blocks[block].start().write_bytes(1, blocks[block].size()) };
+            }
+            paging.before_use(clean.head(size), clean, Fill::Roomy, chunk.size());
+            blocks.push(clean.head(size));
+            clean = clean.tail(clean.size() - size);
+        }
+        // SAFETY: nothing uses the mapping any more.
+        unsafe { os::unmap(chunk) };
+        paging.credit > 0
+    }
+
+    #[test]
+    fn credit_follows_what_the_program_fills() {
+        if std::env::var_os("WEIR_TEST_EMULATED").is_some() {
+            return;
+        }
+        assert!(!renews(&[HUGE_PAGE; 4], None));
+        assert!(renews(&[HUGE_PAGE; 2], Some(0)));
+        assert!(renews(&[HUGE_PAGE; 3], Some(0)), "filled late, as by another thread");
+        assert!(!renews(&[HUGE_PAGE; 4], Some(0)), "too long ago to count");
+        assert!(renews(&[HUGE_PAGE / 2, HUGE_PAGE], Some(0)), "the new block is not judged");
     }
 }

@@ -223,7 +223,7 @@ fn counters_that_cannot_be_had_are_an_error_with_a_remedy() {
 #[test]
 #[ignore = "needs valgrind"]
 fn simulated_instructions_repeat_and_double_with_the_work() {
-    let suite = "allocators: [system, weir]\nworkloads: [{name: w, pattern: churn, ops: [100k, 200k], live: 200}]";
+    let suite = "allocators: [system, weir]\nworkloads: [{name: w, pattern: churn, ops: [25k, 50k], live: 200}]";
     let [first, second] = [(); 2].map(|()| {
         let cases = Folder::new().run(suite, "--trials 1 --counters simulated", 0);
         cases

@@ -183,8 +183,7 @@ fn sparse_tables() {
     }
 }
 
-/// Prints the percentage of barely used buffers that is resident, and then that of full ones
-/// for which huge pages were asked.
+/// Barely used buffers stay mostly unbacked, and huge pages are then asked for full ones.
 fn roomy_buffers() {
     let buffers = |used: usize| {
         let buffer = |_| {
@@ -197,7 +196,7 @@ fn roomy_buffers() {
     let barely_used = buffers(1);
     let whole = |buffer: &Vec<u8>| std::ptr::slice_from_raw_parts(buffer.as_ptr(), MIB);
     let resident: usize = barely_used.iter().map(whole).map(resident_pages).sum();
-    println!("{}", resident * page_size() / MIB);
+    assert!(resident * page_size() < 20 * MIB, "{resident} pages");
 
     let full = buffers(MIB);
     let (mut mapping, mut huge) = (0..0, 0);
@@ -209,7 +208,7 @@ fn roomy_buffers() {
             huge += full.iter().filter(|it| mapping.contains(&it.as_ptr().addr())).count();
         }
     }
-    println!("{huge}");
+    assert!(huge > 70, "{huge} of 100");
 }
 
 fn pinned_threads() {
@@ -386,9 +385,7 @@ fn main() {
     if env::var("WEIR_TEST_EMULATED").is_err()
         && std::fs::exists("/sys/kernel/mm/transparent_hugepage").unwrap()
     {
-        let printed = weir("roomy_buffers", "").0;
-        let [resident, huge] = [0, 1].map(|n| printed.lines().nth(n).unwrap().parse::<u32>());
-        assert!(resident.unwrap() < 20 && huge.unwrap() > 70, "{printed}");
+        weir("roomy_buffers", "");
     }
     if thread::available_parallelism().unwrap().get() > 1 {
         assert_eq!(weir("pinned_threads", "").0, "7\n", "each thread has a pool of its own");

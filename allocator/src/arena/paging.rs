@@ -122,6 +122,7 @@ impl Paging {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::arena::tests::is_emulated;
 
     /// Takes roomy blocks of these sizes in a row, with no credit at first. Before it takes the last,
     /// it fills the one at `filled`. Says whether the credit was then renewed.
@@ -145,7 +146,7 @@ mod tests {
 
     #[test]
     fn credit_follows_what_the_program_fills() {
-        if std::env::var_os("WEIR_TEST_EMULATED").is_some() {
+        if is_emulated() {
             return;
         }
         assert!(!renews(&[HUGE_PAGE; 4], None));

@@ -28,7 +28,7 @@ fn resident(range: Range) -> usize {
 }
 
 /// User-mode emulation answers `mincore` for the host's pages, and may ignore a purge.
-fn is_emulated() -> bool {
+pub(super) fn is_emulated() -> bool {
     std::env::var_os("WEIR_TEST_EMULATED").is_some()
 }
 

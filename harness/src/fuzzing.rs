@@ -5,16 +5,17 @@ use std::path::Path;
 
 use weir_workloads::{Builtin, Job, PatternSet};
 
-use crate::allocators::About;
-use crate::counters::{Scope, Totals};
-use crate::event_log::Replayer;
+use crate::analysis::event_log::Replayer;
+use crate::analysis::track::{Change, compare, history, merge};
+use crate::analysis::tune;
+use crate::base::files;
 use crate::harness::{Registry, Serve};
-use crate::output::{self, Format};
-use crate::report::{self, Material};
-use crate::result::Results;
-use crate::suite::{Kind, Suite, to_text};
-use crate::track::{Change, compare, history, merge};
-use crate::{files, tune};
+use crate::model::result::Results;
+use crate::model::suite::{Kind, Suite, to_text};
+use crate::render::report::{self, Material};
+use crate::render::{self, Format};
+use crate::system::counters::{Scope, Totals};
+use crate::worker::allocators::About;
 
 /// The real one would compile every pattern for every allocator.
 fn names_only() -> Registry {
@@ -76,7 +77,7 @@ pub fn stored(path: &Path) -> bool {
         material.results.push(results);
     }
     if let Ok(tuned) = files::read_stored(path, "", tune::FORMAT) {
-        output::tuning::document(&tuned).to_text();
+        render::tuning::document(&tuned).to_text();
         material.tunings.push(tuned);
     }
     material.trends = history::trends(&entries, 0.03);
@@ -88,5 +89,6 @@ pub fn stored(path: &Path) -> bool {
 pub fn callgrind_output(bytes: &[u8]) -> bool {
     let mut totals = Totals::default();
     let is_accepted = totals.add(bytes, Scope::Command).is_ok();
-    is_accepted && crate::counters::Event::ALL.iter().filter_map(|&it| totals.get(it)).count() > 0
+    is_accepted
+        && crate::system::counters::Event::ALL.iter().filter_map(|&it| totals.get(it)).count() > 0
 }

@@ -7,10 +7,11 @@ use std::process::ExitCode;
 
 use weir_workloads::{Builtin, Job, PatternInfo, PatternSet, Workload};
 
-use crate::allocators::{self, About, Allocator, Plain};
-use crate::protocol::Fault;
+use crate::cli;
+use crate::model::protocol::Fault;
+use crate::worker;
 use crate::worker::Session;
-use crate::{commands, worker};
+use crate::worker::allocators::{self, About, Allocator, Plain};
 
 /// The whole `weir` command line, with the patterns `S`.
 pub struct Harness<S = Builtin> {
@@ -75,7 +76,7 @@ impl<S: PatternSet> Harness<S> {
     pub fn main(self) -> ExitCode {
         match std::env::args_os().nth(1) {
             Some(word) if word == worker::ARGUMENT => worker::main::<S>(self.registry),
-            _ => commands::dispatch(&self.registry).map_or_else(|error| error.report(), Into::into),
+            _ => cli::dispatch(&self.registry).map_or_else(|error| error.report(), Into::into),
         }
     }
 }

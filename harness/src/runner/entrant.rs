@@ -7,10 +7,10 @@ use std::process::Command;
 use indexmap::IndexMap;
 use weir_alloc::params::{BUFFERED, COMMIT_LIMIT};
 
-use crate::libraries::{KNOWN, Library, interpreter_of};
-use crate::protocol::{Fault, Heap};
-use crate::result::Linkage;
-use crate::suite::{AllocatorSpec, Family, Source};
+use crate::model::protocol::{Fault, Heap};
+use crate::model::result::Linkage;
+use crate::model::suite::{AllocatorSpec, Family, Source};
+use crate::system::libraries::{KNOWN, Library, interpreter_of};
 
 #[derive(Clone, Debug)]
 pub(super) struct Entrant {

@@ -2,6 +2,7 @@
 //! simulated machine.
 
 mod entrant;
+pub(crate) mod measure;
 mod process;
 mod real;
 #[cfg(test)]
@@ -11,11 +12,11 @@ pub(crate) use entrant::settings;
 pub(crate) use process::describe_end;
 pub(crate) use real::{Processes, Settings};
 
-use crate::error::Result;
-use crate::plan::Task;
-use crate::protocol::Fault;
-use crate::result::Trial;
-use crate::suite::AllocatorSpec;
+use crate::base::error::Result;
+use crate::model::plan::Task;
+use crate::model::protocol::Fault;
+use crate::model::result::Trial;
+use crate::model::suite::AllocatorSpec;
 
 /// An `Err` of the outer kind ends everything, as Ctrl-C does. A [`Fault`] fails one case.
 pub(crate) trait Runner {

@@ -8,10 +8,11 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
-use crate::libraries::inherited_settings;
-use crate::protocol::{Channel, Fault, Order, Reply, Request, Work};
-use crate::result::{Detail, Status, Trial};
-use crate::{interrupt, worker};
+use crate::base::interrupt;
+use crate::model::protocol::{Channel, Fault, Order, Reply, Request, Work};
+use crate::model::result::{Detail, Status, Trial};
+use crate::system::libraries::inherited_settings;
+use crate::worker;
 
 /// How often a wait looks for Ctrl-C.
 const POLL: Duration = Duration::from_millis(200);

@@ -1,12 +1,12 @@
 //! A machine with known answers.
 
 use super::Runner;
-use crate::error::Result;
-use crate::plan::Task;
-use crate::protocol::Fault;
-use crate::result::Trial;
+use crate::base::error::Result;
+use crate::model::plan::Task;
+use crate::model::protocol::Fault;
+use crate::model::result::Trial;
+use crate::model::suite::AllocatorSpec;
 use crate::stats::noise;
-use crate::suite::AllocatorSpec;
 
 /// The deviation of one worker's time that gives a ratio the noise of a shared machine.
 const TIME_NOISE: f64 = 0.02;
@@ -36,7 +36,7 @@ impl<F: Fn(&Task, &AllocatorSpec) -> Option<(f64, f64)>> Runner for Simulated<F>
         let drift = noise(&mut self.rng, 0.2);
         let trial = |spec: &&AllocatorSpec| {
             let (time, memory) = (self.truth)(task, spec)
-                .ok_or_else(|| Fault::new(crate::result::Status::Crashed, "planted"))?;
+                .ok_or_else(|| Fault::new(crate::model::result::Status::Crashed, "planted"))?;
             let wall_ns = (1e8 * time * (drift + noise(&mut self.rng, TIME_NOISE)).exp()) as u64;
             Ok(Trial {
                 wall_ns,

@@ -11,11 +11,11 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crate::counters::{self, ChildMeter};
-use crate::files::Digest;
-use crate::protocol::{Channel, Fault, Launch, Order, Reply};
-use crate::result::{Status, Trial};
+use crate::base::files::Digest;
+use crate::model::protocol::{Channel, Fault, Launch, Order, Reply};
+use crate::model::result::{Status, Trial};
 use crate::runner::describe_end;
+use crate::system::counters::{self, ChildMeter};
 
 /// Ends every descendant when it is dropped.
 struct Reaper;

@@ -4,8 +4,8 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::machine::{self, bytes_in};
-use crate::result::{Held, MemoryDetail, Sample};
+use crate::model::result::{Held, MemoryDetail, Sample};
+use crate::system::machine::{self, bytes_in};
 
 const STATUS: &str = "/proc/self/status";
 const ROLLUP: &str = "/proc/self/smaps_rollup";

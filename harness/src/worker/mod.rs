@@ -1,5 +1,6 @@
 //! A worker: a fresh process that runs one trial under one allocator, or launches one command.
 
+pub(crate) mod allocators;
 mod launcher;
 mod memory;
 mod session;
@@ -12,11 +13,11 @@ use weir_workloads::{Hollow, PatternSet};
 
 pub(crate) use session::Session;
 
-use crate::allocators::Preloaded;
 use crate::harness::Registry;
-use crate::libraries::verify_own_malloc;
-use crate::machine;
-use crate::protocol::{Channel, Fault, Heap, Reply, Request, VERSION, Work};
+use crate::model::protocol::{Channel, Fault, Heap, Reply, Request, VERSION, Work};
+use crate::system::libraries::verify_own_malloc;
+use crate::system::machine;
+use crate::worker::allocators::Preloaded;
 
 /// The first argument, which makes the program a worker.
 pub(crate) const ARGUMENT: &str = "__worker";

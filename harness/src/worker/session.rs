@@ -9,9 +9,9 @@ use weir_workloads::{
 };
 
 use super::memory::{Baseline, DataLimit};
-use crate::counters::{self, Meter};
-use crate::protocol::{Channel, Fault, Order, Pass, Reply};
-use crate::result::{Detail, Latency, Percentiles, Trial};
+use crate::model::protocol::{Channel, Fault, Order, Pass, Reply};
+use crate::model::result::{Detail, Latency, Percentiles, Trial};
+use crate::system::counters::{self, Meter};
 
 pub(crate) struct Session<'a> {
     pub(super) channel: &'a mut Channel,

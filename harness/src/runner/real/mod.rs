@@ -10,14 +10,16 @@ use std::time::Duration;
 
 use super::entrant::Entrant;
 use super::process::{Process, cleared};
-use crate::counters::{self, Counts, Scope, Simulation};
-use crate::error::Result;
-use crate::libraries::inherited_settings;
-use crate::plan::{Load, Task};
-use crate::protocol::{Fault, Launch, Pass, Request, VERSION, Work};
-use crate::result::{Detail, Interleave, Status, Trial};
-use crate::suite::AllocatorSpec;
-use crate::{interrupt, machine, output};
+use crate::base::error::Result;
+use crate::base::interrupt;
+use crate::model::plan::{Load, Task};
+use crate::model::protocol::{Fault, Launch, Pass, Request, VERSION, Work};
+use crate::model::result::{Detail, Interleave, Status, Trial};
+use crate::model::suite::AllocatorSpec;
+use crate::render;
+use crate::system::counters::{self, Counts, Scope, Simulation};
+use crate::system::libraries::inherited_settings;
+use crate::system::machine;
 use vetting::Proven;
 
 const COMMAND_TURN_MS: u64 = 10;
@@ -49,13 +51,13 @@ impl Processes {
         interrupt::catch();
         let inherited = inherited_settings();
         if !inherited.is_empty() {
-            output::warn(format_args!(
+            render::warn(format_args!(
                 "the allocators are run without these settings from your environment: {}",
                 inherited.join(", ")
             ));
         }
         if cfg!(debug_assertions) {
-            output::warn(
+            render::warn(
                 "this build is not optimized, so its times say nothing; build with --release",
             );
         }

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Processes, Proven, at_once};
-use crate::error::Result;
-use crate::interrupt;
-use crate::plan::Task;
-use crate::protocol::{Fault, Pass};
-use crate::result::{Interleave, Status, Trial};
+use crate::base::error::Result;
+use crate::base::interrupt;
+use crate::model::plan::Task;
+use crate::model::protocol::{Fault, Pass};
+use crate::model::result::{Interleave, Status, Trial};
+use crate::model::suite::AllocatorSpec;
 use crate::runner::entrant::Entrant;
 use crate::runner::process::Process;
 use crate::runner::{Draw, Runner};
-use crate::suite::AllocatorSpec;
 
 /// Long enough for waking up and refilling the caches to be a small part of it.
 const SLICE: Duration = Duration::from_millis(3);

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use super::Processes;
-use crate::error::{Error, Result, quoted};
-use crate::interrupt;
-use crate::libraries::Program;
-use crate::plan::{Load, Task};
-use crate::protocol::{Fault, Pass, Work};
-use crate::result::{Linkage, Status};
+use crate::base::error::{Error, Result, quoted};
+use crate::base::interrupt;
+use crate::model::plan::{Load, Task};
+use crate::model::protocol::{Fault, Pass, Work};
+use crate::model::result::{Linkage, Status};
+use crate::model::suite::{AllocatorSpec, Family, Source};
 use crate::runner::entrant::{Entrant, prove_listed};
-use crate::suite::{AllocatorSpec, Family, Source};
+use crate::system::libraries::Program;
 
 /// An allocator that has been found, has started, and has taken its options.
 #[derive(Clone)]

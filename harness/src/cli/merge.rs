@@ -1,0 +1,41 @@
+//! `weir merge`.
+
+use std::path::PathBuf;
+
+use crate::analysis::track::merge::merge;
+use crate::base::error::{Outcome, Result};
+use crate::base::files;
+use crate::harness::Registry;
+use crate::model::result::Results;
+use crate::render::{self, Format};
+
+/// Joins the shards of a run
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weir merge shard-*.json --out result.json")]
+pub(super) struct Args {
+    /// One result for each shard
+    #[arg(required = true, value_name = "RESULT")]
+    shards: Vec<PathBuf>,
+    /// The result file to write
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// What goes to standard output
+    #[arg(long, default_value = "table", ignore_case = true)]
+    format: Format,
+}
+
+pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
+    let whole = merge(
+        args.shards
+            .into_iter()
+            .map(|path| Results::read(&path).map(|it| (path, it)))
+            .collect::<Result<_>>()?,
+    )?;
+    if !whole.run.other_machines.is_empty() {
+        render::warn(
+            "the shards ran on different kinds of machine; each workload's ratios are still from one",
+        );
+    }
+    files::write(&args.out, &files::json(&whole))?;
+    render::print(&args.format.results(&whole)).map(|()| Outcome::DONE)
+}

@@ -1,0 +1,57 @@
+//! `weir report`.
+
+use std::path::PathBuf;
+
+use crate::analysis::track::history;
+use crate::analysis::tune;
+use crate::base::error::{Error, Outcome, Result};
+use crate::base::files;
+use crate::harness::Registry;
+use crate::model::result;
+use crate::render::report::{self, Material};
+use crate::stats::USUAL_THRESHOLD;
+
+/// Writes one self-contained page with plots
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  weir report result.json tuned.yaml.state --dir results --out report.html"
+)]
+pub(super) struct Args {
+    /// Result files, and what `weir tune --format json` prints
+    #[arg(value_name = "RESULT", required_unless_present = "dir")]
+    files: Vec<PathBuf>,
+    /// Adds the history in this folder
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// The page to write; a name that ends in .svg gets only the plot of the times
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+}
+
+pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
+    #[derive(serde::Deserialize)]
+    struct Head {
+        minimize: Option<serde::de::IgnoredAny>,
+    }
+    let mut material = Material::default();
+    for path in &args.files {
+        match files::read_stored::<Head>(path, "a result file", result::FORMAT.max(tune::FORMAT))?
+            .minimize
+        {
+            Some(_) => {
+                material.tunings.push(files::read_stored(path, "a tuning's state", tune::FORMAT)?)
+            }
+            None => material.results.push(result::Results::read(path)?),
+        }
+    }
+    if let Some(dir) = &args.dir {
+        material.trends = history::trends(&history::read(dir)?, USUAL_THRESHOLD);
+    }
+    let text = match args.out.extension() {
+        Some(ending) if ending == "svg" => report::plot(
+            material.results.first().ok_or_else(|| Error::new("a plot needs a result file"))?,
+        ),
+        _ => report::page(&material),
+    };
+    files::write(&args.out, &text).map(|()| Outcome::DONE)
+}

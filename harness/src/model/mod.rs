@@ -1,0 +1,6 @@
+//! Suites, plans, results and the protocol: data and its validation.
+
+pub(crate) mod plan;
+pub(crate) mod protocol;
+pub(crate) mod result;
+pub(crate) mod suite;

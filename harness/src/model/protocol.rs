@@ -1,0 +1,158 @@
+//! What the harness and a worker say to each other: a line of JSON at a time, on a socket that is
+//! the worker's standard input.
+//!
+//! The harness sends a [`Request`] and gets `Ready`. It sends `Slice` and gets `Sliced`, until one
+//! is the last. It sends `Finish` and gets `Done`. `Failed` can take the place of any reply.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use indexmap::IndexMap;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use weir_workloads::Job;
+
+use crate::model::result::{Detail, Status, Trial};
+use crate::system::counters;
+
+/// Raise it with any change here, to a [`Job`], or to what a pattern does: `weir gate` runs the
+/// workers of other builds.
+pub(crate) const VERSION: u32 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Request {
+    pub protocol: u32,
+    pub counters: counters::Setup,
+    pub work: Work,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Work {
+    /// Only prove that the allocator is there, with its options.
+    Probe(Heap),
+    Job(Heap, Box<Job>, Pass),
+    Command(Launch),
+}
+
+/// The allocator that a worker is to use. Its settings are in the worker's environment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Heap {
+    Builtin { name: String, options: IndexMap<String, String> },
+    Preloaded { library: PathBuf, options: IndexMap<String, String> },
+    Hollow,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Pass {
+    Timed {
+        slices: u32,
+    },
+    Placement,
+    /// Samples memory, and again this many milliseconds after everything is freed.
+    Memory {
+        waits: Vec<u64>,
+    },
+    Latency,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Launch {
+    pub words: Vec<std::ffi::OsString>,
+    pub directory: std::ffi::OsString,
+    pub stdin: Option<std::ffi::OsString>,
+    pub variables: Vec<(String, std::ffi::OsString)>,
+    /// The length of a slice in milliseconds. With none, the whole run is one.
+    pub turn: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Order {
+    Slice,
+    Finish,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Reply {
+    /// `start_bytes` is the anonymous memory that the process had when `main` began.
+    Ready {
+        version: Option<String>,
+        start_bytes: u64,
+    },
+    Sliced {
+        is_last: bool,
+    },
+    Done(Box<(Trial, Detail)>),
+    Failed(Fault),
+}
+
+/// Why a case has no figures.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Fault {
+    pub status: Status,
+    pub error: String,
+}
+
+impl Fault {
+    pub fn new(status: Status, error: impl ToString) -> Self {
+        Self { status, error: error.to_string() }
+    }
+
+    pub fn unsupported(reason: impl ToString) -> Self {
+        Self::new(Status::Unsupported, reason)
+    }
+
+    pub fn not_loaded(cause: impl ToString) -> Self {
+        Self::new(Status::NotLoaded, cause)
+    }
+}
+
+impl From<weir_workloads::Failure> for Fault {
+    fn from(failure: weir_workloads::Failure) -> Self {
+        use weir_workloads::Failure::{Corrupt, OutOfMemory, Unsupported};
+        let status = match failure {
+            OutOfMemory { .. } => Status::OutOfMemory,
+            Corrupt { .. } => Status::Corrupt,
+            Unsupported(_) => Status::Unsupported,
+            _ => Status::Crashed,
+        };
+        Self::new(status, failure)
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        Self::new(Status::Crashed, error)
+    }
+}
+
+/// One end of the socket.
+pub(crate) struct Channel {
+    reader: BufReader<UnixStream>,
+    line: Vec<u8>,
+}
+
+impl Channel {
+    pub fn new(socket: UnixStream) -> Self {
+        Self { reader: BufReader::new(socket), line: Vec::new() }
+    }
+
+    pub fn socket(&self) -> &UnixStream {
+        self.reader.get_ref()
+    }
+
+    pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        let mut line = serde_json::to_vec(message)?;
+        line.push(b'\n');
+        self.socket().write_all(&line)
+    }
+
+    /// After a time-out it can be called again, and has lost nothing.
+    pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        self.reader.read_until(b'\n', &mut self.line)?;
+        match std::mem::take(&mut self.line) {
+            line if line.ends_with(b"\n") => Ok(serde_json::from_slice(&line)?),
+            _ => Err(io::ErrorKind::UnexpectedEof.into()),
+        }
+    }
+}

@@ -1,0 +1,279 @@
+//! The result file. `docs/formats.md` describes it; a field may be added, and none may change.
+
+mod ratios;
+
+use std::path::Path;
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use ratios::{Measure, Standing, is_mixed};
+
+use crate::base::error::Result;
+use crate::base::files;
+use crate::stats::{Ratio, Verdict};
+use crate::system::counters;
+use crate::system::counters::{Counts, Event};
+use crate::system::machine::Machine;
+
+pub(crate) const FORMAT: u64 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Results {
+    pub format: u64,
+    /// The resolved suite, as a suite file would have it.
+    pub suite: serde_json::Value,
+    pub machine: Machine,
+    pub counters: counters::Setup,
+    #[serde(default)]
+    pub run: Run,
+    pub cases: Vec<Case>,
+}
+
+/// How the run was made.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Run {
+    pub interleave: Option<Interleave>,
+    pub detail_waits_ms: Option<Vec<u64>>,
+    /// Which shard, from 1, and of how many.
+    pub shard: Option<(usize, usize)>,
+    pub is_interrupted: bool,
+    /// The machines of merged shards that differ from the first's.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub other_machines: Vec<Machine>,
+}
+
+/// How allocators take turns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Interleave {
+    /// A few milliseconds at a time, which cancels most noise
+    Slices,
+    /// Whole runs, in a shuffled order
+    Runs,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Status {
+    #[default]
+    Ok,
+    Unsupported,
+    Crashed,
+    Corrupt,
+    Timeout,
+    OutOfMemory,
+    NotLoaded,
+}
+
+impl Status {
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Self::Ok | Self::Unsupported)
+    }
+
+    pub fn name(self) -> &'static str {
+        ["ok", "unsupported", "crashed", "corrupt", "timeout", "out-of-memory", "not-loaded"]
+            [self as usize]
+    }
+}
+
+/// How a workload reaches its allocator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Linkage {
+    /// Compiled into the loop, and told the size at each free.
+    Builtin,
+    Preloaded,
+    /// The C library's, which both kinds of program reach in the same way.
+    Libc,
+}
+
+/// One workload under one allocator.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Case {
+    pub workload: String,
+    pub allocator: String,
+    /// Null for a command.
+    pub threads: Option<usize>,
+    pub status: Status,
+    pub error: Option<String>,
+    /// The allocator that its ratios are to.
+    #[serde(default)]
+    pub baseline: String,
+    /// Changes when the workload's or the allocator's definition does.
+    #[serde(default)]
+    pub definition: String,
+    pub linkage: Option<Linkage>,
+    pub version: Option<String>,
+    /// For `low-memory`: what set the limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limited_by: Option<String>,
+    pub vs_baseline: Option<Versus>,
+    pub trials: Vec<Trial>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<Detail>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Versus {
+    pub verdict: Verdict,
+    pub time: Ratio,
+    pub memory: Option<Ratio>,
+    #[serde(default)]
+    pub counters: IndexMap<Event, Ratio>,
+    /// One side is built in and the other preloaded.
+    #[serde(default)]
+    pub mixed: bool,
+}
+
+pub(crate) type Metrics = IndexMap<String, serde_json::Number>;
+
+/// One process's run.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Trial {
+    pub wall_ns: u64,
+    pub ops: Option<u64>,
+    pub peak_rss_bytes: Option<u64>,
+    pub checksum: Option<String>,
+    #[serde(default)]
+    pub counters: Counts,
+    /// Counters that ran for only part of the time, and were scaled up.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub multiplexed: Vec<Event>,
+    #[serde(default)]
+    pub metrics: Metrics,
+    /// Where the allocators had to run in groups: the time of the baseline in this one's group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub baseline_wall_ns: Option<u64>,
+}
+
+impl Trial {
+    pub fn note(&mut self, name: &str, value: f64) {
+        let is_whole = value.fract() == 0.0 && value >= 0.0;
+        let number = if is_whole {
+            Some((value as u64).into())
+        } else {
+            serde_json::Number::from_f64(value)
+        };
+        self.metrics.extend(number.map(|number| (name.to_owned(), number)));
+    }
+
+    pub fn metric(&self, name: &str) -> Option<f64> {
+        self.metrics.get(name)?.as_f64()
+    }
+}
+
+/// What `--detail` adds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Detail {
+    pub memory: Option<MemoryDetail>,
+    pub latency: Option<Latency>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct MemoryDetail {
+    pub samples: Vec<Sample>,
+    pub peak_rss_bytes: u64,
+    pub peak_live_bytes: Option<u64>,
+    /// The share of the peak of resident memory that the peak of live bytes does not account for.
+    pub fragmentation: Option<f64>,
+    pub held: Vec<Held>,
+}
+
+impl MemoryDetail {
+    /// Adds memory that was resident throughout, and works out the fragmentation.
+    pub fn add_resident(&mut self, bytes: u64) {
+        self.samples.iter_mut().for_each(|sample| sample.rss_bytes += bytes);
+        self.held.iter_mut().for_each(|held| held.rss_bytes += bytes);
+        self.peak_rss_bytes += bytes;
+        let unused_share = |live| (1.0 - live as f64 / self.peak_rss_bytes as f64).max(0.0);
+        self.fragmentation = self.peak_live_bytes.filter(|&live| live > 0).map(unused_share);
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Sample {
+    pub ms: f64,
+    pub rss_bytes: u64,
+    pub live_bytes: Option<u64>,
+}
+
+/// Memory some time after everything was freed.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Held {
+    pub after_ms: u64,
+    pub rss_bytes: u64,
+    pub lazy_free_bytes: Option<u64>,
+    pub huge_page_bytes: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Latency {
+    /// What reading the clock adds to each figure.
+    pub clock_ns: u64,
+    pub alloc: Option<Percentiles>,
+    pub free: Option<Percentiles>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Percentiles {
+    pub p50_ns: u64,
+    pub p99_ns: u64,
+    pub p999_ns: u64,
+    pub max_ns: u64,
+}
+
+impl Case {
+    pub fn is_in_race_of(&self, other: &Self) -> bool {
+        (&self.workload, self.threads) == (&other.workload, other.threads)
+    }
+
+    /// The workload with its threads, for people.
+    pub fn race_name(&self) -> String {
+        race_name(&self.workload, self.threads)
+    }
+
+    /// A name that no other case of a run has, for other tools.
+    pub fn id(&self) -> String {
+        let threads = self.threads.map(|threads| format!("/{threads}")).unwrap_or_default();
+        format!("{}{threads}/{}", self.workload, self.allocator)
+    }
+}
+
+pub(crate) fn race_name(workload: &str, threads: Option<usize>) -> String {
+    match threads {
+        None | Some(1) => workload.into(),
+        Some(threads) => format!("{workload} ×{threads}"),
+    }
+}
+
+impl Results {
+    pub fn read(path: &Path) -> Result<Self> {
+        files::read_stored(path, "a result file", FORMAT)
+    }
+
+    pub fn name(&self) -> &str {
+        self.suite["name"].as_str().unwrap_or("suite")
+    }
+
+    /// The cases of each workload and number of threads.
+    pub fn races(&self) -> impl Iterator<Item = &[Case]> {
+        self.cases.chunk_by(Case::is_in_race_of)
+    }
+
+    /// Each case, with the case of its baseline if that is another.
+    pub fn pairs(&self) -> impl Iterator<Item = (&Case, Option<&Case>)> {
+        self.races().flat_map(|race| {
+            race.iter().map(|case| {
+                (
+                    case,
+                    race.iter()
+                        .find(|it| it.allocator == case.baseline && it.allocator != case.allocator),
+                )
+            })
+        })
+    }
+}

@@ -41,6 +41,8 @@ pub mod trace;
 
 pub use engine::{Hooks, NoHooks, Node};
 pub use error::{Error, Failure};
+#[doc(hidden)] // The harness's name for `NullHeap`.
+pub use heap::NullHeap as Hollow;
 pub use heap::{Global, GlobalThread, Heap, ThreadHeap};
 pub use job::{Job, Needs};
 pub use patterns::{Builtin, LiveSet, Pattern, PatternSet, With};
@@ -51,6 +53,6 @@ pub use spec::{PatternInfo, Source, Value, Workload};
 #[doc(hidden)] // For the harness alone.
 pub use {
     engine::Cores,
-    heap::{Hollow, Latencies, Watch, Watched},
+    heap::{Latencies, NullHeap, Watch, Watched},
     input::decode,
 };

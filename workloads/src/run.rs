@@ -75,7 +75,7 @@ impl<S: PatternSet> Prepared<S> {
         let stage = Stage { heap, hooks: Arc::new(hooks), seed: self.seed };
         let engine = match self.plan.downcast::<Replay>() {
             Ok(replay) => replay.start(stage)?,
-            Err(_) if H::IS_HOLLOW => {
+            Err(_) if H::IS_NULL => {
                 return Err(Failure::Unsupported("only a trace can do without memory"));
             }
             Err(plan) => S::start(plan, stage)?,

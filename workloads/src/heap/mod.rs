@@ -1,13 +1,13 @@
 //! The interface between a workload and the allocator under test.
 
 mod global;
-mod hollow;
+mod null;
 mod watched;
 
 use std::alloc::Layout;
 
 pub use global::{Global, GlobalThread};
-pub use hollow::Hollow;
+pub use null::NullHeap;
 pub use watched::{Latencies, Watch, Watched};
 
 /// An allocator under test, shared between a workload's threads.
@@ -26,9 +26,9 @@ pub unsafe trait Heap: Sync + 'static {
     /// Makes the calling thread's handle, which is used and dropped on this thread.
     fn thread(&'static self) -> Self::Thread;
 
-    /// Whether it is [`Hollow`], whose blocks have no memory.
+    /// Whether it is [`NullHeap`], whose blocks have no memory.
     #[doc(hidden)]
-    const IS_HOLLOW: bool = false;
+    const IS_NULL: bool = false;
 
     /// Whether it reclaims [`Node`](crate::Node)s by itself. It is then given only workloads whose
     /// [`Needs::traceable`](crate::Needs::traceable) is set.

@@ -162,7 +162,7 @@ impl<H: Heap> Player<H> {
                         let (old, old_size) =
                             (slot.block.load(Relaxed), slot.size.load(Relaxed) as usize);
                         let tag = self.tag(op.slot, op.generation);
-                        if !H::IS_HOLLOW && !stamp::holds(old, old_size, tag) {
+                        if !H::IS_NULL && !stamp::holds(old, old_size, tag) {
                             return Err(Failure::overwritten(old, old_size));
                         }
                         self.tally.checksum =
@@ -173,7 +173,7 @@ impl<H: Heap> Player<H> {
                             continue;
                         }
                         let new = self.heap.realloc(old, layout(old_size), size);
-                        if !H::IS_HOLLOW
+                        if !H::IS_NULL
                             && !new.is_null()
                             && !stamp::survived(new, old_size, size, tag)
                         {
@@ -186,7 +186,7 @@ impl<H: Heap> Player<H> {
             if block.is_null() {
                 return Err(Failure::OutOfMemory { size });
             }
-            if !H::IS_HOLLOW {
+            if !H::IS_NULL {
                 // SAFETY: the block is new, and has this size.
                 unsafe { stamp::write(block, size, self.tag(op.slot, generation)) };
             }

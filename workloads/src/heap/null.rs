@@ -6,12 +6,12 @@ use super::{Heap, ThreadHeap};
 
 /// Replaying a trace on this shows the cost of the replay itself. Nothing else runs on it.
 #[derive(Clone, Copy, Debug)]
-pub struct Hollow;
+pub struct NullHeap;
 
-// SAFETY: `IS_HOLLOW` keeps every workload from touching its blocks.
-unsafe impl Heap for Hollow {
+// SAFETY: `IS_NULL` keeps every workload from touching its blocks.
+unsafe impl Heap for NullHeap {
     type Thread = Self;
-    const IS_HOLLOW: bool = true;
+    const IS_NULL: bool = true;
 
     fn thread(&'static self) -> Self {
         Self
@@ -19,7 +19,7 @@ unsafe impl Heap for Hollow {
 }
 
 // SAFETY: as above.
-unsafe impl ThreadHeap for Hollow {
+unsafe impl ThreadHeap for NullHeap {
     #[inline(always)]
     unsafe fn alloc(&mut self, layout: Layout) -> *mut u8 {
         std::ptr::without_provenance_mut(layout.align())

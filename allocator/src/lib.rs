@@ -21,6 +21,8 @@ mod range;
 
 mod arch;
 mod os;
+
+mod link;
 mod sync;
 mod thread;
 

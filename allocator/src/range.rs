@@ -45,7 +45,7 @@ impl Range {
     }
 
     #[inline]
-    pub(crate) fn holds(self, inner: Self) -> bool {
+    pub(crate) fn contains(self, inner: Self) -> bool {
         self.base <= inner.base && inner.limit <= self.limit
     }
 
@@ -68,7 +68,7 @@ impl Range {
     }
 
     /// The largest part with both ends at multiples of `unit`, a power of two. It may be empty.
-    pub(crate) fn whole(self, unit: usize) -> Self {
+    pub(crate) fn aligned_part(self, unit: usize) -> Self {
         let base = align_up(self.base, unit);
         Self::new(base, (self.limit & !(unit - 1)).max(base))
     }
@@ -90,25 +90,4 @@ pub(crate) const fn align_up(value: usize, unit: usize) -> usize {
 #[inline(always)]
 pub(crate) fn pointer<T>(address: usize) -> *mut T {
     core::ptr::with_exposed_provenance_mut(address)
-}
-
-/// A free-list link as it is stored at `place`. With the feature `checked` it is scrambled, so that
-/// what a program writes to freed memory does not read back as an address.
-#[inline(always)]
-pub(crate) fn encode_link(link: usize, place: usize) -> usize {
-    if cfg!(feature = "checked") {
-        link ^ (place.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1 << 63 | 2)
-    } else {
-        link
-    }
-}
-
-/// The low bit is free for a tag.
-#[inline(always)]
-pub(crate) fn decode_link(stored: usize, place: usize) -> usize {
-    let link = encode_link(stored, place);
-    if cfg!(feature = "checked") && (link >> 48 != 0 || link & 6 != 0) {
-        crate::os::die(format_args!("write after free: the free block at {place:#x} was changed"));
-    }
-    link
 }

@@ -29,7 +29,7 @@ impl Flag {
     }
 
     /// Runs `work` with the flag on or off, and restores it even if `work` unwinds.
-    pub fn during<T>(self, on: bool, work: impl FnOnce() -> T) -> T {
+    pub fn with_value<T>(self, on: bool, work: impl FnOnce() -> T) -> T {
         struct Restore(Flag, bool);
         impl Drop for Restore {
             fn drop(&mut self) {

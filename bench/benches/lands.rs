@@ -40,7 +40,7 @@ fn main() {
         let (mut tree, mut failover) = (Cbs::new(), Failover::new());
         for tree in [&mut tree, failover.primary()] {
             // SAFETY: the memory is used for nothing else.
-            unsafe { tree.feed(arena.alloc(count * 256).unwrap()) };
+            unsafe { tree.replenish(arena.alloc(count * 256).unwrap()) };
         }
         measure(&mut criterion, "cbs", tree, &arena, count);
         measure(&mut criterion, "failover", failover, &arena, count);

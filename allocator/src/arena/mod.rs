@@ -15,7 +15,7 @@ use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-pub(crate) use paging::Fill;
+pub(crate) use paging::Density;
 pub(crate) use space::node_block;
 pub use stats::{ArenaStats, Counts};
 
@@ -45,12 +45,12 @@ pub(crate) fn grain() -> usize {
 
 /// Runs `work` with a permit: if an arena cannot serve this thread, its reservoir does.
 pub fn with_permit<T>(work: impl FnOnce() -> T) -> T {
-    Flag::PERMIT.during(true, work)
+    Flag::PERMIT.with_value(true, work)
 }
 
 /// For memory that is welcome but not needed, and so not worth the reservoir's.
 pub(crate) fn without_permit<T>(work: impl FnOnce() -> T) -> T {
-    Flag::PERMIT.during(false, work)
+    Flag::PERMIT.with_value(false, work)
 }
 
 /// Memory from an arena. All but its first `dirty` bytes are zero.
@@ -73,7 +73,7 @@ pub(crate) struct Grant {
 /// ```
 pub struct Arena {
     /// Copies of what the state has, for those who must not wait for its lock.
-    is_drawn: AtomicBool,
+    is_reservoir_depleted: AtomicBool,
     deadline: AtomicU64,
     early_purges: AtomicU32,
     /// Takes back what the layers below cache. It is called with no lock held.
@@ -143,7 +143,7 @@ impl Arena {
             counts: Counts::ZERO,
         };
         Self {
-            is_drawn: AtomicBool::new(false),
+            is_reservoir_depleted: AtomicBool::new(false),
             deadline: AtomicU64::new(NEVER),
             early_purges: AtomicU32::new(0),
             reclaim,
@@ -169,8 +169,8 @@ impl Arena {
         let mut state = self.state.lock();
         let result = work(&mut state);
         // Every refill reads these, so they are written only when they change.
-        if self.is_drawn.load(Relaxed) != state.reservoir.is_drawn {
-            self.is_drawn.store(state.reservoir.is_drawn, Relaxed);
+        if self.is_reservoir_depleted.load(Relaxed) != state.reservoir.is_depleted {
+            self.is_reservoir_depleted.store(state.reservoir.is_depleted, Relaxed);
         }
         if self.deadline.load(Relaxed) != state.space.retention.deadline {
             self.deadline.store(state.space.retention.deadline, Relaxed);
@@ -191,13 +191,13 @@ impl Arena {
         logged!(
             self,
             Calls,
-            self.grant(size, 1, Fill::Packed).map(|grant| grant.range),
+            self.grant(size, 1, Density::Dense).map(|grant| grant.range),
             |range| "arena_alloc {size} {:x}",
             range.map_or(0, |it| it.base)
         )
     }
 
-    pub(crate) fn grant(&self, size: usize, align: usize, fill: Fill) -> Result<Grant, Error> {
+    pub(crate) fn grant(&self, size: usize, align: usize, fill: Density) -> Result<Grant, Error> {
         if size > MAX_REQUEST || align > MAX_REQUEST {
             return Err(Error::System);
         }
@@ -253,7 +253,7 @@ impl Arena {
     pub(crate) unsafe fn free_all(&self, ranges: impl IntoIterator<Item = Range>) {
         self.with_state(|state| {
             for range in ranges {
-                debug_assert_eq!(range.whole(grain()), range);
+                debug_assert_eq!(range.aligned_part(grain()), range);
                 // SAFETY: the caller's promise.
                 unsafe {
                     let rest = state.reservoir.deposit(&mut state.space, range);
@@ -319,15 +319,15 @@ impl Arena {
 
     /// Whether memory that was withdrawn is still owed to the reservoir.
     #[inline]
-    pub(crate) fn is_drawn(&self) -> bool {
-        self.is_drawn.load(Relaxed)
+    pub(crate) fn is_reservoir_depleted(&self) -> bool {
+        self.is_reservoir_depleted.load(Relaxed)
     }
 
     /// Pools ask this before they hand out memory that they hold already, since it may have been
     /// withdrawn under a permit.
     #[inline]
     pub(crate) fn admit(&self) -> Result<(), Error> {
-        if self.is_drawn() { self.with_state(State::admit) } else { Ok(()) }
+        if self.is_reservoir_depleted() { self.with_state(State::admit) } else { Ok(()) }
     }
 
     /// Counts a mutator buffer in or out of the reservoir's allowance.
@@ -344,10 +344,10 @@ impl Arena {
     pub(crate) fn take_control(&self) -> Result<usize, Error> {
         self.with_state(|State { space, control, .. }| {
             if control.available() == 0 {
-                let size = node_block(control.fed());
+                let size = node_block(control.block_bytes());
                 space.make_room(size)?;
                 // SAFETY: the block is new, and is unmapped only when the arena is dropped.
-                unsafe { control.feed(space.map_store(size)?) };
+                unsafe { control.replenish(space.map_store(size)?) };
             }
             control.take().ok_or(Error::System)
         })
@@ -364,11 +364,16 @@ impl Arena {
         self.with_state(|state| state.counts.add_change(old, new));
     }
 
+    /// Takes its lock until [`unlock_after_fork`](Self::unlock_after_fork).
+    pub(crate) fn lock_for_fork(&self) {
+        self.state.lock_for_fork();
+    }
+
     /// # Safety
-    /// As for [`Lock::hold`].
-    pub(crate) unsafe fn hold(&self, held: bool) {
+    /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
+    pub(crate) unsafe fn unlock_after_fork(&self) {
         // SAFETY: the caller's promise.
-        unsafe { self.state.hold(held) }
+        unsafe { self.state.unlock_after_fork() }
     }
 
     /// Its sizes and counts.

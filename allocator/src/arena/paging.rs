@@ -25,11 +25,11 @@ pub(super) enum HugePages {
 
 /// What memory is taken for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fill {
+pub(crate) enum Density {
     /// Blocks so small that nearly every page will be used.
-    Packed,
+    Dense,
     /// Blocks of several pages, of which the program may use one.
-    Roomy,
+    Sparse,
 }
 
 pub(super) struct Paging {
@@ -57,8 +57,8 @@ impl Paging {
     }
 
     /// Advises on `fresh`, which is about to be taken from the unbacked range `clean`.
-    pub fn before_use(&mut self, fresh: Range, clean: Range, fill: Fill, in_use: usize) {
-        let whole = clean.whole(HUGE_PAGE);
+    pub fn before_use(&mut self, fresh: Range, clean: Range, fill: Density, in_use: usize) {
+        let whole = clean.aligned_part(HUGE_PAGE);
         let base = whole.base.max(fresh.base & !(HUGE_PAGE - 1));
         let limit = whole.limit.min(align_up(fresh.limit, HUGE_PAGE));
         // Only the first use of a huge page's worth can decide how it is backed.
@@ -68,9 +68,9 @@ impl Paging {
         }
         self.streak = self.streak.min(in_use) + fresh.size();
         self.credit = match fill {
-            Fill::Packed if self.credit == 0 => 0,
-            Fill::Packed => self.credit + fresh.size() / 2,
-            Fill::Roomy => self.credit.saturating_sub(fresh.size().min(HUGE_PAGE)),
+            Density::Dense if self.credit == 0 => 0,
+            Density::Dense => self.credit + fresh.size() / 2,
+            Density::Sparse => self.credit.saturating_sub(fresh.size().min(HUGE_PAGE)),
         }
         .min(HUGE_PAGE + in_use / 2);
     }
@@ -135,7 +135,7 @@ mod tests {
                 // SAFETY: the block is within the test's own mapping.
                 unsafe { blocks[block].start().write_bytes(1, blocks[block].size()) };
             }
-            paging.before_use(clean.head(size), clean, Fill::Roomy, chunk.size());
+            paging.before_use(clean.head(size), clean, Density::Sparse, chunk.size());
             blocks.push(clean.head(size));
             clean = clean.tail(clean.size() - size);
         }

@@ -1,7 +1,7 @@
 //! The low-memory reservoir: committed memory that only a request with a permit may have.
 
 use super::space::{Space, node_block, take_from};
-use super::{Fill, Grant, grain};
+use super::{Density, Grant, grain};
 use crate::error::{Checked, Error, ensure};
 use crate::land::{Failover, Land};
 use crate::os;
@@ -15,7 +15,7 @@ pub(super) struct Reservoir {
     pub mutator_buffers: usize,
     pub withdrawals: u64,
     /// Whether there was a withdrawal since it was last full.
-    pub is_drawn: bool,
+    pub is_depleted: bool,
 }
 
 impl Reservoir {
@@ -25,7 +25,7 @@ impl Reservoir {
             requested: 0,
             mutator_buffers: 0,
             withdrawals: 0,
-            is_drawn: false,
+            is_depleted: false,
         }
     }
 
@@ -44,22 +44,22 @@ impl Reservoir {
         let tree = self.land.primary();
         // SAFETY: the caller's promise; and the block is unmapped only when the land is cleared.
         unsafe {
-            if tree.is_hungry()
-                && let Ok(block) = space.map_store(node_block(tree.fed()))
+            if tree.is_low_on_nodes()
+                && let Ok(block) = space.map_store(node_block(tree.node_bytes()))
             {
-                tree.feed(block);
+                tree.replenish(block);
             }
             // Even memory that was handed out may never have been touched.
             os::populate(range);
             self.land.put(range);
         }
-        self.is_drawn &= self.missing() > 0;
+        self.is_depleted &= self.missing() > 0;
     }
 
     pub fn ensure_full(&mut self, space: &mut Space) -> Result<(), Error> {
         let mut piece = self.missing();
         while self.missing() > 0 {
-            match space.take(piece.min(self.missing()), grain(), Fill::Packed) {
+            match space.take(piece.min(self.missing()), grain(), Density::Dense) {
                 // SAFETY: the range was just taken.
                 Ok(grant) => unsafe { self.add(space, grant.range) },
                 Err(error) if piece == grain() => return Err(error),
@@ -93,7 +93,7 @@ impl Reservoir {
             // SAFETY: the range came from this space, and nobody else has it.
             unsafe { space.give(self.land.take(victim.tail(excess))) };
         }
-        self.is_drawn &= self.missing() > 0;
+        self.is_depleted &= self.missing() > 0;
     }
 
     pub fn withdraw(&mut self, space: &mut Space, size: usize, align: usize) -> Option<Grant> {
@@ -104,7 +104,7 @@ impl Reservoir {
             take_from(&mut self.land, size, align).map(|range| Grant { range, dirty: size });
         let grant = grant.or_else(|| self.trade(space, size, align))?;
         self.withdrawals += 1;
-        self.is_drawn = self.missing() > 0;
+        self.is_depleted = self.missing() > 0;
         Some(grant)
     }
 
@@ -112,7 +112,7 @@ impl Reservoir {
     /// pieces back makes room for one range.
     fn trade(&mut self, space: &mut Space, size: usize, align: usize) -> Option<Grant> {
         self.shrink_to(space, 0);
-        let grant = space.take(size, align, Fill::Packed).ok();
+        let grant = space.take(size, align, Density::Dense).ok();
         // Takes back all that is left.
         let _ = self.ensure_full(space);
         grant

@@ -1,7 +1,7 @@
 //! Address space: mapping it, handing it out under the commit limit, and purging it.
 
 use super::map::{self, BYTES_PER_GRANULE, GRANULE};
-use super::paging::{Fill, HUGE_PAGE, HugePages, Paging, SMALL_HEAP};
+use super::paging::{Density, HUGE_PAGE, HugePages, Paging, SMALL_HEAP};
 use super::retention::Retention;
 use super::{Grant, grain};
 use crate::error::{Checked, Error, ensure};
@@ -81,13 +81,13 @@ impl Space {
     }
 
     /// Feeds a land's tree if it is hungry. If that fails, the land fails over.
-    pub fn feed(&mut self, land: impl Fn(&mut Self) -> &mut Failover) {
+    pub fn replenish(&mut self, land: impl Fn(&mut Self) -> &mut Failover) {
         let tree = land(self).primary();
-        if tree.is_hungry() {
-            let size = node_block(tree.fed());
+        if tree.is_low_on_nodes() {
+            let size = node_block(tree.node_bytes());
             if let Ok(block) = self.map_store(size) {
                 // SAFETY: the block is new, and is unmapped only when the land is cleared.
-                unsafe { land(self).primary().feed(block) };
+                unsafe { land(self).primary().replenish(block) };
             }
         }
     }
@@ -99,7 +99,7 @@ impl Space {
         Some(Grant { range, dirty: size })
     }
 
-    pub fn take(&mut self, size: usize, align: usize, fill: Fill) -> Result<Grant, Error> {
+    pub fn take(&mut self, size: usize, align: usize, fill: Density) -> Result<Grant, Error> {
         if let Some(grant) = self.take_spare(size, align) {
             return Ok(grant);
         }
@@ -124,13 +124,13 @@ impl Space {
             self.spare.find_at(range.base).map_or(0, |it| it.limit.min(range.limit) - range.base);
         let rest = range.tail(range.size() - dirty);
         let is_free =
-            rest.is_empty() || self.clean.find_at(rest.base).is_some_and(|it| it.holds(rest));
+            rest.is_empty() || self.clean.find_at(rest.base).is_some_and(|it| it.contains(rest));
         // A block that grows is being filled.
-        is_free.then(|| self.take_across(range, dirty, Fill::Packed).ok())?
+        is_free.then(|| self.take_across(range, dirty, Density::Dense).ok())?
     }
 
     /// Takes a range whose first `dirty` bytes are spare, and whose others are clean.
-    fn take_across(&mut self, range: Range, dirty: usize, fill: Fill) -> Result<Grant, Error> {
+    fn take_across(&mut self, range: Range, dirty: usize, fill: Density) -> Result<Grant, Error> {
         let (old, fresh) = (range.head(dirty), range.tail(range.size() - dirty));
         if !old.is_empty() {
             self.spare.take(old);
@@ -203,7 +203,7 @@ impl Space {
             HugePages::Auto => os::prefer_huge_pages(chunk, self.chooses_pages()),
             choice => os::prefer_huge_pages(chunk, choice == HugePages::Always),
         }
-        self.feed(|space| &mut space.clean);
+        self.replenish(|space| &mut space.clean);
         // SAFETY: the chunk is new.
         Ok(unsafe { self.clean.put(chunk) })
     }
@@ -246,7 +246,7 @@ impl Space {
     /// The range was taken from this space, and is not used again.
     pub unsafe fn give(&mut self, range: Range) {
         if !range.is_empty() {
-            self.feed(|space| &mut space.spare);
+            self.replenish(|space| &mut space.spare);
             // SAFETY: the caller's promise.
             unsafe { self.spare.put(range) };
             self.in_use -= range.size();
@@ -267,7 +267,7 @@ impl Space {
                     self.spare.put(range);
                     return;
                 }
-                self.feed(|space| &mut space.clean);
+                self.replenish(|space| &mut space.clean);
                 self.clean.put(range);
             }
             left -= range.size();
@@ -293,7 +293,7 @@ impl Space {
         let mut in_grains = true;
         for land in [&self.spare, &self.clean] {
             land.check()?;
-            land.for_each(&mut |range| in_grains &= range.whole(grain()) == range);
+            land.for_each(&mut |range| in_grains &= range.aligned_part(grain()) == range);
         }
         ensure(in_grains, "a free range is not whole grains")?;
         let accounted = self.in_use + self.spare.size() + self.clean.size();

@@ -38,7 +38,7 @@ fn grants_are_aligned_apart_and_zero_where_they_say_so() {
     let mut live = Vec::<(Range, u8)>::new();
     for _ in 0..3000 {
         let align = 1 << rng.u32(0..22);
-        if let Ok(Grant { range, dirty }) = arena.grant(rng.usize(1..MIB), align, Fill::Roomy) {
+        if let Ok(Grant { range, dirty }) = arena.grant(rng.usize(1..MIB), align, Density::Sparse) {
             assert!(range.base.is_multiple_of(align.max(grain())));
             let mark = rng.u8(1..);
             for (index, grain) in bytes(range).chunks_mut(grain()).enumerate() {

@@ -34,7 +34,7 @@ impl Arena {
     /// Leaves the zeros to the system, unless most of the memory is resident anyway.
     unsafe fn zero_lazily(&self, Grant { range, dirty }: Grant) -> bool {
         // The reservoir's memory must stay backed.
-        if range.whole(grain()) != range || self.is_drawn() {
+        if range.aligned_part(grain()) != range || self.is_reservoir_depleted() {
             return false;
         }
         let used_before = range.head(dirty);

@@ -87,7 +87,7 @@ impl Buffer {
     /// Reserves within the true limit, as the slow path may.
     pub fn reserve_trapped(&self, size: usize) -> Range {
         let block = Range::at(self.init.load(Relaxed), size);
-        debug_assert!(self.region.get().holds(block));
+        debug_assert!(self.region.get().contains(block));
         self.alloc.store(block.limit, Relaxed);
         block
     }

@@ -37,7 +37,7 @@ impl Extents {
 
     /// Takes `wanted` bytes from the arena, or else `needed`. They are not yet in the land.
     pub fn extend(&mut self, arena: &Arena, needed: usize, wanted: usize) -> Result<Range, Error> {
-        self.feed(arena);
+        self.replenish(arena);
         let range = extend(arena, needed, wanted)?;
         for base in (range.base..range.limit).step_by(grain()) {
             // SAFETY: the grain is this pool's.
@@ -50,16 +50,16 @@ impl Extents {
     }
 
     #[cold]
-    fn feed(&mut self, arena: &Arena) {
+    fn replenish(&mut self, arena: &Arena) {
         const FAST: u32 = 64;
         let tree = self.free.primary();
         if self.fasting > 0 {
             self.fasting -= 1;
-        } else if tree.is_hungry() {
+        } else if tree.is_low_on_nodes() {
             // Nodes are never worth the reservoir's memory.
-            match crate::arena::without_permit(|| arena.alloc(node_block(tree.fed()))) {
+            match crate::arena::without_permit(|| arena.alloc(node_block(tree.node_bytes()))) {
                 // SAFETY: the block is freed only when the land is cleared.
-                Ok(block) => unsafe { tree.feed(block) },
+                Ok(block) => unsafe { tree.replenish(block) },
                 Err(_) => self.fasting = FAST,
             }
         }
@@ -71,8 +71,8 @@ impl Extents {
     /// The range is this pool's, and nobody uses it any more.
     #[inline]
     pub unsafe fn put(&mut self, arena: &Arena, range: Range) -> Range {
-        if self.free.primary().is_hungry() {
-            self.feed(arena);
+        if self.free.primary().is_low_on_nodes() {
+            self.replenish(arena);
         }
         // SAFETY: the caller's promise.
         unsafe { self.free.put(range) }
@@ -80,7 +80,7 @@ impl Extents {
 
     /// Gives the arena the whole grains of a free range, up to `most` bytes. Says whether it had any.
     pub fn release(&mut self, arena: &Arena, free: Range, most: usize) -> bool {
-        let range = free.whole(grain()).tail(most / grain() * grain());
+        let range = free.aligned_part(grain()).tail(most / grain() * grain());
         if range.is_empty() {
             return false;
         }
@@ -99,7 +99,7 @@ impl Extents {
     pub fn trim(&mut self, arena: &Arena) {
         for span in self.grains.iter() {
             let grain = span.range.get();
-            if self.free.find_at(grain.base).is_some_and(|free| free.holds(grain)) {
+            if self.free.find_at(grain.base).is_some_and(|free| free.contains(grain)) {
                 self.release(arena, grain, usize::MAX);
             }
         }
@@ -118,7 +118,7 @@ impl Extents {
     pub fn check(&self, alignment: usize) -> Checked {
         self.free.check()?;
         let mut aligned = true;
-        self.free.for_each(&mut |range| aligned &= range.whole(alignment) == range);
+        self.free.for_each(&mut |range| aligned &= range.aligned_part(alignment) == range);
         ensure(aligned, "a free range is misaligned")?;
         let listed = self.grains.iter().count() * grain();
         ensure(

@@ -7,9 +7,10 @@ use super::EXTEND_BY;
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::List;
 use crate::error::{Checked, ensure};
+use crate::link::{decode_link, encode_link};
 use crate::params::{BUFFER_SIZE, Config, Kind, Param};
 use crate::pool::{BufferClass, Buffered, Direct, Manual, PoolClass};
-use crate::range::{Range, align_up, decode_link, encode_link, pointer};
+use crate::range::{Range, align_up, pointer};
 use crate::{Arena, Error};
 
 /// The one size of an [`Mfs`] pool.

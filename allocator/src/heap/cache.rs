@@ -140,7 +140,7 @@ impl Cache {
 
         let mut shared = shard.lock();
         let mut count = shared.class.take_blocks(&ARENA, class, &mut slots[start..])?;
-        if ARENA.is_drawn() {
+        if ARENA.is_reservoir_depleted() {
             // The rest may be the reservoir's memory, which a request with no permit must not get.
             // SAFETY: the blocks were taken just now.
             unsafe {

@@ -7,8 +7,9 @@ use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use super::fast;
 use crate::arch::MAX_SMALL;
+use crate::link::encode_link;
 use crate::os::die;
-use crate::range::{encode_link, pointer};
+use crate::range::pointer;
 
 const GUARD: [u8; 16] = [0xab; 16];
 const POISON: u8 = 0xdf;

@@ -148,10 +148,15 @@ impl Chosen {
         for_any_class!(Self, self, pool => pool.check())
     }
 
+    /// Takes its lock until [`unlock_after_fork`](Self::unlock_after_fork).
+    pub fn lock_for_fork(&self) {
+        for_any_class!(Self, self, pool => pool.lock_for_fork());
+    }
+
     /// # Safety
-    /// As for `Lock::hold`.
-    pub unsafe fn hold(&self, held: bool) {
+    /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
+    pub unsafe fn unlock_after_fork(&self) {
         // SAFETY: the caller's promise.
-        unsafe { for_any_class!(Self, self, pool => pool.hold(held)) }
+        unsafe { for_any_class!(Self, self, pool => pool.unlock_after_fork()) }
     }
 }

@@ -77,7 +77,7 @@ extern "C" fn run_handler(size: usize) -> bool {
     if (0..PATIENCE).any(take_turn) {
         // SAFETY: `set_handler` stored a function of this type.
         let handler = unsafe { core::mem::transmute::<*mut (), fn(usize)>(handler) };
-        Flag::IN_HANDLER.during(true, || with_permit(|| handler(size)));
+        Flag::IN_HANDLER.with_value(true, || with_permit(|| handler(size)));
         IS_HANDLING.store(false, Release);
     }
     true

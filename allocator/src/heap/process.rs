@@ -83,7 +83,7 @@ impl Process {
     pub fn open_shard(&self, index: u8) {
         SHARDS[usize::from(index)]
             .0
-            .get_or_init(|| Pool::of(&ARENA, Msc::numbered(&self.config, index)));
+            .get_or_init(|| Pool::with_class(&ARENA, Msc::numbered(&self.config, index)));
     }
 
     #[inline]
@@ -142,36 +142,36 @@ impl Process {
     }
 }
 
-/// Takes or releases every lock, in the order in which any thread takes them.
-unsafe fn hold_all(held: bool) {
+/// Takes every lock, in the order in which any thread takes them.
+unsafe extern "C" fn before_fork() {
     let process = Process::get();
-    // SAFETY: the callers pair each taking with a release. No shard is opened in between.
-    unsafe {
-        if held {
-            REGISTRY.hold(true);
-        }
-        process.chosen.iter().for_each(|chosen| chosen.hold(held));
-        process.shards().for_each(|shard| shard.hold(held));
-        ARENA.hold(held);
-        if !held {
-            REGISTRY.hold(false);
-        }
-    }
+    REGISTRY.lock_for_fork();
+    process.chosen.iter().for_each(Chosen::lock_for_fork);
+    process.shards().for_each(Pool::lock_for_fork);
+    ARENA.lock_for_fork();
 }
 
-unsafe extern "C" fn before_fork() {
-    // SAFETY: one of the two functions below follows.
-    unsafe { hold_all(true) }
+/// # Safety
+/// `before_fork` ran on this thread.
+unsafe fn unlock_all() {
+    let process = Process::get();
+    // SAFETY: `before_fork` took each of these locks. No shard is opened in between.
+    unsafe {
+        process.chosen.iter().for_each(|chosen| chosen.unlock_after_fork());
+        process.shards().for_each(|shard| shard.unlock_after_fork());
+        ARENA.unlock_after_fork();
+        REGISTRY.unlock_after_fork();
+    }
 }
 
 unsafe extern "C" fn after_fork() {
     // SAFETY: `before_fork` ran on this thread.
-    unsafe { hold_all(false) }
+    unsafe { unlock_all() }
 }
 
 /// The other threads are gone, and what their caches held is lost to the child.
 unsafe extern "C" fn after_fork_in_child() {
     // SAFETY: `before_fork` ran in the parent.
-    unsafe { hold_all(false) };
+    unsafe { unlock_all() };
     pressure::forget_other_threads();
 }

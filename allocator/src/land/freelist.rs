@@ -5,7 +5,8 @@
 
 use super::{Land, Refusal};
 use crate::error::{Checked, ensure};
-use crate::range::{Range, decode_link, encode_link, pointer};
+use crate::link::{decode_link, encode_link};
+use crate::range::{Range, pointer};
 
 const WORD: usize = size_of::<usize>();
 const ONE_WORD: usize = 1;
@@ -115,7 +116,7 @@ impl Land for Freelist {
 
     fn delete(&mut self, range: Range) -> Result<Range, Refusal> {
         let (before, found) = self.around(range.base);
-        let found = found.filter(|entry| entry.range.holds(range)).ok_or(Refusal::Absent)?;
+        let found = found.filter(|entry| entry.range.contains(range)).ok_or(Refusal::Absent)?;
         found.erase();
         let mut next = found.next;
         for range in found.range.around(range).into_iter().rev().filter(|part| !part.is_empty()) {

@@ -13,12 +13,18 @@ pub(crate) struct Store<const SLOT: usize> {
     unused: Range,
     available: usize,
     last_block: Range,
-    fed: usize,
+    block_bytes: usize,
 }
 
 impl<const SLOT: usize> Store<SLOT> {
     pub const fn new() -> Self {
-        Self { returned: 0, unused: Range::EMPTY, available: 0, last_block: Range::EMPTY, fed: 0 }
+        Self {
+            returned: 0,
+            unused: Range::EMPTY,
+            available: 0,
+            last_block: Range::EMPTY,
+            block_bytes: 0,
+        }
     }
 
     #[inline]
@@ -27,13 +33,13 @@ impl<const SLOT: usize> Store<SLOT> {
     }
 
     /// The bytes of all its blocks.
-    pub fn fed(&self) -> usize {
-        self.fed
+    pub fn block_bytes(&self) -> usize {
+        self.block_bytes
     }
 
     /// # Safety
     /// The block is writable, aligned to 64, longer than that, and the store's until it is drained.
-    pub unsafe fn feed(&mut self, block: Range) {
+    pub unsafe fn replenish(&mut self, block: Range) {
         while self.unused.size() >= SLOT {
             self.available -= 1;
             // SAFETY: the slot is one of this store's, and unused.
@@ -45,7 +51,7 @@ impl<const SLOT: usize> Store<SLOT> {
         self.last_block = block;
         self.unused = Range::new(block.base + HEADER, block.limit);
         self.available += self.unused.size() / SLOT;
-        self.fed += block.size();
+        self.block_bytes += block.size();
     }
 
     #[inline]
@@ -74,7 +80,7 @@ impl<const SLOT: usize> Store<SLOT> {
     pub fn drain(&mut self, mut release: impl FnMut(Range)) {
         let mut block = core::mem::replace(self, Self::new()).last_block;
         while !block.is_empty() {
-            // SAFETY: `feed` wrote the header.
+            // SAFETY: `replenish` wrote the header.
             let before = unsafe { pointer::<Range>(block.base).read() };
             release(core::mem::replace(&mut block, before));
         }

@@ -94,9 +94,9 @@ fn drive<L: Subject>(seed: u64, words: usize, steps: usize, fed: f64) -> (L, usi
     let mut oracle = Oracle { base: memory.base, present: vec![false; words] };
     let (mut land, mut starved) = (L::default(), 0);
     for step in 0..steps {
-        if let Some(tree) = land.tree().filter(|tree| tree.is_hungry() && rng.f64() < fed) {
+        if let Some(tree) = land.tree().filter(|tree| tree.is_low_on_nodes() && rng.f64() < fed) {
             // SAFETY: each block is given once, and stays mapped.
-            unsafe { tree.feed(nodes.head(768)) };
+            unsafe { tree.replenish(nodes.head(768)) };
             nodes.base += 768;
         }
         // Tides fill the land and drain it, so that the tree grows and shrinks by whole levels.
@@ -112,7 +112,7 @@ fn drive<L: Subject>(seed: u64, words: usize, steps: usize, fed: f64) -> (L, usi
                     assert!(!oracle.words(range).contains(&true));
                     oracle.words(range).fill(true);
                     let expected = oracle.around(range.base).unwrap();
-                    assert!(joined == expected || !was_whole && expected.holds(joined));
+                    assert!(joined == expected || !was_whole && expected.contains(joined));
                 }
                 Err(Refusal::NoNode) => {
                     let beside = |at| {
@@ -188,7 +188,7 @@ fn a_flush_joins_what_the_two_halves_kept_apart() {
     unsafe {
         land.insert(memory.head(64)).unwrap();
         assert_eq!((land.primary().size(), land.failed_over()), (0, 1));
-        land.primary().feed(memory.tail(4096));
+        land.primary().replenish(memory.tail(4096));
         assert_eq!(land.insert(Range::at(memory.base + 64, 64)), Ok(memory.head(128)));
     }
     assert_eq!(land.primary().size(), 128);

@@ -49,10 +49,10 @@ pub struct Pool<'a, C: PoolClass> {
     geometry: Geometry,
     #[cfg(feature = "events")]
     serial: u64,
-    shared: Lock<Shared<C>>,
+    shared: Lock<PoolState<C>>,
 }
 
-pub(crate) struct Shared<C> {
+pub(crate) struct PoolState<C> {
     pub class: C,
     pub counts: Counts,
     /// The counts as the arena last heard them.
@@ -61,7 +61,7 @@ pub(crate) struct Shared<C> {
 }
 
 // SAFETY: through the list, other threads only use a buffer as its protocol allows.
-unsafe impl<C: Send> Send for Shared<C> {}
+unsafe impl<C: Send> Send for PoolState<C> {}
 
 /// All the buffers of a pool that is locked.
 #[doc(hidden)]
@@ -131,7 +131,7 @@ fn start_of(block: Range) -> NonNull<u8> {
     unsafe { NonNull::new_unchecked(block.start()) }
 }
 
-impl<C> Shared<C> {
+impl<C> PoolState<C> {
     pub fn report(&mut self, arena: &Arena) {
         if self.counts != self.reported {
             arena.add_counts(&self.reported, &self.counts);
@@ -183,16 +183,16 @@ impl<'a, C: PoolClass> Pool<'a, C> {
         logged!(
             arena,
             Calls,
-            class.map(|class| Self::of(arena, class)),
+            class.map(|class| Self::with_class(arena, class)),
             |pool| "pool_new {} {} {config}",
             pool.as_ref().map_or(0, |it| it.serial),
             C::NAME
         )
     }
 
-    pub(crate) fn of(arena: &'a Arena, class: C) -> Self {
+    pub(crate) fn with_class(arena: &'a Arena, class: C) -> Self {
         let geometry = Geometry { alignment: class.alignment(), unit: class.unit() };
-        let shared = Shared {
+        let shared = PoolState {
             class,
             counts: Counts::ZERO,
             reported: Counts::ZERO,
@@ -208,15 +208,20 @@ impl<'a, C: PoolClass> Pool<'a, C> {
     }
 
     #[inline]
-    pub(crate) fn lock(&self) -> Guard<'_, Shared<C>> {
+    pub(crate) fn lock(&self) -> Guard<'_, PoolState<C>> {
         self.shared.lock()
     }
 
+    /// Takes its lock until [`unlock_after_fork`](Self::unlock_after_fork).
+    pub(crate) fn lock_for_fork(&self) {
+        self.shared.lock_for_fork();
+    }
+
     /// # Safety
-    /// As for [`Lock::hold`].
-    pub(crate) unsafe fn hold(&self, held: bool) {
+    /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
+    pub(crate) unsafe fn unlock_after_fork(&self) {
         // SAFETY: the caller's promise.
-        unsafe { self.shared.hold(held) }
+        unsafe { self.shared.unlock_after_fork() }
     }
 
     /// The arena that its memory comes from.
@@ -243,7 +248,7 @@ impl<'a, C: PoolClass> Pool<'a, C> {
     pub fn stats(&self) -> PoolStats {
         let mut shared = self.lock();
         shared.report(self.arena);
-        let Shared { class, counts, .. } = &*shared;
+        let PoolState { class, counts, .. } = &*shared;
         PoolStats {
             total_size: class.total_size(),
             free_size: class.free_size(),
@@ -287,7 +292,10 @@ impl<'a, C: PoolClass> Pool<'a, C> {
 
     /// Tries `request`, and once more after all that is cached has been taken back.
     #[inline]
-    fn insist<T>(&self, mut request: impl FnMut(bool) -> Result<T, Error>) -> Result<T, Error> {
+    fn retry_after_reclaim<T>(
+        &self,
+        mut request: impl FnMut(bool) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         match request(false) {
             Err(Error::CommitLimit | Error::System) => {
                 core::hint::cold_path();
@@ -319,7 +327,7 @@ impl<C: Direct> Pool<'_, C> {
         self.geometry.admit::<C>(layout)?;
         let size = self.geometry.size::<C>(layout);
         let layout = Layout::from_size_align(size, layout.align()).map_err(|_| Error::System)?;
-        self.insist(|is_last_try| {
+        self.retry_after_reclaim(|is_last_try| {
             let class = &mut self.lock().class;
             if is_last_try {
                 class.trim(self.arena);
@@ -382,7 +390,7 @@ impl<C: PoolClass> Drop for Pool<'_, C> {
 
 /// The first address at or above `base` with this alignment, if `size` bytes fit there.
 pub(crate) fn aligned_within(range: Range, size: usize, align: usize) -> Option<Range> {
-    Some(Range::at(align_up(range.base, align), size)).filter(|&block| range.holds(block))
+    Some(Range::at(align_up(range.base, align), size)).filter(|&block| range.contains(block))
 }
 
 /// A refusal is logged as the address 0.

@@ -5,7 +5,7 @@ use core::cell::UnsafeCell;
 use core::fmt;
 use core::ptr::NonNull;
 
-use super::{Buffered, Geometry, Manual, Pool, Reservation, Shared, aligned_within, start_of};
+use super::{Buffered, Geometry, Manual, Pool, PoolState, Reservation, aligned_within, start_of};
 use crate::arch::CacheLine;
 use crate::arena::CONTROL_SLOT;
 use crate::buffer::{Buffer, BufferClass, BufferState};
@@ -157,7 +157,11 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     /// the reservoir is owed memory the buffer stays trapped, and each reserve is judged.
     pub(super) fn release_trap(&self) {
         self.buffer().forget_flip();
-        if self.pool.arena.is_drawn() { self.buffer().trap() } else { self.buffer().untrap() }
+        if self.pool.arena.is_reservoir_depleted() {
+            self.buffer().trap()
+        } else {
+            self.buffer().untrap()
+        }
     }
 
     /// The slow path of a reserve.
@@ -175,7 +179,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
         }
         let (arena, buffer, size) =
             (self.pool.arena, self.buffer(), self.geometry.size::<C>(layout));
-        self.pool.insist(|is_last_try| {
+        self.pool.retry_after_reclaim(|is_last_try| {
             let shared = &mut *self.pool.lock();
             if is_last_try {
                 self.give_back(shared);
@@ -203,19 +207,19 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     }
 
     #[inline]
-    fn before_fill(&self, shared: &mut Shared<C>, is_last_try: bool) {
+    fn before_fill(&self, shared: &mut PoolState<C>, is_last_try: bool) {
         let (class, buffers) = shared.class_and_buffers();
         class.before_fill(self.pool.arena, buffers, is_last_try);
     }
 
     #[inline]
-    pub(super) fn attach(&self, shared: &mut Shared<C>, region: Range, init: usize) {
+    pub(super) fn attach(&self, shared: &mut PoolState<C>, region: Range, init: usize) {
         self.buffer().attach(region, init, &mut shared.counts);
         self.with_extension(|extension| extension.attached(region));
     }
 
     #[inline]
-    pub(super) fn detach_from(&self, shared: &mut Shared<C>) {
+    pub(super) fn detach_from(&self, shared: &mut PoolState<C>) {
         if !self.buffer().region().is_empty() {
             let unused = self.buffer().detach(&mut shared.counts);
             self.with_extension(|extension| {
@@ -226,7 +230,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
         }
     }
 
-    fn give_back(&self, shared: &mut Shared<C>) {
+    fn give_back(&self, shared: &mut PoolState<C>) {
         self.detach_from(shared);
         let drained = self.with_extension(|it| shared.class.drain(self.pool.arena, it));
         self.buffer().count_empty(drained, &mut shared.counts);
@@ -301,7 +305,10 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
 
     #[inline(never)]
     fn alloc_slowly(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
-        if C::IS_FIXED && self.geometry.is_plain::<C>(layout) && !self.pool.arena.is_drawn() {
+        if C::IS_FIXED
+            && self.geometry.is_plain::<C>(layout)
+            && !self.pool.arena.is_reservoir_depleted()
+        {
             let shared = &mut *self.pool.lock();
             let restocked = self.with_extension(|extension| shared.class.restock(extension));
             if let Some(block) = self.with_extension(BufferClass::reuse) {

@@ -37,12 +37,17 @@ impl<T> Lock<T> {
         self.value.get_mut()
     }
 
-    /// Takes the lock with no guard, or releases it again: for the two sides of a `fork`.
+    /// Takes the lock with no guard, so that no other thread holds it during a `fork`.
+    pub fn lock_for_fork(&self) {
+        core::mem::forget(self.lock());
+    }
+
+    /// Releases the lock, in the parent or in the child.
     ///
     /// # Safety
-    /// A release follows a taking by the same thread, or by its parent before the `fork`.
-    pub unsafe fn hold(&self, held: bool) {
-        if held { core::mem::forget(self.lock()) } else { drop(Guard(self)) }
+    /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
+    pub unsafe fn unlock_after_fork(&self) {
+        drop(Guard(self));
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Instant;
 pub use stats::Collections;
 
 use super::ALIGNMENT;
-use crate::arena::Fill;
+use crate::arena::Density;
 use crate::collect::mark::{Marker, protect};
 use crate::collect::roots::Records;
 use crate::collect::segment::{Link, SEGMENT, Segment, Segments};
@@ -219,7 +219,7 @@ impl<F: Format> Ams<F> {
             .grant(
                 if is_large { Segment::header(shift) + size } else { SEGMENT },
                 SEGMENT,
-                Fill::Packed,
+                Density::Dense,
             )?
             .range;
         // SAFETY: the memory is new, aligned and long enough.

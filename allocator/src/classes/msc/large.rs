@@ -6,7 +6,7 @@ use super::Msc;
 use super::sizes::LARGE;
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::Span;
-use crate::arena::{Fill, Grant, MAX_REQUEST, grain};
+use crate::arena::{Density, Grant, MAX_REQUEST, grain};
 use crate::range::{Range, align_up};
 use crate::{Arena, Error};
 
@@ -27,7 +27,7 @@ impl Msc {
     pub(crate) fn alloc_large(&mut self, arena: &Arena, layout: Layout) -> Result<Grant, Error> {
         let size = in_grains(layout.size()).ok_or(Error::System)?;
         let (span, dirty) =
-            self.supply.take(arena, size, layout.align().min(2 * MAX_REQUEST), Fill::Roomy)?;
+            self.supply.take(arena, size, layout.align().min(2 * MAX_REQUEST), Density::Sparse)?;
         // SAFETY: the span is this pool's.
         unsafe { tag(span, LARGE) };
         self.used += size;

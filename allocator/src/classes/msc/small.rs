@@ -6,7 +6,7 @@ use core::cell::Cell;
 use super::Msc;
 use super::sizes::Cut;
 use crate::arena::span::Span;
-use crate::arena::{Fill, map};
+use crate::arena::{Density, map};
 use crate::range::pointer;
 use crate::{Arena, Error};
 
@@ -57,7 +57,7 @@ impl Msc {
     #[inline]
     fn add_span(&mut self, arena: &Arena, class: usize) -> Result<&'static Span, Error> {
         let cut = &self.cuts[class];
-        let fill = if cut.size > PACKED_UP_TO { Fill::Roomy } else { Fill::Packed };
+        let fill = if cut.size > PACKED_UP_TO { Density::Sparse } else { Density::Dense };
         let (span, _) = self.supply.take(arena, cut.span_size as usize, 1, fill)?;
         // SAFETY: the span is this pool's, and empty.
         unsafe { map::register(span.range.get(), class as u8) };

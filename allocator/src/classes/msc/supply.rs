@@ -1,6 +1,6 @@
 //! Where an `msc` pool gets its spans, and keeps a few that are empty.
 
-use crate::arena::Fill;
+use crate::arena::Density;
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::{List, Span};
 use crate::error::{Checked, ensure};
@@ -30,7 +30,7 @@ impl Supply {
         arena: &Arena,
         size: usize,
         align: usize,
-        fill: Fill,
+        fill: Density,
     ) -> Result<(&'static Span, usize), Error> {
         if let Some(list) = self.empty.get_mut(size / GRANULE)
             && let Some(span) = list.last().filter(|span| span.base() & (align - 1) == 0)
@@ -75,7 +75,7 @@ impl Supply {
     #[inline]
     pub unsafe fn give(&mut self, arena: &Arena, span: &'static Span) {
         let size = span.range.get().size();
-        match self.empty.get_mut(size / GRANULE).filter(|_| !arena.is_drawn()) {
+        match self.empty.get_mut(size / GRANULE).filter(|_| !arena.is_reservoir_depleted()) {
             Some(list) => {
                 list.push(span);
                 self.kept += size;

@@ -29,7 +29,7 @@ impl Cbs {
 
     /// Whether the next change could fail for lack of nodes.
     #[inline]
-    pub fn is_hungry(&self) -> bool {
+    pub fn is_low_on_nodes(&self) -> bool {
         self.tree.nodes.available() < self.tree.worst_case()
     }
 
@@ -40,17 +40,17 @@ impl Cbs {
     }
 
     /// The bytes that it has been fed.
-    pub fn fed(&self) -> usize {
-        self.tree.nodes.fed()
+    pub fn node_bytes(&self) -> usize {
+        self.tree.nodes.block_bytes()
     }
 
     /// Gives it memory for nodes.
     ///
     /// # Safety
     /// The block is writable, aligned to 64, longer than that, and the land's until it is cleared.
-    pub unsafe fn feed(&mut self, block: Range) {
+    pub unsafe fn replenish(&mut self, block: Range) {
         // SAFETY: the caller's promise.
-        unsafe { self.tree.nodes.feed(block) }
+        unsafe { self.tree.nodes.replenish(block) }
     }
 
     /// Forgets every range, and hands back each block that it was fed.
@@ -97,9 +97,9 @@ impl Land for Cbs {
 
     fn delete(&mut self, range: Range) -> Result<Range, Refusal> {
         let whole = Some(self.tree.take_found())
-            .filter(|it| it.holds(range))
+            .filter(|it| it.contains(range))
             .or_else(|| self.find_at(range.base));
-        let whole = whole.filter(|it| it.holds(range)).ok_or(Refusal::Absent)?;
+        let whole = whole.filter(|it| it.contains(range)).ok_or(Refusal::Absent)?;
         let [below, above] = whole.around(range);
         match (below.is_empty(), above.is_empty()) {
             (true, true) => self.tree.remove(),

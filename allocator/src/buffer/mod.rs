@@ -44,6 +44,8 @@ pub(crate) struct Buffer {
     pub emptied: Cell<u64>,
     pub is_mutator: bool,
     pub holds_references: bool,
+    /// Whether the region is for one block only, even if that block is never committed.
+    pub is_single_use: Cell<bool>,
     /// Where `init` was at the first flip that its owner has not yet met; or 0.
     init_at_flip: Cell<usize>,
     serial: u64,
@@ -69,6 +71,7 @@ impl Buffer {
             emptied: Cell::new(0),
             is_mutator,
             holds_references,
+            is_single_use: Cell::new(false),
             init_at_flip: Cell::new(0),
             neighbours: [const { Cell::new(core::ptr::null()) }; 2],
         }
@@ -192,6 +195,7 @@ impl Buffer {
                 counts.alloc_mutator.wrapping_add((unused.base - self.region.get().base) as u64);
         }
         self.region.set(Range::EMPTY);
+        self.is_single_use.set(false);
         self.rewind(0);
         self.forget_flip();
         self.trap();

@@ -4,8 +4,10 @@
 
 mod bits;
 pub(crate) mod mark;
+mod registers;
 pub(crate) mod roots;
 pub(crate) mod segment;
+pub(crate) mod stack;
 pub(crate) mod world;
 
 pub use roots::{Root, Stack, Thread};
@@ -62,7 +64,7 @@ pub unsafe trait Format: 'static {
     /// `object` is the start of an object.
     unsafe fn scan(object: *mut u8, fix: impl FnMut(*mut *mut u8));
 
-    /// Makes an object of exactly `size` bytes with no references. Debug builds fill each buffer
+    /// Makes an object of exactly `size` bytes with no references. Debug builds fill buffers
     /// with one, and so check that the format adds up.
     ///
     /// # Safety

@@ -33,11 +33,17 @@ pub(crate) struct Record {
 unsafe impl Sync for Record {}
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Records(pub Option<&'static Record>);
+pub(crate) struct Records {
+    pub first: Option<&'static Record>,
+}
 
 impl Records {
     pub fn iter(self) -> impl Iterator<Item = &'static Record> {
-        core::iter::successors(self.0, |record| record.next.get())
+        core::iter::successors(self.first, |record| record.next.get())
+    }
+
+    pub fn find_thread(self, thread: libc::pid_t) -> Option<&'static Record> {
+        self.iter().find(|record| record.thread == Some(thread))
     }
 
     pub fn add(
@@ -56,17 +62,17 @@ impl Records {
                 rank,
                 thread,
                 stack_pointer: AtomicUsize::new(0),
-                next: Cell::new(self.0),
+                next: Cell::new(self.first),
             });
             &*slot
         };
-        Ok(self.0.insert(record))
+        Ok(self.first.insert(record))
     }
 
     pub fn remove(&mut self, arena: &Arena, record: &Record) {
         match self.iter().find(|it| it.next.get().is_some_and(|next| core::ptr::eq(next, record))) {
             Some(before) => before.next.set(record.next.get()),
-            None => self.0 = record.next.get(),
+            None => self.first = record.next.get(),
         }
         // SAFETY: the slot came from `add`, and has left the list.
         unsafe { arena.give_control((record as *const Record).addr()) };

@@ -214,8 +214,8 @@ impl Segments {
 #[derive(Debug)]
 pub struct SegmentBuffer {
     rank_set: RankSet,
-    /// The address of its segment, or 0.
-    segment: usize,
+    /// The start of its region, or 0.
+    region_base: usize,
 }
 
 /// The way to make a [`SegmentBuffer`] whose references all have one rank.
@@ -231,7 +231,7 @@ impl From<RankBuffer> for SegmentBuffer {
 impl SegmentBuffer {
     /// One that is attached to nothing.
     pub const fn new(rank_set: RankSet) -> Self {
-        Self { rank_set, segment: 0 }
+        Self { rank_set, region_base: 0 }
     }
 
     /// The ranks of the references in its objects.
@@ -239,23 +239,22 @@ impl SegmentBuffer {
         self.rank_set
     }
 
-    pub(crate) fn segment(&self) -> Link {
-        // SAFETY: a segment with a buffer on it is not freed.
-        (self.segment != 0).then(|| unsafe { Segment::of(self.segment) })
+    pub(crate) fn region_base(&self) -> usize {
+        self.region_base
     }
 
-    pub(crate) fn enter(&mut self, segment: &Segment) {
+    pub(crate) fn enter(&mut self, segment: &Segment, region: Range) {
         if segment.rank_set != self.rank_set {
             crate::os::die(format_args!("a buffer's rank set differs from its segment's"));
         }
-        self.segment = segment.memory().base;
+        self.region_base = region.base;
     }
 }
 
 // SAFETY: it reuses nothing.
 unsafe impl BufferClass for SegmentBuffer {
     fn detached(&mut self) {
-        self.segment = 0;
+        self.region_base = 0;
     }
 
     fn holds_references(&self) -> bool {

@@ -1,108 +1,138 @@
-//! Stopping threads, by a signal. So a thread that is blocked, or that never allocates, needs to do
-//! nothing; and the kernel saves its registers on its stack, where they are scanned.
+//! Stops the world: suspends a pool's registered threads while the collector marks.
+//!
+//! The collector sends each thread a signal. The handler records how much of the thread's stack is
+//! in use, reports that it has stopped, and sleeps until the collector is done. So a thread that is
+//! blocked, or that never allocates, needs to do nothing to be stopped. And the kernel saves its
+//! registers on its stack, where they are scanned.
 
+use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 
+use super::registers;
 use super::roots::{Record, Records};
-use crate::sync::Lock;
-use crate::{Error, Range, os};
+use super::stack::stack_pointer;
+use crate::os;
 
-/// Programs have no other use for it, and other collectors take it too.
-const SIGNAL: libc::c_int = libc::SIGPWR;
+/// Programs have no other use for this signal, and other collectors take it too.
+const STOP_SIGNAL: c_int = libc::SIGPWR;
 
-/// Two pools that stopped each other's collecting threads would wait for ever.
-static ONE_AT_A_TIME: Lock<()> = Lock::new(());
+/// The first record of the pool whose threads are being stopped, or null.
 static STOPPING: AtomicPtr<Record> = AtomicPtr::new(core::ptr::null_mut());
-/// Threads that have yet to stop.
-static RUNNING: AtomicU32 = AtomicU32::new(0);
-/// Counts the times that the threads were let go.
-static RESUMES: AtomicU32 = AtomicU32::new(0);
+/// How many threads have been sent the signal, and have yet to stop.
+static STILL_RUNNING: AtomicU32 = AtomicU32::new(0);
+/// How often threads have been resumed. A stopped thread sleeps until this changes.
+static RESUME_COUNT: AtomicU32 = AtomicU32::new(0);
 
-#[inline(never)]
-fn stack_pointer() -> usize {
-    let marker = 0usize;
-    core::hint::black_box(&raw const marker).expose_provenance()
-}
+/// The ID of the process in which a thread holds the [`WorldLock`], or 0.
+static LOCKING_PROCESS: AtomicU32 = AtomicU32::new(0);
 
-fn note_stack(records: Records, thread: libc::pid_t) -> bool {
-    let below = stack_pointer();
-    records
-        .iter()
-        .filter(|it| it.thread == Some(thread))
-        .map(|it| it.stack_pointer.store(below, Relaxed))
-        .count()
-        > 0
-}
+/// The right to stop threads, and to use the statics above. One collector in the process has it at
+/// a time, since two that stopped each other would wait for ever.
+///
+/// The lock records its holder's process ID. So the child of a `fork`, which does not have the
+/// thread that held it, finds it free.
+struct WorldLock;
 
-extern "C" fn stand_still(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc::c_void) {
-    // SAFETY: the kernel gives valid information. The collector keeps the records as they are until
-    // it has heard from this thread.
-    let (is_ours, records) =
-        unsafe { ((*info).si_code == libc::SI_TKILL, Records(STOPPING.load(Acquire).as_ref())) };
-    let resumes = RESUMES.load(Acquire);
-    if is_ours && note_stack(records, os::thread_id()) {
-        if RUNNING.fetch_sub(1, AcqRel) == 1 {
-            os::wake_one(&RUNNING);
+impl WorldLock {
+    fn acquire() -> Self {
+        let process = std::process::id();
+        while LOCKING_PROCESS.swap(process, Acquire) == process {
+            os::wait(&LOCKING_PROCESS, process);
         }
-        while RESUMES.load(Acquire) == resumes {
-            os::wait(&RESUMES, resumes);
-        }
+        // The parent process may have been counting its threads at the time of a `fork`.
+        STILL_RUNNING.store(0, Relaxed);
+        Self
     }
 }
 
-/// Makes the calling thread ready to be stopped, and gives its whole stack.
-pub(crate) fn prepare_thread() -> Result<Range, Error> {
+impl Drop for WorldLock {
+    fn drop(&mut self) {
+        LOCKING_PROCESS.store(0, Release);
+        os::wake_one(&LOCKING_PROCESS);
+    }
+}
+
+/// Installs the handler of the stop signal, and unblocks that signal in the calling thread.
+pub(crate) fn prepare_thread() {
     // SAFETY: each call writes only to what it is given, and all zeros is valid for those.
     unsafe {
-        let (mut action, mut own): (libc::sigaction, libc::sigset_t) = core::mem::zeroed();
-        (action.sa_sigaction, action.sa_flags) =
-            (stand_still as *const () as usize, libc::SA_SIGINFO | libc::SA_RESTART);
+        let mut action: libc::sigaction = core::mem::zeroed();
+        action.sa_sigaction = handle_stop_signal as *const () as usize;
+        action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART;
         // Another handler must not touch the heap while its thread counts as stopped.
         libc::sigfillset(&mut action.sa_mask);
-        libc::sigaction(SIGNAL, &action, core::ptr::null_mut());
-        libc::sigaddset(&mut own, SIGNAL);
-        libc::pthread_sigmask(libc::SIG_UNBLOCK, &own, core::ptr::null_mut());
+        libc::sigaction(STOP_SIGNAL, &action, core::ptr::null_mut());
 
-        let (mut attributes, mut low, mut size) = (core::mem::zeroed(), core::ptr::null_mut(), 0);
-        if libc::pthread_getattr_np(libc::pthread_self(), &mut attributes) != 0 {
-            return Err(Error::System);
-        }
-        libc::pthread_attr_getstack(&attributes, &mut low, &mut size);
-        libc::pthread_attr_destroy(&mut attributes);
-        Ok(Range::at(low.expose_provenance(), size))
+        let mut stop_signal: libc::sigset_t = core::mem::zeroed();
+        libc::sigaddset(&mut stop_signal, STOP_SIGNAL);
+        libc::pthread_sigmask(libc::SIG_UNBLOCK, &stop_signal, core::ptr::null_mut());
     }
 }
 
-/// Runs `work` while every other registered thread is stopped. It must take no lock that one of
-/// them may hold.
-#[inline(never)]
-pub(crate) fn stopped(records: Records, work: &mut dyn FnMut()) {
-    unsafe extern "C" {
-        fn getcontext(context: *mut [u128; 320]) -> libc::c_int;
+extern "C" fn handle_stop_signal(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
+    // SAFETY: the kernel gives valid information.
+    let was_sent_to_this_thread = unsafe { (*info).si_code } == libc::SI_TKILL;
+    if !was_sent_to_this_thread {
+        return;
     }
-    // This thread's callers may have references that are only in registers.
-    let mut registers = [0; _];
-    // SAFETY: the array is larger than any processor's context.
-    unsafe { getcontext(&mut registers) };
-    let (_turn, own) = (ONE_AT_A_TIME.lock(), os::thread_id());
-    note_stack(records, own);
+    registers::run_pending_work();
 
-    STOPPING.store(records.0.map_or(core::ptr::null(), core::ptr::from_ref).cast_mut(), Release);
-    for thread in records.iter().filter_map(|it| it.thread).filter(|&thread| thread != own) {
-        RUNNING.fetch_add(1, AcqRel);
-        if !os::signal_thread(thread, SIGNAL) {
+    // SAFETY: the collector keeps the records as they are until this thread has stopped.
+    let records = Records { first: unsafe { STOPPING.load(Acquire).as_ref() } };
+    let Some(record) = records.find_thread(os::thread_id()) else { return };
+    let resume_count = RESUME_COUNT.load(Acquire);
+    record.stack_pointer.store(stack_pointer(), Relaxed);
+    let is_last_to_stop = STILL_RUNNING.fetch_sub(1, AcqRel) == 1;
+    if is_last_to_stop {
+        os::wake_one(&STILL_RUNNING);
+    }
+    while RESUME_COUNT.load(Acquire) == resume_count {
+        os::wait(&RESUME_COUNT, resume_count);
+    }
+}
+
+/// Runs `work` while every other thread in `records` is stopped. Each thread's record, this one's
+/// too, then has its stack pointer. `work` must take no lock that a stopped thread may hold.
+pub(crate) fn with_threads_stopped(records: Records, work: &mut dyn FnMut()) {
+    let _lock = WorldLock::acquire();
+    let own_record = records.find_thread(os::thread_id());
+    let mut stop_and_work = || {
+        if let Some(record) = own_record {
+            record.stack_pointer.store(stack_pointer(), Relaxed);
+        }
+        stop_other_threads(records);
+        work();
+        resume_other_threads();
+    };
+    if own_record.is_some() {
+        registers::with_registers_on_stack(STOP_SIGNAL, &mut stop_and_work);
+    } else {
+        stop_and_work();
+    }
+}
+
+/// Signals each other thread in `records`, and waits until all have stopped.
+fn stop_other_threads(records: Records) {
+    let first = records.first.map_or(core::ptr::null(), core::ptr::from_ref);
+    STOPPING.store(first.cast_mut(), Release);
+    let own_thread = os::thread_id();
+    let threads = records.iter().filter_map(|record| record.thread);
+    for thread in threads.filter(|&thread| thread != own_thread) {
+        STILL_RUNNING.fetch_add(1, AcqRel);
+        if !os::signal_thread(thread, STOP_SIGNAL) {
             os::die(format_args!(
                 "a thread has exited while it was registered with a collected pool"
             ));
         }
     }
-    while let running @ 1.. = RUNNING.load(Acquire) {
-        os::wait(&RUNNING, running);
+    while let running @ 1.. = STILL_RUNNING.load(Acquire) {
+        os::wait(&STILL_RUNNING, running);
     }
     STOPPING.store(core::ptr::null_mut(), Release);
-    work();
-    RESUMES.fetch_add(1, Release);
-    os::wake_all(&RESUMES);
-    core::hint::black_box(&registers);
+}
+
+fn resume_other_threads() {
+    RESUME_COUNT.fetch_add(1, Release);
+    os::wake_all(&RESUME_COUNT);
 }

@@ -193,3 +193,8 @@ fn a_flush_joins_what_the_two_halves_kept_apart() {
     }
     assert_eq!(land.primary().size(), 128);
 }
+
+#[test]
+fn an_empty_tree_has_not_even_the_empty_range() {
+    assert_eq!(Cbs::new().delete(Range::EMPTY), Err(Refusal::Absent));
+}

@@ -102,6 +102,10 @@ pub unsafe trait Buffered: PoolClass {
     #[doc(hidden)]
     const IS_COLLECTED: bool = false;
 
+    /// A larger request gets a region that serves no other block.
+    #[doc(hidden)]
+    const LARGEST_SHARED_SIZE: usize = usize::MAX;
+
     /// Lets a collector run, with the buffer that is about to be filled reset.
     #[doc(hidden)]
     #[inline]

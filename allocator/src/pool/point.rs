@@ -154,10 +154,11 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     }
 
     /// What is left of memory that came under a permit must serve no request without one. So while
-    /// the reservoir is owed memory the buffer stays trapped, and each reserve is judged.
+    /// the reservoir is owed memory the buffer stays trapped, and each reserve is judged. It
+    /// also stays trapped on a single-use region, so that the next reserve leaves that region.
     pub(super) fn release_trap(&self) {
         self.buffer().forget_flip();
-        if self.pool.arena.is_reservoir_depleted() {
+        if self.pool.arena.is_reservoir_depleted() || self.buffer().is_single_use.get() {
             self.buffer().trap()
         } else {
             self.buffer().untrap()
@@ -187,12 +188,15 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
                 shared.class.trim(arena);
             }
             arena.admit()?;
-            if aligned_within(buffer.unused(), size, layout.align()).is_none() {
+            if buffer.is_single_use.get()
+                || aligned_within(buffer.unused(), size, layout.align()).is_none()
+            {
                 self.detach_from(shared);
                 self.before_fill(shared, false);
                 let region =
                     self.with_extension(|it| shared.class.fill(arena, it, size + padding))?;
                 self.attach(shared, region, region.base);
+                buffer.is_single_use.set(size > C::LARGEST_SHARED_SIZE);
                 shared.report_if_due(arena);
             }
             let skipped = Range::new(buffer.init(), align_up(buffer.init(), layout.align()));

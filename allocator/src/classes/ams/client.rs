@@ -42,7 +42,9 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
     /// Has the calling thread stopped for each collection, by `SIGPWR`. The program is aborted if the
     /// thread exits without dropping the result, or is stopped on another stack that is to be scanned.
     pub fn register_thread(&self, stack: Stack) -> Result<Thread<'_>, Error> {
-        let (whole, thread) = (world::prepare_thread()?, Some(os::thread_id()));
+        world::prepare_thread();
+        let whole = crate::collect::stack::stack_bounds()?;
+        let thread = Some(os::thread_id());
         let records = &mut self.lock().class.records;
         if records.iter().any(|record| record.thread == thread) {
             return Err(Error::Unsupported("the thread is registered already"));

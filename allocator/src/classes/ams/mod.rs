@@ -60,6 +60,8 @@ pub struct Ams<F> {
     min_volume: usize,
     total: usize,
     used: usize,
+    /// A size that is known to fit some real object.
+    paddable_size: usize,
     stats: Collections,
     format: PhantomData<fn() -> F>,
 }
@@ -85,6 +87,7 @@ unsafe impl<F: Format> PoolClass for Ams<F> {
             min_volume,
             total: 0,
             used: 0,
+            paddable_size: usize::MAX,
             stats: Collections::NONE,
             format: PhantomData,
         })
@@ -169,10 +172,14 @@ impl<F: Format> Ams<F> {
         let start = Instant::now();
         buffers.iter().filter(|it| it.holds_references).for_each(|buffer| buffer.trap());
         // A stopped thread has been through a barrier: the signal, and its answer.
-        world::stopped(self.records, &mut || {
+        world::with_threads_stopped(self.records, &mut || {
             for buffer in buffers.iter().filter(|it| !it.region().is_empty()) {
-                // SAFETY: a region starts in the first part of one of this pool's segments.
-                protect(unsafe { Segment::of(buffer.region().base) }, buffer.flip());
+                let uncommitted = buffer.flip();
+                // A buffer with no room left does not keep its segment, which may be gone.
+                if !uncommitted.is_empty() {
+                    // SAFETY: a region starts in the first part of one of this pool's segments.
+                    protect(unsafe { Segment::of(buffer.region().base) }, uncommitted);
+                }
             }
             // SAFETY: the stack is this pool's, and the client promised the rest with its first buffer.
             unsafe {
@@ -234,6 +241,7 @@ impl<F: Format> Ams<F> {
 unsafe impl<F: Format> Buffered for Ams<F> {
     type Buffer = SegmentBuffer;
     const IS_COLLECTED: bool = true;
+    const LARGEST_SHARED_SIZE: usize = LARGE;
 
     fn new_buffer(&self) -> SegmentBuffer {
         RankBuffer(Rank::Exact).into()
@@ -269,15 +277,18 @@ unsafe impl<F: Format> Buffered for Ams<F> {
                     (segment, region)
                 }
             };
-        buffer.enter(segment);
+        buffer.enter(segment, region);
         segment.allocated().fill(segment.grains(region), true);
         self.used += if segment.is_large { segment.objects.size() } else { region.size() };
-        // SAFETY: the region is free, and at least as long as the object that is wanted.
+        // SAFETY: the region is free, and at least as long as some real object.
         let padded_size = || unsafe {
             F::pad(region.start(), region.size());
             F::skip(region.start())
         };
-        if cfg!(debug_assertions) && padded_size() != region.size() {
+        if cfg!(debug_assertions)
+            && region.size() >= self.paddable_size
+            && padded_size() != region.size()
+        {
             os::die(format_args!(
                 "the format does not add up: `skip` does not give the size that `pad` was given"
             ));
@@ -286,7 +297,13 @@ unsafe impl<F: Format> Buffered for Ams<F> {
     }
 
     unsafe fn empty(&mut self, _: &Arena, buffer: &mut SegmentBuffer, unused: Range) {
-        if let Some(segment) = buffer.segment().filter(|_| !unused.is_empty()) {
+        let committed = unused.base - buffer.region_base();
+        if committed > 0 {
+            self.paddable_size = self.paddable_size.min(committed);
+        }
+        if !unused.is_empty() {
+            // SAFETY: the region starts in the first part of a segment, which its unused part keeps.
+            let segment = unsafe { Segment::of(buffer.region_base()) };
             segment.sweep();
             segment.allocated().fill(segment.grains(unused), false);
             self.used -= if segment.is_large { segment.objects.size() } else { unused.size() };

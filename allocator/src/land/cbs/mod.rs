@@ -97,7 +97,7 @@ impl Land for Cbs {
 
     fn delete(&mut self, range: Range) -> Result<Range, Refusal> {
         let whole = Some(self.tree.take_found())
-            .filter(|it| it.contains(range))
+            .filter(|it| !it.is_empty() && it.contains(range))
             .or_else(|| self.find_at(range.base));
         let whole = whole.filter(|it| it.contains(range)).ok_or(Refusal::Absent)?;
         let [below, above] = whole.around(range);

@@ -3,36 +3,20 @@
 
 use std::path::Path;
 
-use weir_workloads::{Builtin, Job, PatternSet};
-
 use crate::analysis::event_log::Replayer;
-use crate::analysis::track::{Change, compare, history, merge};
+use crate::analysis::regression::{Change, compare, history, merge};
 use crate::analysis::tune;
 use crate::base::files;
-use crate::harness::{Registry, Serve};
+use crate::model::registry::Registry;
 use crate::model::result::Results;
-use crate::model::suite::{Kind, Suite, to_text};
-use crate::render::report::{self, Material};
+use crate::model::suite::{Suite, WorkloadKind, to_text};
+use crate::render::report::{self, ReportInputs};
 use crate::render::{self, Format};
 use crate::system::counters::{Scope, Totals};
-use crate::worker::allocators::About;
-
-/// The real one would compile every pattern for every allocator.
-fn names_only() -> Registry {
-    let named = |name: &str| {
-        let serve: Serve = Box::new(|_| unreachable!("nothing is run"));
-        (About { name: name.into(), summary: "" }, serve)
-    };
-    Registry {
-        allocators: ["system", "jemalloc", "mimalloc", "weir"].map(named).into(),
-        patterns: Builtin::list(),
-        load: Job::load::<Builtin>,
-    }
-}
 
 /// A suite reads the same once weir has written it out, and with other line ends.
 pub fn suite(text: &str) -> bool {
-    let registry = names_only();
+    let registry = Registry::with_usual_names();
     let parse = |text: &str| Suite::parse(Path::new("s.yaml"), text, &registry);
     let Ok(suite) = parse(text) else { return false };
     if !text.contains('\r') {
@@ -43,7 +27,7 @@ pub fn suite(text: &str) -> bool {
     assert_eq!(again, Suite { tune: None, ..suite });
     for mut spec in again.workloads.into_iter().take(20) {
         if spec.paths().is_empty()
-            && let Kind::Job(workload, _) = &spec.kind
+            && let WorkloadKind::InProcess(workload, _) = &spec.kind
         {
             let _ = (registry.load)(workload, Path::new(""));
         }
@@ -62,7 +46,7 @@ pub fn event_log(text: &str) -> bool {
 
 /// Whatever is read as a stored file can be shown in every way, and its text stays text.
 pub fn stored(path: &Path) -> bool {
-    let mut material = Material::default();
+    let mut inputs = ReportInputs::default();
     let mut entries = Vec::from_iter(files::read_stored(path, "", history::FORMAT));
     if let Ok(results) = Results::read(path) {
         for format in <Format as clap::ValueEnum>::value_variants() {
@@ -70,19 +54,19 @@ pub fn stored(path: &Path) -> bool {
         }
         let judgements = compare::compare(&results, &results, 0.03);
         assert!(judgements.cases.iter().all(|it| it.verdict != Change::Regression));
-        judgements.document("").to_text();
+        render::judgements::document(&judgements, "").to_text();
         let _ = merge::merge(vec![(path.into(), results.clone())]);
         report::plot(&results);
         entries.extend((0..7).filter_map(|time| history::Entry::new(&results, "c".into(), time)));
-        material.results.push(results);
+        inputs.results.push(results);
     }
     if let Ok(tuned) = files::read_stored(path, "", tune::FORMAT) {
         render::tuning::document(&tuned).to_text();
-        material.tunings.push(tuned);
+        inputs.tunings.push(tuned);
     }
-    material.trends = history::trends(&entries, 0.03);
-    assert!(!report::page(&material).contains("<script"));
-    material.results.len() + material.tunings.len() + entries.len() > 0
+    inputs.trends = history::trends(&entries, 0.03);
+    assert!(!report::page(&inputs).contains("<script"));
+    inputs.results.len() + inputs.tunings.len() + entries.len() > 0
 }
 
 /// Callgrind's output is summed or refused.

@@ -79,8 +79,15 @@ pub(crate) fn json(value: &impl Serialize) -> String {
     serde_json::to_string_pretty(value).expect("every key is a string") + "\n"
 }
 
-/// Reads a text of at most `limit` bytes in any common encoding. Says whether that was a guess.
-pub(crate) fn read_text(path: &Path, limit: u64) -> Result<(String, bool)> {
+/// The contents of a text file.
+pub(crate) struct DecodedText {
+    pub text: String,
+    /// Whether the file was not valid Unicode, so that its encoding had to be guessed.
+    pub is_guessed: bool,
+}
+
+/// Reads a text of at most `limit` bytes in any common encoding.
+pub(crate) fn read_text(path: &Path, limit: u64) -> Result<DecodedText> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
@@ -89,7 +96,8 @@ pub(crate) fn read_text(path: &Path, limit: u64) -> Result<(String, bool)> {
         return Err(Error::new(format!("it is larger than the limit of {} MiB", limit >> 20))
             .at(path.display()));
     }
-    Ok(weir_workloads::decode(&bytes))
+    let (text, is_guessed) = weir_workloads::decode(&bytes);
+    Ok(DecodedText { text, is_guessed })
 }
 
 /// Reads a JSON file of weir's whose `format` is at most `newest`. `kind` is such as "a result file".
@@ -98,7 +106,7 @@ pub(crate) fn read_stored<T: DeserializeOwned>(path: &Path, kind: &str, newest: 
     struct Head {
         format: u64,
     }
-    let text = read_text(path, MAX_STORED)?.0;
+    let text = read_text(path, MAX_STORED)?.text;
     let refuse = |error: serde_json::Error| {
         let cause = if error.is_eof() {
             "it is empty or cut off".into()

@@ -28,3 +28,13 @@ pub(crate) fn size(bytes: impl Into<Option<f64>>) -> String {
 pub(crate) fn time(nanos: impl Into<Option<f64>>) -> String {
     scaled(nanos.into(), 1000.0, &[" ns", " µs", " ms", " s"])
 }
+
+/// `part` as a share of `whole`, which counts as at least 1.
+pub(crate) fn share(part: u64, whole: u64) -> f64 {
+    part as f64 / whole.max(1) as f64
+}
+
+/// A share from 0 to 1 as a percentage.
+pub(crate) fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
+}

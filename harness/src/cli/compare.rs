@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use super::gate::Verdict;
-use crate::analysis::track::compare::compare;
+use super::gate::VerdictOptions;
+use crate::analysis::regression::compare::compare;
 use crate::base::error::{Outcome, Result};
-use crate::harness::Registry;
+use crate::model::registry::Registry;
 use crate::model::result::Results;
 
 /// Gives the gate's verdict from two stored results
@@ -17,7 +17,7 @@ pub(super) struct Args {
     /// The result to judge
     new: PathBuf,
     #[command(flatten)]
-    verdict: Verdict,
+    verdict: VerdictOptions,
 }
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {

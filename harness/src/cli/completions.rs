@@ -3,8 +3,8 @@
 use clap::CommandFactory;
 
 use crate::base::error::{Outcome, Result};
-use crate::harness::Registry;
-use crate::render;
+use crate::base::streams::print;
+use crate::model::registry::Registry;
 
 /// Prints a completion script for a shell
 #[derive(clap::Args)]
@@ -17,6 +17,6 @@ pub(super) struct Args {
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut super::Cli::command(), "weir", &mut script);
-    render::print(&String::from_utf8_lossy(&script))?;
+    print(&String::from_utf8_lossy(&script))?;
     Ok(Outcome::DONE)
 }

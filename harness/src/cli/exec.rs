@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use super::run::{Common, run_suite};
 use crate::base::error::{Context, Outcome, Result};
-use crate::harness::Registry;
-use crate::model::result::Run;
-use crate::model::suite::{AllocatorSpec, Kind, Suite, WorkloadSpec};
+use crate::model::registry::Registry;
+use crate::model::result::RunInfo;
+use crate::model::suite::{AllocatorSpec, Suite, WorkloadKind, WorkloadSpec};
 use crate::system::libraries::{KNOWN, Library};
 
 /// Runs one unchanged program under each allocator
@@ -39,7 +39,7 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
             .chain(installed)
             .filter_map(|name| AllocatorSpec::by_name(name, registry)),
     );
-    let kind = Kind::Command { words: args.command, stdin: args.stdin, directory: None };
+    let kind = WorkloadKind::Command { words: args.command, stdin: args.stdin, directory: None };
     suite.workloads.push(WorkloadSpec { name, allocators: None, kind });
-    run_suite(suite, &args.common, Run::default(), false, registry)
+    run_suite(suite, &args.common, RunInfo::default(), false, registry)
 }

@@ -1,18 +1,18 @@
 //! `weir gate`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use super::options::{self, Trials, Workloads};
-use crate::analysis::track::gate::Gate;
-use crate::analysis::track::{Change, Judgements};
-use crate::base::error::{Context, Error, Outcome, Result, quoted};
+use crate::analysis::regression::Judgements;
+use crate::analysis::regression::gate::{Gate, linkage_notes};
+use crate::base::error::{Outcome, Result};
 use crate::base::files;
-use crate::harness::Registry;
+use crate::base::streams::Progress;
 use crate::model::plan::Plan;
-use crate::model::suite::{AllocatorSpec, Source, Suite};
-use crate::render::{Format, Progress};
-use crate::system::libraries::interpreter_of;
+use crate::model::registry::Registry;
+use crate::render::{self, Format};
+use crate::runner::ProcessRunner;
 
 /// Measures two allocators now, and fails on a regression
 #[derive(clap::Args)]
@@ -35,12 +35,12 @@ pub(super) struct Args {
     #[command(flatten)]
     trials: Trials,
     #[command(flatten)]
-    verdict: Verdict,
+    verdict: VerdictOptions,
 }
 
 /// What `compare` has too.
 #[derive(clap::Args)]
-pub(super) struct Verdict {
+pub(super) struct VerdictOptions {
     /// The smallest change that counts
     #[arg(long, value_name = "3%", default_value = "3%", value_parser = options::threshold)]
     pub threshold: f64,
@@ -52,64 +52,48 @@ pub(super) struct Verdict {
     format: Format,
 }
 
-impl Verdict {
+impl VerdictOptions {
     pub fn check(&self) -> Result<()> {
         self.format.require_general()?;
         self.out.as_deref().map_or(Ok(()), files::check_writable)
     }
 
     pub fn deliver(&self, judgements: &Judgements, title: &str) -> Result<Outcome> {
-        self.format.print(judgements, &judgements.document(title))?;
+        self.format.print(judgements, &render::judgements::document(judgements, title))?;
         self.out.iter().try_for_each(|out| files::write(out, &files::json(judgements)))?;
         Ok(if judgements.passed { Outcome::DONE } else { Outcome::REGRESSION })
-    }
-}
-
-fn side(name: &str, suite: &Suite, registry: &Registry) -> Result<AllocatorSpec> {
-    match &options::allocators_named(name, suite, registry)?[..] {
-        [AllocatorSpec { source: Source::Library(path), .. }]
-            if interpreter_of(Path::new(path)).is_ok_and(|(is_library, _)| !is_library) =>
-        {
-            Ok(AllocatorSpec::new(name, Source::Build(std::path::absolute(path).context(path)?)))
-        }
-        [one] => Ok(one.clone()),
-        many => Err(Error::new(format!("{} is a sweep", quoted(name)))
-            .help(format!("name one of it, such as {}", many[0].name))),
     }
 }
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     args.verdict.check()?;
     let mut suite = args.workloads.open(registry)?;
-    suite.allocators =
-        vec![side(&args.base, &suite, registry)?, side(&args.new, &suite, registry)?];
-    suite.workloads.iter_mut().for_each(|workload| workload.allocators = None);
-    let settings = args.trials.apply(&mut suite)?.0;
+    let base = suite.gate_side(&args.base, registry)?;
+    let new = suite.gate_side(&args.new, registry)?;
+    suite.replace_allocators(vec![base.clone(), new.clone()]);
+    let settings = args.trials.apply(&mut suite)?;
     let plan = Plan::new(&suite, registry, None)?;
-    let (mut runner, tasks): (_, Vec<_>) =
-        (options::runner(settings, &plan)?, plan.races.iter().map(|race| &race.task).collect());
-    let sides = [&suite.allocators[0], &suite.allocators[1]];
-    let [base, new] = sides.map(|side| runner.identify(tasks[0], side).0);
-    let notes = crate::model::result::is_mixed(base, new).then(|| {
-        "Mixed: one side is compiled in and the other preloaded, which is slower in itself.".into()
-    });
+    let mut runner = ProcessRunner::for_plan(settings, &plan)?;
+    let benchmarks: Vec<_> =
+        plan.comparisons.iter().map(|comparison| &comparison.benchmark).collect();
+    let notes = linkage_notes(&mut runner, benchmarks[0], &base, &new);
 
     let progress = Progress::new(100);
     let gate = Gate {
         runner: &mut runner,
-        sides,
+        base: &base,
+        new: &new,
         threshold: args.verdict.threshold,
         budget: Duration::from_millis(args.budget),
         least_trials: args.trials.trials.unwrap_or(0),
         seed: suite.seed,
-        on_progress: &mut |task, share| progress.show((100.0 * share) as usize, &task.name()),
+        on_progress: &mut |benchmark, share| {
+            progress.show((100.0 * share) as usize, &benchmark.name())
+        },
     };
-    let judgements =
-        Judgements::new(gate.run(&tasks)?, args.verdict.threshold, notes.into_iter().collect());
+    let judgements = Judgements::new(gate.run(&benchmarks)?, args.verdict.threshold, notes);
     drop(progress);
-    // A gate that could compare nothing has not passed.
-    let is_blind = judgements.cases.iter().all(|it| it.verdict == Change::Incomparable);
     let outcome =
         args.verdict.deliver(&judgements, &format!("{} against {}", args.new, args.base))?;
-    Ok(if is_blind { Outcome::CASE_FAILED } else { outcome })
+    Ok(if judgements.compared_nothing() { Outcome::CASE_FAILED } else { outcome })
 }

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use super::options;
-use crate::analysis::track::history::{self, Entry};
+use crate::analysis::regression::history::{self, Entry};
 use crate::base::error::{Error, Outcome, Result};
-use crate::harness::Registry;
+use crate::base::streams::print;
+use crate::model::registry::Registry;
 use crate::model::result::Results;
 use crate::render::{self, Format};
-use crate::system::machine::describe_commit;
+use crate::system::machine::{Commit, describe_commit};
 
 /// Keeps results over commits, and finds where they changed
 #[derive(clap::Args)]
@@ -48,24 +49,27 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
             let results = Results::read(&result)?;
             let (machine, refuse) =
                 (&results.machine, |cause| Error::new(cause).at(result.display()));
-            let (commit, time) = match (commit, &machine.commit) {
-                (Some(name), _) => describe_commit(&name).unwrap_or((name, machine.started)),
-                (None, Some(commit)) => {
-                    (commit.clone(), machine.commit_time.unwrap_or(machine.started))
+            let commit = match (commit, &machine.commit) {
+                (Some(name), _) => {
+                    describe_commit(&name).unwrap_or(Commit { id: name, time: machine.started })
                 }
+                (None, Some(commit)) => Commit {
+                    id: commit.clone(),
+                    time: machine.commit_time.unwrap_or(machine.started),
+                },
                 (None, None) => {
                     return Err(refuse("it was not made in a git repository").help("give --commit"));
                 }
             };
-            let entry = Entry::new(&results, commit, time)
+            let entry = Entry::new(&results, commit.id, commit.time)
                 .ok_or_else(|| refuse("no case has a ratio to a baseline"))?;
-            render::print(&format!("{}\n", entry.store(&args.dir)?.display()))?;
+            print(&format!("{}\n", entry.store(&args.dir)?.display()))?;
         }
         Action::Show { threshold, format } => {
             let trends = history::trends(&history::read(&args.dir)?, threshold);
             format.print(
                 &serde_json::json!({"format": 1, "trends": trends}),
-                &history::document(&trends),
+                &render::history::document(&trends),
             )?;
         }
     }

@@ -1,8 +1,8 @@
 //! `weir lib`.
 
 use crate::base::error::{Error, Outcome, Result};
-use crate::harness::Registry;
-use crate::render;
+use crate::base::streams::print;
+use crate::model::registry::Registry;
 use crate::system::libraries::Embedded;
 
 /// Prints the path of libweir.so, which it writes to your cache folder
@@ -16,9 +16,9 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     if args.header {
-        render::print(include_str!("../../embedded/include/weir.h"))?;
+        print(include_str!("../../embedded/include/weir.h"))?;
     } else {
-        render::print(&format!("{}\n", Embedded::Malloc.path().map_err(Error::new)?.display()))?;
+        print(&format!("{}\n", Embedded::Malloc.path().map_err(Error::new)?.display()))?;
     }
     Ok(Outcome::DONE)
 }

@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
-use crate::analysis::track::merge::merge;
+use crate::analysis::regression::merge::merge;
 use crate::base::error::{Outcome, Result};
 use crate::base::files;
-use crate::harness::Registry;
+use crate::base::streams::{print, warn};
+use crate::model::registry::Registry;
 use crate::model::result::Results;
-use crate::render::{self, Format};
+use crate::render::Format;
 
 /// Joins the shards of a run
 #[derive(clap::Args)]
@@ -32,10 +33,10 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
             .collect::<Result<_>>()?,
     )?;
     if !whole.run.other_machines.is_empty() {
-        render::warn(
+        warn(
             "the shards ran on different kinds of machine; each workload's ratios are still from one",
         );
     }
     files::write(&args.out, &files::json(&whole))?;
-    render::print(&args.format.results(&whole)).map(|()| Outcome::DONE)
+    print(&args.format.results(&whole)).map(|()| Outcome::DONE)
 }

@@ -23,7 +23,7 @@ mod tune;
 use clap::Parser;
 
 use crate::base::error::{Outcome, Result};
-use crate::harness::Registry;
+use crate::model::registry::Registry;
 
 macro_rules! commands {
     ($($variant:ident => $module:ident,)*) => {

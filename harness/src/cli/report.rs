@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
-use crate::analysis::track::history;
+use crate::analysis::regression::history;
 use crate::analysis::tune;
 use crate::base::error::{Error, Outcome, Result};
 use crate::base::files;
-use crate::harness::Registry;
+use crate::model::registry::Registry;
 use crate::model::result;
-use crate::render::report::{self, Material};
+use crate::render::report::{self, ReportInputs};
 use crate::stats::USUAL_THRESHOLD;
 
 /// Writes one self-contained page with plots
@@ -33,25 +33,25 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     struct Head {
         minimize: Option<serde::de::IgnoredAny>,
     }
-    let mut material = Material::default();
+    let mut inputs = ReportInputs::default();
     for path in &args.files {
         match files::read_stored::<Head>(path, "a result file", result::FORMAT.max(tune::FORMAT))?
             .minimize
         {
             Some(_) => {
-                material.tunings.push(files::read_stored(path, "a tuning's state", tune::FORMAT)?)
+                inputs.tunings.push(files::read_stored(path, "a tuning's state", tune::FORMAT)?)
             }
-            None => material.results.push(result::Results::read(path)?),
+            None => inputs.results.push(result::Results::read(path)?),
         }
     }
     if let Some(dir) = &args.dir {
-        material.trends = history::trends(&history::read(dir)?, USUAL_THRESHOLD);
+        inputs.trends = history::trends(&history::read(dir)?, USUAL_THRESHOLD);
     }
     let text = match args.out.extension() {
         Some(ending) if ending == "svg" => report::plot(
-            material.results.first().ok_or_else(|| Error::new("a plot needs a result file"))?,
+            inputs.results.first().ok_or_else(|| Error::new("a plot needs a result file"))?,
         ),
-        _ => report::page(&material),
+        _ => report::page(&inputs),
     };
     files::write(&args.out, &text).map(|()| Outcome::DONE)
 }

@@ -1,132 +1,17 @@
-//! `weir schema`. It is put together from what this program's patterns and classes declare, which
-//! no derive could know.
-
-use serde_json::{Map, Value, json};
-use weir_alloc::params::{GENERAL, Kind, Param};
-use weir_workloads::KeyKind;
+//! `weir schema`.
 
 use crate::base::error::{Outcome, Result};
 use crate::base::files;
-use crate::harness::Registry;
-use crate::render;
-use crate::system::counters::Event;
+use crate::base::streams::print;
+use crate::model::registry::Registry;
+use crate::model::suite;
 
 /// Prints the JSON Schema of a suite file, for editors
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weir schema > weir.schema.json")]
 pub(super) struct Args {}
 
-/// One of these, or a list of them.
-fn swept(help: &str, one: Value) -> Value {
-    json!({"description": help, "anyOf": [one, {"type": "array", "minItems": 1, "items": one}]})
-}
-
-fn number(help: &str) -> Value {
-    swept(help, json!({"type": ["number", "string"]}))
-}
-
-fn object(properties: impl Into<Value>, required: &[&str]) -> Value {
-    json!({
-        "type": "object",
-        "properties": properties.into(),
-        "required": required,
-        "additionalProperties": false,
-    })
-}
-
-fn param(param: &&Param) -> (String, Value) {
-    let help =
-        format!("{}: {}; default {}", param.help, param.kind, param.kind.show(param.default));
-    let schema = match param.kind {
-        Kind::Choice(words) => swept(&help, json!({"enum": words})),
-        Kind::Flag => swept(&help, json!({"type": ["boolean", "string"]})),
-        _ => number(&help),
-    };
-    (param.name.trim_start_matches("pool.").into(), schema)
-}
-
-fn allocator(registry: &Registry) -> Value {
-    let name = json!({"type": "string", "examples": registry.names().collect::<Vec<_>>()});
-    let of_classes = weir_alloc::classes::ALL.iter().flat_map(|class| class.params);
-    let pool: Map<_, _> =
-        [&&weir_alloc::classes::CLASS].into_iter().chain(of_classes).map(param).collect();
-    let mut keys = json!({
-        "name": {"type": "string"},
-        "use": name,
-        "library": {"type": "string", "description": "A malloc library's path, file name or known name"},
-        "pool": {"anyOf": [pool["class"], object(pool.clone(), &[])]},
-        "options": {"type": "object", "description": "Settings of jemalloc, mimalloc or glibc, by their own names"},
-        "env": {"type": "object"},
-    });
-    GENERAL.iter().map(param).for_each(|(name, schema)| keys[name] = schema);
-    let mut map = object(keys, &[]);
-    map["patternProperties"] = json!({"^(pool|options|env)\\.": {}});
-    json!({"anyOf": [name, map]})
-}
-
-fn workload(registry: &Registry) -> Value {
-    let forms = object(
-        json!({
-            "log": {"type": ["string", "number"]},
-            "weights": {"type": "object"},
-            "profile": {"type": "string"},
-        }),
-        &[],
-    );
-    let mut keys = json!({
-        "name": {"type": "string"},
-        "allocators": swept("Only these allocators", json!({"$ref": "#/$defs/allocator"})),
-        "pattern": swept("A synthetic pattern", json!({"enum": registry.patterns.iter().map(|it| it.name).collect::<Vec<_>>()})),
-        "threads": number("Threads that run at once"),
-        "ops": number("Allocations by each allocating thread"),
-        "live": number("Blocks that each thread keeps alive"),
-        "sizes": swept("Such as 64, 16..512 or {log: 16..64 KiB}", json!({"anyOf": [{"type": ["number", "string"]}, forms]})),
-        "trace": swept("A recording of a real program", json!({"type": "string"})),
-        "repeat": number("How often the trace is played"),
-        "command": {"type": ["array", "string"], "description": "A program and its arguments"},
-        "stdin": swept("The command's standard input", json!({"type": "string"})),
-        "directory": swept("Where the command runs", json!({"type": "string"})),
-    });
-    for key in registry.patterns.iter().flat_map(|info| info.keys) {
-        keys[key.name] = if let KeyKind::Choice(words) = key.kind {
-            swept(key.help, json!({"enum": words}))
-        } else {
-            number(key.help)
-        };
-    }
-    let mut schema = object(keys, &["name"]);
-    schema["oneOf"] =
-        ["pattern", "trace", "command"].map(|kind| json!({"required": [kind]})).into();
-    schema
-}
-
 pub(super) fn run(_: Args, registry: &Registry) -> Result<Outcome> {
-    let (scalar, list) = (
-        json!({"type": ["number", "string"]}),
-        |name| json!({"type": "array", "minItems": 1, "items": {"$ref": format!("#/$defs/{name}")}}),
-    );
-    let tune = json!({
-        "start": {"type": "string"},
-        "minimize": {"enum": ["time", "memory", "reservoir"]},
-        "subject_to": object(json!({"time": scalar, "memory": scalar}), &[]),
-        "space": {"type": "object"},
-    });
-    let keys = json!({
-        "version": {"const": 1},
-        "name": {"type": "string"},
-        "trials": scalar,
-        "seed": scalar,
-        "timeout": scalar,
-        "baseline": {"type": "string"},
-        "events": swept("The counters to read", json!({"enum": Event::ALL})),
-        "allocators": list("allocator"),
-        "workloads": list("workload"),
-        "tune": object(tune, &[]),
-    });
-    let mut schema = object(keys, &["allocators", "workloads"]);
-    schema["$schema"] = "https://json-schema.org/draft/2020-12/schema".into();
-    (schema["title"], schema["patternProperties"]) =
-        ("A weir suite".into(), json!({"^(x[-_]|\\.)": {}}));
-    schema["$defs"] = json!({"allocator": allocator(registry), "workload": workload(registry)});
-    render::print(&files::json(&schema)).map(|()| Outcome::DONE)
+    print(&files::json(&suite::schema(registry)))?;
+    Ok(Outcome::DONE)
 }

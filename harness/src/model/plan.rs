@@ -9,51 +9,52 @@ use weir_workloads::Job;
 
 use crate::base::error::{Context, Error, Result, quoted, unknown};
 use crate::base::files::Digest;
-use crate::harness::Registry;
-use crate::model::protocol::Launch;
-use crate::model::result;
-use crate::model::suite::{AllocatorSpec, Kind, Suite, WorkloadSpec, shipped};
-use crate::render::{self, size};
+use crate::base::streams::warn;
+use crate::base::units::size;
+use crate::model::protocol::CommandSpec;
+use crate::model::registry::Registry;
+use crate::model::result::{self, Shard};
+use crate::model::suite::{AllocatorSpec, Suite, WorkloadKind, WorkloadSpec, shipped};
 use crate::system::libraries::{LoadError, Program};
 use crate::system::machine;
 
 /// One workload with one number of threads.
 #[derive(Clone, Debug)]
-pub(crate) struct Task {
+pub(crate) struct Benchmark {
     pub workload: String,
     pub threads: Option<usize>,
-    pub load: Load,
+    pub kind: BenchmarkKind,
     /// As a suite would have it.
     definition: serde_json::Value,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Load {
+pub(crate) enum BenchmarkKind {
     Job(Box<Job>),
-    Command(Launch),
+    Command(CommandSpec),
 }
 
 /// A task with its allocators, the baseline first.
-pub(crate) struct Race {
-    pub task: Task,
-    pub entrants: Vec<AllocatorSpec>,
+pub(crate) struct Comparison {
+    pub benchmark: Benchmark,
+    pub allocators: Vec<AllocatorSpec>,
 }
 
 pub(crate) struct Plan {
-    pub races: Vec<Race>,
+    pub comparisons: Vec<Comparison>,
     /// Holds the translated traces.
     _scratch: TempDir,
 }
 
-impl Task {
+impl Benchmark {
     pub fn name(&self) -> String {
-        result::race_name(&self.workload, self.threads)
+        result::benchmark_name(&self.workload, self.threads)
     }
 
     pub fn job(&self) -> Option<&Job> {
-        match &self.load {
-            Load::Job(job) => Some(job),
-            Load::Command(_) => None,
+        match &self.kind {
+            BenchmarkKind::Job(job) => Some(job),
+            BenchmarkKind::Command(_) => None,
         }
     }
 
@@ -83,8 +84,8 @@ impl Task {
 
     /// A task that no real runner can run, for a simulated one.
     #[cfg(test)]
-    pub fn imaginary(name: &str) -> Self {
-        let launch = Launch {
+    pub fn placeholder(name: &str) -> Self {
+        let command_spec = CommandSpec {
             words: Vec::new(),
             directory: "".into(),
             stdin: None,
@@ -94,7 +95,7 @@ impl Task {
         Self {
             workload: name.into(),
             threads: None,
-            load: Load::Command(launch),
+            kind: BenchmarkKind::Command(command_spec),
             definition: json!(name),
         }
     }
@@ -112,13 +113,13 @@ impl Loader<'_> {
         let key = format!("{workload:?}");
         if !self.jobs.contains_key(&key) {
             let job = (self.registry.load)(workload, self.scratch).map_err(Error::new)?;
-            job.warnings().iter().for_each(render::warn);
+            job.warnings().iter().for_each(warn);
             self.jobs.insert(key.clone(), job);
         }
         Ok(self.jobs[&key].clone())
     }
 
-    fn loads(&mut self, mut spec: WorkloadSpec) -> Result<Vec<Load>> {
+    fn benchmark_kinds(&mut self, mut spec: WorkloadSpec) -> Result<Vec<BenchmarkKind>> {
         for path in spec.paths() {
             if let Some(name) = shipped::trace_name(path) {
                 let found = shipped::TRACES.iter().find(|it| it.0 == name);
@@ -130,17 +131,17 @@ impl Loader<'_> {
             }
         }
         match spec.kind {
-            Kind::Job(workload, threads) if threads.is_empty() => {
-                Ok(vec![Load::Job(self.job(&workload)?.into())])
+            WorkloadKind::InProcess(workload, threads) if threads.is_empty() => {
+                Ok(vec![BenchmarkKind::Job(self.job(&workload)?.into())])
             }
-            Kind::Job(mut workload, threads) => threads
+            WorkloadKind::InProcess(mut workload, threads) => threads
                 .into_iter()
                 .map(|count| {
                     workload.threads = count;
-                    self.job(&workload).map(|job| Load::Job(job.into()))
+                    self.job(&workload).map(|job| BenchmarkKind::Job(job.into()))
                 })
                 .collect(),
-            Kind::Command { words, stdin, directory } => {
+            WorkloadKind::Command { words, stdin, directory } => {
                 let directory = directory.unwrap_or_default();
                 std::fs::read_dir(&directory).context(directory.display())?;
                 match Program::find(&words, &directory) {
@@ -157,7 +158,7 @@ impl Loader<'_> {
                     )
                     .at(path.display()));
                 }
-                Ok(vec![Load::Command(Launch {
+                Ok(vec![BenchmarkKind::Command(CommandSpec {
                     words,
                     directory: directory.into(),
                     stdin: stdin.map(Into::into),
@@ -170,29 +171,31 @@ impl Loader<'_> {
 }
 
 impl Plan {
-    /// A shard has every `of`th workload, from the `index`th.
-    pub fn new(suite: &Suite, registry: &Registry, shard: Option<(usize, usize)>) -> Result<Self> {
+    /// A shard has every `count`th workload, from the `index`th.
+    pub fn new(suite: &Suite, registry: &Registry, shard: Option<Shard>) -> Result<Self> {
         let scratch = tempfile::Builder::new()
             .prefix("weir-")
             .tempdir()
             .context("cannot make a scratch folder")?;
         let mut loader = Loader { registry, scratch: scratch.path(), jobs: HashMap::new() };
-        let ((index, of), available, mut races) =
-            (shard.unwrap_or((1, 1)), machine::available_memory(), Vec::new());
-        for spec in suite.workloads.iter().skip(index - 1).step_by(of) {
+        let shard = shard.unwrap_or(Shard { index: 1, count: 1 });
+        let available = machine::available_memory();
+        let mut comparisons = Vec::new();
+        for spec in suite.workloads.iter().skip(shard.index - 1).step_by(shard.count) {
             let place = format!("the workload {}", quoted(&spec.name));
-            for load in
-                loader.loads(spec.anchored(&suite.folder)).map_err(|error| error.at(&place))?
+            for kind in loader
+                .benchmark_kinds(spec.anchored(&suite.folder))
+                .map_err(|error| error.at(&place))?
             {
                 let mut definition = spec.to_value();
                 definition
                     .as_object_mut()
                     .into_iter()
                     .for_each(|it| it.retain(|key, _| key != "threads" && key != "allocators"));
-                let mut task =
-                    Task { workload: spec.name.clone(), threads: None, load, definition };
-                task.threads = task.job().map(Job::threads);
-                if let Some(needed) = task
+                let mut benchmark =
+                    Benchmark { workload: spec.name.clone(), threads: None, kind, definition };
+                benchmark.threads = benchmark.job().map(Job::threads);
+                if let Some(needed) = benchmark
                     .job()
                     .map(|job| job.live_bytes().saturating_add(job.own_bytes()))
                     .filter(|&it| it > available)
@@ -206,12 +209,12 @@ impl Plan {
                         .help("lower `live`, `threads` or `sizes`")
                         .at(place));
                 }
-                races.push(Race {
-                    task,
-                    entrants: suite.entrants(spec).into_iter().cloned().collect(),
+                comparisons.push(Comparison {
+                    benchmark,
+                    allocators: suite.allocators_for(spec).into_iter().cloned().collect(),
                 });
             }
         }
-        Ok(Self { races, _scratch: scratch })
+        Ok(Self { comparisons, _scratch: scratch })
     }
 }

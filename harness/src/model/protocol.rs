@@ -24,23 +24,32 @@ pub(crate) const VERSION: u32 = 1;
 pub(crate) struct Request {
     pub protocol: u32,
     pub counters: counters::Setup,
-    pub work: Work,
+    #[serde(rename = "work")]
+    pub kind: RequestKind,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Work {
+pub(crate) enum RequestKind {
     /// Only prove that the allocator is there, with its options.
-    Probe(Heap),
-    Job(Heap, Box<Job>, Pass),
-    Command(Launch),
+    Probe(AllocatorChoice),
+    Job(AllocatorChoice, Box<Job>, Pass),
+    Command(CommandSpec),
 }
 
 /// The allocator that a worker is to use. Its settings are in the worker's environment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Heap {
-    Builtin { name: String, options: IndexMap<String, String> },
-    Preloaded { library: PathBuf, options: IndexMap<String, String> },
-    Hollow,
+pub(crate) enum AllocatorChoice {
+    Builtin {
+        name: String,
+        options: IndexMap<String, String>,
+    },
+    Preloaded {
+        library: PathBuf,
+        options: IndexMap<String, String>,
+    },
+    /// The null allocator, which shows what a replay itself costs.
+    #[serde(rename = "Hollow")]
+    Null,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,7 +66,7 @@ pub(crate) enum Pass {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Launch {
+pub(crate) struct CommandSpec {
     pub words: Vec<std::ffi::OsString>,
     pub directory: std::ffi::OsString,
     pub stdin: Option<std::ffi::OsString>,
@@ -82,8 +91,28 @@ pub(crate) enum Reply {
     Sliced {
         is_last: bool,
     },
-    Done(Box<(Trial, Detail)>),
+    Done(Box<Measurements>),
     Failed(Fault),
+}
+
+/// All that a worker measured. It is sent as the list `[trial, detail]`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "(Trial, Detail)", into = "(Trial, Detail)")]
+pub(crate) struct Measurements {
+    pub trial: Trial,
+    pub detail: Detail,
+}
+
+impl From<(Trial, Detail)> for Measurements {
+    fn from((trial, detail): (Trial, Detail)) -> Self {
+        Self { trial, detail }
+    }
+}
+
+impl From<Measurements> for (Trial, Detail) {
+    fn from(measurements: Measurements) -> Self {
+        (measurements.trial, measurements.detail)
+    }
 }
 
 /// Why a case has no figures.

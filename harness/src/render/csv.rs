@@ -3,6 +3,7 @@
 use indexmap::IndexSet;
 
 use super::{Block, Document, Row};
+use crate::base::text::printable;
 use crate::model::result::{Case, Measure, Results};
 use crate::stats::{self, Ratio};
 use crate::system::counters::Event;
@@ -20,7 +21,7 @@ fn write(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut writer = ::csv::WriterBuilder::new().flexible(true).from_writer(Vec::new());
     for row in rows {
         writer
-            .write_record(row.iter().map(|cell| defused(super::printable(cell))))
+            .write_record(row.iter().map(|cell| defused(printable(cell))))
             .expect("a vector takes any record");
     }
     String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into()

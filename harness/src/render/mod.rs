@@ -1,7 +1,15 @@
 //! What goes to standard output and standard error. A new format is a file, and a line in [`Format`].
 
 mod csv;
+pub(crate) mod diagnosis;
 mod document;
+pub(crate) mod event_log;
+pub(crate) mod history;
+pub(crate) mod judgements;
+pub(crate) mod listing;
+pub(crate) mod plan;
+pub(crate) mod trace;
+
 mod ratios;
 pub(crate) mod report;
 pub(crate) mod tables;
@@ -11,12 +19,9 @@ pub(crate) mod tuning;
 pub(crate) use document::{Block, Document, Row, is_numeric};
 pub(crate) use ratios::{interval, ratio};
 
-pub(crate) use crate::base::streams::{Progress, print, say, warn};
-pub(crate) use crate::base::text::printable;
-pub(crate) use crate::base::units::{number, size, time};
-
 use crate::base::error::{Error, Result};
 use crate::base::files;
+use crate::base::streams::print;
 use crate::model::result::Results;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]

@@ -1,18 +1,18 @@
 //! A result as tables.
 
-use super::{Document, Row, interval, number, ratio, size, time};
-use crate::base::units::MISSING;
+use super::{Document, Row, interval, ratio};
+use crate::base::units::{MISSING, number, size, time};
 use crate::model::result::{Case, Measure, Percentiles, Results, Status};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
-use crate::system::counters::{Event, Source};
+use crate::system::counters::{CounterSource, Event};
 
 /// A group for each race that has any row.
 fn rows(results: &Results, row: impl Fn(&Case) -> Option<Row>) -> Vec<Row> {
-    let of_race = |race: &[Case]| {
-        let rows: Vec<_> = race.iter().filter_map(&row).collect();
-        (!rows.is_empty()).then(|| Row::Group(race[0].race_name())).into_iter().chain(rows)
+    let of_group = |group: &[Case]| {
+        let rows: Vec<_> = group.iter().filter_map(&row).collect();
+        (!rows.is_empty()).then(|| Row::Group(group[0].benchmark_name())).into_iter().chain(rows)
     };
-    results.races().flat_map(of_race).collect()
+    results.by_benchmark().flat_map(of_group).collect()
 }
 
 /// Adds a table with the allocator in its first column, unless no case has cells.
@@ -78,9 +78,9 @@ pub(crate) fn main(document: &mut Document, results: &Results) {
 }
 
 pub(crate) fn overall(document: &mut Document, results: &Results) {
-    let standings = results.standings();
+    let overall_ratios = results.overall_ratios();
     let mut rows = Vec::new();
-    for group in standings.chunk_by(|a, b| a.baseline == b.baseline) {
+    for group in overall_ratios.chunk_by(|a, b| a.baseline == b.baseline) {
         rows.push(Row::Group(format!("against {}", group[0].baseline)));
         rows.extend(group.iter().map(|it| {
             let count = |verdict| {
@@ -109,7 +109,7 @@ pub(crate) fn overall(document: &mut Document, results: &Results) {
 }
 
 pub(crate) fn counters(document: &mut Document, results: &Results) {
-    let label = if results.counters.source == Source::Simulated {
+    let label = if results.counters.source == CounterSource::Simulated {
         "Simulated counters"
     } else {
         "Counters"
@@ -188,8 +188,8 @@ pub(crate) fn metrics(document: &mut Document, results: &Results) {
     );
     // These are of interest where weir's settings are what is being compared.
     if results
-        .races()
-        .any(|race| race.iter().filter(|case| case.metric("buffer_fills").is_some()).count() > 1)
+        .by_benchmark()
+        .any(|group| group.iter().filter(|case| case.metric("buffer_fills").is_some()).count() > 1)
     {
         section(
             document,

@@ -1,20 +1,21 @@
 //! A tuning's findings as tables.
 
 use super::{Block, Document, Row, interval};
-use crate::analysis::tune::{Finding, Tuned, Verdict, describe};
-use crate::model::result::race_name;
+use crate::analysis::tune::{Finding, TuningState, TuningVerdict, describe};
+use crate::model::resource::TimeAndMemory;
+use crate::model::result::benchmark_name;
 
-pub(crate) fn summary(tuned: &Tuned) -> Document {
+pub(crate) fn summary(tuned: &TuningState) -> Document {
     let row = |it: &Finding| {
         let verdict = match it.verdict {
-            Verdict::Better => "better",
-            Verdict::NoGain => "no-gain",
-            Verdict::NotConfirmed => "not confirmed",
+            TuningVerdict::Better => "better",
+            TuningVerdict::NoGain => "no-gain",
+            TuningVerdict::NotConfirmed => "not confirmed",
         };
         let time =
             it.time.or(it.gain.filter(|_| tuned.minimize == crate::model::suite::Goal::Time));
         Row::Cells(vec![
-            race_name(&it.workload, it.threads),
+            benchmark_name(&it.workload, it.threads),
             verdict.into(),
             interval(time),
             interval(it.memory),
@@ -36,7 +37,7 @@ pub(crate) fn summary(tuned: &Tuned) -> Document {
 
 pub(crate) fn finding(it: &Finding) -> Document {
     let mut document = Document::default();
-    document.heading(race_name(&it.workload, it.threads));
+    document.heading(benchmark_name(&it.workload, it.threads));
     it.note.iter().for_each(|note| document.text(format!("No gain: {note}.")));
     if !it.best.is_empty() {
         let row = |(key, value): (String, String)| {
@@ -47,7 +48,7 @@ pub(crate) fn finding(it: &Finding) -> Document {
             Row::Cells(vec![describe(&[(key, value)].into()), without])
         };
         let title =
-            if it.verdict == Verdict::Better { "best" } else { "best so far, not confirmed" };
+            if it.verdict == TuningVerdict::Better { "best" } else { "best so far, not confirmed" };
         document.table(&[title, "without it"], it.best_point().into_iter().map(row));
         document.0.push(it.paste.clone().map_or(
             Block::Text(
@@ -58,7 +59,8 @@ pub(crate) fn finding(it: &Finding) -> Document {
     }
     let front =
         it.front.iter().filter_map(|&index| it.candidates.get(index)).filter_map(|candidate| {
-            let [time, memory] = candidate.ratios()?.map(|ratio| format!("{ratio:.2}"));
+            let TimeAndMemory { time, memory } =
+                candidate.ratios()?.map(|ratio| format!("{ratio:.2}"));
             Some(Row::Cells(vec![time, memory, describe(&candidate.point)]))
         });
     if !it.front.is_empty() {
@@ -71,7 +73,7 @@ pub(crate) fn finding(it: &Finding) -> Document {
     document
 }
 
-pub(crate) fn document(tuned: &Tuned) -> Document {
+pub(crate) fn document(tuned: &TuningState) -> Document {
     let findings =
         tuned.workloads.iter().filter(|it| it.tried > 0 || it.note.is_some()).map(finding);
     Document([summary(tuned)].into_iter().chain(findings).flat_map(|part| part.0).collect())

@@ -2,13 +2,14 @@
 
 use crate::base::error::Result;
 use crate::base::interrupt;
-use crate::model::plan::Race;
+use crate::base::streams::{Progress, warn};
+use crate::base::units;
+use crate::model::plan::Comparison;
 use crate::model::protocol::Fault;
 use crate::model::result::{Case, Results, Status};
 use crate::model::suite::{AllocatorSpec, Family, Suite};
-use crate::render::{self, Progress};
-use crate::runner::{Draw, Processes, Runner, trial_seed};
-use crate::system::counters::Source;
+use crate::runner::{ProcessRunner, Runner, TrialSeed, derive_seed};
+use crate::system::counters::CounterSource;
 use crate::system::machine;
 
 /// Simulated counts hardly vary, and each run takes some fifty times as long as a real one.
@@ -24,63 +25,69 @@ fn fail(case: &mut Case, fault: Fault) {
 /// The cases that have not failed, with their allocators.
 fn running<'a>(
     cases: &'a mut [Case],
-    race: &'a Race,
+    comparison: &'a Comparison,
 ) -> (Vec<&'a mut Case>, Vec<&'a AllocatorSpec>) {
-    cases.iter_mut().zip(&race.entrants).filter(|(case, _)| case.status == Status::Ok).unzip()
+    cases
+        .iter_mut()
+        .zip(&comparison.allocators)
+        .filter(|(case, _)| case.status == Status::Ok)
+        .unzip()
 }
 
-pub(crate) fn measure(
-    runner: &mut Processes,
-    race: &Race,
+pub(super) fn measure(
+    runner: &mut ProcessRunner,
+    comparison: &Comparison,
     suite: &Suite,
     so_far: &Results,
     progress: &Progress,
 ) -> Result<Vec<Case>> {
-    let (task, baseline) = (&race.task, &race.entrants[0]);
-    let is_limited = task.job().is_some_and(|job| job.memory_limit().is_some());
+    let (benchmark, baseline) = (&comparison.benchmark, &comparison.allocators[0]);
+    let is_limited = benchmark.job().is_some_and(|job| job.memory_limit().is_some());
     let new_case = |spec: &AllocatorSpec| {
-        let (linkage, version) = runner.identify(task, spec);
+        let identity = runner.identify(benchmark, spec);
         let limited_by = is_limited.then(|| {
             if spec.family() == Family::Weir { "commit limit" } else { "resource limit" }.into()
         });
         let (workload, allocator, definition) =
-            (task.workload.clone(), spec.name.clone(), task.definition(spec, baseline));
+            (benchmark.workload.clone(), spec.name.clone(), benchmark.definition(spec, baseline));
         Case {
             workload,
             allocator,
-            threads: task.threads,
+            threads: benchmark.threads,
             baseline: baseline.name.clone(),
             definition,
-            linkage,
-            version,
+            linkage: identity.linkage,
+            version: identity.version,
             limited_by,
             ..Case::default()
         }
     };
-    let mut cases: Vec<_> = race.entrants.iter().map(new_case).collect();
+    let mut cases: Vec<_> = comparison.allocators.iter().map(new_case).collect();
 
     for trial in 0..suite.trials {
-        progress.step(&task.name());
-        let (cases, specs) = running(&mut cases, race);
-        for (case, outcome) in
-            cases.into_iter().zip(runner.race(task, &specs, Draw::new(suite.seed, trial as u64))?)
-        {
+        progress.step(&benchmark.name());
+        let (cases, specs) = running(&mut cases, comparison);
+        for (case, outcome) in cases.into_iter().zip(runner.run_trial(
+            benchmark,
+            &specs,
+            TrialSeed::new(suite.seed, trial as u64),
+        )?) {
             match outcome {
                 Ok(trial) => case.trials.push(trial),
                 Err(fault) => fail(case, fault),
             }
         }
     }
-    if so_far.counters.source == Source::Simulated {
-        let (cases, specs) = running(&mut cases, race);
+    if so_far.counters.source == CounterSource::Simulated {
+        let (cases, specs) = running(&mut cases, comparison);
         for (case, spec) in cases.into_iter().zip(specs) {
             for (index, trial) in case.trials.iter_mut().take(SIMULATED_TRIALS).enumerate() {
-                match runner.simulate(task, spec, trial_seed(suite.seed, index as u64)) {
+                match runner.simulate(benchmark, spec, derive_seed(suite.seed, index as u64)) {
                     Ok(counts) => trial.counters.fill_from(&counts),
                     Err(fault) => interrupt::check().map(|()| {
-                        render::warn(format_args!(
+                        warn(format_args!(
                             "{} has no simulated counts under {}: {}",
-                            task.name(),
+                            benchmark.name(),
                             spec.name,
                             fault.error
                         ))
@@ -90,12 +97,15 @@ pub(crate) fn measure(
         }
     }
     if let Some(waits) =
-        so_far.run.detail_waits_ms.as_ref().filter(|_| task.job().is_some() && !is_limited)
+        so_far.run.detail_waits_ms.as_ref().filter(|_| benchmark.job().is_some() && !is_limited)
     {
-        let (cases, specs) = running(&mut cases, race);
-        for (case, detail) in
-            cases.into_iter().zip(runner.detail(task, &specs, trial_seed(suite.seed, 0), waits))
-        {
+        let (cases, specs) = running(&mut cases, comparison);
+        for (case, detail) in cases.into_iter().zip(runner.detail(
+            benchmark,
+            &specs,
+            derive_seed(suite.seed, 0),
+            waits,
+        )) {
             match detail {
                 Ok(detail) => case.detail = Some(detail),
                 Err(fault) => fail(case, fault),
@@ -104,14 +114,14 @@ pub(crate) fn measure(
     }
     interrupt::check()?;
     Case::compare_all(&mut cases);
-    warn_of_doubts(race, &cases);
+    warn_of_doubts(comparison, &cases);
     Ok(cases)
 }
 
-fn warn_of_doubts(race: &Race, cases: &[Case]) {
-    let (name, cores) = (race.task.name(), machine::cores());
-    if race.task.job().is_some_and(|job| job.threads() > cores && !job.is_replay()) {
-        render::warn(format_args!(
+fn warn_of_doubts(comparison: &Comparison, cases: &[Case]) {
+    let (name, cores) = (comparison.benchmark.name(), machine::cores());
+    if comparison.benchmark.job().is_some_and(|job| job.threads() > cores && !job.is_replay()) {
+        warn(format_args!(
             "{name} has more threads than the {cores} cores here, so it measures the scheduler too"
         ));
     }
@@ -119,9 +129,9 @@ fn warn_of_doubts(race: &Race, cases: &[Case]) {
         crate::stats::median(case.trials.iter().map(|trial| trial.wall_ns as f64))
     });
     if let Some(shortest) = times.reduce(f64::min).filter(|&it| it < SHORTEST_NS as f64) {
-        render::warn(format_args!(
+        warn(format_args!(
             "{name} takes only {}, which is too short to time well; give it more work",
-            render::time(shortest)
+            units::time(shortest)
         ));
     }
     // A program whose output differs from run to run tells nothing by it.
@@ -129,10 +139,11 @@ fn warn_of_doubts(race: &Race, cases: &[Case]) {
         case.trials.len() > 1
             && case.trials.iter().all(|trial| trial.checksum == case.trials[0].checksum)
     };
-    let mut steady = cases.iter().filter(is_steady).filter(|_| race.task.job().is_none());
+    let mut steady =
+        cases.iter().filter(is_steady).filter(|_| comparison.benchmark.job().is_none());
     if let Some(first) = steady.next() {
         for other in steady.filter(|case| case.trials[0].checksum != first.trials[0].checksum) {
-            render::warn(format_args!(
+            warn(format_args!(
                 "the output of {name} differs between {} and {}, though each repeats its own",
                 first.allocator, other.allocator
             ));

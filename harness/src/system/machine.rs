@@ -31,7 +31,7 @@ impl Machine {
     pub fn now() -> Self {
         let cpuinfo = read("/proc/cpuinfo").unwrap_or_default();
         let processor = ["model name", "CPU part"].iter().find_map(|name| field(&cpuinfo, name));
-        let (commit, commit_time) = describe_commit("HEAD").unzip();
+        let head = describe_commit("HEAD");
         Self {
             processor: processor.unwrap_or("unknown").into(),
             architecture: std::env::consts::ARCH.into(),
@@ -43,8 +43,8 @@ impl Machine {
             glibc: glibc_version(),
             weir: env!("CARGO_PKG_VERSION").into(),
             optimized: !cfg!(debug_assertions),
-            commit,
-            commit_time,
+            commit_time: head.as_ref().map(|head| head.time),
+            commit: head.map(|head| head.id),
             started: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
         }
     }
@@ -62,8 +62,15 @@ impl Machine {
     }
 }
 
-/// The full id and the time of a commit of the repository that we are in.
-pub(crate) fn describe_commit(name: &str) -> Option<(String, u64)> {
+/// A git commit.
+pub(crate) struct Commit {
+    pub id: String,
+    /// Seconds since 1970.
+    pub time: u64,
+}
+
+/// Looks a commit up in the repository that we are in.
+pub(crate) fn describe_commit(name: &str) -> Option<Commit> {
     let mut git = Command::new("git");
     git.args([
         "log",
@@ -76,7 +83,7 @@ pub(crate) fn describe_commit(name: &str) -> Option<(String, u64)> {
     ]);
     let text = String::from_utf8(git.stdin(Stdio::null()).output().ok()?.stdout).ok()?;
     let (id, time) = text.trim().split_once(' ')?;
-    Some((id.into(), time.parse().ok()?))
+    Some(Commit { id: id.into(), time: time.parse().ok()? })
 }
 
 pub(crate) fn read(path: &str) -> Option<String> {
@@ -96,8 +103,7 @@ pub(crate) fn bytes_in(path: &str, name: &str) -> Option<u64> {
 }
 
 pub(crate) fn page_size() -> u64 {
-    // SAFETY: reads a value that the loader stored.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as u64 }
+    rustix::param::page_size() as u64
 }
 
 pub(crate) fn glibc_version() -> String {

@@ -3,18 +3,24 @@
 //! A process's peak memory starts from its parent's, so the parent is this small process and not the
 //! harness. It also adopts the command's orphans, and ends them all when the harness hangs up.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus, Stdio};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{
+    Pid, PidfdFlags, Signal, WaitOptions, getpid, kill_process, kill_process_group, pidfd_open,
+    set_child_subreaper, set_parent_process_death_signal, wait, waitpid,
+};
+
 use crate::base::files::Digest;
-use crate::model::protocol::{Channel, Fault, Launch, Order, Reply};
+use crate::model::process_end::describe_end;
+use crate::model::protocol::{Channel, CommandSpec, Fault, Measurements, Order, Reply};
 use crate::model::result::{Status, Trial};
-use crate::runner::describe_end;
 use crate::system::counters::{self, ChildMeter};
 
 /// Ends every descendant when it is dropped.
@@ -22,30 +28,27 @@ struct Reaper;
 
 impl Drop for Reaper {
     fn drop(&mut self) {
-        let own = std::process::id().to_string();
-        let is_child = |id: &i32| {
-            let stat = fs::read(format!("/proc/{id}/stat")).unwrap_or_default();
-            String::from_utf8_lossy(&stat)
-                .rsplit(')')
-                .next()
-                .and_then(|rest| rest.split_whitespace().nth(1))
-                == Some(&own)
-        };
-        // SAFETY: neither call touches memory. A child's id stays its own until it is waited for.
-        unsafe {
-            while libc::waitpid(-1, std::ptr::null_mut(), libc::WNOHANG) >= 0 {
-                let ids = fs::read_dir("/proc")
-                    .into_iter()
-                    .flatten()
-                    .filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
-                for child in
-                    ids.filter(is_child).filter(|&child| libc::kill(child, libc::SIGKILL) == 0)
-                {
-                    libc::waitpid(child, std::ptr::null_mut(), 0);
+        // A child that dies leaves its own children to this process, so go on until `wait` finds none.
+        while wait(WaitOptions::NOHANG).is_ok() {
+            for child in children() {
+                // A child's id stays its own until it is waited for, so this hits no other process.
+                if kill_process(child, Signal::KILL).is_ok() {
+                    let _ = waitpid(Some(child), WaitOptions::empty());
                 }
             }
         }
     }
+}
+
+/// The processes whose parent this one is.
+fn children() -> Vec<Pid> {
+    let Ok(processes) = procfs::process::all_processes() else { return Vec::new() };
+    let own_id = getpid().as_raw_pid();
+    processes
+        .filter_map(|process| process.ok()?.stat().ok())
+        .filter(|stat| stat.ppid == own_id)
+        .filter_map(|stat| Pid::from_raw(stat.pid))
+        .collect()
 }
 
 /// Reads a pipe to its end on another thread.
@@ -63,47 +66,47 @@ fn drain<T: Send + 'static>(
     })
 }
 
-fn command(launch: &Launch) -> io::Result<Command> {
-    let mut command = Command::new(&launch.words[0]);
+fn command(command_spec: &CommandSpec) -> io::Result<Command> {
+    let mut command = Command::new(&command_spec.words[0]);
     command
-        .args(&launch.words[1..])
-        .current_dir(&launch.directory)
-        .envs(launch.variables.iter().cloned());
+        .args(&command_spec.words[1..])
+        .current_dir(&command_spec.directory)
+        .envs(command_spec.variables.iter().cloned());
     command.stdin(
-        launch.stdin.as_ref().map(File::open).transpose()?.map_or(Stdio::null(), Stdio::from),
+        command_spec.stdin.as_ref().map(File::open).transpose()?.map_or(Stdio::null(), Stdio::from),
     );
     command.stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
     // With a hook the child is forked. One that shared our memory would start from our whole peak.
     // SAFETY: the hook makes one system call.
-    unsafe { command.pre_exec(|| Ok(_ = libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL))) };
+    unsafe {
+        command.pre_exec(|| {
+            let _ = set_parent_process_death_signal(Some(Signal::KILL));
+            Ok(())
+        })
+    };
     Ok(command)
 }
 
 /// Waits for the process to end, for at most `turn` milliseconds. Says whether it did, or gives
 /// `None` if the harness has spoken or hung up, which it does only to end the run.
 fn await_end(process: &OwnedFd, channel: &Channel, turn: Option<u64>) -> Option<bool> {
-    let mut watched = [process.as_raw_fd(), channel.socket().as_raw_fd()].map(|fd| libc::pollfd {
-        fd,
-        events: libc::POLLIN,
-        revents: 0,
-    });
-    // SAFETY: the call writes only to the two entries.
-    while unsafe { libc::poll(watched.as_mut_ptr(), 2, turn.map_or(-1, |it| it as i32)) } < 0 {}
-    (watched[1].revents == 0).then_some(watched[0].revents != 0)
+    let mut watched =
+        [PollFd::new(process, PollFlags::IN), PollFd::new(channel.socket(), PollFlags::IN)];
+    let timeout = turn.and_then(|ms| Timespec::try_from(Duration::from_millis(ms)).ok());
+    while poll(&mut watched, timeout.as_ref()).is_err() {}
+    let [has_ended, has_message] = watched.map(|fd| !fd.revents().is_empty());
+    (!has_message).then_some(has_ended)
 }
 
 pub(super) fn serve(
     channel: &mut Channel,
-    launch: &Launch,
+    command_spec: &CommandSpec,
     counters: &counters::Setup,
 ) -> Result<(), Fault> {
-    // SAFETY: neither call touches memory.
-    unsafe {
-        libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1);
-        // This process must outlive the harness for long enough to clean up.
-        libc::prctl(libc::PR_SET_PDEATHSIG, 0);
-    }
-    let (mut command, reaper) = (command(launch)?, Reaper);
+    let _ = set_child_subreaper(Some(getpid()));
+    // This process must outlive the harness for long enough to clean up.
+    let _ = set_parent_process_death_signal(None);
+    let (mut command, reaper) = (command(command_spec)?, Reaper);
     channel.send(&Reply::Ready { version: None, start_bytes: 0 })?;
     channel.receive::<Order>()?;
 
@@ -116,18 +119,12 @@ pub(super) fn serve(
     let errors = drain(child.stderr.take(), Vec::new(), |old, new| {
         [&old[old.len().saturating_sub(4096)..], new].concat()
     });
-    let id = child.id() as i32;
-    // SAFETY: the call touches no memory, and a descriptor that it gives is new.
-    let process = match unsafe { libc::syscall(libc::SYS_pidfd_open, id, 0) } {
-        ..0 => return Err(io::Error::last_os_error().into()),
-        // SAFETY: as above.
-        descriptor => unsafe { OwnedFd::from_raw_fd(descriptor as i32) },
-    };
-    // SAFETY: the call touches no memory, and the group is the command's.
-    let signal = |signal| unsafe { libc::kill(-id, signal) };
+    let id = Pid::from_child(&child);
+    let process = pidfd_open(id, PidfdFlags::empty()).map_err(io::Error::from)?;
+    let signal = |signal| _ = kill_process_group(id, signal);
     let has_ended = loop {
-        let has_ended = await_end(&process, channel, launch.turn);
-        signal(libc::SIGSTOP);
+        let has_ended = await_end(&process, channel, command_spec.turn);
+        signal(Signal::STOP);
         time += start.elapsed();
         if has_ended != Some(false)
             || channel
@@ -138,14 +135,14 @@ pub(super) fn serve(
             break has_ended == Some(true);
         }
         start = Instant::now();
-        signal(libc::SIGCONT);
+        signal(Signal::CONT);
     };
 
-    signal(libc::SIGKILL);
+    signal(Signal::KILL);
     // SAFETY: all zeros is a valid `rusage`, and the call writes only to it and to the status.
     let (status, usage) = unsafe {
         let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
-        libc::wait4(id, &mut status, 0, &mut usage);
+        libc::wait4(id.as_raw_pid(), &mut status, 0, &mut usage);
         (ExitStatus::from_raw(status), usage)
     };
     let reading = meter.finish();
@@ -169,5 +166,5 @@ pub(super) fn serve(
         multiplexed: reading.multiplexed,
         ..Trial::default()
     };
-    Ok(channel.send(&Reply::Done(Box::new((trial, Default::default()))))?)
+    Ok(channel.send(&Reply::Done(Box::new(Measurements { trial, detail: Default::default() })))?)
 }

@@ -4,6 +4,8 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use crate::model::result::{Held, MemoryDetail, Sample};
 use crate::system::machine::{self, bytes_in};
 
@@ -12,7 +14,7 @@ const ROLLUP: &str = "/proc/self/smaps_rollup";
 const MAX_SAMPLES: usize = 200;
 
 /// Resident memory before the allocator is first used.
-pub(super) struct Baseline {
+pub(super) struct MemoryBaseline {
     bytes: Option<u64>,
     /// Whether the kernel's record of the peak starts from here.
     is_reset: bool,
@@ -34,7 +36,7 @@ fn touch_files() {
     }
 }
 
-impl Baseline {
+impl MemoryBaseline {
     pub fn take() -> Self {
         touch_files();
         let is_reset = std::fs::write("/proc/self/clear_refs", "5").is_ok();
@@ -109,26 +111,23 @@ impl Baseline {
 
 /// A limit on private mappings. It holds only within a slice, so that the worker itself can allocate.
 pub(super) struct DataLimit {
-    usual: libc::rlimit,
+    usual: Rlimit,
     bytes: u64,
 }
 
 impl DataLimit {
     pub fn above_now(limit: u64) -> io::Result<Self> {
-        let mut usual = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        // SAFETY: writes only to `usual`.
-        unsafe { libc::getrlimit(libc::RLIMIT_DATA, &mut usual) };
+        let usual = getrlimit(Resource::Data);
         let now = bytes_in(STATUS, "VmData")
             .ok_or_else(|| io::Error::other("/proc does not give VmData"))?;
-        Ok(Self { usual, bytes: (now + limit).min(usual.rlim_max) })
+        Ok(Self { usual, bytes: (now + limit).min(usual.maximum.unwrap_or(u64::MAX)) })
     }
 
     pub fn during<T>(limit: Option<&Self>, work: impl FnOnce() -> T) -> T {
-        // SAFETY: the call only reads its argument.
-        let set = |limit: libc::rlimit| unsafe { libc::setrlimit(libc::RLIMIT_DATA, &limit) };
-        limit.map(|it| set(libc::rlimit { rlim_cur: it.bytes, ..it.usual }));
+        let Some(limit) = limit else { return work() };
+        let _ = setrlimit(Resource::Data, Rlimit { current: Some(limit.bytes), ..limit.usual });
         let result = work();
-        limit.map(|it| set(it.usual));
+        let _ = setrlimit(Resource::Data, limit.usual);
         result
     }
 }

@@ -13,20 +13,21 @@ use weir_workloads::{Hollow, PatternSet};
 
 pub(crate) use session::Session;
 
-use crate::harness::Registry;
-use crate::model::protocol::{Channel, Fault, Heap, Reply, Request, VERSION, Work};
+use crate::model::protocol::{
+    AllocatorChoice, Channel, Fault, Reply, Request, RequestKind, VERSION,
+};
 use crate::system::libraries::verify_own_malloc;
 use crate::system::machine;
-use crate::worker::allocators::Preloaded;
+use crate::worker::allocators::{BuiltinAllocators, Preloaded};
 
 /// The first argument, which makes the program a worker.
 pub(crate) const ARGUMENT: &str = "__worker";
 
-pub(crate) fn main<S: PatternSet>(registry: Registry) -> ExitCode {
+pub(crate) fn main<S: PatternSet>(mut allocators: BuiltinAllocators) -> ExitCode {
     let start_bytes = machine::bytes_in("/proc/self/smaps_rollup", "Anonymous").unwrap_or(0);
     // SAFETY: nothing else in a worker uses its standard input.
     let mut channel = Channel::new(unsafe { UnixStream::from_raw_fd(0) });
-    if let Err(fault) = serve::<S>(registry, &mut channel, start_bytes) {
+    if let Err(fault) = serve::<S>(&mut allocators, &mut channel, start_bytes) {
         let _ = channel.send(&Reply::Failed(fault));
     }
     // SAFETY: ends the process. Destructors would run a suspect allocator once more.
@@ -34,7 +35,7 @@ pub(crate) fn main<S: PatternSet>(registry: Registry) -> ExitCode {
 }
 
 fn serve<S: PatternSet>(
-    registry: Registry,
+    allocators: &mut BuiltinAllocators,
     channel: &mut Channel,
     start_bytes: u64,
 ) -> Result<(), Fault> {
@@ -45,12 +46,14 @@ fn serve<S: PatternSet>(
             request["protocol"]
         )));
     }
-    let Request { counters, work, .. } =
+    let Request { counters, kind, .. } =
         serde_json::from_value(request).map_err(Fault::not_loaded)?;
-    let (heap, job) = match work {
-        Work::Command(launch) => return launcher::serve(channel, &launch, &counters),
-        Work::Probe(heap) => (heap, None),
-        Work::Job(heap, job, pass) => (heap, Some((*job, pass))),
+    let (allocator, job) = match kind {
+        RequestKind::Command(command_spec) => {
+            return launcher::serve(channel, &command_spec, &counters);
+        }
+        RequestKind::Probe(allocator) => (allocator, None),
+        RequestKind::Job(allocator, job, pass) => (allocator, Some((*job, pass))),
     };
     let session = &mut Session {
         channel,
@@ -60,20 +63,17 @@ fn serve<S: PatternSet>(
         version: None,
         options: Default::default(),
     };
-    match heap {
-        Heap::Hollow => session.run::<S, _>(Hollow, |_, _| ()),
-        Heap::Preloaded { library, options } => {
+    match allocator {
+        AllocatorChoice::Null => session.run::<S, _>(Hollow, |_, _| ()),
+        AllocatorChoice::Preloaded { library, options } => {
             verify_own_malloc(Some(&library)).map_err(Fault::not_loaded)?;
             session.options = options;
             Preloaded::serve::<S>(library, session)
         }
-        Heap::Builtin { name, options } => {
+        AllocatorChoice::Builtin { name, options } => {
             verify_own_malloc(None).map_err(Fault::not_loaded)?;
             session.options = options;
-            let found = registry.allocators.into_iter().find(|(about, _)| about.name == name);
-            found
-                .ok_or_else(|| Fault::not_loaded(format!("this build has no allocator `{name}`")))?
-                .1(session)
+            allocators.serve(&name, session)
         }
     }
 }

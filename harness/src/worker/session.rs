@@ -8,8 +8,8 @@ use weir_workloads::{
     Cores, Failure, Heap, Hooks, Job, Latencies, Needs, NoHooks, PatternSet, Run, Watch, Watched,
 };
 
-use super::memory::{Baseline, DataLimit};
-use crate::model::protocol::{Channel, Fault, Order, Pass, Reply};
+use super::memory::{DataLimit, MemoryBaseline};
+use crate::model::protocol::{Channel, Fault, Measurements, Order, Pass, Reply};
 use crate::model::result::{Detail, Latency, Percentiles, Trial};
 use crate::system::counters::{self, Meter};
 
@@ -67,7 +67,7 @@ impl Session<'_> {
         // After the preparing, which the workers of a trial do side by side.
         Cores::allowed().last(job.threads()).enter();
         let meter = Arc::new(Metered(Mutex::new(Some(Meter::open(&self.counters)))));
-        let baseline = Baseline::take();
+        let baseline = MemoryBaseline::take();
         let (mut trial, mut detail) = (Trial::default(), Detail::default());
 
         let watch = match &pass {
@@ -88,7 +88,9 @@ impl Session<'_> {
                 );
                 let reading = meter.with(Option::take).map(Meter::finish).unwrap_or_default();
                 (trial.counters, trial.multiplexed) = (reading.counts, reading.multiplexed);
-                return Ok(self.channel.send(&Reply::Done(Box::new((trial, detail))))?);
+                return Ok(self
+                    .channel
+                    .send(&Reply::Done(Box::new(Measurements { trial, detail })))?);
             }
             Pass::Placement => Watch::Placement,
             Pass::Memory { .. } => Watch::LiveBytes,
@@ -111,7 +113,7 @@ impl Session<'_> {
                 .map_err(|fault| watched.fault().map_or(fault, Into::into))?;
             detail.latency = (watch == Watch::Latency).then(|| latency(&watched.latencies()));
         }
-        Ok(self.channel.send(&Reply::Done(Box::new((std::mem::take(&mut trial), detail))))?)
+        Ok(self.channel.send(&Reply::Done(Box::new(Measurements { trial, detail })))?)
     }
 
     fn drive(

@@ -1,5 +1,6 @@
 //! Makes each call of an event log again, in order, on a real arena.
 
+mod file;
 mod pools;
 
 use std::alloc::Layout;
@@ -10,11 +11,52 @@ use serde::Serialize;
 use weir_alloc::params::Config;
 use weir_alloc::{Arena, PoolStats, Range};
 
-use pools::{Point, Replayed};
+pub(crate) use file::{Replay, replay};
+use pools::{ReplayedPoint, ReplayedPool};
 
-/// The names of a pool's figures, in the order of the log.
-pub(crate) const FIGURES: [&str; 6] =
-    ["total", "free", "filled", "emptied", "filled int.", "emptied int."];
+/// A pool's sizes and its buffers' counts, in bytes. JSON has them as a list, in this order.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(into = "[u64; 6]")]
+pub(crate) struct PoolFigures {
+    total_size: u64,
+    free_size: u64,
+    filled: u64,
+    emptied: u64,
+    filled_internal: u64,
+    emptied_internal: u64,
+}
+
+impl PoolFigures {
+    /// The figures' names for people, in the order of the list.
+    pub const NAMES: [&str; 6] =
+        ["total", "free", "filled", "emptied", "filled int.", "emptied int."];
+}
+
+impl From<PoolStats> for PoolFigures {
+    fn from(stats: PoolStats) -> Self {
+        Self {
+            total_size: stats.total_size as u64,
+            free_size: stats.free_size as u64,
+            filled: stats.counts.fill_mutator,
+            emptied: stats.counts.empty_mutator,
+            filled_internal: stats.counts.fill_internal,
+            emptied_internal: stats.counts.empty_internal,
+        }
+    }
+}
+
+impl From<PoolFigures> for [u64; 6] {
+    fn from(it: PoolFigures) -> Self {
+        [
+            it.total_size,
+            it.free_size,
+            it.filled,
+            it.emptied,
+            it.filled_internal,
+            it.emptied_internal,
+        ]
+    }
+}
 
 /// A pool at its end.
 #[derive(Serialize)]
@@ -22,8 +64,8 @@ pub(crate) struct Ending {
     pub pool: u64,
     pub class: &'static str,
     /// None if the log ends first.
-    pub logged: Option<[u64; 6]>,
-    pub replayed: [u64; 6],
+    pub logged: Option<PoolFigures>,
+    pub replayed: PoolFigures,
 }
 
 #[derive(Default)]
@@ -31,8 +73,8 @@ pub(crate) struct Replayer {
     /// Parameters that take the place of the log's, wherever they have a meaning.
     pub overrides: Vec<(String, String)>,
     arena: Option<&'static Arena>,
-    pools: BTreeMap<u64, Replayed>,
-    points: HashMap<u64, Point>,
+    pools: BTreeMap<u64, ReplayedPool>,
+    points: HashMap<u64, ReplayedPoint>,
     /// The arena's own grants: the logged base of each part that is still held, and that part.
     grants: BTreeMap<u64, Range>,
     endings: Vec<Ending>,
@@ -54,17 +96,6 @@ fn block(words: &mut SplitWhitespace) -> Done<(Layout, u64)> {
             .map_err(|_| "the layout is invalid")?,
         number(words, 16)?,
     ))
-}
-
-fn figures(PoolStats { total_size, free_size, counts, .. }: PoolStats) -> [u64; 6] {
-    [
-        total_size as u64,
-        free_size as u64,
-        counts.fill_mutator,
-        counts.empty_mutator,
-        counts.fill_internal,
-        counts.empty_internal,
-    ]
 }
 
 impl Replayer {
@@ -160,7 +191,7 @@ impl Replayer {
         if call == "pool_new" && !self.pools.contains_key(&id) {
             let config = self.config(words.next().unwrap_or_default(), words.next())?;
             self.pools
-                .insert(id, Replayed::new(arena, &config).map_err(|error| error.to_string())?);
+                .insert(id, ReplayedPool::new(arena, &config).map_err(|error| error.to_string())?);
             return Ok(());
         }
         let pool = self.pools.get_mut(&id).ok_or("the pool has no `pool_new`")?;
@@ -180,9 +211,15 @@ impl Replayer {
             "pool_trim" => pool.pool().trim(),
             "pool_trap" => pool.pool().trap(),
             "pool_drop" => {
-                let logged: Vec<_> =
-                    FIGURES.iter().map(|_| number(words, 10)).collect::<Done<_>>()?;
-                self.end(id, logged.try_into().ok());
+                let logged = PoolFigures {
+                    total_size: number(words, 10)?,
+                    free_size: number(words, 10)?,
+                    filled: number(words, 10)?,
+                    emptied: number(words, 10)?,
+                    filled_internal: number(words, 10)?,
+                    emptied_internal: number(words, 10)?,
+                };
+                self.end(id, Some(logged));
             }
             _ => return Err("the call is unknown, or out of place".into()),
         }
@@ -198,7 +235,8 @@ impl Replayer {
                 .and_then(|it| it.open_point.as_ref())
                 .ok_or("there is no such pool with buffers")?;
             let inner = open(number(words, 10)? != 0).map_err(|error| error.to_string())?;
-            self.points.insert(id, Point { pool, inner, reserved: None, frames: Vec::new() });
+            self.points
+                .insert(id, ReplayedPoint { pool, inner, reserved: None, frames: Vec::new() });
             return Ok(());
         }
         let point = self.points.get_mut(&id).ok_or("the point has no `point_new`")?;
@@ -241,14 +279,14 @@ impl Replayer {
         Ok(())
     }
 
-    fn end(&mut self, id: u64, logged: Option<[u64; 6]>) {
+    fn end(&mut self, id: u64, logged: Option<PoolFigures>) {
         self.points.retain(|_, point| point.pool != id);
         if let Some(pool) = self.pools.remove(&id) {
             self.endings.push(Ending {
                 pool: id,
                 class: pool.class,
                 logged,
-                replayed: figures(pool.pool().stats()),
+                replayed: pool.pool().stats().into(),
             });
             // SAFETY: its points have just been dropped.
             unsafe { pool.close() };

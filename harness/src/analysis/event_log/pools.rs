@@ -78,7 +78,7 @@ impl<C: Buffered + Manual + 'static> AnyPoint for AllocationPoint<'static, C> {
     }
 }
 
-pub(super) struct Point {
+pub(super) struct ReplayedPoint {
     pub pool: u64,
     pub inner: Box<dyn AnyPoint>,
     /// The layout and the logged address of a reserve that waits for its commit.
@@ -86,7 +86,7 @@ pub(super) struct Point {
     pub frames: Vec<(u64, Frame)>,
 }
 
-impl Point {
+impl ReplayedPoint {
     pub fn framed(&mut self) -> Result<&mut AllocationPoint<'static, Mbr>, &'static str> {
         self.inner.as_any().downcast_mut().ok_or("the class has no frames")
     }
@@ -96,7 +96,7 @@ type Allocate = Box<dyn Fn(Layout) -> Option<Block>>;
 type OpenPoint = Box<dyn Fn(bool) -> Result<Box<dyn AnyPoint>, Error>>;
 
 /// The pool itself is leaked until [`close`](Self::close), since its points borrow it.
-pub(super) struct Replayed {
+pub(super) struct ReplayedPool {
     pub class: &'static str,
     pool: NonNull<dyn AnyPool>,
     pub alloc: Option<Allocate>,
@@ -119,7 +119,7 @@ fn buffered<C: Buffered + Manual>(pool: &'static Pool<C>) -> Option<OpenPoint> {
     }))
 }
 
-impl Replayed {
+impl ReplayedPool {
     pub fn new(arena: &'static Arena, config: &Config) -> Result<Self, Error> {
         macro_rules! open {
             ($class:ty, $alloc:expr, $open_point:expr) => {{

@@ -6,26 +6,29 @@
 //! 4. What is left races the start on fresh seeds. Only that figure is reported, since the best of
 //!    many is partly luck.
 
-mod model;
-mod record;
+mod export;
+mod proposals;
 mod reservoir;
 mod space;
+mod state;
 #[cfg(test)]
 mod tests;
+mod tuner;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use record::{FORMAT, Finding, Tuned, Verdict, describe};
-pub(crate) use space::{default_axes, place};
+pub(crate) use state::{FORMAT, Finding, TuningState, TuningVerdict, describe};
+pub(crate) use tuner::{Observer, Tuner, prepare};
 
 use crate::base::error::{Error, Result};
-use crate::model::plan::Task;
-use crate::model::result::Measure;
+use crate::model::plan::Benchmark;
+use crate::model::resource::{Resource, TimeAndMemory};
+
 use crate::model::suite::{AllocatorSpec, Axis, Goal, Tuning};
-use crate::runner::{Draw, Runner, trial_seed};
+use crate::runner::{Runner, TrialSeed, derive_seed};
 use crate::stats::{self, Ratio, USUAL_RISK};
-use record::Candidate;
-use space::Point;
+use space::{Point, default_axes, place};
+use state::Candidate;
 
 /// Candidates that share one run of the start.
 const BATCH: usize = 3;
@@ -52,7 +55,7 @@ pub(crate) enum Budget {
 
 pub(crate) struct Search<'a> {
     pub runner: &'a mut dyn Runner,
-    pub task: &'a Task,
+    pub benchmark: &'a Benchmark,
     pub start: &'a AllocatorSpec,
     pub tuning: &'a Tuning,
     pub axes: &'a [Axis],
@@ -66,13 +69,16 @@ pub(crate) struct Search<'a> {
 }
 
 impl Search<'_> {
-    fn objective(&self) -> usize {
-        usize::from(self.tuning.minimize == Goal::Memory)
+    /// The resource to minimize.
+    fn objective(&self) -> Resource {
+        if self.tuning.minimize == Goal::Memory { Resource::Memory } else { Resource::Time }
     }
 
-    /// The index of a bound that these ratios miss.
-    fn missed_bound(&self, ratios: [f64; 2]) -> Option<usize> {
-        (0..2).find(|&at| self.tuning.bounds[at].is_some_and(|bound| ratios[at] > bound))
+    /// The first resource whose bound these ratios miss.
+    fn missed_bound(&self, ratios: TimeAndMemory<f64>) -> Option<Resource> {
+        Resource::ALL.into_iter().find(|&resource| {
+            self.tuning.bounds[resource].is_some_and(|bound| ratios[resource] > bound)
+        })
     }
 
     fn score(&self, candidate: &Candidate) -> f64 {
@@ -83,13 +89,13 @@ impl Search<'_> {
         }
     }
 
-    fn next_draw(&mut self) -> Draw {
+    fn next_trial_seed(&mut self) -> TrialSeed {
         self.finding.seeds_used += 1;
-        Draw::new(self.seed, self.finding.seeds_used)
+        TrialSeed::new(self.seed, self.finding.seeds_used)
     }
 
     /// Adds trials to each candidate, on seeds that were never used before.
-    fn race(&mut self, candidates: &mut [Candidate], trials: usize) -> Result<()> {
+    fn add_trials(&mut self, candidates: &mut [Candidate], trials: usize) -> Result<()> {
         for _ in 0..trials {
             let mut running: Vec<_> =
                 candidates.iter_mut().filter(|it| it.error.is_none()).collect();
@@ -100,11 +106,11 @@ impl Search<'_> {
                 .iter()
                 .map(|it| Ok(place(self.start, self.axes, &it.point)?.0))
                 .collect::<Result<_>>()?;
-            let draw = self.next_draw();
-            let mut outcomes = self.runner.race(
-                self.task,
+            let trial_seed = self.next_trial_seed();
+            let mut outcomes = self.runner.run_trial(
+                self.benchmark,
                 &[self.start].into_iter().chain(&specs).collect::<Vec<_>>(),
-                draw,
+                trial_seed,
             )?;
             let start = outcomes.remove(0).map_err(|it| {
                 Error::new(format!(
@@ -117,9 +123,10 @@ impl Search<'_> {
             for (candidate, outcome) in running.iter_mut().zip(outcomes) {
                 match outcome {
                     Ok(trial) => {
-                        let logs = [Measure::Time, Measure::Memory]
-                            .map(|it| it.log_ratio(&trial, &start).unwrap_or(0.0));
-                        candidate.logs.iter_mut().zip(logs).for_each(|(all, log)| all.push(log));
+                        for resource in Resource::ALL {
+                            let log = resource.measure().log_ratio(&trial, &start).unwrap_or(0.0);
+                            candidate.logs[resource].push(log);
+                        }
                     }
                     Err(fault) => {
                         candidate.error = Some(format!("{}: {}", fault.status.name(), fault.error))
@@ -137,10 +144,10 @@ impl Search<'_> {
         let (ranking, wants_step) = (self.ranking(), rng.f64() < self.spent() - 0.1);
         (0..300).find_map(|attempt| {
             let places = match ranking.get(rng.usize(..2)).filter(|_| wants_step) {
-                _ if attempt >= 40 => model::random(self.axes, rng),
-                _ if seen.len() < RANDOM_FIRST => model::scatter(self.axes, self.start, rng),
-                Some(&good) if attempt < 20 => model::step(self.axes, &tried[good].places, rng),
-                _ => model::propose(self.axes, &seen, rng),
+                _ if attempt >= 40 => proposals::random(self.axes, rng),
+                _ if seen.len() < RANDOM_FIRST => proposals::scatter(self.axes, self.start, rng),
+                Some(&good) if attempt < 20 => proposals::step(self.axes, &tried[good].places, rng),
+                _ => proposals::propose(self.axes, &seen, rng),
             };
             let drawn = self
                 .axes
@@ -181,13 +188,13 @@ impl Search<'_> {
             Budget::Candidates(count) => self.finding.candidates.len() as f64 / count as f64,
             Budget::Time(time) => {
                 // The later steps take about this many races of one batch.
-                let races =
+                let rounds =
                     FINAL_ROUNDS.iter().map(|(size, trials)| size * trials / BATCH).sum::<usize>()
                         + PRUNING_TRIALS * (self.axes.len().min(6) + 2) / 2
                         + CONFIRMING_TRIALS / 2;
                 let (spent, time) = (self.finding.search_ms as f64, time.as_millis() as f64);
                 spent
-                    / (time - races as f64 * spent / self.finding.seeds_used.max(1) as f64)
+                    / (time - rounds as f64 * spent / self.finding.seeds_used.max(1) as f64)
                         .max(0.3 * time)
             }
         }
@@ -202,7 +209,7 @@ impl Search<'_> {
                 BATCH
             };
             let (mut batch, mut rng) =
-                (Vec::new(), fastrand::Rng::with_seed(trial_seed(!self.seed, tried as u64)));
+                (Vec::new(), fastrand::Rng::with_seed(derive_seed(!self.seed, tried as u64)));
             while batch.len() < room
                 && let Some(candidate) = self.propose(&batch, &mut rng)
             {
@@ -211,7 +218,7 @@ impl Search<'_> {
             if batch.is_empty() {
                 break;
             }
-            self.race(&mut batch, 1)?;
+            self.add_trials(&mut batch, 1)?;
             let best = self
                 .finding
                 .candidates
@@ -221,7 +228,7 @@ impl Search<'_> {
                 .fold(0.0, f64::min);
             let (mut close, lost): (Vec<_>, _) =
                 batch.into_iter().partition(|it| self.score(it) < best + CLEAR_LOSS);
-            self.race(&mut close, 1)?;
+            self.add_trials(&mut close, 1)?;
             self.finding.candidates.extend(close.into_iter().chain(lost));
             self.finding.search_ms += began.elapsed().as_millis() as u64;
             self.finding.sum_up();
@@ -251,7 +258,7 @@ impl Search<'_> {
             indices.truncate(size);
             let mut finalists: Vec<_> =
                 indices.iter().map(|&index| self.finding.candidates[index].clone()).collect();
-            self.race(&mut finalists, trials)?;
+            self.add_trials(&mut finalists, trials)?;
             indices
                 .iter()
                 .zip(finalists)
@@ -280,7 +287,7 @@ impl Search<'_> {
             if !is_default(&place(self.start, self.axes, &kept)?.0) {
                 // A wide gap needs no more trials, and one near the line gets some extra.
                 for trial in 1..=2 * PRUNING_TRIALS {
-                    self.race(&mut pair, 1)?;
+                    self.add_trials(&mut pair, 1)?;
                     loss = self.score(&pair[1]) - self.score(&pair[0]);
                     if trial >= 2 && loss > 3.0 * CLEAR_LOSS
                         || trial >= PRUNING_TRIALS
@@ -304,9 +311,9 @@ impl Search<'_> {
 
     fn confirm(&mut self, point: Point) -> Result<()> {
         let mut fresh = [Candidate { point, ..Candidate::default() }];
-        self.race(&mut fresh, self.trials.max(CONFIRMING_TRIALS))?;
+        self.add_trials(&mut fresh, self.trials.max(CONFIRMING_TRIALS))?;
         let [fresh] = fresh;
-        let [time, memory] = fresh.logs.each_ref().map(|logs| Ratio::of(logs, USUAL_RISK));
+        let ratios = fresh.logs.map(|logs| Ratio::of(logs, USUAL_RISK));
         let logs = &fresh.logs[self.objective()];
         let is_gain = Ratio::of(logs, CONFIRMING_RISK).is_some_and(|it| it.is_below(1.0))
             && stats::mean(logs) < -LEAST_GAIN;
@@ -326,20 +333,17 @@ impl Search<'_> {
         };
         if note.is_none() {
             self.finding.set_best(&fresh.point);
-            self.finding.verdict = Verdict::Better;
+            self.finding.verdict = TuningVerdict::Better;
         }
-        let finding = &mut *self.finding;
-        (finding.gain, finding.time, finding.memory, finding.note) =
-            ([time, memory][usize::from(self.tuning.minimize == Goal::Memory)], time, memory, note);
+        self.finding.gain = ratios[self.objective()];
+        self.finding.time = ratios.time;
+        self.finding.memory = ratios.memory;
+        self.finding.note = note;
         Ok(())
     }
 
-    fn bound_name(&self, bound: usize) -> String {
-        format!(
-            "the bound `{}: {}`",
-            ["time", "memory"][bound],
-            self.tuning.bounds[bound].unwrap_or_default()
-        )
+    fn bound_name(&self, bound: Resource) -> String {
+        format!("the bound `{}: {}`", bound.name(), self.tuning.bounds[bound].unwrap_or_default())
     }
 
     fn why_no_winner(&self) -> String {
@@ -372,8 +376,8 @@ impl Search<'_> {
             }
             None => (self.finding.gain, self.finding.note) = (None, Some(self.why_no_winner())),
         }
-        if self.finding.verdict != Verdict::Better {
-            self.finding.verdict = Verdict::NoGain;
+        if self.finding.verdict != TuningVerdict::Better {
+            self.finding.verdict = TuningVerdict::NoGain;
             self.finding.best.clear();
             self.finding.mattered.clear();
         }

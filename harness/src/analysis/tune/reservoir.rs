@@ -2,8 +2,8 @@
 
 use weir_alloc::params::RESERVOIR;
 
-use super::record::Candidate;
-use super::{CONFIRMING_TRIALS, Point, Search, Verdict};
+use super::state::Candidate;
+use super::{CONFIRMING_TRIALS, Point, Search, TuningVerdict};
 use crate::base::error::{Error, Result};
 use crate::stats::Ratio;
 use crate::system::machine;
@@ -17,8 +17,8 @@ impl Search<'_> {
         spec.set(RESERVOIR.name, &size.to_string())?;
         let mut error = None;
         for _ in 0..trials {
-            let draw = self.next_draw();
-            error = match self.runner.race(self.task, &[&spec], draw)?.remove(0) {
+            let trial_seed = self.next_trial_seed();
+            error = match self.runner.run_trial(self.benchmark, &[&spec], trial_seed)?.remove(0) {
                 Ok(trial) => {
                     (trial.metric("survived") != Some(1.0)).then(|| "a handler failed".into())
                 }
@@ -40,7 +40,7 @@ impl Search<'_> {
 
     /// Doubles and then halves the gap. It takes a few dozen runs, and needs no budget.
     pub(super) fn smallest_reservoir(mut self) -> Result<()> {
-        let limit = self.task.job().and_then(|job| job.memory_limit());
+        let limit = self.benchmark.job().and_then(|job| job.memory_limit());
         let limit =
             limit.ok_or_else(|| Error::new("`minimize: reservoir` needs a low-memory workload"))?;
         let (grain, own) = (machine::page_size().max(16 << 10), self.start.config.get(&RESERVOIR));
@@ -65,11 +65,11 @@ impl Search<'_> {
                 "the start has the smallest reservoir that works"
             };
             (finding.verdict, finding.note, finding.best) =
-                (Verdict::NoGain, Some(note.into()), Default::default());
+                (TuningVerdict::NoGain, Some(note.into()), Default::default());
         } else {
             let ratio = size as f64 / own as f64;
             (finding.verdict, finding.gain) = (
-                Verdict::Better,
+                TuningVerdict::Better,
                 (own > 0).then_some(Ratio { ratio, low: Some(ratio), high: Some(ratio) }),
             );
         }

@@ -5,7 +5,7 @@ use weir_alloc::classes::{self, CLASS, UNIT_SIZE};
 use weir_alloc::params::{self, Kind, Param, WHOLE};
 
 use crate::base::error::{Error, Result, quoted};
-use crate::model::plan::Task;
+use crate::model::plan::Benchmark;
 use crate::model::suite::{AllocatorSpec, Axis, Domain, Family};
 
 /// A value for some axes, by key, as a suite would spell it. The others are as in the start.
@@ -45,8 +45,8 @@ fn declared(param: &Param) -> Option<Axis> {
     })
 }
 
-fn of_weir(task: &Task) -> Vec<Axis> {
-    let needs = task.job().map(|job| job.needs());
+fn of_weir(benchmark: &Benchmark) -> Vec<Axis> {
+    let needs = benchmark.job().map(|job| job.needs());
     let can_run = |class: &&classes::ClassInfo| match class.name {
         "mfs" => needs.is_none_or(|it| it.one_size().is_some()),
         "mbr" => needs.is_some_and(|it| it.frames),
@@ -69,9 +69,9 @@ fn of_weir(task: &Task) -> Vec<Axis> {
 }
 
 /// The space to search when a suite gives none.
-pub(crate) fn default_axes(start: &AllocatorSpec, task: &Task) -> Result<Vec<Axis>> {
+pub(crate) fn default_axes(start: &AllocatorSpec, benchmark: &Benchmark) -> Result<Vec<Axis>> {
     Ok(match start.family() {
-        Family::Weir => of_weir(task),
+        Family::Weir => of_weir(benchmark),
         Family::Jemalloc => vec![
             choices("options.narenas", &["1", "2", "4", "16"]),
             choices("options.dirty_decay_ms", &["0", "1000", "10000", "-1"]),

@@ -1,10 +1,12 @@
 //! The search on a simulated machine, whose optima are known.
 
 use super::*;
-use crate::model::suite::{Domain, Source};
-use crate::runner::simulated::Simulated;
+use crate::model::suite::{AllocatorOrigin, Domain};
+use crate::runner::fake::FakeRunner;
 
 type Truth = fn(&AllocatorSpec) -> Option<(f64, f64)>;
+
+const NO_BOUNDS: TimeAndMemory<Option<f64>> = TimeAndMemory { time: None, memory: None };
 
 fn knobs(sizes: &[(&str, f64)]) -> Vec<Axis> {
     let axis = |&(name, count): &(&str, f64)| Axis {
@@ -19,27 +21,31 @@ fn knob(spec: &AllocatorSpec, name: &str) -> f64 {
 }
 
 fn start() -> AllocatorSpec {
-    AllocatorSpec::new("weir", Source::Builtin("weir".into()))
+    AllocatorSpec::new("weir", AllocatorOrigin::Builtin("weir".into()))
 }
 
 /// Gives the finding, the truth about its best point, and the trials that it took.
 fn tune(
     seed: u64,
     axes: &[Axis],
-    bounds: [Option<f64>; 2],
+    bounds: TimeAndMemory<Option<f64>>,
     candidates: usize,
     truth: Truth,
 ) -> (Finding, (f64, f64), usize) {
-    let (mut runner, mut finding) =
-        (Simulated::new(seed, |_: &Task, spec: &AllocatorSpec| truth(spec)), Finding::default());
-    let (task, tuning) = (
-        &Task::imaginary("w"),
+    let (mut runner, mut finding) = (
+        FakeRunner::new(seed, |_: &Benchmark, spec: &AllocatorSpec| {
+            truth(spec).map(|(time, memory)| TimeAndMemory { time, memory })
+        }),
+        Finding::default(),
+    );
+    let (benchmark, tuning) = (
+        &Benchmark::placeholder("w"),
         &Tuning { start: "weir".into(), minimize: Goal::Time, bounds, space: None },
     );
     let budget = Budget::Candidates(candidates);
     Search {
         runner: &mut runner,
-        task,
+        benchmark,
         start: &start(),
         tuning,
         axes,
@@ -67,7 +73,7 @@ fn bowl(spec: &AllocatorSpec) -> Option<(f64, f64)> {
 #[test]
 fn it_nears_the_optimum_in_a_fifth_of_a_grid_and_beats_chance() {
     let axes = knobs(&[("A", 10.0), ("B", 10.0), ("C", 10.0)]);
-    let found: Vec<_> = (0..30).map(|seed| tune(seed, &axes, [None; 2], 60, bowl)).collect();
+    let found: Vec<_> = (0..30).map(|seed| tune(seed, &axes, NO_BOUNDS, 60, bowl)).collect();
     let near = found.iter().filter(|it| it.1.0 <= 0.6 * 1.03).count();
     // Even a grid with a single trial for each point would take 1000.
     let most_trials = found.iter().map(|it| it.2).max().unwrap();
@@ -95,9 +101,10 @@ fn it_nears_the_optimum_in_a_fifth_of_a_grid_and_beats_chance() {
 #[test]
 fn noise_is_no_gain() {
     let verdicts = (0..60)
-        .map(|seed| tune(seed, &knobs(&[("A", 100.0)]), [None; 2], 20, |_| Some((1.0, 1.0))).0);
+        .map(|seed| tune(seed, &knobs(&[("A", 100.0)]), NO_BOUNDS, 20, |_| Some((1.0, 1.0))).0);
     assert!(
-        verdicts.filter(|it| it.verdict == Verdict::NoGain && it.best.is_empty()).count() >= 58
+        verdicts.filter(|it| it.verdict == TuningVerdict::NoGain && it.best.is_empty()).count()
+            >= 58
     );
 }
 
@@ -105,7 +112,7 @@ fn noise_is_no_gain() {
 fn a_knob_that_does_nothing_stays_at_its_default_and_crashes_are_passed_over() {
     let truth: Truth = |spec| (knob(spec, "A") != 1.0).then(|| (1.0 - 0.1 * knob(spec, "A"), 1.0));
     let findings: Vec<_> = (0..10)
-        .map(|seed| tune(seed, &knobs(&[("A", 4.0), ("IDLE", 50.0)]), [None; 2], 30, truth).0)
+        .map(|seed| tune(seed, &knobs(&[("A", 4.0), ("IDLE", 50.0)]), NO_BOUNDS, 30, truth).0)
         .collect();
     assert!(
         findings
@@ -121,19 +128,19 @@ fn a_bound_holds_or_is_named() {
     let (axes, truth): (_, Truth) = (knobs(&[("A", 6.0)]), |spec| {
         Some((1.0 - 0.1 * knob(spec, "A"), 1.0 + 0.1 * knob(spec, "A")))
     });
-    let (finding, ..) = tune(0, &axes, [None, Some(1.25)], 20, truth);
+    let (finding, ..) = tune(0, &axes, TimeAndMemory { time: None, memory: Some(1.25) }, 20, truth);
     assert_eq!((&finding.best["env.A"], finding.tried, finding.front.len()), (&2.into(), 6, 6));
-    let (finding, ..) = tune(0, &axes, [None, Some(0.5)], 20, truth);
+    let (finding, ..) = tune(0, &axes, TimeAndMemory { time: None, memory: Some(0.5) }, 20, truth);
     assert_eq!(
         (finding.verdict, finding.note.as_deref()),
-        (Verdict::NoGain, Some("no candidate meets the bound `memory: 0.5`"))
+        (TuningVerdict::NoGain, Some("no candidate meets the bound `memory: 0.5`"))
     );
 }
 
 #[test]
 fn a_parameter_is_set_only_for_a_class_that_has_it() {
-    let axes = default_axes(&start(), &Task::imaginary("w")).unwrap();
-    let (finding, ..) = tune(0, &axes, [None; 2], 40, |spec| {
+    let axes = default_axes(&start(), &Benchmark::placeholder("w")).unwrap();
+    let (finding, ..) = tune(0, &axes, NO_BOUNDS, 40, |spec| {
         Some((if spec.config.class().name == "mvff" { 0.5 } else { 1.0 }, 1.0))
     });
     assert_eq!(finding.best["pool.class"], "mvff");

@@ -7,7 +7,7 @@ use std::path::Path;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use ratios::{Measure, Standing, is_mixed};
+pub(crate) use ratios::{Measure, OverallRatios, is_mixed};
 
 use crate::base::error::Result;
 use crate::base::files;
@@ -26,22 +26,42 @@ pub(crate) struct Results {
     pub machine: Machine,
     pub counters: counters::Setup,
     #[serde(default)]
-    pub run: Run,
+    pub run: RunInfo,
     pub cases: Vec<Case>,
 }
 
 /// How the run was made.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Run {
+pub(crate) struct RunInfo {
     pub interleave: Option<Interleave>,
     pub detail_waits_ms: Option<Vec<u64>>,
-    /// Which shard, from 1, and of how many.
-    pub shard: Option<(usize, usize)>,
+    pub shard: Option<Shard>,
     pub is_interrupted: bool,
     /// The machines of merged shards that differ from the first's.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub other_machines: Vec<Machine>,
+}
+
+/// One of the parts that a run is split into. A result file has it as the list `[index, count]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "[usize; 2]", into = "[usize; 2]")]
+pub(crate) struct Shard {
+    /// Which part this is, from 1.
+    pub index: usize,
+    pub count: usize,
+}
+
+impl From<[usize; 2]> for Shard {
+    fn from([index, count]: [usize; 2]) -> Self {
+        Self { index, count }
+    }
+}
+
+impl From<Shard> for [usize; 2] {
+    fn from(shard: Shard) -> Self {
+        [shard.index, shard.count]
+    }
 }
 
 /// How allocators take turns.
@@ -227,13 +247,13 @@ pub(crate) struct Percentiles {
 }
 
 impl Case {
-    pub fn is_in_race_of(&self, other: &Self) -> bool {
+    pub fn has_same_benchmark(&self, other: &Self) -> bool {
         (&self.workload, self.threads) == (&other.workload, other.threads)
     }
 
     /// The workload with its threads, for people.
-    pub fn race_name(&self) -> String {
-        race_name(&self.workload, self.threads)
+    pub fn benchmark_name(&self) -> String {
+        benchmark_name(&self.workload, self.threads)
     }
 
     /// A name that no other case of a run has, for other tools.
@@ -243,7 +263,7 @@ impl Case {
     }
 }
 
-pub(crate) fn race_name(workload: &str, threads: Option<usize>) -> String {
+pub(crate) fn benchmark_name(workload: &str, threads: Option<usize>) -> String {
     match threads {
         None | Some(1) => workload.into(),
         Some(threads) => format!("{workload} ×{threads}"),
@@ -260,20 +280,26 @@ impl Results {
     }
 
     /// The cases of each workload and number of threads.
-    pub fn races(&self) -> impl Iterator<Item = &[Case]> {
-        self.cases.chunk_by(Case::is_in_race_of)
+    pub fn by_benchmark(&self) -> impl Iterator<Item = &[Case]> {
+        self.cases.chunk_by(Case::has_same_benchmark)
     }
 
-    /// Each case, with the case of its baseline if that is another.
-    pub fn pairs(&self) -> impl Iterator<Item = (&Case, Option<&Case>)> {
-        self.races().flat_map(|race| {
-            race.iter().map(|case| {
-                (
-                    case,
-                    race.iter()
-                        .find(|it| it.allocator == case.baseline && it.allocator != case.allocator),
-                )
+    /// Each case, with the case of its baseline.
+    pub fn pairs(&self) -> impl Iterator<Item = CasePair<'_>> {
+        self.by_benchmark().flat_map(|group| {
+            group.iter().map(|case| {
+                let is_baseline =
+                    |it: &&Case| it.allocator == case.baseline && it.allocator != case.allocator;
+                CasePair { case, baseline: group.iter().find(is_baseline) }
             })
         })
     }
+}
+
+/// A case, and the case that its ratios are to.
+#[derive(Clone, Copy)]
+pub(crate) struct CasePair<'a> {
+    pub case: &'a Case,
+    /// `None` if the case is itself the baseline, or the result lacks it.
+    pub baseline: Option<&'a Case>,
 }

@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use rayon::prelude::*;
 
-use super::{Case, Linkage, Results, Trial, Versus};
+use super::{Case, CasePair, Linkage, Results, Trial, Versus};
 use crate::stats::{self, Ratio, USUAL_RISK, USUAL_THRESHOLD};
 use crate::system::counters::Event;
 
@@ -95,12 +95,13 @@ impl Case {
     }
 
     /// Gives each case of one race its ratios.
-    pub fn compare_all(race: &mut [Self]) {
-        let Some(baseline) = race.iter().find(|case| case.allocator == case.baseline).cloned()
+    pub fn compare_all(group: &mut [Self]) {
+        let Some(baseline) = group.iter().find(|case| case.allocator == case.baseline).cloned()
         else {
             return;
         };
-        race.par_iter_mut()
+        group
+            .par_iter_mut()
             .filter(|case| case.allocator != baseline.allocator)
             .for_each(|case| case.vs_baseline = case.versus(&baseline));
     }
@@ -108,7 +109,7 @@ impl Case {
 
 /// An allocator's geometric means over the workloads that both it and the baseline ran.
 #[derive(Clone, Debug)]
-pub(crate) struct Standing<'a> {
+pub(crate) struct OverallRatios<'a> {
     pub allocator: &'a str,
     pub baseline: &'a str,
     pub cases: Vec<&'a Case>,
@@ -118,17 +119,18 @@ pub(crate) struct Standing<'a> {
 
 impl Results {
     /// `low-memory` is left out, since each allocator does different work in it.
-    pub fn standings(&self) -> Vec<Standing<'_>> {
+    pub fn overall_ratios(&self) -> Vec<OverallRatios<'_>> {
         let mut groups = IndexMap::<_, Vec<_>>::new();
-        for (case, baseline) in
-            self.pairs().filter(|(case, _)| case.vs_baseline.is_some() && case.limited_by.is_none())
+        for CasePair { case, baseline } in self
+            .pairs()
+            .filter(|pair| pair.case.vs_baseline.is_some() && pair.case.limited_by.is_none())
         {
             groups
                 .entry((case.allocator.as_str(), case.baseline.as_str()))
                 .or_default()
                 .extend(baseline.map(|it| (case, it)));
         }
-        let standing = |((allocator, baseline), pairs): (_, Vec<(_, _)>)| {
+        let overall_ratio = |((allocator, baseline), pairs): (_, Vec<(_, _)>)| {
             // The first trials of all workloads are one sample of the mean, and so on.
             let overall = |measure: Measure| {
                 let of_pair = |&(case, baseline): &(&Case, &Case)| {
@@ -143,7 +145,7 @@ impl Results {
                 )
             };
             let cases = pairs.iter().map(|pair| pair.0).collect();
-            Some(Standing {
+            Some(OverallRatios {
                 allocator,
                 baseline,
                 cases,
@@ -151,6 +153,6 @@ impl Results {
                 memory: overall(Measure::Memory),
             })
         };
-        groups.into_iter().filter_map(standing).collect()
+        groups.into_iter().filter_map(overall_ratio).collect()
     }
 }

@@ -10,13 +10,13 @@ use weir_alloc::params::{Config, ConfigError};
 use super::fields::{Field, Fields};
 use super::yaml::Value;
 use crate::base::error::{Error, Result, quoted, unknown};
-use crate::harness::Registry;
+use crate::model::registry::Registry;
 use crate::system::libraries::KNOWN;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct AllocatorSpec {
     pub name: String,
-    pub source: Source,
+    pub origin: AllocatorOrigin,
     /// weir's parameters.
     pub config: Config,
     pub options: IndexMap<String, String>,
@@ -24,7 +24,7 @@ pub(crate) struct AllocatorSpec {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Source {
+pub(crate) enum AllocatorOrigin {
     Builtin(String),
     /// A path, a file name or a known name.
     Library(String),
@@ -43,10 +43,10 @@ pub(crate) enum Family {
 }
 
 impl AllocatorSpec {
-    pub fn new(name: &str, source: Source) -> Self {
+    pub fn new(name: &str, origin: AllocatorOrigin) -> Self {
         Self {
             name: name.into(),
-            source,
+            origin,
             config: Config::new(),
             options: IndexMap::new(),
             env: IndexMap::new(),
@@ -56,14 +56,16 @@ impl AllocatorSpec {
     /// A built-in allocator, or else a known library.
     pub fn by_name(name: &str, registry: &Registry) -> Option<Self> {
         let is_meant = |it: &&str| *it == name || super::fold(it) == super::fold(name);
-        let builtin =
-            registry.names().find(is_meant).map(|it| Self::new(it, Source::Builtin(it.into())));
+        let builtin = registry
+            .names()
+            .find(is_meant)
+            .map(|it| Self::new(it, AllocatorOrigin::Builtin(it.into())));
         builtin.or_else(|| {
             KNOWN
                 .iter()
                 .map(|it| it.name)
                 .find(is_meant)
-                .map(|it| Self::new(it, Source::Library(it.into())))
+                .map(|it| Self::new(it, AllocatorOrigin::Library(it.into())))
         })
     }
 
@@ -73,13 +75,13 @@ impl AllocatorSpec {
     }
 
     pub fn family(&self) -> Family {
-        let stem = match &self.source {
-            Source::Builtin(name) => name,
-            Source::Library(name) => {
+        let stem = match &self.origin {
+            AllocatorOrigin::Builtin(name) => name,
+            AllocatorOrigin::Library(name) => {
                 let file = name.rsplit('/').next().unwrap_or(name);
                 file.trim_start_matches("lib").split(['.', '-']).next().unwrap_or(file)
             }
-            Source::Build(_) => "weir",
+            AllocatorOrigin::Build(_) => "weir",
         };
         match stem {
             "weir" => Family::Weir,
@@ -161,10 +163,12 @@ impl AllocatorSpec {
 
     /// As a suite file would have it.
     pub fn to_value(&self) -> serde_json::Value {
-        let mut value = match &self.source {
-            Source::Builtin(name) => json!({"name": self.name, "use": name}),
-            Source::Library(name) => json!({"name": self.name, "library": name}),
-            Source::Build(path) => json!({"name": self.name, "build": path.to_string_lossy()}),
+        let mut value = match &self.origin {
+            AllocatorOrigin::Builtin(name) => json!({"name": self.name, "use": name}),
+            AllocatorOrigin::Library(name) => json!({"name": self.name, "library": name}),
+            AllocatorOrigin::Build(path) => {
+                json!({"name": self.name, "build": path.to_string_lossy()})
+            }
         };
         for (param, number) in self.config.iter() {
             let place = param.name.split('.').fold(&mut value, |value, key| &mut value[key]);
@@ -183,7 +187,7 @@ impl AllocatorSpec {
 fn named(field: Field, registry: &Registry) -> Result<AllocatorSpec> {
     let name = field.name()?;
     if name.contains('/') || name.contains(".so") {
-        return Ok(AllocatorSpec::new(&name, Source::Library(name.clone())));
+        return Ok(AllocatorSpec::new(&name, AllocatorOrigin::Library(name.clone())));
     }
     let known =
         registry.names().chain(KNOWN.iter().map(|it| it.name)).collect::<indexmap::IndexSet<_>>();
@@ -243,7 +247,7 @@ pub(super) fn read(entry: Field, registry: &Registry) -> Result<Vec<AllocatorSpe
     let mut plain = match (fields.take("use"), fields.take("library"), name) {
         (Some(_), Some(library), _) => return Err(library.error("and `use` cannot both be given")),
         (None, Some(library), _) => {
-            AllocatorSpec::new(library.text()?, Source::Library(library.text()?.into()))
+            AllocatorSpec::new(library.text()?, AllocatorOrigin::Library(library.text()?.into()))
         }
         (Some(base), None, _) => named(base, registry)?,
         (None, None, Some(name)) => named(name, registry)

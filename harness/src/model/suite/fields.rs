@@ -2,7 +2,7 @@
 
 use weir_alloc::params;
 
-use super::yaml::{Document, Node, Value};
+use super::yaml::{Node, Value, YamlDocument};
 use crate::base::error::{Result, quoted, unknown};
 
 /// The most allocators, workloads or cases that a suite may have once its sweeps are spelled out.
@@ -16,20 +16,20 @@ pub(crate) fn fold(name: &str) -> String {
 /// A map's entries, to be taken one by one.
 #[derive(Clone)]
 pub(super) struct Fields<'a> {
-    pub document: &'a Document,
+    pub document: &'a YamlDocument,
     pub entries: Vec<(String, &'a Node, &'a Node)>,
 }
 
 /// A key's value.
 #[derive(Clone, Copy)]
 pub(super) struct Field<'a> {
-    pub document: &'a Document,
+    pub document: &'a YamlDocument,
     pub key: &'a str,
     pub node: &'a Node,
 }
 
 impl<'a> Fields<'a> {
-    pub fn of(document: &'a Document, node: &'a Node, what: &str) -> Result<Self> {
+    pub fn of(document: &'a YamlDocument, node: &'a Node, what: &str) -> Result<Self> {
         Ok(Self { document, entries: document.entries(node, what, fold)? })
     }
 

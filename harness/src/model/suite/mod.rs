@@ -2,6 +2,8 @@
 
 mod allocator;
 mod fields;
+mod schema;
+mod selection;
 pub(crate) mod shipped;
 #[cfg(test)]
 mod tests;
@@ -13,19 +15,20 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-pub(crate) use allocator::{AllocatorSpec, Family, Source};
+pub(crate) use allocator::{AllocatorOrigin, AllocatorSpec, Family};
 pub(crate) use fields::{MAX_CASES, fold, parse_duration};
+pub(crate) use schema::schema;
 pub(crate) use tuning::{Axis, Domain, Goal, Tuning};
-pub(crate) use workload::{Kind, WorkloadSpec};
+pub(crate) use workload::{WorkloadKind, WorkloadSpec};
 pub(crate) use yaml::to_text;
 
 use crate::base::error::{Context, Result, quoted, unknown};
 use crate::base::files;
-use crate::harness::Registry;
-use crate::render;
+use crate::base::streams::warn;
+use crate::model::registry::Registry;
 use crate::system::counters::Event;
 use fields::{Field, Fields};
-use yaml::Document;
+use yaml::YamlDocument;
 
 const MAX_BYTES: u64 = 1 << 20;
 pub(crate) const MAX_TRIALS: u64 = 10_000;
@@ -91,9 +94,9 @@ impl Suite {
             })?;
             return Self::parse(Path::new(name), text, registry);
         }
-        let (text, is_guessed) = files::read_text(path, MAX_BYTES)?;
+        let files::DecodedText { text, is_guessed } = files::read_text(path, MAX_BYTES)?;
         if is_guessed {
-            render::warn(format_args!(
+            warn(format_args!(
                 "{name} is not valid Unicode; if its names look wrong, save it as UTF-8"
             ));
         }
@@ -101,7 +104,7 @@ impl Suite {
     }
 
     pub fn parse(path: &Path, text: &str, registry: &Registry) -> Result<Self> {
-        let document = &Document::parse(&path.to_string_lossy(), text)?;
+        let document = &YamlDocument::parse(&path.to_string_lossy(), text)?;
         let mut fields = Fields::of(document, &document.root, "a suite")?;
         // These keys are only there to hold anchors.
         fields.entries.retain(|entry| !entry.0.starts_with("x_") && !entry.0.starts_with('.'));
@@ -198,7 +201,7 @@ impl Suite {
                 });
             }
             for workload in &mut new {
-                let threads = if let Kind::Job(_, threads) = &workload.kind {
+                let threads = if let WorkloadKind::InProcess(_, threads) = &workload.kind {
                     threads.len().max(1)
                 } else {
                     1
@@ -224,18 +227,18 @@ impl Suite {
     }
 
     /// The allocators that run a workload, with the baseline first.
-    pub fn entrants(&self, workload: &WorkloadSpec) -> Vec<&AllocatorSpec> {
+    pub fn allocators_for(&self, workload: &WorkloadSpec) -> Vec<&AllocatorSpec> {
         let runs = |it: &&AllocatorSpec| {
             workload.allocators.as_ref().is_none_or(|names| names.contains(&it.name))
         };
-        let mut entrants: Vec<_> = self.allocators.iter().filter(runs).collect();
-        let position = |name: &str| entrants.iter().position(|it| it.name == name);
+        let mut allocators: Vec<_> = self.allocators.iter().filter(runs).collect();
+        let position = |name: &str| allocators.iter().position(|it| it.name == name);
         if let Some(baseline) =
             self.baseline.as_deref().and_then(position).or_else(|| position("jemalloc"))
         {
-            entrants[..=baseline].rotate_right(1);
+            allocators[..=baseline].rotate_right(1);
         }
-        entrants
+        allocators
     }
 
     /// As a suite file would have it, but for `tune`.

@@ -15,7 +15,7 @@ workloads:
 ";
 
 fn parse(text: &str) -> Result<Suite> {
-    Suite::parse(Path::new("s.yaml"), text, &Registry::new::<weir_workloads::Builtin>())
+    Suite::parse(Path::new("s.yaml"), text, &Registry::with_usual_names())
 }
 
 #[track_caller]
@@ -53,8 +53,7 @@ fn every_encoding_reads_the_same() {
     let (folder, text) = (tempfile::tempdir().unwrap(), PLAIN.replace("первый", "café"));
     let open = |bytes: Vec<u8>| {
         std::fs::write(folder.path().join("s.yaml"), bytes).unwrap();
-        Suite::open(&folder.path().join("s.yaml"), &Registry::new::<weir_workloads::Builtin>())
-            .unwrap()
+        Suite::open(&folder.path().join("s.yaml"), &Registry::with_usual_names()).unwrap()
     };
     let marked = format!("\u{feff}{text}");
     for bytes in [
@@ -76,7 +75,7 @@ fn lists_are_swept_and_the_baseline_comes_first() {
     let suite = suite.unwrap();
     let names = |index: usize| {
         suite
-            .entrants(&suite.workloads[index])
+            .allocators_for(&suite.workloads[index])
             .iter()
             .map(|it| it.name.as_str())
             .collect::<Vec<_>>()

@@ -8,13 +8,14 @@ use super::fields::{Field, parse_range};
 use super::yaml::Value;
 use super::{AllocatorSpec, Family, Suite};
 use crate::base::error::Result;
+use crate::model::resource::TimeAndMemory;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) struct Tuning {
     pub start: String,
     pub minimize: Goal,
     /// Bounds on the ratios of time and of memory to the start's.
-    pub bounds: [Option<f64>; 2],
+    pub bounds: TimeAndMemory<Option<f64>>,
     /// With none, the allocator's own.
     pub space: Option<Vec<Axis>>,
 }
@@ -135,7 +136,7 @@ pub(super) fn read(section: Field, suite: &Suite) -> Result<Tuning> {
     let mut tuning = Tuning {
         start: suite.allocators[0].name.clone(),
         minimize: Goal::Time,
-        bounds: [None; 2],
+        bounds: TimeAndMemory::default(),
         space: None,
     };
     if matches!(section.node.value, Value::Null(_)) {
@@ -160,10 +161,10 @@ pub(super) fn read(section: Field, suite: &Suite) -> Result<Tuning> {
                 params::parse_ratio(text).filter(|&it| it > 0.0)
             })
         };
-        tuning.bounds = [
-            bounds.take("time").map(ratio).transpose()?,
-            bounds.take("memory").map(ratio).transpose()?,
-        ];
+        tuning.bounds = TimeAndMemory {
+            time: bounds.take("time").map(ratio).transpose()?,
+            memory: bounds.take("memory").map(ratio).transpose()?,
+        };
     }
     if let Some(space) = fields.take("space") {
         let start = suite

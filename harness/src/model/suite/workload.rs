@@ -11,7 +11,7 @@ use weir_workloads::{
 
 use super::fields::{Field, Fields, parse_range};
 use crate::base::error::Result;
-use crate::harness::Registry;
+use crate::model::registry::Registry;
 
 const COMMON: [&str; 2] = ["name", "allocators"];
 const KINDS: [&str; 3] = ["pattern", "trace", "command"];
@@ -21,14 +21,14 @@ pub(crate) struct WorkloadSpec {
     pub name: String,
     /// The names of the allocators to run; with none, the suite's own list.
     pub allocators: Option<Vec<String>>,
-    pub kind: Kind,
+    pub kind: WorkloadKind,
 }
 
 /// Paths are as typed: relative to the suite's folder.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum WorkloadKind {
     /// A pattern for each of some numbers of threads, or a trace with no such list.
-    Job(Workload, Vec<usize>),
+    InProcess(Workload, Vec<usize>),
     Command {
         words: Vec<OsString>,
         stdin: Option<PathBuf>,
@@ -80,7 +80,7 @@ fn sizes(field: Field) -> Result<Sizes> {
     }
 }
 
-fn pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<Kind> {
+fn pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<WorkloadKind> {
     let name = name.keyword("pattern", registry.patterns.iter().map(|info| info.name))?;
     let info = registry
         .patterns
@@ -116,10 +116,13 @@ fn pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<Kind>
         };
         workload.set(key.name, value);
     }
-    Ok(Kind::Job(workload, if threads.is_empty() { vec![info.threads] } else { threads }))
+    Ok(WorkloadKind::InProcess(
+        workload,
+        if threads.is_empty() { vec![info.threads] } else { threads },
+    ))
 }
 
-fn command(words: Field, mut fields: Fields) -> Result<Kind> {
+fn command(words: Field, mut fields: Fields) -> Result<WorkloadKind> {
     fields
         .allow("key of a command", &[&COMMON[..], &["command", "stdin", "directory"]].concat())?;
     if words.node.text().is_some_and(|text| text.trim().contains(' ')) {
@@ -133,7 +136,7 @@ fn command(words: Field, mut fields: Fields) -> Result<Kind> {
         .map(|word| word.text().map(Into::into))
         .collect::<Result<_>>()?;
     let mut path = |key| fields.take(key).map(|it| it.text().map(PathBuf::from)).transpose();
-    Ok(Kind::Command { words, stdin: path("stdin")?, directory: path("directory")? })
+    Ok(WorkloadKind::Command { words, stdin: path("stdin")?, directory: path("directory")? })
 }
 
 /// One entry of `workloads` with its sweeps spelled out, and its own `allocators` if it has any.
@@ -164,7 +167,7 @@ pub(super) fn read<'a>(
             [None, Some(path), None] => {
                 fields.allow("key of a trace", &[&COMMON[..], &["trace", "repeat"]].concat())?;
                 let repeat = fields.take("repeat").map_or(Ok(1), |it| it.count(1, 1_000_000))?;
-                Kind::Job(Workload::trace(path.text()?, repeat), Vec::new())
+                WorkloadKind::InProcess(Workload::trace(path.text()?, repeat), Vec::new())
             }
             [None, None, Some(words)] => command(words, fields)?,
             _ => {
@@ -184,20 +187,22 @@ impl WorkloadSpec {
     /// The files and folders that it names.
     pub fn paths(&mut self) -> Vec<&mut PathBuf> {
         match &mut self.kind {
-            Kind::Job(
+            WorkloadKind::InProcess(
                 Workload { source: Source::Trace { path, .. }, .. }
                 | Workload { sizes: Sizes::Profile(path), .. },
                 _,
             ) => vec![path],
-            Kind::Job(..) => Vec::new(),
-            Kind::Command { stdin, directory, .. } => stdin.iter_mut().chain(directory).collect(),
+            WorkloadKind::InProcess(..) => Vec::new(),
+            WorkloadKind::Command { stdin, directory, .. } => {
+                stdin.iter_mut().chain(directory).collect()
+            }
         }
     }
 
     /// The same with paths that hold from any folder.
     pub fn anchored(&self, folder: &Path) -> Self {
         let mut anchored = self.clone();
-        if let Kind::Command { directory, .. } = &mut anchored.kind {
+        if let WorkloadKind::Command { directory, .. } = &mut anchored.kind {
             directory.get_or_insert_default();
         }
         let is_file = |path: &&mut PathBuf| super::shipped::trace_name(path).is_none();
@@ -210,11 +215,11 @@ impl WorkloadSpec {
         let mut value = json!({"name": self.name});
         let mut set = |key: &str, item| value[key] = item;
         match &self.kind {
-            Kind::Job(Workload { source: Source::Trace { path, repeat }, .. }, _) => {
+            WorkloadKind::InProcess(Workload { source: Source::Trace { path, repeat }, .. }, _) => {
                 set("trace", json!(path.to_string_lossy()));
                 set("repeat", json!(repeat));
             }
-            Kind::Job(Workload { source, ops, live, sizes, .. }, threads) => {
+            WorkloadKind::InProcess(Workload { source, ops, live, sizes, .. }, threads) => {
                 if let Source::Pattern { name, keys } = source {
                     set("pattern", json!(name));
                     keys.iter().for_each(|(key, item)| set(key, json!(item)));
@@ -228,7 +233,7 @@ impl WorkloadSpec {
                 .into_iter()
                 .for_each(|it| set(it.0, it.1));
             }
-            Kind::Command { words, stdin, directory } => {
+            WorkloadKind::Command { words, stdin, directory } => {
                 set("command", words.iter().map(|word| word.to_string_lossy()).collect());
                 for (key, path) in [("stdin", stdin), ("directory", directory)] {
                     path.iter().for_each(|path| set(key, json!(path.to_string_lossy())));

@@ -41,7 +41,7 @@ impl Node {
     }
 }
 
-pub(crate) struct Document {
+pub(crate) struct YamlDocument {
     name: String,
     text: String,
     pub root: Node,
@@ -172,7 +172,7 @@ fn pass(
         .deserialize(serde_yaml::Deserializer::from_str(text))
 }
 
-impl Document {
+impl YamlDocument {
     pub fn parse(name: &str, text: &str) -> Result<Self> {
         // A closing `---` would begin a second, empty document.
         let text = text.replace("\r\n", "\n").replace('\r', "\n");

@@ -3,9 +3,10 @@
 mod plots;
 mod svg;
 
-use crate::analysis::track::history::{self, Trend};
-use crate::analysis::tune::Tuned;
-use crate::model::result::{Results, Standing};
+use crate::analysis::regression::history::Trend;
+use crate::analysis::tune::TuningState;
+use crate::base::text::printable;
+use crate::model::result::{OverallRatios, Results};
 use crate::render::{self, Block, Document, Row, is_numeric, tables};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
 use plots::Plot;
@@ -13,14 +14,14 @@ use plots::Plot;
 const STYLE: &str = include_str!("style.css");
 
 #[derive(Default)]
-pub(crate) struct Material {
+pub(crate) struct ReportInputs {
     pub results: Vec<Results>,
-    pub tunings: Vec<Tuned>,
+    pub tunings: Vec<TuningState>,
     pub trends: Vec<Trend>,
 }
 
 fn escape(text: &str) -> String {
-    render::printable(text)
+    printable(text)
         .replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('>', "&gt;")
@@ -97,12 +98,12 @@ fn section(
     }
 }
 
-fn sentence(it: &Standing) -> String {
+fn sentence(it: &OverallRatios) -> String {
     let named = |verdict| {
         it.cases
             .iter()
             .filter(|case| case.vs_baseline.as_ref().is_some_and(|it| it.verdict == verdict))
-            .map(|case| case.race_name())
+            .map(|case| case.benchmark_name())
             .collect::<Vec<_>>()
     };
     let overall = match it.time.verdict(USUAL_THRESHOLD) {
@@ -127,8 +128,8 @@ fn sentence(it: &Standing) -> String {
 }
 
 fn answer(results: &Results) -> String {
-    let mut standings = results.standings();
-    standings.sort_by(|a, b| a.time.ratio.total_cmp(&b.time.ratio));
+    let mut overall_ratios = results.overall_ratios();
+    overall_ratios.sort_by(|a, b| a.time.ratio.total_cmp(&b.time.ratio));
     let failed = results.cases.iter().filter(|case| case.status.is_failure()).count();
     let warnings = [
         (failed > 0).then(|| {
@@ -138,7 +139,7 @@ fn answer(results: &Results) -> String {
             .then(|| "This build was not optimized, so its times say nothing.".into()),
         results.run.is_interrupted.then(|| "The run was interrupted.".into()),
     ];
-    let lines: String = standings
+    let lines: String = overall_ratios
         .iter()
         .take(6)
         .map(sentence)
@@ -170,7 +171,7 @@ fn of_results(results: &Results) -> String {
     if !counters.0.is_empty() {
         counters.text(format!("Source: {}.", results.counters.note));
     }
-    let is_simulated = results.counters.source == crate::system::counters::Source::Simulated;
+    let is_simulated = results.counters.source == crate::system::counters::CounterSource::Simulated;
     [
         answer(results),
         section(
@@ -195,8 +196,8 @@ fn of_results(results: &Results) -> String {
     .concat()
 }
 
-pub(crate) fn page(material: &Material) -> String {
-    let of_tuning = |tuned: &Tuned| {
+pub(crate) fn page(inputs: &ReportInputs) -> String {
+    let of_tuning = |tuned: &TuningState| {
         let details =
             Document(tuned.workloads.iter().flat_map(|it| render::tuning::finding(it).0).collect());
         tag("h1", "Tuning")
@@ -208,24 +209,18 @@ pub(crate) fn page(material: &Material) -> String {
                 &details,
             )
     };
-    let mut body: String = material
-        .results
-        .iter()
-        .map(of_results)
-        .chain(material.tunings.iter().map(of_tuning))
-        .collect();
-    if !material.trends.is_empty() {
+    let mut body: String =
+        inputs.results.iter().map(of_results).chain(inputs.tunings.iter().map(of_tuning)).collect();
+    if !inputs.trends.is_empty() {
         body += &section(
             "History",
             "",
-            plots::history(&material.trends),
-            &history::document(&material.trends),
+            plots::history(&inputs.trends),
+            &render::history::document(&inputs.trends),
         );
     }
-    let title = tag(
-        "title",
-        &format!("weir: {}", material.results.first().map_or("report", Results::name)),
-    );
+    let title =
+        tag("title", &format!("weir: {}", inputs.results.first().map_or("report", Results::name)));
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\

@@ -2,11 +2,11 @@
 
 use indexmap::{IndexMap, IndexSet};
 
-use super::svg::{self, Axis, Point, Series};
-use crate::analysis::track::history::Trend;
+use super::svg::{self, PlotAxis, PlotPoint, Series};
+use crate::analysis::regression::history::Trend;
 use crate::analysis::tune::Finding;
-use crate::model::result::{Case, Measure, Results, Versus, race_name};
-use crate::render::number;
+use crate::base::units::number;
+use crate::model::result::{Case, Measure, Results, Versus, benchmark_name};
 use crate::stats::Ratio;
 use crate::system::counters::Event;
 
@@ -18,26 +18,26 @@ fn plain(value: f64) -> String {
     if value >= 1000.0 { number(value) } else { ((value * 1e4).round() / 1e4).to_string() }
 }
 
-fn ratio_axis(title: &str) -> Axis<'_> {
-    Axis { title, is_ratio: true, label: &plain }
+fn ratio_axis(title: &str) -> PlotAxis<'_> {
+    PlotAxis { title, is_ratio: true, label: &plain }
 }
 
-fn linear_axis(title: &str) -> Axis<'_> {
-    Axis { title, is_ratio: false, label: &plain }
+fn linear_axis(title: &str) -> PlotAxis<'_> {
+    PlotAxis { title, is_ratio: false, label: &plain }
 }
 
-fn at(x: f64, y: f64) -> Point {
-    Point { x, y, interval: None }
+fn at(x: f64, y: f64) -> PlotPoint {
+    PlotPoint { x, y, interval: None }
 }
 
-fn in_row(row: usize, ratio: Ratio) -> Point {
-    Point { x: ratio.ratio, y: row as f64, interval: ratio.low.zip(ratio.high) }
+fn in_row(row: usize, ratio: Ratio) -> PlotPoint {
+    PlotPoint { x: ratio.ratio, y: row as f64, interval: ratio.low.zip(ratio.high) }
 }
 
 /// A series for each allocator that has any point. Each keeps its style throughout the page.
 fn by_allocator<'a>(
     results: &Results,
-    points: impl IntoIterator<Item = (&'a str, Point)>,
+    points: impl IntoIterator<Item = (&'a str, PlotPoint)>,
 ) -> Vec<Series> {
     let mut all: IndexMap<&str, Vec<_>> =
         results.cases.iter().map(|case| (case.allocator.as_str(), Vec::new())).collect();
@@ -57,18 +57,21 @@ pub(super) fn ratios(
     pick: impl Fn(&Versus) -> Option<Ratio>,
 ) -> Option<Plot> {
     let ratio = |case: &Case| pick(case.vs_baseline.as_ref()?);
-    let races: Vec<_> =
-        results.races().filter(|race| race.iter().any(|case| ratio(case).is_some())).collect();
-    let points = races.iter().enumerate().flat_map(|(row, race)| {
-        race.iter()
+    let groups: Vec<_> = results
+        .by_benchmark()
+        .filter(|group| group.iter().any(|case| ratio(case).is_some()))
+        .collect();
+    let points = groups.iter().enumerate().flat_map(|(row, group)| {
+        group
+            .iter()
             .filter_map(move |case| Some((case.allocator.as_str(), in_row(row, ratio(case)?))))
     });
-    let baselines: IndexSet<_> = races.iter().map(|race| race[0].baseline.as_str()).collect();
+    let baselines: IndexSet<_> = groups.iter().map(|group| group[0].baseline.as_str()).collect();
     let title = format!(
         "{what} / {}; lower is better",
         if baselines.len() == 1 { baselines[0] } else { "baseline" }
     );
-    let rows: Vec<_> = races.iter().map(|race| race[0].race_name()).collect();
+    let rows: Vec<_> = groups.iter().map(|group| group[0].benchmark_name()).collect();
     (!rows.is_empty()).then(|| {
         (
             format!("{what}, with 95% intervals"),
@@ -120,7 +123,7 @@ pub(super) fn scaling(results: &Results) -> Vec<Plot> {
             })
             .collect();
         points.sort_by(|a, b| a.1.x.total_cmp(&b.1.x));
-        let threads = Axis {
+        let threads = PlotAxis {
             label: &|it| if it.fract() == 0.0 { plain(it) } else { String::new() },
             ..linear_axis("threads")
         };
@@ -153,7 +156,7 @@ pub(super) fn sweeps(results: &Results) -> Vec<Plot> {
                 [|it: &(&str, &str)| it.0.to_owned(), |it: &(&str, &str)| it.1.to_owned()]
                     .map(|part| values.iter().map(part).collect::<Vec<_>>().join(", "));
             groups
-                .entry(format!("{}: {family} by {keys}", case.race_name()))
+                .entry(format!("{}: {family} by {keys}", case.benchmark_name()))
                 .or_default()
                 .push((values, versus));
         }
@@ -178,7 +181,7 @@ pub(super) fn sweeps(results: &Results) -> Vec<Plot> {
 }
 
 pub(super) fn memory_over_time(results: &Results) -> Vec<Plot> {
-    let plot = |race: &[Case]| {
+    let plot = |group: &[Case]| {
         let samples = |case: &Case| {
             case.detail
                 .as_ref()
@@ -189,7 +192,7 @@ pub(super) fn memory_over_time(results: &Results) -> Vec<Plot> {
         let progress = |all: &[crate::model::result::Sample], ms: f64| {
             100.0 * ms / all.last().map_or(1.0, |last| last.ms)
         };
-        let resident = race.iter().flat_map(|case| {
+        let resident = group.iter().flat_map(|case| {
             let all = samples(case);
             all.iter()
                 .map(|it| {
@@ -198,14 +201,14 @@ pub(super) fn memory_over_time(results: &Results) -> Vec<Plot> {
                 .collect::<Vec<_>>()
         });
         let (mut series, first) =
-            (by_allocator(results, resident), race.iter().map(samples).find(|it| !it.is_empty())?);
+            (by_allocator(results, resident), group.iter().map(samples).find(|it| !it.is_empty())?);
         let live = first
             .iter()
             .filter_map(|it| Some(at(progress(&first, it.ms), it.live_bytes? as f64 / MIB)))
             .collect();
         series.push(Series { name: "live bytes".into(), style: 5, points: live });
         Some((
-            race[0].race_name(),
+            group[0].benchmark_name(),
             svg::points(
                 &series,
                 linear_axis("% of each one's run"),
@@ -214,11 +217,11 @@ pub(super) fn memory_over_time(results: &Results) -> Vec<Plot> {
             ),
         ))
     };
-    results.races().filter_map(plot).collect()
+    results.by_benchmark().filter_map(plot).collect()
 }
 
 pub(super) fn latency(results: &Results) -> Vec<Plot> {
-    let plot = |race: &[Case]| {
+    let plot = |group: &[Case]| {
         let rows: Vec<_> = ["allocate", "free"]
             .iter()
             .flat_map(|call| ["p50", "p99", "p99.9"].map(|it| format!("{call} {it}")))
@@ -236,7 +239,7 @@ pub(super) fn latency(results: &Results) -> Vec<Plot> {
                 })
                 .collect::<Vec<_>>()
         };
-        let points = race.iter().flat_map(|case| {
+        let points = group.iter().flat_map(|case| {
             (0..).zip(of_case(case)).filter_map(|(row, ns)| {
                 Some((case.allocator.as_str(), at(ns? as f64 / 1000.0, row.into())))
             })
@@ -244,12 +247,12 @@ pub(super) fn latency(results: &Results) -> Vec<Plot> {
         let series = by_allocator(results, points);
         (!series.is_empty()).then(|| {
             (
-                race[0].race_name(),
+                group[0].benchmark_name(),
                 svg::intervals(&rows, &series, ratio_axis("µs, with the clock's own cost")),
             )
         })
     };
-    results.races().filter_map(plot).collect()
+    results.by_benchmark().filter_map(plot).collect()
 }
 
 pub(super) fn front(finding: &Finding) -> Option<Plot> {
@@ -259,7 +262,10 @@ pub(super) fn front(finding: &Finding) -> Option<Plot> {
             .iter()
             .enumerate()
             .filter(|(index, _)| finding.front.contains(index) == on_front);
-        chosen.filter_map(|(_, it)| it.ratios()).map(|[time, memory]| at(memory, time)).collect()
+        chosen
+            .filter_map(|(_, it)| it.ratios())
+            .map(|ratios| at(ratios.memory, ratios.time))
+            .collect()
     };
     let series = [
         Series { name: "other candidates".into(), style: 5, points: points(false) },
@@ -268,7 +274,8 @@ pub(super) fn front(finding: &Finding) -> Option<Plot> {
     let plot = || {
         svg::points(&series, ratio_axis("peak memory / start"), ratio_axis("time / start"), false)
     };
-    (!finding.front.is_empty()).then(|| (race_name(&finding.workload, finding.threads), plot()))
+    (!finding.front.is_empty())
+        .then(|| (benchmark_name(&finding.workload, finding.threads), plot()))
 }
 
 pub(super) fn history(trends: &[Trend]) -> Vec<Plot> {

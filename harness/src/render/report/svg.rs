@@ -14,7 +14,7 @@ const SHAPES: [&str; 5] = [
 ];
 
 #[derive(Clone, Copy)]
-pub(super) struct Point {
+pub(super) struct PlotPoint {
     pub x: f64,
     pub y: f64,
     /// Of the figure that was measured.
@@ -25,11 +25,11 @@ pub(super) struct Series {
     pub name: String,
     /// Decides its colour and shape.
     pub style: usize,
-    pub points: Vec<Point>,
+    pub points: Vec<PlotPoint>,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Axis<'a> {
+pub(super) struct PlotAxis<'a> {
     pub title: &'a str,
     /// An axis of ratios always shows 1, and a linear one 0.
     pub is_ratio: bool,
@@ -43,7 +43,7 @@ struct Scale {
 }
 
 impl Scale {
-    fn new(axis: Axis, values: impl Iterator<Item = f64>, pixels: (f64, f64)) -> Self {
+    fn new(axis: PlotAxis, values: impl Iterator<Item = f64>, pixels: (f64, f64)) -> Self {
         let anchor = f64::from(u8::from(axis.is_ratio));
         let (low, high) = values
             .filter(|it| it.is_finite() && *it > 0.0)
@@ -138,7 +138,7 @@ fn legend(series: &[Series]) -> (String, f64) {
     (drawn, y + 10.0)
 }
 
-fn bottom_axis(axis: Axis, scale: &Scale, top: f64, bottom: f64) -> String {
+fn bottom_axis(axis: PlotAxis, scale: &Scale, top: f64, bottom: f64) -> String {
     let tick = |value: f64| {
         let (x, class) =
             (scale.at(value), if axis.is_ratio && value == 1.0 { "one" } else { "grid" });
@@ -164,10 +164,10 @@ fn frame(title: &str, height: f64, body: &str) -> String {
 }
 
 /// A band for each row, in which each series has a mark with its interval. A point's `y` is its row.
-pub(super) fn intervals(rows: &[String], series: &[Series], axis: Axis) -> String {
+pub(super) fn intervals(rows: &[String], series: &[Series], axis: PlotAxis) -> String {
     let ((mut body, top), left) = (legend(series), 126.0);
     // One wild interval must not squeeze all the others, so the estimates set the scale.
-    let ends = |it: &Point| {
+    let ends = |it: &PlotPoint| {
         it.interval.map_or([it.x; 2], |(low, high)| [low.max(it.x / 1.3), high.min(it.x * 1.3)])
     };
     let scale = Scale::new(
@@ -201,7 +201,7 @@ pub(super) fn intervals(rows: &[String], series: &[Series], axis: Axis) -> Strin
 }
 
 /// Points, joined by lines if `is_joined`. An interval is that of a point's `y`.
-pub(super) fn points(series: &[Series], across: Axis, up: Axis, is_joined: bool) -> String {
+pub(super) fn points(series: &[Series], across: PlotAxis, up: PlotAxis, is_joined: bool) -> String {
     let (mut body, top) = legend(series);
     let (top, left, bottom, all) =
         (top + LINE, 46.0, top + 185.0, || series.iter().flat_map(|it| &it.points));

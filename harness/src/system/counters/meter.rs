@@ -5,7 +5,7 @@ use std::fs;
 use super::client_request;
 use super::event::{Event, Reading};
 use super::hardware::{EventCounter, Target};
-use super::setup::{Setup, Source};
+use super::setup::{CounterSource, Setup};
 use super::software::Usage;
 
 /// Counts all the threads of this process, present and future, between `start` and `stop`.
@@ -83,7 +83,7 @@ struct Counters {
 impl Counters {
     fn open(setup: &Setup, targets: impl FnOnce() -> Vec<Target>) -> Counters {
         let mut hardware = Vec::new();
-        if setup.source == Source::Hardware {
+        if setup.source == CounterSource::Hardware {
             let targets = targets();
             for &event in setup.events.iter().filter(|event| !event.is_software()) {
                 if let Ok(counter) = EventCounter::open(event, &targets, setup.includes_kernel) {

@@ -27,7 +27,7 @@ pub enum Mode {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
-pub enum Source {
+pub enum CounterSource {
     /// The processor's performance unit, and the kernel for the software events.
     Hardware,
     /// Callgrind, and the kernel for the software events.
@@ -44,7 +44,7 @@ pub enum Source {
 #[non_exhaustive]
 pub struct Setup {
     /// Where the counts come from.
-    pub source: Source,
+    pub source: CounterSource,
     /// What is and is not counted, and why: to be shown once.
     #[serde(default)]
     pub note: String,
@@ -87,7 +87,7 @@ impl Setup {
 
     fn software(events: &[Event], note: String) -> Setup {
         let events = events.iter().copied().filter(|event| event.is_software()).collect();
-        Setup { source: Source::Software, note, events, includes_kernel: false }
+        Setup { source: CounterSource::Software, note, events, includes_kernel: false }
     }
 
     fn simulated(chosen: &[Event]) -> Result<Setup, SetupError> {
@@ -105,7 +105,7 @@ impl Setup {
         if !missing.is_empty() {
             note += &format!("; not simulated: {}", list(&missing));
         }
-        Ok(Setup { source: Source::Simulated, note, events, includes_kernel: false })
+        Ok(Setup { source: CounterSource::Simulated, note, events, includes_kernel: false })
     }
 
     /// `probe` opens one event, with or without the kernel.
@@ -140,7 +140,7 @@ impl Setup {
             note += &format!("; the performance unit lacks {}", list(&missing));
         }
         let events = chosen.iter().copied().filter(|event| !missing.contains(event)).collect();
-        Ok(Setup { source: Source::Hardware, note, events, includes_kernel })
+        Ok(Setup { source: CounterSource::Hardware, note, events, includes_kernel })
     }
 }
 

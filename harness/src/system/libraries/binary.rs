@@ -86,7 +86,16 @@ fn defines_malloc((symbols, names): Symbols<'_>) -> bool {
     })
 }
 
-/// Whether a file is a library and not a program; and the loader that it asks for, if any.
-pub fn interpreter_of(path: &Path) -> Result<(bool, Option<String>), LoadError> {
-    Binary::read(path).map(|binary| (binary.is_library, binary.interpreter))
+/// How an ELF file is loaded.
+pub struct ElfKind {
+    /// Whether it is a library and not a program.
+    pub is_library: bool,
+    /// The loader that it asks for, if any.
+    pub interpreter: Option<String>,
+}
+
+/// Reads from a file's headers how it is loaded.
+pub fn elf_kind(path: &Path) -> Result<ElfKind, LoadError> {
+    let binary = Binary::read(path)?;
+    Ok(ElfKind { is_library: binary.is_library, interpreter: binary.interpreter })
 }

@@ -30,8 +30,7 @@ impl Cache {
         let unusable = |error| LoadError::unfit(folder, format!("is unusable ({error}); {REMEDY}"));
         make_private(folder).map_err(unusable)?;
         let folder = folder.canonicalize().map_err(unusable)?;
-        // SAFETY: takes no arguments and cannot fail.
-        let user = unsafe { libc::geteuid() };
+        let user = rustix::process::geteuid().as_raw();
         let own = fs::metadata(&folder).map_err(LoadError::file(&folder))?;
         let mut shared = (own.uid() != user || own.mode() & 0o022 != 0).then_some(&*folder);
         // Whoever can write to a folder above can swap ours, unless that folder is sticky.

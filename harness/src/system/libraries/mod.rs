@@ -18,7 +18,7 @@ mod program;
 mod proof;
 mod search;
 
-pub use binary::interpreter_of;
+pub use binary::elf_kind;
 pub use embedded::Embedded;
 pub use environment::inherited_settings;
 pub use error::LoadError;

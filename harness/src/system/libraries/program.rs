@@ -1,6 +1,6 @@
 //! The executable behind a command, and whether a preload can reach it.
 
-use std::ffi::{CString, OsStr, OsString};
+use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
@@ -144,9 +144,7 @@ fn vet(path: &Path) -> Result<(), LoadError> {
 }
 
 fn has_capabilities(path: &Path) -> bool {
-    CString::new(path.as_os_str().as_bytes()).is_ok_and(|path| {
-        let name = c"security.capability";
-        // SAFETY: both strings end in a zero, and a size of 0 asks only for the value's length.
-        unsafe { libc::getxattr(path.as_ptr(), name.as_ptr(), std::ptr::null_mut(), 0) > 0 }
-    })
+    // An empty buffer asks only for the length of the value.
+    let length = rustix::fs::getxattr(path, "security.capability", &mut [0u8; 0]);
+    length.is_ok_and(|length| length > 0)
 }

@@ -4,15 +4,19 @@ use std::ffi::{CStr, CString, c_char, c_int, c_void};
 
 use weir_workloads::{Global, PatternSet};
 
-use super::{About, Allocator};
+use super::Allocator;
 use crate::model::protocol::Fault;
+use crate::model::registry::AllocatorInfo;
 use crate::worker::Session;
 
 pub(super) struct Jemalloc;
 
 impl Allocator for Jemalloc {
-    fn about(&self) -> About {
-        About { name: "jemalloc".into(), summary: "jemalloc 5, from the tikv-jemallocator crate" }
+    fn info(&self) -> AllocatorInfo {
+        AllocatorInfo {
+            name: "jemalloc".into(),
+            summary: "jemalloc 5, from the tikv-jemallocator crate",
+        }
     }
 
     fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {

@@ -8,24 +8,57 @@ mod preloaded;
 mod weir;
 
 use std::alloc::{GlobalAlloc, System};
+use std::collections::HashMap;
 
 use weir_workloads::{Global, PatternSet};
 
 pub(crate) use preloaded::Preloaded;
 
-use crate::harness::Registry;
 use crate::model::protocol::Fault;
+use crate::model::registry::{AllocatorInfo, Registry};
 use crate::worker::Session;
 
-pub(crate) struct About {
-    pub name: String,
-    pub summary: &'static str,
+/// An allocator's [`Allocator::serve`], with its type and that of the patterns erased.
+type Serve = Box<dyn FnOnce(&mut Session) -> Result<(), Fault>>;
+
+/// The allocators that are compiled into this program: their descriptions, and the code to run each.
+pub(crate) struct BuiltinAllocators {
+    registry: Registry,
+    by_name: HashMap<String, Serve>,
+}
+
+impl BuiltinAllocators {
+    /// The allocators that every build has, each compiled into the loops of the patterns `S`.
+    pub fn new<S: PatternSet>() -> Self {
+        let mut allocators = Self { registry: Registry::new::<S>(), by_name: HashMap::new() };
+        register::<S>(&mut allocators);
+        allocators
+    }
+
+    /// Adds an allocator, in place of any other of its name.
+    pub fn add<S: PatternSet>(&mut self, allocator: impl Allocator) {
+        let info = allocator.info();
+        self.by_name.insert(info.name.clone(), Box::new(|session| allocator.serve::<S>(session)));
+        self.registry.add(info);
+    }
+
+    pub fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
+    /// Runs the session on the allocator of this name.
+    pub(super) fn serve(&mut self, name: &str, session: &mut Session) -> Result<(), Fault> {
+        match self.by_name.remove(name) {
+            Some(serve) => serve(session),
+            None => Err(Fault::not_loaded(format!("this build has no allocator `{name}`"))),
+        }
+    }
 }
 
 /// An allocator under test.
 pub(crate) trait Allocator: 'static {
     /// Must not call the allocator, since every process asks this of every one.
-    fn about(&self) -> About;
+    fn info(&self) -> AllocatorInfo;
 
     /// Sets the allocator up, proves that its settings hold, and passes its heap to
     /// [`Session::run`]. It is called once, in a worker.
@@ -52,8 +85,8 @@ impl<A> Plain<A> {
 }
 
 impl<A: GlobalAlloc + Sync + 'static> Allocator for Plain<A> {
-    fn about(&self) -> About {
-        About { name: self.name.clone(), summary: self.summary }
+    fn info(&self) -> AllocatorInfo {
+        AllocatorInfo { name: self.name.clone(), summary: self.summary }
     }
 
     fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {
@@ -69,26 +102,26 @@ fn mimalloc_version() -> Option<String> {
     Some(preloaded::mimalloc_version(mi_version()))
 }
 
-pub(crate) fn register<S: PatternSet>(registry: &mut Registry) {
-    registry.add::<S>(Plain::new(
+fn register<S: PatternSet>(allocators: &mut BuiltinAllocators) {
+    allocators.add::<S>(Plain::new(
         "system",
         "The C library's malloc",
         || Some(crate::system::machine::glibc_version()),
         System,
     ));
-    registry.add::<S>(jemalloc::Jemalloc);
-    registry.add::<S>(Plain::new(
+    allocators.add::<S>(jemalloc::Jemalloc);
+    allocators.add::<S>(Plain::new(
         "mimalloc",
         "mimalloc 3, from the mimalloc crate",
         mimalloc_version,
         mimalloc::MiMalloc,
     ));
     #[cfg(feature = "snmalloc")]
-    registry.add::<S>(Plain::new(
+    allocators.add::<S>(Plain::new(
         "snmalloc",
         "snmalloc, from the snmalloc-rs crate",
         || None,
         snmalloc_rs::SnMalloc,
     ));
-    registry.add::<S>(weir::Weir);
+    allocators.add::<S>(weir::Weir);
 }

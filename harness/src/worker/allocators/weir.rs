@@ -6,10 +6,11 @@ use weir_alloc::pool::PoolClass;
 use weir_alloc::{Arena, PoolStats};
 use weir_workloads::{GlobalThread, Heap, Needs, PatternSet};
 
+use super::Allocator;
 use super::collected::Collected;
 use super::pools::{Framing, Shared, ThroughBuffers, open};
-use super::{About, Allocator};
 use crate::model::protocol::Fault;
+use crate::model::registry::AllocatorInfo;
 use crate::model::result::Trial;
 use crate::worker::Session;
 
@@ -62,8 +63,8 @@ fn fit_unit(config: Config, needs: Needs) -> Result<Config, Fault> {
 }
 
 impl Allocator for Weir {
-    fn about(&self) -> About {
-        About { name: "weir".into(), summary: "weir, with any pool class" }
+    fn info(&self) -> AllocatorInfo {
+        AllocatorInfo { name: "weir".into(), summary: "weir, with any pool class" }
     }
 
     fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {

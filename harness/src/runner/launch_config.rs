@@ -7,22 +7,25 @@ use std::process::Command;
 use indexmap::IndexMap;
 use weir_alloc::params::{BUFFERED, COMMIT_LIMIT};
 
-use crate::model::protocol::{Fault, Heap};
+use crate::model::protocol::{AllocatorChoice, Fault};
 use crate::model::result::Linkage;
-use crate::model::suite::{AllocatorSpec, Family, Source};
-use crate::system::libraries::{KNOWN, Library, interpreter_of};
+use crate::model::suite::{AllocatorOrigin, AllocatorSpec, Family};
+use crate::system::libraries::{KNOWN, Library, elf_kind};
 
 #[derive(Clone, Debug)]
-pub(super) struct Entrant {
+pub(super) struct LaunchConfig {
     /// The build of weir that runs its workers.
     pub program: PathBuf,
-    pub heap: Heap,
+    pub allocator: AllocatorChoice,
     pub linkage: Linkage,
     pub variables: Vec<(String, OsString)>,
 }
 
 /// The variables that give an allocator its settings, as a library or as a crate.
-pub(crate) fn settings(spec: &AllocatorSpec, is_library: bool) -> IndexMap<String, String> {
+pub(crate) fn setting_variables(
+    spec: &AllocatorSpec,
+    is_library: bool,
+) -> IndexMap<String, String> {
     let options =
         |show: fn((&String, &String)) -> String| spec.options.iter().map(show).collect::<Vec<_>>();
     let own = match spec.family() {
@@ -70,7 +73,7 @@ fn whole_program_library(spec: &AllocatorSpec, name: &str) -> Result<Option<Stri
     }
 }
 
-impl Entrant {
+impl LaunchConfig {
     /// `limit` is the memory that a `low-memory` job has.
     pub fn new(
         spec: &AllocatorSpec,
@@ -84,22 +87,22 @@ impl Entrant {
             spec.config =
                 spec.config.with(&COMMIT_LIMIT, own.min(limit)).map_err(Fault::unsupported)?;
         }
-        let (builtin, library) = match &spec.source {
-            Source::Builtin(name) if for_command => {
+        let (builtin, library) = match &spec.origin {
+            AllocatorOrigin::Builtin(name) if for_command => {
                 (name.as_str(), whole_program_library(&spec, name)?)
             }
-            Source::Builtin(name) => (name.as_str(), None),
-            Source::Library(name) => ("", Some(name.clone())),
-            Source::Build(path) if for_command => {
+            AllocatorOrigin::Builtin(name) => (name.as_str(), None),
+            AllocatorOrigin::Library(name) => ("", Some(name.clone())),
+            AllocatorOrigin::Build(path) if for_command => {
                 let printed = Command::new(path).arg("lib").output()?.stdout;
                 ("", Some(String::from_utf8_lossy(&printed).trim_end().into()))
             }
-            Source::Build(path) => {
+            AllocatorOrigin::Build(path) => {
                 program = path.clone();
                 ("weir", None)
             }
         };
-        let mut variables: Vec<(_, OsString)> = settings(&spec, library.is_some())
+        let mut variables: Vec<(_, OsString)> = setting_variables(&spec, library.is_some())
             .into_iter()
             .map(|(name, value)| (name, value.into()))
             .collect();
@@ -115,7 +118,7 @@ impl Entrant {
                 if spec.family() == Family::Glibc { Linkage::Libc } else { Linkage::Builtin };
             return Ok(Self {
                 program,
-                heap: Heap::Builtin { name: builtin.into(), options },
+                allocator: AllocatorChoice::Builtin { name: builtin.into(), options },
                 linkage,
                 variables,
             });
@@ -133,32 +136,36 @@ impl Entrant {
         variables.push(("LD_PRELOAD".into(), library.clone().into()));
         Ok(Self {
             program,
-            heap: Heap::Preloaded { library, options },
+            allocator: AllocatorChoice::Preloaded { library, options },
             linkage: Linkage::Preloaded,
             variables,
         })
     }
 
-    pub fn hollow() -> Result<Self, Fault> {
+    pub fn null_allocator() -> Result<Self, Fault> {
         Ok(Self {
             program: std::env::current_exe()?,
-            heap: Heap::Hollow,
+            allocator: AllocatorChoice::Null,
             linkage: Linkage::Builtin,
             variables: Vec::new(),
         })
     }
 
     pub fn library(&self) -> Option<&Path> {
-        if let Heap::Preloaded { library, .. } = &self.heap { Some(library) } else { None }
+        if let AllocatorChoice::Preloaded { library, .. } = &self.allocator {
+            Some(library)
+        } else {
+            None
+        }
     }
 
     /// glibc's loader lists its tunables as `NAME: VALUE (min: …)`.
     pub fn prove_glibc_options(&self, spec: &AllocatorSpec) -> Result<(), Fault> {
-        let loader = interpreter_of(&self.program)
+        let loader = elf_kind(&self.program)
             .map_err(Fault::not_loaded)?
-            .1
+            .interpreter
             .ok_or_else(|| Fault::not_loaded("a static build has no tunables"))?;
-        let listed = super::process::cleared(Command::new(loader))
+        let listed = super::worker_process::cleared(Command::new(loader))
             .arg("--list-tunables")
             .envs(self.variables.iter().cloned())
             .output()?;

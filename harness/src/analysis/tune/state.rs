@@ -4,13 +4,14 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::space::{Point, typed};
+use crate::model::resource::TimeAndMemory;
 use crate::model::suite::Goal;
 use crate::stats::{self, Ratio};
 
 pub(crate) const FORMAT: u64 = 1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Tuned {
+pub(crate) struct TuningState {
     pub format: u64,
     /// Changes with the suite, its `tune` section and the seed.
     pub definition: String,
@@ -21,7 +22,7 @@ pub(crate) struct Tuned {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Verdict {
+pub(crate) enum TuningVerdict {
     Better,
     NoGain,
     /// The search was interrupted, and `best` is only the best so far.
@@ -35,7 +36,7 @@ pub(crate) struct Finding {
     pub workload: String,
     pub threads: Option<usize>,
     pub tried: usize,
-    pub verdict: Verdict,
+    pub verdict: TuningVerdict,
     pub best: IndexMap<String, serde_json::Value>,
     /// The objective's ratio to the start, from fresh seeds.
     pub gain: Option<Ratio>,
@@ -61,14 +62,14 @@ pub(crate) struct Candidate {
     /// Where the search drew it on each axis; null on one that has no effect.
     pub places: Vec<Option<f64>>,
     /// For each trial, the logarithms of the ratios of its time and its memory to the start's.
-    pub logs: [Vec<f64>; 2],
+    pub logs: TimeAndMemory<Vec<f64>>,
     pub error: Option<String>,
 }
 
 impl Candidate {
     /// Its ratios of time and memory to the start's.
-    pub fn ratios(&self) -> Option<[f64; 2]> {
-        Some(self.logs.each_ref().map(|logs| stats::mean(logs).exp()))
+    pub fn ratios(&self) -> Option<TimeAndMemory<f64>> {
+        Some(self.logs.map(|logs| stats::mean(logs).exp()))
             .filter(|it| self.error.is_none() && it.iter().all(|it| it.is_finite()))
     }
 }
@@ -101,10 +102,10 @@ impl Finding {
             .enumerate()
             .filter_map(|(index, it)| Some((index, it.ratios()?)))
             .collect();
-        all.sort_by(|a, b| a.1[0].total_cmp(&b.1[0]));
+        all.sort_by(|a, b| a.1.time.total_cmp(&b.1.time));
         let mut leanest = f64::INFINITY;
         // A saving of under 2% is noise more often than not.
-        all.retain(|&(_, [_, memory])| {
+        all.retain(|&(_, TimeAndMemory { memory, .. })| {
             let is_leaner = memory < 0.98 * leanest;
             if is_leaner {
                 leanest = memory;

@@ -4,20 +4,26 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
+use rustix::process::{
+    Pid, Resource, Rlimit, Signal, WaitId, WaitIdOptions, kill_process,
+    set_parent_process_death_signal, setrlimit, waitid,
+};
+
 use crate::base::interrupt;
-use crate::model::protocol::{Channel, Fault, Order, Reply, Request, Work};
-use crate::model::result::{Detail, Status, Trial};
+use crate::model::process_end::{describe_end, last_lines};
+use crate::model::protocol::{Channel, Fault, Measurements, Order, Reply, Request, RequestKind};
+use crate::model::result::Status;
 use crate::system::libraries::inherited_settings;
 use crate::worker;
 
 /// How often a wait looks for Ctrl-C.
 const POLL: Duration = Duration::from_millis(200);
 
-pub(super) struct Process {
+pub(super) struct WorkerProcess {
     child: Child,
     channel: Channel,
     errors: File,
@@ -28,35 +34,13 @@ pub(super) struct Process {
     spent: Duration,
 }
 
-/// The last few lines of a process's error output, to follow a message.
-fn tail(errors: &[u8]) -> String {
-    let text = String::from_utf8_lossy(&errors[errors.len().saturating_sub(1000)..]);
-    let lines: Vec<_> = text.lines().map(str::trim_end).filter(|line| !line.is_empty()).collect();
-    if lines.is_empty() {
-        String::new()
-    } else {
-        format!(": {}", lines[lines.len().saturating_sub(5)..].join("\n"))
-    }
-}
-
-pub(crate) fn describe_end(who: &str, end: ExitStatus, errors: &[u8]) -> Fault {
-    match end.signal() {
-        // The kernel leaves no other sign.
-        Some(libc::SIGKILL) => Fault::new(
-            Status::OutOfMemory,
-            format!("{who} was killed, most likely for lack of memory{}", tail(errors)),
-        ),
-        _ => Fault::new(Status::Crashed, format!("{who} ended with {end}{}", tail(errors))),
-    }
-}
-
 /// A command with none of this process's allocator settings.
 pub(super) fn cleared(mut command: Command) -> Command {
     inherited_settings().iter().for_each(|name| _ = command.env_remove(name));
     command
 }
 
-impl Process {
+impl WorkerProcess {
     /// Starts `command`, which is a build of weir, as a worker.
     pub fn spawn(
         mut command: Command,
@@ -73,15 +57,15 @@ impl Process {
         // SAFETY: the hook makes two system calls.
         unsafe {
             command.process_group(0).pre_exec(|| {
-                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                libc::setrlimit(libc::RLIMIT_CORE, &libc::rlimit { rlim_cur: 0, rlim_max: 0 });
+                let _ = set_parent_process_death_signal(Some(Signal::KILL));
+                let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
                 Ok(())
             });
         }
         let child = command.spawn()?;
         drop(command);
         ours.set_write_timeout(Some(timeout))?;
-        let is_launcher = matches!(request.work, Work::Command(_));
+        let is_launcher = matches!(request.kind, RequestKind::Command(_));
         let mut process = Self {
             child,
             channel: Channel::new(ours),
@@ -118,7 +102,7 @@ impl Process {
             let (start, left) = (Instant::now(), self.timeout.saturating_sub(self.spent));
             if left.is_zero() || interrupt::status().is_some() {
                 self.end()?;
-                let errors = tail(&self.error_output());
+                let errors = last_lines(&self.error_output());
                 let cause = format!("it took over {:?} in one trial{errors}", self.timeout);
                 return Err(Fault::new(Status::Timeout, cause));
             }
@@ -153,24 +137,17 @@ impl Process {
     /// Stops all its threads, so that none runs in another worker's turn.
     pub fn pause(&mut self) {
         if !self.is_launcher {
-            // SAFETY: the child has not been waited for, and `waitid` writes only to `info`.
-            unsafe {
-                let mut info = std::mem::zeroed();
-                libc::kill(self.child.id() as i32, libc::SIGSTOP);
-                libc::waitid(
-                    libc::P_PID,
-                    self.child.id(),
-                    &mut info,
-                    libc::WSTOPPED | libc::WEXITED | libc::WNOWAIT,
-                );
-            }
+            let pid = Pid::from_child(&self.child);
+            let _ = kill_process(pid, Signal::STOP);
+            // `NOWAIT` leaves the status of a worker that has died for `end` to collect.
+            let until = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            let _ = waitid(WaitId::Pid(pid), until);
         }
     }
 
     fn ask(&mut self, order: Order) -> Result<Reply, Fault> {
         let _ = self.channel.send(&order);
-        // SAFETY: the child has not been waited for.
-        unsafe { libc::kill(self.child.id() as i32, libc::SIGCONT) };
+        let _ = kill_process(Pid::from_child(&self.child), Signal::CONT);
         self.receive()
     }
 
@@ -182,7 +159,7 @@ impl Process {
         }
     }
 
-    pub fn finish(&mut self) -> Result<(Trial, Detail), Fault> {
+    pub fn finish(&mut self) -> Result<Measurements, Fault> {
         match self.ask(Order::Finish)? {
             Reply::Done(done) => Ok(*done),
             other => Self::out_of_turn(other),
@@ -202,7 +179,7 @@ impl Process {
     }
 }
 
-impl Drop for Process {
+impl Drop for WorkerProcess {
     fn drop(&mut self) {
         let _ = self.end();
     }

@@ -2,16 +2,14 @@
 //! own run's baseline is compared, and instruction counts where both runs have the same kind.
 
 use super::{Change, Judgement, Judgements};
-use crate::model::result::{Case, Measure, Results, Status};
+use crate::model::result::{Case, CasePair, Measure, Results, Status};
 use crate::stats::{Ratio, USUAL_RISK};
 use crate::system::counters::Event;
 
 const MEASURES: [Measure; 3] =
     [Measure::Time, Measure::Memory, Measure::Counter(Event::Instructions)];
 
-type Pair<'a> = (&'a Case, Option<&'a Case>);
-
-fn logs((case, baseline): Pair, measure: Measure) -> Vec<f64> {
+fn logs(CasePair { case, baseline }: CasePair, measure: Measure) -> Vec<f64> {
     match (measure, baseline) {
         (Measure::Counter(_), _) => {
             case.trials.iter().filter_map(|trial| measure.of(trial)).map(f64::ln).collect()
@@ -34,15 +32,15 @@ fn about(case: &Case, verdict: Change) -> Judgement {
 
 /// `None` for a baseline of which there is nothing to say.
 fn judge(
-    old: Pair,
-    new: Pair,
+    old: CasePair,
+    new: CasePair,
     measures: &[Measure],
     threshold: f64,
     risk: f64,
 ) -> Option<Judgement> {
-    let case = new.0;
-    match (old.0.status, case.status) {
-        _ if old.0.definition != case.definition => return Some(about(case, Change::Changed)),
+    let case = new.case;
+    match (old.case.status, case.status) {
+        _ if old.case.definition != case.definition => return Some(about(case, Change::Changed)),
         (Status::Ok, Status::Ok) => {}
         (Status::Ok, status) => {
             return Some(Judgement {
@@ -93,18 +91,19 @@ pub(crate) fn compare(base: &Results, new: &Results, threshold: f64) -> Judgemen
         (it.counters.source, it.counters.includes_kernel, it.machine.architecture.clone())
     };
     let measures = &MEASURES[..if counts(base) == counts(new) { 3 } else { 2 }];
-    let mut old: indexmap::IndexMap<_, _> = base.pairs().map(|pair| (pair.0.id(), pair)).collect();
+    let mut old: indexmap::IndexMap<_, _> =
+        base.pairs().map(|pair| (pair.case.id(), pair)).collect();
     let tests = new
         .pairs()
         .map(|pair| measures.iter().filter(|&&it| !logs(pair, it).is_empty()).count())
         .sum::<usize>();
     let risk = USUAL_RISK / tests.max(1) as f64;
-    let judge = |pair: Pair| match old.shift_remove(&pair.0.id()) {
+    let judge = |pair: CasePair| match old.shift_remove(&pair.case.id()) {
         Some(old) => judge(old, pair, measures, threshold, risk),
-        None => Some(about(pair.0, Change::New)),
+        None => Some(about(pair.case, Change::New)),
     };
     let mut cases: Vec<_> = new.pairs().filter_map(judge).collect();
-    cases.extend(old.values().map(|pair| about(pair.0, Change::Gone)));
+    cases.extend(old.values().map(|pair| about(pair.case, Change::Gone)));
 
     let mut notes = vec![
         "Time and peak are each run's own ratio to its baseline. Only \

@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 
 use crate::base::error::{Error, Result};
-use crate::model::result::{Results, Run};
+use crate::model::result::{Results, RunInfo, Shard};
 
 pub(crate) fn merge(mut shards: Vec<(PathBuf, Results)>) -> Result<Results> {
     let how = |it: &Results| {
         (
             it.suite.clone(),
-            it.run.shard.map(|shard| shard.1),
+            it.run.shard.map(|shard| shard.count),
             it.run.interleave,
             it.run.detail_waits_ms.clone(),
             it.counters.source,
@@ -31,11 +31,11 @@ pub(crate) fn merge(mut shards: Vec<(PathBuf, Results)>) -> Result<Results> {
         };
         return Err(Error::new(cause).at(path.display()));
     }
-    let of = first.run.shard.map_or(0, |shard| shard.1);
+    let of = first.run.shard.map_or(0, |shard| shard.count);
     let fault = |index| {
         let paths: Vec<_> = shards
             .iter()
-            .filter(|it| it.1.run.shard == Some((index, of)))
+            .filter(|it| it.1.run.shard == Some(Shard { index, count: of }))
             .map(|it| it.0.display().to_string())
             .collect();
         match paths.len() {
@@ -63,6 +63,6 @@ pub(crate) fn merge(mut shards: Vec<(PathBuf, Results)>) -> Result<Results> {
     whole
         .cases
         .sort_by_cached_key(|case| workloads.iter().position(|it| it["name"] == case.workload));
-    whole.run = Run { shard: None, ..whole.run };
+    whole.run = RunInfo { shard: None, ..whole.run };
     Ok(whole)
 }

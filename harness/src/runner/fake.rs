@@ -2,8 +2,9 @@
 
 use super::Runner;
 use crate::base::error::Result;
-use crate::model::plan::Task;
+use crate::model::plan::Benchmark;
 use crate::model::protocol::Fault;
+use crate::model::resource::TimeAndMemory;
 use crate::model::result::Trial;
 use crate::model::suite::AllocatorSpec;
 use crate::stats::noise;
@@ -12,30 +13,30 @@ use crate::stats::noise;
 const TIME_NOISE: f64 = 0.02;
 
 /// `truth` gives an allocator's time and memory, both near 1; or `None` if it cannot run.
-pub(crate) struct Simulated<F> {
+pub(crate) struct FakeRunner<F> {
     pub truth: F,
     pub rng: fastrand::Rng,
     /// The trials so far, of all but the baseline.
     pub trials: usize,
 }
 
-impl<F: Fn(&Task, &AllocatorSpec) -> Option<(f64, f64)>> Simulated<F> {
+impl<F: Fn(&Benchmark, &AllocatorSpec) -> Option<TimeAndMemory<f64>>> FakeRunner<F> {
     pub fn new(seed: u64, truth: F) -> Self {
         Self { truth, rng: fastrand::Rng::with_seed(seed), trials: 0 }
     }
 }
 
-impl<F: Fn(&Task, &AllocatorSpec) -> Option<(f64, f64)>> Runner for Simulated<F> {
-    fn race(
+impl<F: Fn(&Benchmark, &AllocatorSpec) -> Option<TimeAndMemory<f64>>> Runner for FakeRunner<F> {
+    fn run_trial(
         &mut self,
-        task: &Task,
-        entrants: &[&AllocatorSpec],
-        _: super::Draw,
+        benchmark: &Benchmark,
+        allocators: &[&AllocatorSpec],
+        _: super::TrialSeed,
     ) -> Result<Vec<Result<Trial, Fault>>> {
-        self.trials += entrants.len() - 1;
+        self.trials += allocators.len() - 1;
         let drift = noise(&mut self.rng, 0.2);
         let trial = |spec: &&AllocatorSpec| {
-            let (time, memory) = (self.truth)(task, spec)
+            let TimeAndMemory { time, memory } = (self.truth)(benchmark, spec)
                 .ok_or_else(|| Fault::new(crate::model::result::Status::Crashed, "planted"))?;
             let wall_ns = (1e8 * time * (drift + noise(&mut self.rng, TIME_NOISE)).exp()) as u64;
             Ok(Trial {
@@ -44,6 +45,6 @@ impl<F: Fn(&Task, &AllocatorSpec) -> Option<(f64, f64)>> Runner for Simulated<F>
                 ..Trial::default()
             })
         };
-        Ok(entrants.iter().map(trial).collect())
+        Ok(allocators.iter().map(trial).collect())
     }
 }

@@ -8,46 +8,52 @@ use std::time::{Duration, Instant};
 
 use super::{Change, Judgement};
 use crate::base::error::Result;
-use crate::model::plan::Task;
-use crate::model::result::{Measure, Status};
+use crate::model::plan::Benchmark;
+use crate::model::resource::{Resource, TimeAndMemory};
+use crate::model::result::{Status, is_mixed};
 use crate::model::suite::AllocatorSpec;
-use crate::runner::{Draw, Runner};
+use crate::runner::{ProcessRunner, Runner, TrialSeed};
 use crate::stats::{self, Ratio, USUAL_RISK};
 
 /// The numbers of trials at which a case is looked at.
 const LOOKS: [usize; 7] = [5, 8, 12, 18, 27, 40, 60];
-const MEASURES: [Measure; 2] = [Measure::Time, Measure::Memory];
+
 /// The risk of the interval that has to lie below the threshold for a case to pass.
 const PASSING_RISK: f64 = 0.02;
 const LEAST_CONFIRMING: usize = 6;
 
 pub(crate) struct Gate<'a> {
     pub runner: &'a mut dyn Runner,
-    pub sides: [&'a AllocatorSpec; 2],
+    pub base: &'a AllocatorSpec,
+    pub new: &'a AllocatorSpec,
     pub threshold: f64,
     pub budget: Duration,
     pub least_trials: usize,
     pub seed: u64,
     /// Told of the share of the budget that is spent.
-    pub on_progress: &'a mut dyn FnMut(&Task, f64),
+    pub on_progress: &'a mut dyn FnMut(&Benchmark, f64),
 }
 
-struct Case<'a> {
-    task: &'a Task,
-    logs: [Vec<f64>; 2],
+struct CaseState<'a> {
+    benchmark: &'a Benchmark,
+    logs: TimeAndMemory<Vec<f64>>,
     ruling: Option<(Change, Option<String>)>,
 }
 
 impl Gate<'_> {
-    fn add_trials(&mut self, case: &mut Case, total: usize) -> Result<()> {
-        while case.logs[0].len() < total && case.ruling.is_none() {
-            let draw = Draw::new(self.seed, case.logs[0].len() as u64);
-            case.ruling = match &self.runner.race(case.task, &self.sides, draw)?[..] {
+    fn add_trials(&mut self, case: &mut CaseState, total: usize) -> Result<()> {
+        while case.logs.time.len() < total && case.ruling.is_none() {
+            let trial_seed = TrialSeed::new(self.seed, case.logs.time.len() as u64);
+            case.ruling = match &self.runner.run_trial(
+                case.benchmark,
+                &[self.base, self.new],
+                trial_seed,
+            )?[..]
+            {
                 [Ok(base), Ok(new)] => {
-                    MEASURES
-                        .iter()
-                        .zip(&mut case.logs)
-                        .for_each(|(measure, logs)| logs.extend(measure.log_ratio(new, base)));
+                    for resource in Resource::ALL {
+                        case.logs[resource].extend(resource.measure().log_ratio(new, base));
+                    }
                     None
                 }
                 [base, Err(new)] if new.status != Status::Unsupported || base.is_ok() => {
@@ -63,12 +69,15 @@ impl Gate<'_> {
         Ok(())
     }
 
-    fn look(&mut self, case: &mut Case, risk: f64) -> Result<()> {
-        let (limit, seen) = (1.0 + self.threshold, case.logs[0].len());
+    fn look(&mut self, case: &mut CaseState, risk: f64) -> Result<()> {
+        let (limit, seen) = (1.0 + self.threshold, case.logs.time.len());
         let is_suspect = |logs: &[f64]| {
             Ratio::of(logs, risk).is_some_and(|it| it.ratio > limit && it.is_above(1.0))
         };
-        let suspects: Vec<_> = (0..2).filter(|&at| is_suspect(&case.logs[at])).collect();
+        let suspects: Vec<_> = Resource::ALL
+            .into_iter()
+            .filter(|&resource| is_suspect(&case.logs[resource]))
+            .collect();
         if !suspects.is_empty() {
             self.add_trials(case, seen + (seen / 2).max(LEAST_CONFIRMING))?;
             let holds = |logs: &[f64]| {
@@ -77,8 +86,8 @@ impl Gate<'_> {
             };
             let confirmed: Vec<_> = suspects
                 .into_iter()
-                .filter(|&at| holds(&case.logs[at]))
-                .map(|at| MEASURES[at].name())
+                .filter(|&resource| holds(&case.logs[resource]))
+                .map(|resource| resource.name())
                 .collect();
             case.ruling = case.ruling.take().or((!confirmed.is_empty())
                 .then(|| (Change::Regression, Some(confirmed.join(" and ")))));
@@ -99,14 +108,14 @@ impl Gate<'_> {
     }
 
     /// Every case gets its first look, whatever the budget.
-    pub fn run(mut self, tasks: &[&Task]) -> Result<Vec<Judgement>> {
-        let mut cases: Vec<_> = tasks
+    pub fn run(mut self, benchmarks: &[&Benchmark]) -> Result<Vec<Judgement>> {
+        let mut cases: Vec<_> = benchmarks
             .iter()
-            .map(|task| Case { task, logs: Default::default(), ruling: None })
+            .map(|benchmark| CaseState { benchmark, logs: Default::default(), ruling: None })
             .collect();
         // Only one side of each interval can raise an alarm.
         let (risk, start) = (
-            2.0 * USUAL_RISK / (cases.len() * MEASURES.len() * LOOKS.len()) as f64,
+            2.0 * USUAL_RISK / (cases.len() * Resource::ALL.len() * LOOKS.len()) as f64,
             Instant::now(),
         );
         for (look, trials) in LOOKS
@@ -117,38 +126,38 @@ impl Gate<'_> {
             // The likeliest regressions come first, in case the budget runs out.
             let mut open: Vec<_> = cases
                 .iter_mut()
-                .filter(|it| it.ruling.is_none() && it.logs[0].len() < trials)
+                .filter(|it| it.ruling.is_none() && it.logs.time.len() < trials)
                 .collect();
-            let worst = |case: &Case| {
+            let worst = |case: &CaseState| {
                 case.logs.iter().map(|logs| stats::mean(logs)).fold(f64::MIN, f64::max)
             };
             open.sort_by(|a, b| worst(b).total_cmp(&worst(a)));
             for case in open {
-                let seen = case.logs[0].len();
-                while case.logs[0].len() < trials
+                let seen = case.logs.time.len();
+                while case.logs.time.len() < trials
                     && case.ruling.is_none()
                     && (look == 0 || start.elapsed() < self.budget)
                 {
                     (self.on_progress)(
-                        case.task,
+                        case.benchmark,
                         start.elapsed().div_duration_f64(self.budget).min(1.0),
                     );
-                    self.add_trials(case, case.logs[0].len() + 1)?;
+                    self.add_trials(case, case.logs.time.len() + 1)?;
                 }
-                if case.ruling.is_none() && case.logs[0].len() > seen {
+                if case.ruling.is_none() && case.logs.time.len() > seen {
                     self.look(case, risk)?;
                 }
             }
         }
-        let judge = |Case { task, logs, ruling }| {
-            let ((verdict, note), trials) = (ruling.unwrap_or_default(), logs[0].len());
-            let [time, memory] =
-                logs.map(|logs| Ratio::of(&logs, USUAL_RISK).filter(|_| verdict != Change::Failed));
-            let (workload, allocator) = (task.workload.clone(), self.sides[1].name.clone());
+        let judge = |CaseState { benchmark, logs, ruling }: CaseState| {
+            let ((verdict, note), trials) = (ruling.unwrap_or_default(), logs.time.len());
+            let TimeAndMemory { time, memory } =
+                logs.map(|logs| Ratio::of(logs, USUAL_RISK).filter(|_| verdict != Change::Failed));
+            let (workload, allocator) = (benchmark.workload.clone(), self.new.name.clone());
             Judgement {
                 workload,
                 allocator,
-                threads: task.threads,
+                threads: benchmark.threads,
                 verdict,
                 time,
                 memory,
@@ -161,37 +170,58 @@ impl Gate<'_> {
     }
 }
 
+/// What the reader of a verdict must know about the way that the two sides are linked.
+pub(crate) fn linkage_notes(
+    runner: &mut ProcessRunner,
+    benchmark: &Benchmark,
+    base: &AllocatorSpec,
+    new: &AllocatorSpec,
+) -> Vec<String> {
+    let base = runner.identify(benchmark, base);
+    let new = runner.identify(benchmark, new);
+    if is_mixed(base.linkage, new.linkage) {
+        vec![
+            "Mixed: one side is compiled in and the other preloaded, which is slower in itself."
+                .into(),
+        ]
+    } else {
+        Vec::new()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::suite::Source;
-    use crate::runner::simulated::Simulated;
+    use crate::model::suite::AllocatorOrigin;
+    use crate::runner::fake::FakeRunner;
 
     /// How many of 40 gates give the first of four cases each verdict, or any other case an alarm.
     fn verdicts(planted: Option<(f64, f64)>, verdict: Change) -> (usize, usize) {
-        let (sides, tasks) = (
-            ["base", "new"].map(|name| AllocatorSpec::new(name, Source::Builtin(name.into()))),
-            ["a", "b", "c", "d"].map(Task::imaginary),
+        let (sides, benchmarks) = (
+            ["base", "new"]
+                .map(|name| AllocatorSpec::new(name, AllocatorOrigin::Builtin(name.into()))),
+            ["a", "b", "c", "d"].map(Benchmark::placeholder),
         );
         let gate = |seed| {
-            let truth = |task: &Task, spec: &AllocatorSpec| {
-                if (&*task.workload, &*spec.name) == ("a", "new") {
-                    planted
+            let truth = |benchmark: &Benchmark, spec: &AllocatorSpec| {
+                if (&*benchmark.workload, &*spec.name) == ("a", "new") {
+                    planted.map(|(time, memory)| TimeAndMemory { time, memory })
                 } else {
-                    Some((1.0, 1.0))
+                    Some(TimeAndMemory { time: 1.0, memory: 1.0 })
                 }
             };
-            let (runner, budget) = (&mut Simulated::new(seed, truth), Duration::MAX);
+            let (runner, budget) = (&mut FakeRunner::new(seed, truth), Duration::MAX);
             Gate {
                 runner,
-                sides: sides.each_ref(),
+                base: &sides[0],
+                new: &sides[1],
                 threshold: 0.03,
                 budget,
                 least_trials: 1,
                 seed,
                 on_progress: &mut |_, _| (),
             }
-            .run(&tasks.each_ref())
+            .run(&benchmarks.each_ref())
             .unwrap()
         };
         let gates: Vec<_> = (0..40).map(gate).collect();

@@ -1,0 +1,187 @@
+//! Tunes a whole suite: one [`Search`] for each benchmark, with a state that can be saved and resumed.
+
+use std::path::Path;
+
+use super::export::{shell_variables, tuned_spec, tuned_suite};
+use super::{Budget, FORMAT, Finding, Search, TuningState, TuningVerdict, default_axes};
+use crate::base::error::{Error, Result};
+use crate::base::files::{self, Digest};
+use crate::base::interrupt;
+use crate::model::plan::Plan;
+use crate::model::registry::Registry;
+use crate::model::suite::{Axis, Family, Goal, Suite, Tuning};
+use crate::runner::Runner;
+
+/// Gives the tuning that a suite asks for, and makes its start the suite's only allocator. `start`
+/// takes the place of the suite's own choice.
+pub(crate) fn prepare(
+    suite: &mut Suite,
+    start: Option<&str>,
+    registry: &Registry,
+) -> Result<Tuning> {
+    let weir = suite
+        .allocators
+        .iter()
+        .find(|it| it.family() == Family::Weir)
+        .map_or("weir", |it| &it.name)
+        .to_owned();
+    let mut tuning = suite.tune.clone().unwrap_or(Tuning {
+        start: weir,
+        minimize: Goal::Time,
+        bounds: Default::default(),
+        space: None,
+    });
+    let start = suite.allocators_named(start.unwrap_or(&tuning.start), registry)?.swap_remove(0);
+    if tuning.minimize == Goal::Reservoir && start.family() != Family::Weir {
+        return Err(Error::new("`minimize: reservoir` must start from weir"));
+    }
+    (tuning.start, suite.baseline) = (start.name.clone(), Some(start.name.clone()));
+    suite.replace_allocators(vec![start]);
+    Ok(tuning)
+}
+
+/// Is told how a tuning is going, so that it can show that and save the state.
+pub(crate) trait Observer {
+    /// The search of the `index`th benchmark has done `share` of its work, from 0 to 1.
+    fn progressed(&mut self, state: &TuningState, index: usize, share: f64);
+
+    /// The search of the `index`th benchmark has ended, or was interrupted.
+    fn finished(&mut self, state: &TuningState, index: usize);
+}
+
+/// The searches of one suite.
+pub(crate) struct Tuner<'a> {
+    suite: &'a Suite,
+    tuning: &'a Tuning,
+    pub plan: Plan,
+    /// What may vary, for each benchmark of the plan.
+    spaces: Vec<Vec<Axis>>,
+    pub state: TuningState,
+    /// Whether a search has ended in an error. Its finding's note has the cause.
+    pub has_failed: bool,
+}
+
+impl<'a> Tuner<'a> {
+    /// Plans the searches. The suite and the tuning are as [`prepare`] left them.
+    pub fn new(suite: &'a Suite, tuning: &'a Tuning, registry: &Registry) -> Result<Self> {
+        let mut plan = Plan::new(suite, registry, None)?;
+        if tuning.minimize == Goal::Reservoir {
+            plan.comparisons.retain(|comparison| {
+                comparison.benchmark.job().is_some_and(|job| job.memory_limit().is_some())
+            });
+        }
+        if plan.comparisons.is_empty() {
+            return Err(Error::new(
+                "`minimize: reservoir` needs a workload with `pattern: low-memory`",
+            ));
+        }
+        let start = &suite.allocators[0];
+        let mut spaces = Vec::new();
+        let mut findings = Vec::new();
+        for comparison in &plan.comparisons {
+            spaces.push(match &tuning.space {
+                Some(axes) => axes.clone(),
+                None => default_axes(start, &comparison.benchmark)?,
+            });
+            findings.push(Finding {
+                workload: comparison.benchmark.workload.clone(),
+                threads: comparison.benchmark.threads,
+                ..Finding::default()
+            });
+        }
+        let state = TuningState {
+            format: FORMAT,
+            definition: Digest::of(&(suite.to_value(), tuning)),
+            start: start.name.clone(),
+            minimize: tuning.minimize,
+            workloads: findings,
+        };
+        Ok(Self { suite, tuning, plan, spaces, state, has_failed: false })
+    }
+
+    /// Goes on from the state that is saved in this file, if there is one.
+    pub fn resume(&mut self, path: &Path) -> Result<()> {
+        if !path.exists() {
+            return Ok(());
+        }
+        let stored: TuningState = files::read_stored(path, "a tuning's state", FORMAT)?;
+        if stored.definition != self.state.definition
+            || stored.workloads.len() != self.state.workloads.len()
+        {
+            return Err(Error::new("it is from another suite, space or seed")
+                .help("run without --resume")
+                .at(path.display()));
+        }
+        self.state = stored;
+        Ok(())
+    }
+
+    /// Runs each search that has no verdict yet, until the user interrupts. `trials` is the fewest to
+    /// confirm a gain with.
+    pub fn run(
+        &mut self,
+        runner: &mut dyn Runner,
+        budget: Budget,
+        trials: usize,
+        observer: &mut dyn Observer,
+    ) {
+        let start = &self.suite.allocators[0];
+        for (index, (comparison, axes)) in
+            self.plan.comparisons.iter().zip(&self.spaces).enumerate()
+        {
+            let benchmark = &comparison.benchmark;
+            let mut finding = self.state.workloads[index].clone();
+            if finding.verdict != TuningVerdict::NotConfirmed || interrupt::check().is_err() {
+                continue;
+            }
+            let on_progress = &mut |finding: &Finding, share: f64| {
+                self.state.workloads[index] = finding.clone();
+                observer.progressed(&self.state, index, share);
+            };
+            let search = Search {
+                runner,
+                benchmark,
+                start,
+                tuning: self.tuning,
+                axes,
+                seed: self.suite.seed,
+                budget,
+                trials,
+                finding: &mut finding,
+                on_progress,
+            };
+            if let Err(error) = search.run()
+                && interrupt::check().is_ok()
+            {
+                finding.verdict = TuningVerdict::NoGain;
+                finding.note = Some(error.to_string());
+                finding.best.clear();
+                finding.gain = None;
+                self.has_failed = true;
+            }
+            finding.paste = if finding.best.is_empty() {
+                None
+            } else {
+                tuned_spec(start, axes, &finding)
+                    .ok()
+                    .and_then(|spec| shell_variables(spec, benchmark))
+            };
+            self.state.workloads[index] = finding;
+            observer.finished(&self.state, index);
+        }
+    }
+
+    /// The text of a suite in which each workload runs its tuned allocator against the start.
+    pub fn tuned_suite(&self) -> Result<String> {
+        let start = &self.suite.allocators[0];
+        let mut tuned = Vec::new();
+        for (finding, axes) in self.state.workloads.iter().zip(&self.spaces) {
+            let spec = match finding.verdict {
+                TuningVerdict::Better => Some(tuned_spec(start, axes, finding)?),
+                _ => None,
+            };
+            tuned.push((finding, spec));
+        }
+        Ok(tuned_suite(self.suite, &tuned))
+    }
+}

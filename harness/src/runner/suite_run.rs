@@ -1,0 +1,115 @@
+//! Runs a whole plan, and keeps the result file up to date so that an interrupted run can be resumed.
+
+use std::path::{Path, PathBuf};
+
+use super::ProcessRunner;
+use super::measure::measure;
+use crate::base::error::{Error, Result};
+use crate::base::files;
+use crate::base::streams::{Progress, warn};
+use crate::model::plan::{Comparison, Plan};
+use crate::model::result::{FORMAT, Results, RunInfo};
+use crate::model::suite::Suite;
+use crate::system::machine::Machine;
+
+/// Where an unfinished run is kept while `out` holds a good result.
+fn beside(out: &Path) -> PathBuf {
+    out.with_added_extension("partial")
+}
+
+fn resumed(out: &Path, fresh: Results) -> Result<Results> {
+    let Some(path) = [beside(out), out.into()].into_iter().find(|path| path.exists()) else {
+        return Ok(fresh);
+    };
+    let stored = Results::read(&path)?;
+    let is_same_run = RunInfo { is_interrupted: true, ..stored.run.clone() } == fresh.run
+        && stored.counters.source == fresh.counters.source;
+    match () {
+        () if stored.suite != fresh.suite || !is_same_run => {
+            Err(Error::new("it is from another suite, or other flags")
+                .help("run without --resume")
+                .at(path.display()))
+        }
+        () if stored.machine.kind() != fresh.machine.kind() => {
+            Err(Error::new("it is from another kind of machine").at(path.display()))
+        }
+        () => Ok(Results { run: fresh.run, ..stored }),
+    }
+}
+
+/// One run of a suite.
+pub(crate) struct SuiteRun<'a> {
+    pub suite: &'a Suite,
+    pub plan: &'a Plan,
+    /// The result file, if one is wanted.
+    pub out: Option<&'a Path>,
+    /// Whether to go on from the cases that an interrupted run left there.
+    pub resume: bool,
+}
+
+impl SuiteRun<'_> {
+    /// The result file, unless it is a pipe or a device, which cannot hold an unfinished run.
+    fn regular_out(&self) -> Option<&Path> {
+        self.out.filter(|out| !files::is_stream(out))
+    }
+
+    /// Where the unfinished run is saved. A finished result is never overwritten by an unfinished one.
+    fn checkpoint_path(&self) -> Option<PathBuf> {
+        let out = self.regular_out()?;
+        let is_kept = out.exists() && !Results::read(out).is_ok_and(|it| it.run.is_interrupted);
+        Some(if is_kept { beside(out) } else { out.into() })
+    }
+
+    /// Measures every case that has no figures yet, and saves a checkpoint after each benchmark.
+    pub fn measure(&self, runner: &mut ProcessRunner, run: RunInfo) -> Result<Results> {
+        let mut results = Results {
+            format: FORMAT,
+            suite: self.suite.to_value(),
+            machine: Machine::now(),
+            counters: runner.counters().clone(),
+            run: RunInfo { is_interrupted: true, ..run },
+            cases: Vec::new(),
+        };
+        if self.resume
+            && let Some(out) = self.regular_out()
+        {
+            results = resumed(out, results)?;
+        }
+        let checkpoint = self.checkpoint_path();
+
+        let is_done = |comparison: &&Comparison| {
+            results.cases.iter().any(|it| {
+                (&it.workload, it.threads)
+                    == (&comparison.benchmark.workload, comparison.benchmark.threads)
+            })
+        };
+        let remaining: Vec<_> =
+            self.plan.comparisons.iter().filter(|comparison| !is_done(comparison)).collect();
+        let progress = Progress::new(remaining.len() * self.suite.trials);
+        for comparison in remaining {
+            match measure(runner, comparison, self.suite, &results, &progress) {
+                Ok(cases) => results.cases.extend(cases),
+                Err(error) if checkpoint.is_some() => {
+                    return Err(error.help("add --resume to go on from the last finished workload"));
+                }
+                Err(error) => return Err(error),
+            }
+            if let Some(path) = &checkpoint {
+                // The figures are still printed at the end, so a failure here is no reason to stop.
+                files::write(path, &files::json(&results)).unwrap_or_else(warn);
+            }
+        }
+        results.run.is_interrupted = false;
+        Ok(results)
+    }
+
+    /// Writes the finished result file, and removes any checkpoint beside it.
+    pub fn save(&self, results: &Results) -> Result<()> {
+        let Some(out) = self.out else { return Ok(()) };
+        files::write(out, &files::json(results))?;
+        if let Some(out) = self.regular_out() {
+            let _ = std::fs::remove_file(beside(out));
+        }
+        Ok(())
+    }
+}

@@ -1,4 +1,4 @@
-//! From a suite to the races to run, with every file read and found fit.
+//! From a suite to the comparisons to run, with every file read and found fit.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -34,7 +34,7 @@ pub(crate) enum BenchmarkKind {
     Command(CommandSpec),
 }
 
-/// A task with its allocators, the baseline first.
+/// A benchmark with its allocators, the baseline first.
 pub(crate) struct Comparison {
     pub benchmark: Benchmark,
     pub allocators: Vec<AllocatorSpec>,
@@ -82,7 +82,7 @@ impl Benchmark {
             .map_or(0, |job| job.live_bytes().saturating_mul(3) / 2 + job.own_bytes() + (16 << 20))
     }
 
-    /// A task that no real runner can run, for a simulated one.
+    /// A benchmark that no real runner can run, for the fake one.
     #[cfg(test)]
     pub fn placeholder(name: &str) -> Self {
         let command_spec = CommandSpec {

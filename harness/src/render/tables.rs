@@ -6,7 +6,7 @@ use crate::model::result::{Case, Measure, Percentiles, Results, Status};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
 use crate::system::counters::{CounterSource, Event};
 
-/// A group for each race that has any row.
+/// A group for each benchmark that has any row.
 fn rows(results: &Results, row: impl Fn(&Case) -> Option<Row>) -> Vec<Row> {
     let of_group = |group: &[Case]| {
         let rows: Vec<_> = group.iter().filter_map(&row).collect();

@@ -1,4 +1,4 @@
-//! Runs a race's trials, and makes its cases.
+//! Runs a comparison's trials, and makes its cases.
 
 use crate::base::error::Result;
 use crate::base::interrupt;

@@ -9,7 +9,7 @@ use std::os::fd::FromRawFd;
 use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
 
-use weir_workloads::{Hollow, PatternSet};
+use weir_workloads::{NullHeap, PatternSet};
 
 pub(crate) use session::Session;
 
@@ -64,7 +64,7 @@ fn serve<S: PatternSet>(
         options: Default::default(),
     };
     match allocator {
-        AllocatorChoice::Null => session.run::<S, _>(Hollow, |_, _| ()),
+        AllocatorChoice::Null => session.run::<S, _>(NullHeap, |_, _| ()),
         AllocatorChoice::Preloaded { library, options } => {
             verify_own_malloc(Some(&library)).map_err(Fault::not_loaded)?;
             session.options = options;

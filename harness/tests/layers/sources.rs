@@ -1,10 +1,13 @@
 //! Reads a crate's source files, and lists which of the crate's own paths each module names.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use proc_macro2::{TokenStream, TokenTree};
 use syn::visit::{self, Visit};
-use syn::{Attribute, ImplItem, Item, ItemMod, ItemUse, UseTree, Visibility};
+use syn::{
+    Attribute, Expr, ExprLit, ImplItem, Item, ItemMod, ItemUse, Lit, Meta, UseTree, Visibility,
+};
 
 /// The segments of a path. Unless a comment says otherwise, it starts at the crate's root.
 pub type ItemPath = Vec<String>;
@@ -114,6 +117,20 @@ impl Reader<'_> {
         let outer_file = std::mem::replace(&mut self.file, file.clone());
         self.read_items(&syntax.items);
         self.file = outer_file;
+    }
+
+    /// The files that may hold the current module, which `declaration` has no body for.
+    fn files_of(&self, declaration: &ItemMod) -> Vec<String> {
+        for attribute in declaration.attrs.iter().filter(|it| it.path().is_ident("path")) {
+            if let Meta::NameValue(pair) = &attribute.meta
+                && let Expr::Lit(ExprLit { lit: Lit::Str(file), .. }) = &pair.value
+            {
+                let beside = Path::new(&self.file).with_file_name(file.value());
+                return vec![beside.to_string_lossy().into()];
+            }
+        }
+        let stem = self.module.join("/");
+        vec![format!("{stem}.rs"), format!("{stem}/mod.rs")]
     }
 
     fn read_items(&mut self, items: &[Item]) {
@@ -243,10 +260,7 @@ impl Visit<'_> for Reader<'_> {
         }
         match &item.content {
             Some((_, items)) => self.read_items(items),
-            None => {
-                let stem = self.module.join("/");
-                self.read_first_of(&[format!("{stem}.rs"), format!("{stem}/mod.rs")]);
-            }
+            None => self.read_first_of(&self.files_of(item)),
         }
         self.module.pop();
     }

@@ -1,4 +1,4 @@
-//! Races two sides until each case is decided.
+//! Measures two sides until each case is decided.
 //!
 //! A regression is an estimate beyond the threshold whose interval, corrected for the number of
 //! cases, measures and looks, excludes 1; and that shows again in trials which played no part in

@@ -46,7 +46,7 @@ pub(super) fn shell_variables(mut spec: AllocatorSpec, benchmark: &Benchmark) ->
     spec.serves_a_program().then(|| variables.collect::<Vec<_>>().join(" "))
 }
 
-/// A suite in which each workload races its own tuned allocator against the start.
+/// A suite in which each workload runs its own tuned allocator against the start.
 pub(super) fn tuned_suite(suite: &Suite, tuned: &[(&Finding, Option<AllocatorSpec>)]) -> String {
     let mut out = Suite { workloads: Vec::new(), ..suite.clone() };
     for (finding, spec) in tuned {

@@ -1,10 +1,10 @@
 //! Searches parameters for one workload, and proves the gain or says that there is none.
 //!
-//! 1. Candidates race the start. A clear loser gets one trial, and the others more.
-//! 2. The best few race again, and one wins.
+//! 1. Candidates run against the start. A clear loser gets one trial, and the others more.
+//! 2. The best few run again, and one wins.
 //! 3. Each of its parameters that makes no difference goes back to the start's value.
-//! 4. What is left races the start on fresh seeds. Only that figure is reported, since the best of
-//!    many is partly luck.
+//! 4. What is left runs against the start on fresh seeds. Only that figure is reported, since the
+//!    best of many is partly luck.
 
 mod export;
 mod proposals;
@@ -187,7 +187,7 @@ impl Search<'_> {
         match self.budget {
             Budget::Candidates(count) => self.finding.candidates.len() as f64 / count as f64,
             Budget::Time(time) => {
-                // The later steps take about this many races of one batch.
+                // The later steps take about this many trials of one batch.
                 let rounds =
                     FINAL_ROUNDS.iter().map(|(size, trials)| size * trials / BATCH).sum::<usize>()
                         + PRUNING_TRIALS * (self.axes.len().min(6) + 2) / 2

@@ -94,7 +94,7 @@ impl Case {
         })
     }
 
-    /// Gives each case of one race its ratios.
+    /// Gives each case of one benchmark its ratios.
     pub fn compare_all(group: &mut [Self]) {
         let Some(baseline) = group.iter().find(|case| case.allocator == case.baseline).cloned()
         else {

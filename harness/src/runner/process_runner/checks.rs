@@ -29,11 +29,11 @@ pub(crate) struct Identity {
 
 impl ProcessRunner {
     fn probe(&self, spec: &AllocatorSpec, config: LaunchConfig) -> Result<ProbedAllocator, Fault> {
-        let (mut talkative, has_options) = (config.clone(), !spec.options.is_empty());
+        let (mut verbose, has_options) = (config.clone(), !spec.options.is_empty());
         let lists_options = has_options && spec.family() == Family::Mimalloc;
-        talkative.variables.extend(lists_options.then(|| ("MIMALLOC_VERBOSE".into(), "1".into())));
+        verbose.variables.extend(lists_options.then(|| ("MIMALLOC_VERBOSE".into(), "1".into())));
         let mut process =
-            self.start(&talkative, RequestKind::Probe(config.allocator.clone()), None)?;
+            self.start(&verbose, RequestKind::Probe(config.allocator.clone()), None)?;
         let (version, mut start_bytes) =
             process.await_ready().map_err(|fault| match fault.status {
                 Status::Crashed if has_options => Fault::not_loaded(format!(
@@ -100,7 +100,7 @@ impl ProcessRunner {
         }
     }
 
-    /// Once for each task and allocator: a job's blocks are checked exactly, and a command's `malloc`.
+    /// Once for each benchmark and allocator: a job's blocks are checked exactly, and a command's `malloc`.
     pub(super) fn checked(
         &mut self,
         benchmark: &Benchmark,

@@ -42,7 +42,7 @@ pub(crate) struct ProcessRunner {
     settings: RunnerSettings,
     probed: HashMap<String, Result<ProbedAllocator, Fault>>,
     checked: HashMap<String, Result<(), Fault>>,
-    /// For each task, the shortest time of its last trial.
+    /// For each benchmark, the shortest time of its last trial.
     pace: HashMap<String, Duration>,
 }
 

@@ -145,7 +145,7 @@ impl Runner for ProcessRunner {
         let mut trials = trials.into_iter();
         let complete = |probed: Result<ProbedAllocator, Fault>| {
             let start_bytes = probed?.start_bytes * u64::from(benchmark.job().is_some());
-            let mut trial = trials.next().expect("each entrant has a trial")?;
+            let mut trial = trials.next().expect("each allocator has a trial")?;
             trial.peak_rss_bytes = trial.peak_rss_bytes.map(|peak| peak + start_bytes);
             replay_ns.inspect(|&it| trial.note("replay_ns", it as f64));
             Ok(trial)

@@ -1,4 +1,4 @@
-//! Malloc libraries: finding them, vetting them, and proving that they serve the calls.
+//! Malloc libraries: finding them, checking them, and proving that they serve the calls.
 //!
 //! The loader ignores a preload that it cannot use, and the figures are then glibc's under another
 //! name. So nothing is taken on trust:

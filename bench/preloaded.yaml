@@ -1,8 +1,11 @@
-# Unchanged programs with each library preloaded. bench/run builds what is not installed.
+# Real programs, unchanged, with each library preloaded. bench/run builds what is not installed.
 name: preloaded
 allocators:
   - system
   - jemalloc
+  # jemalloc and glibc ask for huge pages only when told to. weir asks for them by default.
+  - {name: jemalloc-thp, use: jemalloc, options: {thp: always}}
+  - {name: system-thp, use: system, options: {hugetlb: 1}}
   - tcmalloc
   - {name: mimalloc, library: ../target/bench/libmimalloc.so}
   - {name: snmalloc, library: ../target/bench/libsnmalloc.so}
@@ -14,5 +17,3 @@ workloads:
   - {name: jq, command: [jq, -n, -f, programs/work.jq]}
   - {name: sqlite, command: [sqlite3, -cmd, .parameter set @rows 120000, ":memory:"], stdin: programs/work.sql}
   - {name: compiler, command: [g++, -O1, -S, -o, "-", programs/unit.cpp]}
-  - {name: c-small, command: [../target/bench/threads, 6000000, 10]}
-  - {name: c-large, command: [../target/bench/threads, 300000, 22]}

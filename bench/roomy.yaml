@@ -3,6 +3,9 @@ name: roomy
 allocators:
   - system
   - jemalloc
+  # jemalloc and glibc ask for huge pages only when told to. weir asks for them by default.
+  - {name: jemalloc-thp, use: jemalloc, options: {thp: always}}
+  - {name: system-thp, use: system, options: {hugetlb: 1}}
   - tcmalloc
   - {name: mimalloc, library: ../target/bench/libmimalloc.so}
   - {name: snmalloc, library: ../target/bench/libsnmalloc.so}

@@ -1,26 +1,33 @@
-//! The manual's suites and commands are real ones.
+//! The manual is true: its suites run, its commands exist, and its pages are well formed.
+
+mod guides;
 
 use crate::*;
 
-/// The fenced blocks of one language, on every page.
-fn blocks(language: &str) -> Vec<String> {
-    let pages = std::fs::read_dir(in_crate("../docs"))
-        .unwrap()
-        .flatten()
-        .map(|it| it.path())
-        .chain([in_crate("../README.md")]);
-    let texts: Vec<_> = pages
-        .filter(|it| it.extension().is_some_and(|it| it == "md"))
-        .map(|it| std::fs::read_to_string(it).unwrap())
-        .collect();
-    texts
-        .iter()
-        .flat_map(|text| text.split("```"))
-        .filter_map(|block| block.strip_prefix(&format!("{language}\n")))
-        .map(Into::into)
-        .collect()
+/// The Markdown files in one folder of the repository, such as `docs`.
+fn pages_in(folder: &str) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(in_crate("..").join(folder)).unwrap();
+    let paths = entries.map(|entry| entry.unwrap().path());
+    paths.filter(|path| path.extension().is_some_and(|extension| extension == "md")).collect()
 }
 
+fn all_pages() -> Vec<PathBuf> {
+    [pages_in("."), pages_in("docs"), pages_in("docs/guides")].concat()
+}
+
+/// The content of each fenced block of one language.
+fn blocks(pages: &[PathBuf], language: &str) -> Vec<String> {
+    let opening = format!("{language}\n");
+    let mut blocks = Vec::new();
+    for page in pages {
+        let text = std::fs::read_to_string(page).unwrap();
+        let bodies = text.split("```").filter_map(|block| block.strip_prefix(&opening));
+        blocks.extend(bodies.map(String::from));
+    }
+    blocks
+}
+
+/// A folder with the files that the reference pages' suites name.
 fn with_examples_files() -> Folder {
     let folder = Folder::new();
     folder
@@ -34,8 +41,10 @@ fn with_examples_files() -> Folder {
 #[test]
 #[ignore = "needs libtcmalloc-minimal4"]
 fn every_suite_of_the_manual_runs() {
-    assert!(blocks("yaml").len() >= 3);
-    for suite in blocks("yaml") {
+    // The guides' suites need the guides' own files, and run in the module `guides`.
+    let suites = blocks(&[pages_in("."), pages_in("docs")].concat(), "yaml");
+    assert!(suites.len() >= 3);
+    for suite in suites {
         assert!(
             texts(&with_examples_files().run(&suite, "--trials 1", 0), "status").contains(&"ok")
         );
@@ -51,7 +60,9 @@ fn every_command_of_the_manual_and_of_the_help_is_understood() {
         .skip_while(|it| *it != "Commands:")
         .skip(1)
         .take_while(|it| !it.starts_with("  help"));
-    let mut lines: Vec<_> = blocks("sh").concat().lines().map(String::from).collect();
+    let mut lines: Vec<_> = blocks(&all_pages(), "sh").concat().lines().map(String::from).collect();
+    let sessions = blocks(&all_pages(), "console").concat();
+    lines.extend(sessions.lines().filter_map(|line| line.strip_prefix("$ ")).map(String::from));
     for command in
         commands.filter(|it| !it.starts_with("   ")).filter_map(|it| it.split_whitespace().next())
     {
@@ -62,11 +73,11 @@ fn every_command_of_the_manual_and_of_the_help_is_understood() {
     assert!(calls.len() > 20);
     for call in calls {
         // An unknown flag or a bad value is found before a later `--help` is.
-        let own = [" -- ", " > ", " #", " &&"]
-            .iter()
-            .fold(call, |call, end| call.split(end).next().unwrap())
-            .trim();
-        folder.weir(&format!("{own} --help")).exits(0);
+        let mut arguments = call;
+        for end in [" -- ", " > ", " #", " &&"] {
+            arguments = arguments.split(end).next().unwrap();
+        }
+        folder.weir(&format!("{} --help", arguments.trim())).exits(0);
     }
     assert!(folder.weir("completions bash").exits(0).out.contains("--interleave"));
 }
@@ -103,10 +114,9 @@ fn the_commands_that_only_read_run_nothing_and_load_nothing() {
 #[ignore = "needs python3-jsonschema and python3-yaml"]
 fn the_schema_takes_real_suites_and_not_a_misspelt_one() {
     let folder = Folder::new();
-    blocks("yaml")
-        .iter()
-        .enumerate()
-        .for_each(|(index, suite)| _ = folder.write(&format!("manual-{index}.yaml"), suite));
+    for (index, suite) in blocks(&all_pages(), "yaml").iter().enumerate() {
+        folder.write(&format!("manual-{index}.yaml"), suite);
+    }
     let validate = "$WEIR schema >schema.json; /usr/bin/python3 -c 'import json, jsonschema, sys, yaml\n\
                     for name in sys.argv[1:]: jsonschema.validate(json.loads(json.dumps(yaml.safe_load(open(name)))), json.load(open(\"schema.json\")))'";
     folder

@@ -1,15 +1,42 @@
-//! What a pool class can add to its buffers.
+//! [`BufferClass`]: the state and behaviour that a pool class adds to each of its buffers.
 
 use core::ptr::NonNull;
 
 use crate::Range;
 
-/// State and behaviour that a pool class adds to each of its buffers. These methods run on the
-/// buffer's thread; `reuse` and `keep` run without the pool's lock.
+/// State and behaviour that a pool class adds to each of its buffers. Its usual job is to hold
+/// freed blocks, so that most frees and allocations need not lock the pool.
+///
+/// The methods run on the buffer's thread. [`reuse`](Self::reuse) and [`keep`](Self::keep) may run
+/// without the pool's lock. A class that adds nothing uses [`Plain`].
+///
+/// ```
+/// use std::ptr::NonNull;
+/// use weir_alloc::{Range, pool::BufferClass};
+///
+/// /// For a class of one fixed size: holds one freed block for the next allocation.
+/// struct LastFreed(Option<Range>);
+///
+/// // SAFETY: `reuse` gives only the block that `keep` accepted, and forgets it.
+/// unsafe impl BufferClass for LastFreed {
+///     fn reuse(&mut self) -> Option<NonNull<u8>> {
+///         NonNull::new(self.0.take()?.start())
+///     }
+///
+///     unsafe fn keep(&mut self, block: Range) -> bool {
+///         let has_room = self.0.is_none();
+///         if has_room {
+///             self.0 = Some(block);
+///         }
+///         has_room
+///     }
+/// }
+/// ```
 ///
 /// # Safety
 ///
-/// A block from `reuse` is one that `keep` accepted or that the class supplied, and is given once.
+/// A block from `reuse` is one that `keep` accepted or that the pool class supplied, and is given
+/// once. No method calls the buffer's own allocation point.
 pub unsafe trait BufferClass: Send {
     /// Called when the buffer has been given a region.
     #[inline]
@@ -19,19 +46,22 @@ pub unsafe trait BufferClass: Send {
     #[inline]
     fn detached(&mut self) {}
 
-    /// Whether its objects can hold references. Only such a buffer is trapped by a flip.
+    /// Whether its objects can hold references. A collection traps only such buffers.
     fn holds_references(&self) -> bool {
         false
     }
 
-    /// Offers a free block for a one-step allocation, before the region is used.
+    /// Gives a free block, if it has one. [`AllocationPoint::alloc`](crate::AllocationPoint::alloc)
+    /// asks for this before it uses the buffer's region.
     #[inline]
     fn reuse(&mut self) -> Option<NonNull<u8>> {
         None
     }
 
-    /// Takes a block that is freed through this buffer. If it returns false, the pool is locked
-    /// and gets the block through [`Buffered::overflow`](crate::pool::Buffered::overflow).
+    /// Offers it a block that is freed through this buffer, and returns whether it took the block.
+    ///
+    /// If not, the pool is locked, [`Buffered::overflow`](crate::pool::Buffered::overflow) makes
+    /// room, and the block is offered once more. A block that is refused again goes to the pool.
     ///
     /// # Safety
     ///
@@ -42,7 +72,7 @@ pub unsafe trait BufferClass: Send {
     }
 }
 
-/// A buffer with nothing added.
+/// The buffer class that adds nothing. `examples/stack_class.rs` uses it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Plain;
 

@@ -1,27 +1,40 @@
-//! A table with a bit for each grain of a segment.
+//! Bit tables, in which a segment records which of its parts are allocated and which are marked.
 
 use core::cell::Cell;
 use core::ops::Range;
 
 use crate::arch;
 
-#[derive(Clone, Copy)]
-pub(crate) struct Bits<'a>(pub &'a [Cell<u64>]);
+pub(super) const WORD_BITS: usize = 64;
 
-impl Bits<'_> {
+/// A view of some words as a row of bits. Bit 0 is the lowest bit of the first word.
+#[derive(Clone, Copy)]
+pub(crate) struct BitTable<'a> {
+    words: &'a [Cell<u64>],
+}
+
+impl<'a> BitTable<'a> {
+    #[inline(always)]
+    pub fn new(words: &'a [Cell<u64>]) -> Self {
+        Self { words }
+    }
+
+    /// The number of bits.
     pub fn len(self) -> usize {
-        64 * self.0.len()
+        WORD_BITS * self.words.len()
     }
 
     #[inline(always)]
     pub fn get(self, index: usize) -> bool {
-        self.0[index / 64].get() >> (index % 64) & 1 != 0
+        let word = self.words[index / WORD_BITS].get();
+        (word >> (index % WORD_BITS)) & 1 != 0
     }
 
-    /// Sets a bit, and says whether it was clear.
+    /// Sets a bit, and returns whether it was clear before.
     #[inline(always)]
-    pub fn claim(self, index: usize) -> bool {
-        let (word, bit) = (&self.0[index / 64], 1 << (index % 64));
+    pub fn set_if_clear(self, index: usize) -> bool {
+        let word = &self.words[index / WORD_BITS];
+        let bit = 1 << (index % WORD_BITS);
         let was_clear = word.get() & bit == 0;
         if was_clear {
             word.set(word.get() | bit);
@@ -29,50 +42,67 @@ impl Bits<'_> {
         was_clear
     }
 
-    /// Whatever lies past the table's end is ignored.
+    /// Gives a range of bits one value. Whatever lies past the table's end is ignored.
     #[inline(always)]
-    pub fn fill(self, bits: Range<usize>, value: bool) {
-        let (mut at, end) = (bits.start, bits.end.min(self.len()));
-        while at < end {
-            let count = (end - at).min(64 - at % 64);
-            let mask = u64::MAX >> (64 - count) << (at % 64);
-            self.0[at / 64].update(|word| if value { word | mask } else { word & !mask });
-            at += count;
+    pub fn fill(self, indices: Range<usize>, value: bool) {
+        let end = indices.end.min(self.len());
+        let mut index = indices.start;
+        while index < end {
+            // Each round fills as much of the range as lies in one word.
+            let offset = index % WORD_BITS;
+            let count = (end - index).min(WORD_BITS - offset);
+            let mask = (u64::MAX >> (WORD_BITS - count)) << offset;
+            let word = &self.words[index / WORD_BITS];
+            word.update(|bits| if value { bits | mask } else { bits & !mask });
+            index += count;
         }
     }
 
-    /// The first bit from `from` on that has this value, or the table's length.
+    /// The index of the first bit from `from` on that has this value; or else the table's length.
     #[inline]
     pub fn find(self, from: usize, value: bool) -> usize {
-        let unwanted = if value { 0 } else { u64::MAX };
-        let Some(first) = self.0.get(from / 64) else { return self.len() };
-        match (first.get() ^ unwanted) >> (from % 64) {
-            0 => {
-                let word = from / 64 + 1 + arch::count_leading(&self.0[from / 64 + 1..], unwanted);
-                64 * word
-                    + self
-                        .0
-                        .get(word)
-                        .map_or(0, |it| (it.get() ^ unwanted).trailing_zeros() as usize)
+        // A word in which no bit has the value. XOR with it turns the bits that do into ones.
+        let no_match = if value { 0 } else { u64::MAX };
+        let Some(first_word) = self.words.get(from / WORD_BITS) else { return self.len() };
+        let matches = (first_word.get() ^ no_match) >> (from % WORD_BITS);
+        if matches != 0 {
+            return from + matches.trailing_zeros() as usize;
+        }
+        let next = from / WORD_BITS + 1;
+        let word_index = next + arch::count_leading(&self.words[next..], no_match);
+        match self.words.get(word_index) {
+            Some(word) => {
+                WORD_BITS * word_index + (word.get() ^ no_match).trailing_zeros() as usize
             }
-            wanted => from + wanted.trailing_zeros() as usize,
+            None => self.len(),
         }
     }
 
-    /// The start of the run of set bits that `index` is in.
+    /// The start of the run of set bits that `index` is in: one past the last clear bit below it.
     pub fn start_of_run(self, index: usize) -> usize {
-        let clear_in = |word: usize| {
-            !self.0[word].get()
-                & if word == index / 64 { (1 << (index % 64)) - 1 } else { u64::MAX }
-        };
-        (0..=index / 64)
-            .rev()
-            .find_map(|word| Some(64 * word + clear_in(word).checked_ilog2()? as usize + 1))
-            .unwrap_or(0)
+        // In the first word to be searched, only the bits below `index` count.
+        let mut mask = (1 << (index % WORD_BITS)) - 1;
+        for word_index in (0..=index / WORD_BITS).rev() {
+            let clear_bits = !self.words[word_index].get() & mask;
+            if let Some(highest) = clear_bits.checked_ilog2() {
+                return WORD_BITS * word_index + highest as usize + 1;
+            }
+            mask = u64::MAX;
+        }
+        0
     }
 
-    pub fn count(self) -> usize {
-        self.0.iter().map(|word| word.get().count_ones() as usize).sum()
+    /// How many bits are set.
+    pub fn count_ones(self) -> usize {
+        self.words.iter().map(|word| word.get().count_ones() as usize).sum()
+    }
+
+    /// Overwrites this table with `source`, which has the same length, and clears `source`.
+    #[inline]
+    pub fn take_from(self, source: Self) {
+        for (word, source_word) in self.words.iter().zip(source.words) {
+            word.set(source_word.take());
+        }
     }
 }
 
@@ -82,27 +112,27 @@ mod tests {
 
     #[test]
     fn it_agrees_with_a_plain_array() {
-        let (words, mut plain, mut rng) =
-            (vec![Cell::new(0); 23], [false; 23 * 64], fastrand::Rng::with_seed(0));
-        let bits = Bits(&words);
+        const WORDS: usize = 23;
+        const LEN: usize = WORDS * WORD_BITS;
+        let words = vec![Cell::new(0); WORDS];
+        let table = BitTable::new(&words);
+        let mut plain = [false; LEN];
+        let mut rng = fastrand::Rng::with_seed(0);
         for _ in 0..5000 {
-            let (start, value, at) =
-                (rng.usize(..plain.len()), rng.bool(), rng.usize(..plain.len()));
-            let end = start + rng.usize(..1 << rng.clone().u32(..11));
-            bits.fill(start..end, value);
-            plain[start..end.min(23 * 64)].fill(value);
-            assert_eq!(
-                bits.find(at, value),
-                (at..plain.len()).find(|&it| plain[it] == value).unwrap_or(plain.len())
-            );
-            assert_eq!(
-                bits.start_of_run(at),
-                plain[..at].iter().rposition(|it| !it).map_or(0, |it| it + 1)
-            );
-            assert_eq!(
-                (bits.get(at), bits.count()),
-                (plain[at], plain.iter().filter(|&&it| it).count())
-            );
+            let value = rng.bool();
+            let start = rng.usize(..LEN);
+            let max_count = 1 << rng.u32(..11);
+            let end = start + rng.usize(..max_count);
+            table.fill(start..end, value);
+            plain[start..end.min(LEN)].fill(value);
+
+            let index = rng.usize(..LEN);
+            assert_eq!(table.get(index), plain[index]);
+            let next_match = (index..LEN).find(|&at| plain[at] == value);
+            assert_eq!(table.find(index, value), next_match.unwrap_or(LEN));
+            let last_clear = plain[..index].iter().rposition(|&bit| !bit);
+            assert_eq!(table.start_of_run(index), last_clear.map_or(0, |at| at + 1));
+            assert_eq!(table.count_ones(), plain.iter().filter(|&&bit| bit).count());
         }
     }
 }

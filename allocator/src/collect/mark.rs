@@ -1,63 +1,143 @@
-//! Marking. It allocates nothing: when its stack is full, it notes the segment and looks there again.
+//! Marking: finding every object that the roots reach, while the client's threads are stopped.
+//!
+//! To *fix* a reference is to mark the first cell of its object, and to push the object on the mark
+//! stack. To *scan* an object is to mark the rest of its cells, and to fix each reference in it.
+//! Marking ends when every marked object is scanned.
+//!
+//! It allocates nothing, so that it works when memory has run out. If the mark stack is full, the
+//! object's segment is flagged instead, and all its marked objects are scanned again later.
 
 use core::marker::PhantomData;
-use core::sync::atomic::Ordering::Relaxed;
 
-use super::roots::{Record, Records};
-use super::segment::{Segment, Segments};
+use super::roots::Records;
+use super::segment::Segment;
+use super::segment_set::SegmentSet;
 use super::{Format, Rank, RankSet};
 use crate::range::{Range, align_up, pointer};
 use crate::{arch, os};
 
-/// Objects wait this long between their prefetch and their scan.
-const AHEAD: usize = 8;
+/// An object is prefetched this many objects before its scan, so that the cache misses overlap.
+const PREFETCH_DISTANCE: usize = 8;
+/// The roots are fixed until the stack has this many objects, which keeps the prefetch queue full.
+const ROOT_BATCH: usize = 4 * PREFETCH_DISTANCE;
 
+/// The state of one collection's marking, for objects in the format `F`.
+///
+/// Every unsafe method has the conditions of [`mark_from`](Self::mark_from), besides its own.
 pub(crate) struct Marker<'a, F> {
-    segments: &'a Segments,
+    segments: &'a SegmentSet,
     alignment: usize,
+    /// The addresses of objects that are marked and not yet scanned.
     stack: &'a mut [usize],
-    depth: usize,
-    has_overflow: bool,
+    stack_len: usize,
+    /// Whether some segment has been flagged because the stack was full.
+    needs_rescan: bool,
     format: PhantomData<F>,
 }
 
-/// Keeps the part of a buffer that has no committed object, and hides it from every scan.
-pub(crate) fn protect(segment: &Segment, unused: Range) {
-    segment.marks().fill(segment.grains(unused), true);
-    segment.allocated().fill(segment.grains(unused), false);
-}
-
-/// The places of a root's words.
-fn places(record: &Record) -> impl Iterator<Item = *mut *mut u8> {
-    let Range { base, limit } = record.words;
-    let first = if record.thread.is_some() && base != limit {
-        record.stack_pointer.load(Relaxed)
-    } else {
-        base
-    };
-    if !(base..=limit).contains(&first) {
-        os::die(format_args!("a registered thread is running on another stack than its own"));
-    }
-    (align_up(first, 8)..limit).step_by(8).map(pointer)
-}
-
+/// Reads the reference in a field of an object or a root.
+///
 /// # Safety
-/// The place is readable. Its thread is stopped, or is this one.
+/// The field is readable. Any other thread that writes it is stopped.
 #[inline(always)]
-unsafe fn read(place: *mut *mut u8) -> usize {
+unsafe fn read(field: *mut *mut u8) -> usize {
     // SAFETY: the caller's promise.
-    unsafe { place.read_volatile() }.addr()
+    unsafe { field.read_volatile() }.addr()
 }
 
 impl<'a, F: Format> Marker<'a, F> {
-    pub fn new(segments: &'a Segments, alignment: usize, stack: &'a mut [usize]) -> Self {
-        Self { segments, alignment, stack, depth: 0, has_overflow: false, format: PhantomData }
+    pub fn new(segments: &'a SegmentSet, alignment: usize, stack: &'a mut [usize]) -> Self {
+        Self { segments, alignment, stack, stack_len: 0, needs_rescan: false, format: PhantomData }
     }
 
+    /// Marks all that the roots reach, and clears the weak references to the rest.
+    ///
+    /// # Safety
+    /// The threads are stopped, the segments are swept, the buffers are protected, and the client
+    /// has kept its guarantees.
+    pub unsafe fn mark_from(mut self, roots: Records) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.trace_roots(roots);
+            self.rescan_flagged_segments();
+            self.clear_weak_references(roots);
+        }
+    }
+
+    /// Fixes each reference in the roots, and scans what that pushes.
+    unsafe fn trace_roots(&mut self, roots: Records) {
+        // SAFETY: a root's words are readable, and hold what its rank says.
+        unsafe {
+            for root in roots.iter() {
+                for field in root.fields() {
+                    match root.rank {
+                        Rank::Ambiguous => self.fix_ambiguous(read(field)),
+                        Rank::Exact => self.fix_exact(read(field)),
+                        Rank::Weak => {}
+                    }
+                    if self.stack_len >= ROOT_BATCH {
+                        self.drain_stack();
+                    }
+                }
+            }
+            self.drain_stack();
+        }
+    }
+
+    /// Scans the objects that did not fit on the stack. That may fill the stack again.
+    unsafe fn rescan_flagged_segments(&mut self) {
+        while self.needs_rescan {
+            self.needs_rescan = false;
+            for segment in self.segments.iter() {
+                if !segment.needs_rescan.get() {
+                    continue;
+                }
+                segment.needs_rescan.set(false);
+                // SAFETY: each address is the start of a marked object.
+                for_each_marked_object(segment, |object| unsafe {
+                    let end = self.scan(object);
+                    self.drain_stack();
+                    end
+                });
+            }
+        }
+    }
+
+    /// Sets each weak reference to an unmarked object to null, in the roots and in live objects.
+    unsafe fn clear_weak_references(&self, roots: Records) {
+        // SAFETY: each field holds a weak reference, which is null or the start of an object.
+        let clear_if_dead = |field: *mut *mut u8| unsafe {
+            let object = read(field);
+            if object == 0 {
+                return;
+            }
+            let segment = Segment::containing(object);
+            if !segment.marks().get(segment.cell(object)) {
+                field.write(core::ptr::null_mut());
+            }
+        };
+        for root in roots.iter().filter(|root| root.rank == Rank::Weak) {
+            root.fields().for_each(clear_if_dead);
+        }
+        let weak = RankSet::of(Rank::Weak);
+        for segment in self.segments.iter().filter(|segment| segment.rank_set == weak) {
+            // SAFETY: each address is the start of an object.
+            for_each_marked_object(segment, |object| unsafe {
+                F::scan(pointer(object), clear_if_dead);
+                self.extent(segment, object).limit
+            });
+        }
+    }
+
+    /// The memory that an object takes.
+    ///
+    /// # Safety
+    /// `object` is the start of an object in `segment`.
     #[inline(always)]
     unsafe fn extent(&self, segment: &Segment, object: usize) -> Range {
-        // SAFETY: callers pass the start of an object.
+        // SAFETY: the caller's promise.
         let size = unsafe { F::skip(pointer(object)) };
+        // One comparison refuses both a size of 0 and a size that passes the segment's end.
         if size.wrapping_sub(1) >= segment.objects.limit - object {
             os::die(format_args!(
                 "the format does not add up: it gives {size} bytes for the object at {object:#x}"
@@ -66,143 +146,124 @@ impl<'a, F: Format> Marker<'a, F> {
         Range::at(object, align_up(size, self.alignment))
     }
 
+    /// Marks an object and queues it for its scan, unless it is marked already.
+    ///
+    /// # Safety
+    /// `object` is 0, or the start of an object.
     #[inline(always)]
     unsafe fn fix_exact(&mut self, object: usize) {
         if object == 0 {
             return;
         }
-        if cfg!(debug_assertions)
-            && !self.segments.find(object).is_some_and(|it| {
-                it.allocated().get(it.grain(object)) || it.marks().get(it.grain(object))
-            })
-        {
+        if cfg!(debug_assertions) && !self.is_in_use(object) {
             os::die(format_args!("the exact reference {object:#x} is to no object of the pool"));
         }
-        // SAFETY: an exact reference is to the start of an object.
-        let segment = unsafe { Segment::of(object) };
-        if segment.marks().claim(segment.grain(object)) {
-            match self.stack.get_mut(self.depth) {
-                Some(slot) => (*slot, self.depth) = (object, self.depth + 1),
-                None => {
-                    segment.has_overflow.set(true);
-                    self.has_overflow = true;
-                }
-            }
+        // SAFETY: the caller's promise.
+        let segment = unsafe { Segment::containing(object) };
+        let is_newly_marked = segment.marks().set_if_clear(segment.cell(object));
+        if !is_newly_marked {
+            return;
+        }
+        if let Some(top) = self.stack.get_mut(self.stack_len) {
+            *top = object;
+            self.stack_len += 1;
+        } else {
+            segment.needs_rescan.set(true);
+            self.needs_rescan = true;
         }
     }
 
-    /// Finds the object that a word points into, by skipping from the start of its run.
+    /// Whether an address is in an object, or in a buffer's protected part, which is only marked.
+    fn is_in_use(&self, address: usize) -> bool {
+        self.segments.find(address).is_some_and(|segment| {
+            let cell = segment.cell(address);
+            segment.allocated().get(cell) || segment.marks().get(cell)
+        })
+    }
+
+    /// Fixes the object that a word points into, if there is one.
     #[inline(never)]
     unsafe fn fix_ambiguous(&mut self, word: usize) {
         let Some(segment) = self.segments.find(word) else { return };
-        let grain = segment.grain(if segment.is_large { segment.objects.base } else { word });
-        if segment.allocated().get(grain) && !segment.marks().get(grain) {
-            // SAFETY: a run of allocated grains is whole objects.
-            unsafe {
-                let mut object =
-                    self.extent(segment, segment.address(segment.allocated().start_of_run(grain)));
-                while segment.grain(object.limit) <= grain {
-                    object = self.extent(segment, object.limit);
-                }
-                self.fix_exact(object.base);
+        let cell = segment.cell(if segment.is_large { segment.objects.base } else { word });
+        if !segment.allocated().get(cell) || segment.marks().get(cell) {
+            return;
+        }
+        // Nothing records where objects start. So this goes to the start of the run of allocated
+        // cells, and skips from object to object until it reaches the word's cell.
+        let start_of_run = segment.address(segment.allocated().start_of_run(cell));
+        // SAFETY: a run of allocated cells is whole objects.
+        unsafe {
+            let mut object = self.extent(segment, start_of_run);
+            while segment.cell(object.limit) <= cell {
+                object = self.extent(segment, object.limit);
             }
+            self.fix_exact(object.base);
         }
     }
 
-    /// Marks all of an object whose first grain is marked, and what it refers to. Gives its end.
+    /// Marks all the cells of an object, and fixes its references. Returns the address of its end.
+    ///
+    /// # Safety
+    /// `object` is the start of an object.
     #[inline(always)]
-    unsafe fn blacken(&mut self, object: usize) -> usize {
-        // SAFETY: callers pass the start of an object, whose references have its segment's rank.
+    unsafe fn scan(&mut self, object: usize) -> usize {
+        // SAFETY: the caller's promise; and an object's references have its segment's rank.
         unsafe {
-            let segment = Segment::of(object);
+            let segment = Segment::containing(object);
             let extent = self.extent(segment, object);
-            segment.marks().fill(segment.grains(extent), true);
-            if segment.rank_set == RankSet::of(Rank::Exact) {
-                F::scan(pointer(object), |place| self.fix_exact(read(place)));
-            } else if segment.rank_set == RankSet::of(Rank::Ambiguous) {
-                F::scan(pointer(object), |place| self.fix_ambiguous(read(place)));
+            segment.marks().fill(segment.cells(extent), true);
+            match segment.rank_set.rank() {
+                Some(Rank::Exact) => F::scan(pointer(object), |field| self.fix_exact(read(field))),
+                Some(Rank::Ambiguous) => {
+                    F::scan(pointer(object), |field| self.fix_ambiguous(read(field)));
+                }
+                Some(Rank::Weak) | None => {}
             }
             extent.limit
         }
     }
 
-    /// Empties the stack down to `kept`.
+    /// Scans objects until the stack is empty. Between the stack and its scan, each object is
+    /// prefetched and waits in a short ring-shaped queue.
     #[inline(never)]
-    unsafe fn drain(&mut self, kept: usize) {
-        let (mut waiting, mut first, mut count) = ([0; AHEAD], 0, 0);
+    unsafe fn drain_stack(&mut self) {
+        let mut queue = [0; PREFETCH_DISTANCE];
+        let mut front = 0;
+        let mut queued = 0;
         loop {
-            while count < AHEAD && self.depth > kept {
-                self.depth -= 1;
-                arch::prefetch(self.stack[self.depth]);
-                waiting[(first + count) % AHEAD] = self.stack[self.depth];
-                count += 1;
+            while queued < PREFETCH_DISTANCE && self.stack_len > 0 {
+                self.stack_len -= 1;
+                let object = self.stack[self.stack_len];
+                arch::prefetch(object);
+                queue[(front + queued) % PREFETCH_DISTANCE] = object;
+                queued += 1;
             }
-            if count == 0 {
+            if queued == 0 {
                 return;
             }
-            // SAFETY: the stack holds starts of objects.
-            unsafe { self.blacken(waiting[first % AHEAD]) };
-            (first, count) = (first + 1, count - 1);
+            // SAFETY: the stack, and so the queue, holds the starts of objects.
+            unsafe { self.scan(queue[front % PREFETCH_DISTANCE]) };
+            front += 1;
+            queued -= 1;
         }
     }
+}
 
-    /// Visits each marked object of a segment. `visit` gives the object's end.
-    fn each_marked(segment: &Segment, mut visit: impl FnMut(usize) -> usize) {
-        let mut grain = 0;
-        while let next = segment.marks().find(grain, true)
-            && next < segment.marks().len()
-        {
-            grain = if segment.allocated().get(next) {
-                segment.grain(visit(segment.address(next)))
-            } else {
-                next + 1
-            };
-        }
-    }
-
-    /// Marks all that the roots reach, and clears the weak references to the rest.
-    ///
-    /// # Safety
-    /// The threads are stopped, the segments are swept, the buffers are protected, and the client
-    /// has kept its guarantees.
-    pub unsafe fn run(mut self, records: Records) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            for (rank, place) in
-                records.iter().flat_map(|it| places(it).map(|place| (it.rank, place)))
-            {
-                match rank {
-                    Rank::Ambiguous => self.fix_ambiguous(read(place)),
-                    Rank::Exact => self.fix_exact(read(place)),
-                    Rank::Weak => {}
-                }
-                // Several roots at a time give the prefetches something to overlap with.
-                if self.depth >= 4 * AHEAD {
-                    self.drain(0);
-                }
-            }
-            self.drain(0);
-            while core::mem::take(&mut self.has_overflow) {
-                for segment in self.segments.iter().filter(|it| it.has_overflow.take()) {
-                    Self::each_marked(segment, |object| (self.blacken(object), self.drain(0)).0);
-                }
-            }
-
-            let weaken = |place: *mut *mut u8| {
-                let object = read(place);
-                if object != 0
-                    && !Segment::of(object).marks().get(Segment::of(object).grain(object))
-                {
-                    place.write(core::ptr::null_mut());
-                }
-            };
-            records.iter().filter(|it| it.rank == Rank::Weak).flat_map(places).for_each(weaken);
-            for segment in self.segments.iter().filter(|it| it.rank_set == RankSet::of(Rank::Weak))
-            {
-                Self::each_marked(segment, |object| {
-                    (F::scan(pointer(object), weaken), self.extent(segment, object).limit).1
-                });
-            }
-        }
+/// Calls `visit` with the address of each marked object in a segment. `visit` returns the address of
+/// that object's end.
+fn for_each_marked_object(segment: &Segment, mut visit: impl FnMut(usize) -> usize) {
+    let marks = segment.marks();
+    let mut cell = marks.find(0, true);
+    while cell < marks.len() {
+        // A cell that is marked and not allocated is in a buffer's protected part.
+        let is_object = segment.allocated().get(cell);
+        let next = if is_object {
+            let end = visit(segment.address(cell));
+            segment.cell(end)
+        } else {
+            cell + 1
+        };
+        cell = marks.find(next, true);
     }
 }

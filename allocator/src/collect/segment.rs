@@ -1,263 +1,194 @@
-//! Segments, and the buffer classes that know theirs.
+//! Segments: the pieces of memory in which a collected pool keeps its objects.
+//!
+//! ```text
+//! | Segment | mark table | allocation table | objects and free runs ...        |
+//! ^ a multiple of SEGMENT_SIZE
+//! ```
+//!
+//! A segment is divided into *cells* of the pool's alignment, and each table has a bit for each cell.
+//! A collection sets the mark bits of what it reaches. The *sweep* then makes those the allocation
+//! bits, which frees all else. It is put off until the segment is next needed.
+//!
+//! A *large* segment holds one object, and is as long as that needs. Its tables still cover only
+//! [`SEGMENT_SIZE`] bytes, and the bit of the object's first cell stands for all of it.
 
 use core::cell::Cell;
 
-use super::bits::Bits;
-use super::{Rank, RankSet};
-use crate::pool::BufferClass;
+use super::RankSet;
+use super::bits::{BitTable, WORD_BITS};
 use crate::range::{Range, align_up, pointer};
 
-/// A segment starts at a multiple of this, so an object's address gives its segment. One for a
-/// large object is longer, and its tables cover only this much.
-pub(crate) const SEGMENT: usize = 256 << 10;
-const BUCKETS: usize = 256;
+/// The size of an ordinary segment, and the alignment of all. So the address of an object gives its
+/// segment with no look-up.
+pub(crate) const SEGMENT_SIZE: usize = 256 << 10;
 
-/// The start of a segment. Its mark table follows, then its allocation table, and then objects. A
-/// table has a bit for each grain of the pool's alignment. The pool's lock guards it all.
+/// The header at the start of a segment. The pool's lock guards it, and the tables after it.
 #[repr(C, align(64))]
 pub(crate) struct Segment {
+    /// The memory after the tables.
     pub objects: Range,
+    /// The rank of the references in all its objects.
     pub rank_set: RankSet,
-    shift: u32,
+    /// The size of a cell is 2 to this power.
+    cell_shift: u32,
     pub is_large: bool,
-    /// Its marks have not yet become its allocation bits.
-    pub is_unswept: Cell<bool>,
-    /// It was added after the searches for free runs last started.
+    /// Whether a collection has marked it, and the sweep is still to come.
+    pub needs_sweep: Cell<bool>,
+    /// Whether it was added after the pool last restarted its searches for free runs.
     pub is_new: Cell<bool>,
-    /// It has marked objects that did not fit on the mark stack.
-    pub has_overflow: Cell<bool>,
-    /// The next of the pool's with this rank set.
-    pub next: Cell<Link>,
-    next_in_bucket: Cell<Link>,
+    /// Whether it has marked objects that are not yet scanned, because the mark stack was full.
+    pub needs_rescan: Cell<bool>,
+    /// The pool's next segment with the same rank set.
+    pub next: Cell<Option<&'static Segment>>,
+    /// The next segment in the same bucket of the pool's hash table.
+    pub(super) next_in_bucket: Cell<Option<&'static Segment>>,
 }
 
 // SAFETY: the pool's lock guards it.
 unsafe impl Sync for Segment {}
 
-pub(crate) type Link = Option<&'static Segment>;
+/// The words in each of a segment's two tables.
+#[inline(always)]
+fn table_words(cell_shift: u32) -> usize {
+    (SEGMENT_SIZE >> cell_shift).div_ceil(WORD_BITS)
+}
 
 impl Segment {
-    /// The bytes before the first object.
-    pub fn header(shift: u32) -> usize {
-        align_up(size_of::<Self>() + 2 * (SEGMENT >> shift).div_ceil(64) * 8, 1 << shift)
+    /// The bytes before the first object, in a pool with this alignment.
+    pub fn header_size(alignment: usize) -> usize {
+        let table_size = table_words(alignment.ilog2()) * size_of::<u64>();
+        align_up(size_of::<Self>() + 2 * table_size, alignment)
     }
 
+    /// Makes `memory` a segment with no objects.
+    ///
     /// # Safety
-    /// The memory is the pool's, starts at a multiple of [`SEGMENT`], and is longer than the header.
-    pub unsafe fn new(
+    /// The memory is the pool's, starts at a multiple of [`SEGMENT_SIZE`], and is longer than the
+    /// header. The result is not used after the memory is freed.
+    pub unsafe fn create(
         memory: Range,
-        shift: u32,
+        alignment: usize,
         rank_set: RankSet,
         is_large: bool,
     ) -> &'static Self {
-        let (objects, (is_unswept, has_overflow, next, next_in_bucket)) =
-            (Range::new(memory.base + Self::header(shift), memory.limit), Default::default());
+        let header_size = Self::header_size(alignment);
+        let header = Self {
+            objects: Range::new(memory.base + header_size, memory.limit),
+            rank_set,
+            cell_shift: alignment.ilog2(),
+            is_large,
+            needs_sweep: Cell::new(false),
+            is_new: Cell::new(true),
+            needs_rescan: Cell::new(false),
+            next: Cell::new(None),
+            next_in_bucket: Cell::new(None),
+        };
         // SAFETY: the caller's promise.
         unsafe {
-            memory.start().write_bytes(0, Self::header(shift));
-            pointer::<Self>(memory.base).write(Self {
-                objects,
-                rank_set,
-                shift,
-                is_large,
-                is_new: Cell::new(true),
-                is_unswept,
-                has_overflow,
-                next,
-                next_in_bucket,
-            });
-            Self::of(memory.base)
+            memory.start().write_bytes(0, header_size);
+            pointer::<Self>(memory.base).write(header);
+            Self::containing(memory.base)
         }
     }
 
     /// # Safety
-    /// The address is within the first [`SEGMENT`] bytes of a segment.
+    /// The address is within the first [`SEGMENT_SIZE`] bytes of a live segment, as the start of
+    /// every object is.
     #[inline(always)]
-    pub unsafe fn of(address: usize) -> &'static Self {
+    pub unsafe fn containing(address: usize) -> &'static Self {
         // SAFETY: the caller's promise.
-        unsafe { &*pointer(address & !(SEGMENT - 1)) }
+        unsafe { &*pointer(address & !(SEGMENT_SIZE - 1)) }
     }
 
+    /// All its memory, with the header.
     #[inline(always)]
     pub fn memory(&self) -> Range {
-        Range::new((self as *const Self).addr(), self.objects.limit)
+        Range::new(core::ptr::from_ref(self).addr(), self.objects.limit)
     }
 
+    /// The first table (0) or the second (1).
     #[inline(always)]
-    fn table(&self, index: usize) -> Bits<'_> {
-        let words = (SEGMENT >> self.shift).div_ceil(64);
+    fn table(&self, position: usize) -> BitTable<'_> {
+        let words = table_words(self.cell_shift);
+        let start = self.memory().base + size_of::<Self>() + position * words * size_of::<u64>();
         // SAFETY: the header has room for both tables.
-        Bits(unsafe {
-            core::slice::from_raw_parts(
-                pointer(self.memory().base + size_of::<Self>() + 8 * words * index),
-                words,
-            )
-        })
+        BitTable::new(unsafe { core::slice::from_raw_parts(pointer(start), words) })
     }
 
-    /// Set for every grain of each object that was reached.
+    /// Set for every cell of each object that the collection has reached.
     #[inline(always)]
-    pub fn marks(&self) -> Bits<'_> {
+    pub fn marks(&self) -> BitTable<'_> {
         self.table(0)
     }
 
-    /// Set for every grain of each object and each buffer. A run of them starts with an object.
+    /// Set for every cell of each object and each buffer. A run of set bits starts with an object.
     #[inline(always)]
-    pub fn allocated(&self) -> Bits<'_> {
+    pub fn allocated(&self) -> BitTable<'_> {
         self.table(1)
     }
 
+    /// The index of the cell that has this address.
     #[inline(always)]
-    pub fn grain(&self, address: usize) -> usize {
-        (address - self.memory().base) >> self.shift
+    pub fn cell(&self, address: usize) -> usize {
+        (address - self.memory().base) >> self.cell_shift
     }
 
+    /// The indices of the cells of an aligned range.
     #[inline(always)]
-    pub fn grains(&self, range: Range) -> core::ops::Range<usize> {
-        self.grain(range.base)..self.grain(range.limit)
+    pub fn cells(&self, range: Range) -> core::ops::Range<usize> {
+        self.cell(range.base)..self.cell(range.limit)
     }
 
+    /// The address of a cell.
     #[inline(always)]
-    pub fn address(&self, grain: usize) -> usize {
-        self.memory().base + (grain << self.shift)
+    pub fn address(&self, cell: usize) -> usize {
+        self.memory().base + (cell << self.cell_shift)
     }
 
-    /// Frees what was not marked, if that has not been done since the last collection.
+    /// Keeps the uncommitted part of a buffer through a collection, without treating it as objects.
+    ///
+    /// It is marked, so that the sweep keeps it. Until then it does not count as allocated, so that
+    /// the marker neither finds objects in it nor scans it.
+    pub fn protect(&self, uncommitted: Range) {
+        self.marks().fill(self.cells(uncommitted), true);
+        self.allocated().fill(self.cells(uncommitted), false);
+    }
+
+    /// Frees what the last collection did not mark, unless that has been done already.
     #[inline]
     pub fn sweep(&self) {
-        if self.is_unswept.replace(false) {
-            self.allocated()
-                .0
-                .iter()
-                .zip(self.marks().0)
-                .for_each(|(allocated, marks)| allocated.set(marks.take()));
+        if self.needs_sweep.get() {
+            self.needs_sweep.set(false);
+            self.allocated().take_from(self.marks());
         }
     }
 
     /// The bytes in its objects and buffers, as they are or will be after the sweep.
-    pub fn used(&self) -> usize {
-        let bits = if self.is_unswept.get() { self.marks() } else { self.allocated() };
-        if self.is_large && bits.get(self.grain(self.objects.base)) {
+    pub fn used_size(&self) -> usize {
+        let live = if self.needs_sweep.get() { self.marks() } else { self.allocated() };
+        if self.is_large && live.get(self.cell(self.objects.base)) {
             self.objects.size()
         } else {
-            bits.count() << self.shift
+            live.count_ones() << self.cell_shift
         }
     }
 
-    /// The first free run of at least `size` bytes at or above `from`.
+    /// The first free run of at least `size` bytes at or above the address `from`. The segment must
+    /// not be large.
     #[inline]
-    pub fn free_run(&self, from: usize, size: usize) -> Option<Range> {
+    pub fn find_free_run(&self, from: usize, size: usize) -> Option<Range> {
         self.sweep();
-        let (bits, mut at) = (self.allocated(), self.grain(from.max(self.objects.base)));
-        while at < SEGMENT >> self.shift {
-            let start = bits.find(at, false);
-            at = bits.find(start, true);
-            let run = Range::new(self.address(start), self.address(at));
+        let allocated = self.allocated();
+        let mut cell = self.cell(from.max(self.objects.base));
+        while cell < SEGMENT_SIZE >> self.cell_shift {
+            let start = allocated.find(cell, false);
+            let end = allocated.find(start, true);
+            let run = Range::new(self.address(start), self.address(end));
             if run.size() >= size {
                 return Some(run);
             }
+            cell = end;
         }
         None
-    }
-}
-
-/// All of a pool's segments.
-pub(crate) struct Segments {
-    /// For each rank set.
-    pub lists: [Link; RankSet::COUNT],
-    /// By address, for ambiguous references. The last bucket has the large ones.
-    buckets: [Link; BUCKETS + 1],
-}
-
-impl Segments {
-    pub const EMPTY: Self = Self { lists: [None; _], buckets: [None; _] };
-
-    fn file(&mut self, segment: &'static Segment) {
-        let bucket =
-            if segment.is_large { BUCKETS } else { segment.memory().base / SEGMENT % BUCKETS };
-        segment.next_in_bucket.set(self.buckets[bucket].replace(segment));
-    }
-
-    pub fn add(&mut self, segment: &'static Segment) {
-        segment.next.set(self.lists[segment.rank_set.index()].replace(segment));
-        self.file(segment);
-    }
-
-    /// The segment that was just yielded may be changed or freed.
-    pub fn iter(&self) -> impl Iterator<Item = &'static Segment> + use<> {
-        self.lists
-            .into_iter()
-            .flat_map(|first| core::iter::successors(first, |segment| segment.next.get()))
-    }
-
-    /// Keeps those for which `keep` is true. It may free the others.
-    pub fn retain(&mut self, mut keep: impl FnMut(&Segment) -> bool) {
-        core::mem::replace(self, Self::EMPTY)
-            .iter()
-            .filter(|segment| keep(segment))
-            .for_each(|segment| self.add(segment));
-    }
-
-    /// The segment among whose objects any value at all points.
-    #[inline]
-    pub fn find(&self, address: usize) -> Link {
-        let chain = |bucket: usize| {
-            core::iter::successors(self.buckets[bucket], |segment| segment.next_in_bucket.get())
-        };
-        chain(address / SEGMENT % BUCKETS)
-            .chain(chain(BUCKETS))
-            .find(|it| (it.objects.base..it.objects.limit).contains(&address))
-    }
-}
-
-/// A buffer whose region lies within one segment, which has the buffer's own rank set.
-#[derive(Debug)]
-pub struct SegmentBuffer {
-    rank_set: RankSet,
-    /// The start of its region, or 0.
-    region_base: usize,
-}
-
-/// The way to make a [`SegmentBuffer`] whose references all have one rank.
-#[derive(Clone, Copy, Debug)]
-pub struct RankBuffer(pub Rank);
-
-impl From<RankBuffer> for SegmentBuffer {
-    fn from(RankBuffer(rank): RankBuffer) -> Self {
-        Self::new(RankSet::of(rank))
-    }
-}
-
-impl SegmentBuffer {
-    /// One that is attached to nothing.
-    pub const fn new(rank_set: RankSet) -> Self {
-        Self { rank_set, region_base: 0 }
-    }
-
-    /// The ranks of the references in its objects.
-    pub fn rank_set(&self) -> RankSet {
-        self.rank_set
-    }
-
-    pub(crate) fn region_base(&self) -> usize {
-        self.region_base
-    }
-
-    pub(crate) fn enter(&mut self, segment: &Segment, region: Range) {
-        if segment.rank_set != self.rank_set {
-            crate::os::die(format_args!("a buffer's rank set differs from its segment's"));
-        }
-        self.region_base = region.base;
-    }
-}
-
-// SAFETY: it reuses nothing.
-unsafe impl BufferClass for SegmentBuffer {
-    fn detached(&mut self) {
-        self.region_base = 0;
-    }
-
-    fn holds_references(&self) -> bool {
-        self.rank_set != RankSet::EMPTY
     }
 }

@@ -1,8 +1,14 @@
 //! The traits that make a pool class.
+//!
+//! Every class implements [`PoolClass`]. The other traits each add an ability, and [`Pool`] and
+//! `AllocationPoint` have the matching methods only for a class that has it.
+//!
+//! [`Pool`]: crate::Pool
 
 use core::alloc::Layout;
 use core::fmt::Debug;
 
+use super::Collector;
 use crate::buffer::BufferClass;
 use crate::params::{Config, Param};
 use crate::{Arena, Checked, Error, Range};
@@ -11,7 +17,7 @@ use crate::{Arena, Checked, Error, Range};
 ///
 /// A class is plain single-threaded code: its [`Pool`](crate::Pool) holds a lock round each call,
 /// and always passes the same arena. It allocates by [`Direct`], by [`Buffered`], or by both.
-/// `examples/stack_class.rs` is a whole one.
+/// `examples/stack_class.rs` is a whole class.
 ///
 /// # Safety
 ///
@@ -27,7 +33,15 @@ pub unsafe trait PoolClass: Debug + Send + Sized {
     /// Whether every block takes [`unit`](Self::unit) bytes.
     const IS_FIXED: bool = false;
 
-    /// A pool with no memory yet.
+    /// The hooks of its garbage collector, if it has one. Only this crate's classes can.
+    #[doc(hidden)]
+    const COLLECTOR: Option<Collector<Self>> = None;
+
+    /// A class with no memory yet.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Unsupported`], with the reason, if the parameters do not go together.
     ///
     /// # Safety
     ///
@@ -35,7 +49,7 @@ pub unsafe trait PoolClass: Debug + Send + Sized {
     /// only its own buffers. So the other methods can rely on that.
     unsafe fn new(config: &Config) -> Result<Self, Error>;
 
-    /// A power of two, at least 8. Sizes are rounded up to it.
+    /// The alignment of every block: a power of two, at least 8. Sizes are rounded up to it.
     fn alignment(&self) -> usize;
 
     /// The one size of its blocks, if [`IS_FIXED`](Self::IS_FIXED).
@@ -58,9 +72,13 @@ pub unsafe trait PoolClass: Debug + Send + Sized {
     fn trim(&mut self, _arena: &Arena) {}
 
     /// Checks its own structure.
+    ///
+    /// # Errors
+    ///
+    /// The first inconsistency that it finds.
     fn check(&self) -> Checked;
 
-    /// Gives the arena all its memory.
+    /// Gives the arena all its memory. It is called when the pool is dropped.
     ///
     /// # Safety
     ///
@@ -68,7 +86,7 @@ pub unsafe trait PoolClass: Debug + Send + Sized {
     unsafe fn finish(&mut self, arena: &Arena);
 }
 
-/// A class whose blocks are freed by hand.
+/// A class whose blocks are freed by hand. See `examples/stack_class.rs` for an example.
 pub trait Manual: PoolClass {
     /// Takes a block back. This cannot fail, even with no memory left.
     ///
@@ -78,50 +96,45 @@ pub trait Manual: PoolClass {
     unsafe fn free(&mut self, arena: &Arena, block: Range);
 }
 
-/// A class that can allocate with no buffer.
+/// A class that can allocate with no buffer, for [`Pool::alloc`](crate::Pool::alloc). The source
+/// of [`Mvff`](crate::classes::Mvff) is an example.
 ///
 /// # Safety
 ///
 /// A block has the size and the alignment of its layout.
 pub unsafe trait Direct: Manual {
     /// Allocates a block. The size is a multiple of the pool's alignment, above 0.
+    ///
+    /// # Errors
+    ///
+    /// The arena's error, if it has no memory. The pool then trims the class, and tries once more.
     fn alloc(&mut self, arena: &Arena, layout: Layout) -> Result<Range, Error>;
 }
 
-/// A class that can fill and empty buffers.
+/// A class that can fill and empty buffers, for [`AllocationPoint`](crate::AllocationPoint). See
+/// `examples/stack_class.rs` for an example.
+///
+/// A buffer gets a region from [`fill`](Self::fill), allocates from its start, and returns the rest
+/// to [`empty`](Self::empty). The methods from [`restock`](Self::restock) to
+/// [`drain`](Self::drain) matter only if the [`BufferClass`] also holds freed blocks.
 ///
 /// # Safety
 ///
 /// A region from `fill` has at least the size that was asked for. If the class is [`Manual`] and
 /// not fixed, any aligned part of a region can be freed by itself.
 pub unsafe trait Buffered: PoolClass {
-    /// The class of its buffers: [`Plain`](crate::pool::Plain), or one of its own.
+    /// What it adds to each buffer: [`Plain`](crate::pool::Plain), or a type of its own.
     type Buffer: BufferClass;
-
-    /// Whether its points can be made only by a promise about what will be committed.
-    #[doc(hidden)]
-    const IS_COLLECTED: bool = false;
-
-    /// A larger request gets a region that serves no other block.
-    #[doc(hidden)]
-    const LARGEST_SHARED_SIZE: usize = usize::MAX;
-
-    /// Lets a collector run, with the buffer that is about to be filled reset.
-    #[doc(hidden)]
-    #[inline]
-    fn before_fill(&mut self, _arena: &Arena, _buffers: super::Buffers<'_>, _is_last_try: bool) {}
-
-    #[doc(hidden)]
-    fn note_failed_commit(&mut self) {}
-
-    /// Called in debug builds, with a block that is about to be committed.
-    #[doc(hidden)]
-    unsafe fn check_commit(_block: Range, _alignment: usize) {}
 
     /// What a new buffer starts with. It should take no memory until its first fill.
     fn new_buffer(&self) -> Self::Buffer;
 
     /// Gives a region of at least `size` bytes to a buffer that is reset.
+    ///
+    /// # Errors
+    ///
+    /// The arena's error, if it has no memory: the pool then trims the class, and tries once more.
+    /// [`Error::Unsupported`] goes straight to the caller.
     fn fill(
         &mut self,
         arena: &Arena,
@@ -136,8 +149,9 @@ pub unsafe trait Buffered: PoolClass {
     /// `unused` is the end of the region that this buffer had last, and is not used again.
     unsafe fn empty(&mut self, arena: &Arena, buffer: &mut Self::Buffer, unused: Range);
 
-    /// Gives the buffer blocks to [`reuse`](BufferClass::reuse), and returns their bytes. A
-    /// one-step allocation tries this before a fill.
+    /// Gives the buffer free blocks to [`reuse`](BufferClass::reuse), and returns their bytes. For
+    /// a fixed class, [`AllocationPoint::alloc`](crate::AllocationPoint::alloc) tries this before
+    /// a fill.
     fn restock(&mut self, _buffer: &mut Self::Buffer) -> usize {
         0
     }
@@ -153,17 +167,20 @@ pub unsafe trait Buffered: PoolClass {
         0
     }
 
-    /// Called last, when a buffer is dropped.
+    /// Called when a buffer is dropped, after it has been emptied and drained.
     fn finish_buffer(&mut self, _arena: &Arena, _buffer: &mut Self::Buffer) {}
 
-    /// Says whether a block that was committed into a trapped buffer stands. If it does not, the
-    /// commit fails and the memory is the buffer's again.
+    /// Decides whether a commit into a trapped buffer succeeds. If this returns false, the commit
+    /// fails and the block's memory is the buffer's again.
     fn trip(&mut self, _buffer: &mut Self::Buffer, _block: Range) -> bool {
         true
     }
 }
 
-/// A class whose blocks die together, when the frame that they were allocated in is popped.
+/// A class whose blocks die together, when the frame that they were allocated in is popped. The
+/// source of [`Mbr`](crate::classes::Mbr) is an example.
+///
+/// A frame is a *mark*: the address at which the buffer's blocks ended when the frame was pushed.
 ///
 /// # Safety
 ///
@@ -174,6 +191,9 @@ pub unsafe trait Framed: Buffered {
 
     /// Frees every region that the buffer was given after the one that `mark` lies in or at the end
     /// of, and returns that one. For the mark 0 it frees all, and may return any free region.
+    ///
+    /// If the mark is in none of the buffer's regions, it frees all and returns `None`. That can
+    /// happen when threads pass a point between them while each has a frame open on it.
     ///
     /// # Safety
     ///

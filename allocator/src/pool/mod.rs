@@ -1,33 +1,43 @@
-//! Pools, the traits that make a pool class, and allocation points, which join a buffer to a pool.
+//! Pools, the traits that make a pool class, and allocation points.
+//!
+//! A *pool class* is a policy for managing memory, written as plain single-threaded code. A
+//! [`Pool`] puts a class behind a lock and joins it to an arena. An [`AllocationPoint`] gives one
+//! thread a buffer on a pool, from which it allocates without that lock.
+//!
+//! | To | Use |
+//! |---|---|
+//! | Allocate now and then, from any thread | [`Pool::alloc`] and [`Pool::free`] |
+//! | Allocate often | [`AllocationPoint::alloc`] and [`AllocationPoint::free`] |
+//! | Allocate in a collected pool | [`AllocationPoint::reserve`] and [`Reservation::commit`] |
+//! | Free many blocks at once | [`AllocationPoint::frame`] |
+//! | Write a class | [`PoolClass`], with [`Direct`] or [`Buffered`] |
 
 #[cfg(feature = "allocator-api2")]
 mod api2;
 mod class;
-mod frame;
+mod collector;
+mod geometry;
 mod point;
-mod reservation;
+mod state;
 
 use core::alloc::Layout;
 use core::fmt;
-use core::marker::PhantomData;
 use core::ptr::NonNull;
 
 pub use class::{Buffered, Direct, Framed, Manual, PoolClass};
-pub use frame::Frame;
-pub use point::AllocationPoint;
-pub use reservation::Reservation;
+pub(crate) use collector::Collector;
+pub use point::{AllocationPoint, Frame, Reservation};
+pub(crate) use state::PoolState;
+pub use state::PoolStats;
 
 use crate::buffer::Buffer;
 pub use crate::buffer::{BufferClass, BufferState, Plain};
 use crate::error::ensure;
 use crate::events::logged;
 use crate::params::Config;
-use crate::range::{Range, align_up};
 use crate::sync::{Guard, Lock};
-use crate::{Arena, Checked, Counts, Error};
-
-/// Traffic between two reports to the arena, whose lock all pools share.
-const REPORT_EVERY: u64 = 16 << 20;
+use crate::{Arena, Checked, Error, Range, arch, os};
+use geometry::Geometry;
 
 /// Memory from an arena, managed by the class `C` and shared between threads. Dropping the pool
 /// frees every block in it.
@@ -38,145 +48,44 @@ const REPORT_EVERY: u64 = 16 << 20;
 ///
 /// let arena = Arena::new(&Config::new());
 /// let pool = Pool::<Mvff>::new(&arena, &Config::new())?;
-/// let block = pool.alloc(Layout::new::<[u64; 100]>())?;
+/// let layout = Layout::new::<[u64; 100]>();
+/// assert!(pool.serves(layout));
+///
+/// let block = pool.alloc(layout)?;
+/// assert_eq!(block.addr().get() % pool.alignment(), 0);
 /// assert_eq!(pool.stats().total_size - pool.stats().free_size, 800);
+///
 /// // SAFETY: the block is this pool's, with this layout.
-/// unsafe { pool.free(block, Layout::new::<[u64; 100]>()) };
+/// unsafe { pool.free(block, layout) };
+/// pool.trim();
+/// assert_eq!(pool.stats().total_size, 0);
+/// assert_eq!(pool.check().and(pool.arena().check()), Ok(()));
 /// # Ok::<(), weir_alloc::Error>(())
 /// ```
 pub struct Pool<'a, C: PoolClass> {
     arena: &'a Arena,
     geometry: Geometry,
+    /// Names the pool in the event log.
     #[cfg(feature = "events")]
     serial: u64,
-    shared: Lock<PoolState<C>>,
+    state: Lock<PoolState<C>>,
 }
 
-pub(crate) struct PoolState<C> {
-    pub class: C,
-    pub counts: Counts,
-    /// The counts as the arena last heard them.
-    reported: Counts,
-    first_buffer: *const Buffer,
-}
-
-// SAFETY: through the list, other threads only use a buffer as its protocol allows.
-unsafe impl<C: Send> Send for PoolState<C> {}
-
-/// All the buffers of a pool that is locked.
-#[doc(hidden)]
-#[derive(Clone, Copy)]
-pub struct Buffers<'a>(*const Buffer, PhantomData<&'a ()>);
-
-impl<'a> Buffers<'a> {
-    pub(crate) fn iter(self) -> impl Iterator<Item = &'a Buffer> {
-        // SAFETY: a buffer leaves the list, under the lock, before its memory is freed.
-        unsafe { core::iter::successors(self.0.as_ref(), |it| it.neighbours[1].get().as_ref()) }
-    }
-}
-
-/// A pool at one moment. Sizes are in bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct PoolStats {
-    /// What it has from the arena.
-    pub total_size: usize,
-    /// The part of that which is in no block and no buffer.
-    pub free_size: usize,
-    /// Free ranges that went to a freelist, for lack of a tree node.
-    pub failed_over: u64,
-    /// The traffic through its buffers.
-    pub counts: Counts,
-}
-
-/// How a layout becomes a block's size.
-#[derive(Clone, Copy)]
-struct Geometry {
-    alignment: usize,
-    unit: usize,
-}
-
-impl Geometry {
-    /// Never 0, and at most 2^63.
-    #[inline(always)]
-    fn size<C: PoolClass>(self, layout: Layout) -> usize {
-        if C::IS_FIXED {
-            self.unit
-        } else {
-            (layout.size().saturating_sub(1) | (self.alignment - 1)) + 1
-        }
-    }
-
-    /// Whether any block of the right size will do.
-    #[inline(always)]
-    fn is_plain<C: PoolClass>(self, layout: Layout) -> bool {
-        (layout.align() <= 8 || layout.align() <= self.alignment)
-            && (!C::IS_FIXED || layout.size() <= self.unit)
-    }
-
-    fn admit<C: PoolClass>(self, layout: Layout) -> Result<(), Error> {
-        if C::IS_FIXED && !self.is_plain::<C>(layout) {
-            Err(Error::Unsupported("the block is larger or more aligned than the pool's unit"))
-        } else if layout.size().max(layout.align()) > crate::arena::MAX_REQUEST {
-            Err(Error::System)
-        } else {
-            Ok(())
-        }
-    }
-}
-
-#[inline(always)]
-fn start_of(block: Range) -> NonNull<u8> {
-    // SAFETY: a class hands out only writable memory, which is never at 0.
-    unsafe { NonNull::new_unchecked(block.start()) }
-}
-
-impl<C> PoolState<C> {
-    pub fn report(&mut self, arena: &Arena) {
-        if self.counts != self.reported {
-            arena.add_counts(&self.reported, &self.counts);
-            self.reported = self.counts;
-        }
-    }
-
-    #[inline]
-    pub fn report_if_due(&mut self, arena: &Arena) {
-        let filled = |counts: &Counts| counts.fill_mutator + counts.fill_internal;
-        if filled(&self.counts) - filled(&self.reported) >= REPORT_EVERY {
-            self.report(arena);
-        }
-    }
-
-    pub fn buffers(&self) -> impl Iterator<Item = &Buffer> {
-        Buffers(self.first_buffer, PhantomData).iter()
-    }
-
-    pub fn class_and_buffers(&mut self) -> (&mut C, Buffers<'_>) {
-        (&mut self.class, Buffers(self.first_buffer, PhantomData))
-    }
-
-    fn link(&mut self, buffer: &Buffer) {
-        if let Some(first) = self.buffers().next() {
-            first.neighbours[0].set(buffer);
-        }
-        buffer.neighbours[1].set(core::mem::replace(&mut self.first_buffer, buffer));
-    }
-
-    fn unlink(&mut self, buffer: &Buffer) {
-        let [before, after] = buffer.neighbours.each_ref().map(|link| link.get());
-        // SAFETY: a buffer in the list is live.
-        unsafe {
-            match before.as_ref() {
-                Some(before) => before.neighbours[1].set(after),
-                None => self.first_buffer = after,
-            }
-            after.as_ref().inspect(|after| after.neighbours[0].set(before));
-        }
-    }
+/// Which try at a request this is. See [`Pool::retry_after_reclaim`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Attempt {
+    First,
+    /// The first failed for lack of memory, so the pool should give up all that it can spare.
+    Last,
 }
 
 impl<'a, C: PoolClass> Pool<'a, C> {
-    /// A pool with no memory yet.
+    /// A pool with no memory yet. See [`Pool`] for an example.
+    ///
+    /// # Errors
+    ///
+    /// Whatever the class refuses `config` with. Of this crate's classes only `mvt` does, with
+    /// [`Error::Unsupported`], if its expected sizes are out of order.
     pub fn new(arena: &'a Arena, config: &Config) -> Result<Self, Error> {
         // SAFETY: the class goes straight into a pool.
         let class = unsafe { C::new(config) };
@@ -185,90 +94,78 @@ impl<'a, C: PoolClass> Pool<'a, C> {
             Calls,
             class.map(|class| Self::with_class(arena, class)),
             |pool| "pool_new {} {} {config}",
-            pool.as_ref().map_or(0, |it| it.serial),
+            pool.as_ref().map_or(0, |pool| pool.serial),
             C::NAME
         )
     }
 
+    /// A pool around a class that has no memory yet.
     pub(crate) fn with_class(arena: &'a Arena, class: C) -> Self {
-        let geometry = Geometry { alignment: class.alignment(), unit: class.unit() };
-        let shared = PoolState {
-            class,
-            counts: Counts::ZERO,
-            reported: Counts::ZERO,
-            first_buffer: core::ptr::null(),
-        };
         Self {
             arena,
-            geometry,
+            geometry: Geometry::of(&class),
             #[cfg(feature = "events")]
             serial: crate::buffer::next_serial(),
-            shared: Lock::new(shared),
+            state: Lock::new(PoolState::new(class)),
         }
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Guard<'_, PoolState<C>> {
-        self.shared.lock()
+        self.state.lock()
     }
 
     /// Takes its lock until [`unlock_after_fork`](Self::unlock_after_fork).
     pub(crate) fn lock_for_fork(&self) {
-        self.shared.lock_for_fork();
+        self.state.lock_for_fork();
     }
 
     /// # Safety
     /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
     pub(crate) unsafe fn unlock_after_fork(&self) {
         // SAFETY: the caller's promise.
-        unsafe { self.shared.unlock_after_fork() }
+        unsafe { self.state.unlock_after_fork() }
     }
 
-    /// The arena that its memory comes from.
+    /// The arena that its memory comes from. See [`Pool`] for an example.
     pub fn arena(&self) -> &'a Arena {
         self.arena
     }
 
-    /// The alignment that every block has.
+    /// The alignment that every block has. See [`Pool`] for an example.
     pub fn alignment(&self) -> usize {
         self.geometry.alignment
     }
 
+    /// The size of every block, if the class has one fixed size.
     pub(crate) fn unit(&self) -> usize {
         self.geometry.unit
     }
 
-    /// Whether the class can ever serve this layout.
+    /// Whether the class can serve this layout, given enough memory. See [`Pool`] for an example.
     #[inline]
     pub fn serves(&self, layout: Layout) -> bool {
-        self.geometry.admit::<C>(layout).is_ok()
+        self.geometry.check_layout::<C>(layout).is_ok()
     }
 
-    /// Its sizes and counts.
+    /// Its sizes and counts. See [`Pool`] for an example.
     pub fn stats(&self) -> PoolStats {
-        let mut shared = self.lock();
-        shared.report(self.arena);
-        let PoolState { class, counts, .. } = &*shared;
-        PoolStats {
-            total_size: class.total_size(),
-            free_size: class.free_size(),
-            failed_over: class.failed_over(),
-            counts: *counts,
-        }
+        let mut state = self.lock();
+        state.report(self.arena);
+        state.stats()
     }
 
-    /// Gives the arena all the memory that the pool can do without.
+    /// Gives the arena all the memory that the pool can do without. See [`Pool`] for an example.
     pub fn trim(&self) {
-        logged!(
-            self.arena,
-            Calls,
-            self.lock().class.trim(self.arena),
-            |_| "pool_trim {}",
-            self.serial
-        );
+        let trim = || self.lock().class.trim(self.arena);
+        logged!(self.arena, Calls, trim(), |_| "pool_trim {}", self.serial);
     }
 
-    /// Checks the class's structure and sizes.
+    /// Checks the class's structure and sizes. See [`Pool`] for an example.
+    ///
+    /// # Errors
+    ///
+    /// The first inconsistency that it finds, which means a bug in the class or a corrupted heap.
     pub fn check(&self) -> Checked {
         let class = &self.lock().class;
         class.check()?;
@@ -276,31 +173,29 @@ impl<'a, C: PoolClass> Pool<'a, C> {
     }
 
     /// Traps every buffer, from any thread: the next reserve or commit of each takes the slow path.
+    /// There [`Buffered::trip`] may refuse the commit, as it does in `examples/stack_class.rs`.
     pub fn trap_buffers(&self) {
-        logged!(
-            self.arena,
-            Calls,
-            self.lock().buffers().for_each(Buffer::trap),
-            |_| "pool_trap {}",
-            self.serial
-        );
-        if !crate::os::barrier_on_all_threads() {
+        let trap_all = || self.lock().buffers.iter().for_each(Buffer::trap);
+        logged!(self.arena, Calls, trap_all(), |_| "pool_trap {}", self.serial);
+        let reached_all_threads = os::barrier_on_all_threads();
+        if !reached_all_threads {
             // A commit that is under way may then miss the trap, and the next reserve meets it.
-            crate::arch::full_barrier();
+            arch::full_barrier();
         }
     }
 
-    /// Tries `request`, and once more after all that is cached has been taken back.
+    /// Tries `request`. If that fails for lack of memory, has the arena take back what its other
+    /// users cache, and tries once more. The pool must not be locked.
     #[inline]
     fn retry_after_reclaim<T>(
         &self,
-        mut request: impl FnMut(bool) -> Result<T, Error>,
+        mut request: impl FnMut(Attempt) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        match request(false) {
+        match request(Attempt::First) {
             Err(Error::CommitLimit | Error::System) => {
                 core::hint::cold_path();
                 self.arena.reclaim();
-                request(true)
+                request(Attempt::Last)
             }
             other => other,
         }
@@ -308,45 +203,53 @@ impl<'a, C: PoolClass> Pool<'a, C> {
 }
 
 impl<C: Direct> Pool<'_, C> {
-    /// Allocates a block from the shared pool, under its lock.
+    /// Allocates a block under the pool's lock. A size of 0 gets a real block too, which must be
+    /// freed like any other. See [`Pool`] for an example.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::CommitLimit`] or [`Error::System`] if the arena has no memory for it.
+    /// - [`Error::Unsupported`] if the class has one fixed size, which the layout does not fit.
     pub fn alloc(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
         logged!(
             self.arena,
             Calls,
-            self.alloc_block(layout),
+            self.alloc_unlogged(layout),
             |block| "pool_alloc {} {} {} {:x}",
             self.serial,
             layout.size(),
             layout.align(),
-            address(block)
+            logged_address(block)
         )
     }
 
     #[inline(always)]
-    fn alloc_block(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
-        self.geometry.admit::<C>(layout)?;
-        let size = self.geometry.size::<C>(layout);
-        let layout = Layout::from_size_align(size, layout.align()).map_err(|_| Error::System)?;
-        self.retry_after_reclaim(|is_last_try| {
+    fn alloc_unlogged(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
+        self.geometry.check_layout::<C>(layout)?;
+        let size = self.geometry.block_size::<C>(layout);
+        let rounded = Layout::from_size_align(size, layout.align()).map_err(|_| Error::System)?;
+        self.retry_after_reclaim(|attempt| {
             let class = &mut self.lock().class;
-            if is_last_try {
+            if attempt == Attempt::Last {
                 class.trim(self.arena);
             }
+            // Without a permit, nothing is served while the reservoir is depleted.
             self.arena.admit()?;
-            class.alloc(self.arena, layout).map(start_of)
+            class.alloc(self.arena, rounded).map(start_of)
         })
     }
 }
 
 impl<C: Manual> Pool<'_, C> {
-    /// Frees a block into the shared pool, under its lock. This never fails.
+    /// Frees a block under the pool's lock. This never fails. See [`Pool`] for an example.
     ///
     /// # Safety
     ///
     /// The block came from this pool or one of its allocation points with this layout, and is not
     /// used again.
     pub unsafe fn free(&self, block: NonNull<u8>, layout: Layout) {
-        let block = Range::at(block.as_ptr().expose_provenance(), self.geometry.size::<C>(layout));
+        let size = self.geometry.block_size::<C>(layout);
+        let block = Range::at(block.as_ptr().expose_provenance(), size);
         // SAFETY: the caller's promise.
         let free = || unsafe { self.lock().class.free(self.arena, block) };
         logged!(
@@ -370,31 +273,38 @@ impl<C: PoolClass> fmt::Debug for Pool<'_, C> {
 
 impl<C: PoolClass> Drop for Pool<'_, C> {
     fn drop(&mut self) {
-        // SAFETY: blocks do not outlive their pool.
-        let finish = || (self.stats(), unsafe { self.lock().class.finish(self.arena) }).0;
+        let finish = || {
+            // Reading the statistics also reports the last counts to the arena.
+            let last_stats = self.stats();
+            // SAFETY: blocks do not outlive their pool.
+            unsafe { self.lock().class.finish(self.arena) };
+            last_stats
+        };
         logged!(
             self.arena,
             Calls,
             finish(),
-            |it| "pool_drop {} {} {} {} {} {} {}",
+            |stats| "pool_drop {} {} {} {} {} {} {}",
             self.serial,
-            it.total_size,
-            it.free_size,
-            it.counts.fill_mutator,
-            it.counts.empty_mutator,
-            it.counts.fill_internal,
-            it.counts.empty_internal
+            stats.total_size,
+            stats.free_size,
+            stats.counts.fill_mutator,
+            stats.counts.empty_mutator,
+            stats.counts.fill_internal,
+            stats.counts.empty_internal
         );
     }
 }
 
-/// The first address at or above `base` with this alignment, if `size` bytes fit there.
-pub(crate) fn aligned_within(range: Range, size: usize, align: usize) -> Option<Range> {
-    Some(Range::at(align_up(range.base, align), size)).filter(|&block| range.contains(block))
+/// A pointer to a block that a class has handed out.
+#[inline(always)]
+fn start_of(block: Range) -> NonNull<u8> {
+    // SAFETY: a class hands out only writable memory, which is never at 0.
+    unsafe { NonNull::new_unchecked(block.start()) }
 }
 
-/// A refusal is logged as the address 0.
+/// The event log gives a refusal as the address 0.
 #[cfg(feature = "events")]
-fn address(block: &Result<NonNull<u8>, Error>) -> usize {
+fn logged_address(block: &Result<NonNull<u8>, Error>) -> usize {
     block.map_or(0, |block| block.addr().get())
 }

@@ -1,20 +1,26 @@
-//! What a client does with an `ams` pool.
-
-use core::marker::PhantomData;
+//! The methods that only a collected pool has: making points, roots and threads, and collecting.
 
 use super::{Ams, Collections};
-use crate::collect::roots::{Record, Registrar};
+use crate::buffer::Role;
+use crate::collect::roots::{Record, RecordOwner};
+use crate::collect::stack::stack_bounds;
 use crate::collect::{Format, Rank, Root, SegmentBuffer, Stack, Thread, world};
 use crate::{AllocationPoint, Error, Pool, Range, os};
 
-impl<F: Format> Registrar for Pool<'_, Ams<F>> {
-    fn remove(&self, record: &Record) {
-        self.lock().class.records.remove(self.arena(), record);
+impl<F: Format> RecordOwner for Pool<'_, Ams<F>> {
+    unsafe fn remove_record(&self, record: &Record) {
+        // SAFETY: the caller's promise.
+        unsafe { self.lock().class.roots.remove(self.arena(), record) };
     }
 }
 
 impl<'p, F: Format> Pool<'p, Ams<F>> {
-    /// An allocation point for objects whose references have the buffer's rank set.
+    /// An allocation point for objects whose references have the buffer's rank set. See
+    /// [`collect`](crate::collect) for an example.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::CommitLimit`] or [`Error::System`] if there is no memory for its descriptor.
     ///
     /// # Safety
     ///
@@ -25,47 +31,61 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
         &'p self,
         buffer: impl Into<SegmentBuffer>,
     ) -> Result<AllocationPoint<'p, Ams<F>>, Error> {
-        AllocationPoint::new(self, true, buffer.into())
+        AllocationPoint::new(self, Role::Mutator, buffer.into())
     }
 
-    /// Makes a table of words a root.
+    /// Makes a table of words a root, until the result is dropped. See [`collect`](crate::collect)
+    /// for an example.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::CommitLimit`] or [`Error::System`] if there is no memory to record it.
     ///
     /// # Safety
     ///
     /// Until the result is dropped, the table stays valid, each word holds what its rank says, and
     /// only registered threads change it.
     pub unsafe fn add_root(&self, table: *const [usize], rank: Rank) -> Result<Root<'_>, Error> {
-        let words = Range::at(table.cast::<usize>().expose_provenance(), 8 * table.len());
-        Ok(Root(self, self.lock().class.records.add(self.arena(), words, rank, None)?))
+        let base = table.cast::<usize>().expose_provenance();
+        let words = Range::at(base, table.len() * size_of::<usize>());
+        let record = self.lock().class.roots.add(self.arena(), words, rank, None)?;
+        Ok(Root { pool: self, record })
     }
 
-    /// Has the calling thread stopped for each collection, by `SIGPWR`. The program is aborted if the
-    /// thread exits without dropping the result, or is stopped on another stack that is to be scanned.
+    /// Has the calling thread stopped for each collection, by `SIGPWR`, until the result is dropped.
+    /// See [`collect`](crate::collect) for an example.
+    ///
+    /// A collection aborts the program if the thread has exited without dropping the result, or if
+    /// its stack is to be scanned and it is running on another.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Unsupported`] if the thread is registered with this pool already.
+    /// - [`Error::CommitLimit`] or [`Error::System`] if there is no memory to record it.
+    /// - [`Error::System`] if the C library cannot tell where its stack is.
     pub fn register_thread(&self, stack: Stack) -> Result<Thread<'_>, Error> {
         world::prepare_thread();
-        let whole = crate::collect::stack::stack_bounds()?;
-        let thread = Some(os::thread_id());
-        let records = &mut self.lock().class.records;
-        if records.iter().any(|record| record.thread == thread) {
+        let words = match stack {
+            Stack::Scanned => stack_bounds()?,
+            Stack::Ignored => Range::EMPTY,
+        };
+        let thread = os::thread_id();
+        let roots = &mut self.lock().class.roots;
+        if roots.find_thread(thread).is_some() {
             return Err(Error::Unsupported("the thread is registered already"));
         }
-        let record = records.add(
-            self.arena(),
-            if stack == Stack::Scanned { whole } else { Range::EMPTY },
-            Rank::Ambiguous,
-            thread,
-        )?;
-        Ok(Thread { _record: Root(self, record), _stays_on_its_thread: PhantomData })
+        let record = roots.add(self.arena(), words, Rank::Ambiguous, Some(thread))?;
+        Ok(Thread::new(Root { pool: self, record }))
     }
 
-    /// Collects now.
+    /// Collects now. It needs no memory, and never fails. See [`collect`](crate::collect) for an
+    /// example.
     pub fn collect(&self) {
-        let shared = &mut *self.lock();
-        let (class, buffers) = shared.class_and_buffers();
-        class.collect(self.arena(), buffers);
+        let state = &mut *self.lock();
+        state.class.collect(self.arena(), &state.buffers);
     }
 
-    /// Its collections so far.
+    /// Its collections so far. See [`collect`](crate::collect) for an example.
     pub fn collections(&self) -> Collections {
         self.lock().class.stats.clone()
     }

@@ -1,11 +1,14 @@
-//! What an `ams` pool has done.
+//! The statistics of an `ams` pool's collections. Pauses go into a histogram of fixed size, so that
+//! recording one never allocates.
 
 use core::time::Duration;
 
-/// Sixteen bands to each doubling of nanoseconds, up to 18 minutes.
-const BANDS: usize = 16 * 40;
+/// Each bucket is 4.4% wider than the one before, so its middle is within 2.2% of any pause in it.
+const BUCKETS_PER_DOUBLING: usize = 16;
+/// The histogram reaches from 1 to 2^40 nanoseconds, which is 18 minutes.
+const BUCKETS: usize = 40 * BUCKETS_PER_DOUBLING;
 
-/// A pool's collections so far.
+/// A pool's collections so far. See [`collect`](crate::collect) for an example.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Collections {
@@ -13,26 +16,48 @@ pub struct Collections {
     pub count: u64,
     /// Commits that lost the race with one, and had to be tried again.
     pub failed_commits: u64,
-    /// What the last one kept, with the buffers.
+    /// The bytes that the last one kept, in objects and buffers.
     pub kept_bytes: usize,
-    pauses: [u32; BANDS],
+    /// How many pauses fell in each bucket.
+    pauses: [u32; BUCKETS],
+}
+
+fn bucket_of(pause: Duration) -> usize {
+    let doublings = (pause.as_nanos() as f64).log2();
+    let bucket = (doublings * BUCKETS_PER_DOUBLING as f64) as usize;
+    bucket.min(BUCKETS - 1)
+}
+
+fn middle_of(bucket: usize) -> Duration {
+    let doublings = (bucket as f64 + 0.5) / BUCKETS_PER_DOUBLING as f64;
+    Duration::from_nanos(doublings.exp2() as u64)
 }
 
 impl Collections {
     pub(super) const NONE: Self =
         Self { count: 0, failed_commits: 0, kept_bytes: 0, pauses: [0; _] };
 
-    pub(super) fn add_pause(&mut self, pause: Duration) {
-        let band =
-            &mut self.pauses[(((pause.as_nanos() as f64).log2() * 16.0) as usize).min(BANDS - 1)];
-        (*band, self.count) = (band.saturating_add(1), self.count + 1);
+    /// Counts a collection that stopped the threads for this long.
+    pub(super) fn add_collection(&mut self, pause: Duration) {
+        self.count += 1;
+        let pauses = &mut self.pauses[bucket_of(pause)];
+        *pauses = pauses.saturating_add(1);
     }
 
-    /// The time for which threads were stopped, at a quantile from 0 to 1. It is good to 2.2%.
+    /// The time for which threads were stopped, at a quantile from 0 to 1: 0.5 gives the median. It
+    /// is good to 2.2%. See [`collect`](crate::collect) for an example.
+    ///
+    /// `None` if there has been no collection, or if the quantile is above 1.
     pub fn pause(&self, quantile: f64) -> Option<Duration> {
-        let (rank, mut seen) = ((quantile * self.count as f64).ceil().max(1.0) as u64, 0);
-        let band =
-            self.pauses.iter().position(|&count| (seen += u64::from(count), seen >= rank).1)?;
-        Some(Duration::from_nanos(((band as f64 + 0.5) / 16.0).exp2() as u64))
+        // The wanted pause is the n-th shortest.
+        let n = (quantile * self.count as f64).ceil().max(1.0) as u64;
+        let mut seen = 0;
+        for (bucket, &pauses) in self.pauses.iter().enumerate() {
+            seen += u64::from(pauses);
+            if seen >= n {
+                return Some(middle_of(bucket));
+            }
+        }
+        None
     }
 }

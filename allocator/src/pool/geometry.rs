@@ -1,0 +1,55 @@
+//! How a pool turns the layout of a request into the size of a block.
+
+use core::alloc::Layout;
+
+use super::PoolClass;
+use crate::Error;
+use crate::arena::MAX_REQUEST;
+
+/// Every pool's alignment is at least this.
+const MIN_ALIGNMENT: usize = 8;
+
+/// A copy of a class's alignment and unit, which the fast paths can read without the pool's lock.
+#[derive(Clone, Copy)]
+pub(super) struct Geometry {
+    /// [`PoolClass::alignment`].
+    pub alignment: usize,
+    /// [`PoolClass::unit`].
+    pub unit: usize,
+}
+
+impl Geometry {
+    pub fn of(class: &impl PoolClass) -> Self {
+        Self { alignment: class.alignment(), unit: class.unit() }
+    }
+
+    /// The size of the block for a layout. It is never 0, and at most 2^63.
+    #[inline(always)]
+    pub fn block_size<C: PoolClass>(self, layout: Layout) -> usize {
+        if C::IS_FIXED {
+            return self.unit;
+        }
+        // Rounds up to the alignment, and treats a size of 0 as 1.
+        let last_byte = layout.size().saturating_sub(1);
+        (last_byte | (self.alignment - 1)) + 1
+    }
+
+    /// Whether any block of [`block_size`](Self::block_size) suits the layout, wherever it lies.
+    #[inline(always)]
+    pub fn any_block_suits<C: PoolClass>(self, layout: Layout) -> bool {
+        // The first test adds nothing to the second, but folds away when the layout is a constant.
+        let is_aligned = layout.align() <= MIN_ALIGNMENT || layout.align() <= self.alignment;
+        is_aligned && (!C::IS_FIXED || layout.size() <= self.unit)
+    }
+
+    /// Refuses a layout that the pool could not serve even with memory to spare.
+    pub fn check_layout<C: PoolClass>(self, layout: Layout) -> Result<(), Error> {
+        if C::IS_FIXED && !self.any_block_suits::<C>(layout) {
+            Err(Error::Unsupported("the block is larger or more aligned than the pool's unit"))
+        } else if layout.size().max(layout.align()) > MAX_REQUEST {
+            Err(Error::System)
+        } else {
+            Ok(())
+        }
+    }
+}

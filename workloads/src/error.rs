@@ -15,7 +15,7 @@ pub enum Error {
         problem: String,
     },
     /// A file could not be read or written, or is not what it should be.
-    #[error("{}{}: {problem}", path.display(), line.map(|n| format!(", line {n}")).unwrap_or_default())]
+    #[error("{}: {problem}", location(path, *line))]
     File {
         /// The file.
         path: PathBuf,
@@ -26,15 +26,26 @@ pub enum Error {
     },
 }
 
+/// `PATH` or `PATH, line N`, for the start of a message.
+fn location(path: &Path, line: Option<u64>) -> String {
+    match line {
+        Some(line) => format!("{}, line {line}", path.display()),
+        None => path.display().to_string(),
+    }
+}
+
 impl Error {
+    /// A problem with the value of one key of the workload.
     pub(crate) fn key(key: &str, problem: impl ToString) -> Self {
         Self::Key { key: key.to_owned(), problem: problem.to_string() }
     }
 
+    /// A problem in one line of a file.
     pub(crate) fn line(path: &Path, line: u64, problem: impl ToString) -> Self {
         Self::File { path: path.to_owned(), line: Some(line), problem: problem.to_string() }
     }
 
+    /// A problem with a file as a whole.
     pub(crate) fn file(path: &Path, problem: impl ToString) -> Self {
         Self::File { path: path.to_owned(), line: None, problem: problem.to_string() }
     }
@@ -69,11 +80,13 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// A live block does not hold what the workload wrote to it.
     #[cold]
     pub(crate) fn overwritten(block: *const u8, size: usize) -> Self {
         Self::Corrupt { address: block.addr(), size, problem: "was overwritten while it was live" }
     }
 
+    /// The operating system refused `action`, which completes the words "cannot …".
     pub(crate) fn system(action: &str, cause: impl std::fmt::Display) -> Self {
         Self::Other(format!("cannot {action}: {cause}"))
     }

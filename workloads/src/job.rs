@@ -1,43 +1,20 @@
-//! A workload that has been checked and loaded.
-
-use std::path::Path;
+//! A job: a workload that has been validated, with its files read.
+//!
+//! This module has the data and its accessors, which patterns read while they generate their
+//! operations. `load` makes a job, and `run` runs it.
 
 use serde::{Deserialize, Serialize};
 
+use crate::engine::{Replacement, Slot, layout_for, sequence_len};
+use crate::heap::Needs;
 use crate::replay::Script;
-use crate::sizes::Mix;
-use crate::spec::{MAX_REPEAT, in_range};
-use crate::trace::{self, Opened, Summary};
-use crate::{Error, Failure, PatternSet, Prepared, Source, Value, Workload};
+use crate::sizes::SizeMix;
+use crate::spec::{Source, Value, Workload};
 
-/// What a workload asks of a heap. A heap that cannot give it should not be run.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Needs {
-    /// The smallest block, in bytes.
-    pub min_size: u64,
-    /// The largest block, in bytes.
-    pub max_size: u64,
-    /// The largest alignment.
-    pub max_align: u64,
-    /// Whether blocks are resized.
-    pub realloc: bool,
-    /// Whether a block may be freed by another thread than the one that allocated it.
-    pub cross_thread_frees: bool,
-    /// Whether every block lies in a frame, so that a heap that frees only by frames can run it.
-    pub frames: bool,
-    /// Whether every block is a [`Node`](crate::Node) that a collector can trace.
-    pub traceable: bool,
-}
+/// 2^64 divided by the golden ratio. Multiplying by it spreads small numbers over all 64 bits.
+const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
-impl Needs {
-    /// The size of every block, if they all have the same.
-    pub fn one_size(&self) -> Option<u64> {
-        (self.min_size == self.max_size).then_some(self.min_size)
-    }
-}
-
-/// What is known of a job before it runs.
+/// What is known of a job before it runs. [`Job`] has a documented accessor for each field.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
     pub(crate) needs: Needs,
@@ -52,72 +29,24 @@ pub struct Shape {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Job {
     pub(crate) workload: Workload,
-    pub(crate) mix: Mix,
+    /// The distribution that the workload's `sizes` describes.
+    pub(crate) mix: SizeMix,
     pub(crate) shape: Shape,
+    /// The translated trace. A pattern has none.
     pub(crate) script: Option<Script>,
-    warnings: Vec<String>,
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Job {
-    /// Checks `workload` against the patterns `S`, and reads its profile or trace.
-    ///
-    /// A trace is translated into a new file in the folder `scratch`, which the job reads whenever
-    /// it runs. The caller removes the folder afterwards.
-    pub fn load<S: PatternSet>(workload: &Workload, scratch: &Path) -> Result<Self, Error> {
-        let mut workload = workload.clone();
-        let name = match &workload.source {
-            Source::Pattern { name, .. } => name.clone(),
-            Source::Trace { path, repeat } => {
-                in_range("repeat", *repeat, 1, MAX_REPEAT)?;
-                return match trace::open(path)? {
-                    Opened::Trace(reader) => {
-                        Self::of_trace(&workload, Script::translate(reader, scratch)?, *repeat)
-                    }
-                    Opened::Profile(_) => {
-                        Self::load::<S>(&workload.as_churn_on(path, *repeat), scratch)
-                    }
-                };
-            }
-        };
-        let unknown = || Error::key("pattern", format!("cannot be `{name}`: there is none such"));
-        S::find(&name).ok_or_else(unknown)?.resolve(&mut workload)?;
-        let mix = Mix::load(&workload.sizes)?;
-        let shape = Shape::plain(&workload, &mix);
-        let mut job = Self { workload, mix, shape, script: None, warnings: Vec::new() };
-        job.shape = S::shape(&name, &job).ok_or_else(unknown)?;
-        Ok(job)
-    }
-
-    fn of_trace(
-        workload: &Workload,
-        (script, summary): (Script, Summary),
-        repeat: u64,
-    ) -> Result<Self, Error> {
-        let shape = Shape {
-            needs: script.needs(&summary),
-            threads: script.lanes,
-            ops: Some(summary.allocations.saturating_mul(repeat)),
-            live_bytes: summary.peak_live_bytes,
-            own_bytes: script.own_bytes(),
-            memory_limit: None,
-        };
-        let mix = Mix::load(&workload.sizes)?;
-        Ok(Self {
-            workload: workload.clone(),
-            mix,
-            shape,
-            script: Some(script),
-            warnings: summary.warnings,
-        })
-    }
-
     /// The start of the same job, with about `ops` allocations in all.
     #[must_use]
     pub fn shortened(mut self, ops: u64) -> Self {
-        self.workload.ops = self.workload.ops.min(ops.div_ceil(self.workload.threads as u64));
-        if let (Some(script), Source::Trace { repeat, .. }) =
-            (&mut self.script, &mut self.workload.source)
+        let ops_per_thread = ops.div_ceil(self.workload.threads as u64);
+        self.workload.ops = self.workload.ops.min(ops_per_thread);
+        if let Some(script) = &mut self.script
+            && let Source::Trace { repeat, .. } = &mut self.workload.source
         {
+            // A trace has about one free for each allocation.
             script.shorten(2 * ops);
             *repeat = 1;
         }
@@ -167,8 +96,8 @@ impl Job {
     }
 
     /// The limit that the caller must put on the heap's memory, for a pattern that allocates
-    /// until it is refused. After [`Prepared::start`], such a run maps and allocates nothing of
-    /// its own until its last slice has ended.
+    /// until it is refused. After [`Prepared::start`](crate::Prepared::start), such a run maps and
+    /// allocates nothing of its own until its last slice has ended.
     pub fn memory_limit(&self) -> Option<u64> {
         self.shape.memory_limit
     }
@@ -176,12 +105,6 @@ impl Job {
     /// What the user should be told, such as that a trace was cut off.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
-    }
-
-    /// Generates the operations, to be run in `slices` parts. Neither the operations nor the
-    /// checksum depend on that number. All the memory that this takes has been touched.
-    pub fn prepare<S: PatternSet>(&self, slices: u32) -> Result<Prepared<S>, Failure> {
-        Prepared::new(self, slices)
     }
 
     /// The value of one of the pattern's count or size keys.
@@ -208,36 +131,46 @@ impl Job {
         }
     }
 
-    /// An endless draw from the workload's `sizes`, decided by its seed and `thread`.
+    /// Endless random sizes from the workload's `sizes`, decided by its seed and `thread`.
     pub fn sizes(&self, thread: usize) -> impl Iterator<Item = u32> {
         let mut rng = self.rng(thread);
         std::iter::repeat_with(move || self.mix.draw(&mut rng))
     }
 
-    pub(crate) fn rng(&self, thread: usize) -> fastrand::Rng {
-        let mut streams = fastrand::Rng::with_seed(self.workload.seed);
-        streams.seed(streams.clone().u64(..) ^ (thread as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15));
-        streams.fork()
+    /// A random number generator that depends only on the workload's seed and on `stream`.
+    ///
+    /// A thread's index is its first stream. One that needs a second uses `!index`.
+    pub(crate) fn rng(&self, stream: usize) -> fastrand::Rng {
+        let mixed_seed = fastrand::Rng::with_seed(self.workload.seed).u64(..);
+        let stream_seed = mixed_seed ^ (stream as u64).wrapping_mul(GOLDEN_RATIO);
+        fastrand::Rng::with_seed(stream_seed).fork()
     }
 
-    /// The blocks that a thread really keeps alive: no more than it allocates.
+    /// The blocks that a thread really keeps alive: `live`, but no more than it allocates.
     pub(crate) fn live(&self) -> usize {
         self.workload.live.min(self.workload.ops) as usize
+    }
+
+    /// How many operations to generate in advance for one thread.
+    pub(crate) fn sequence_len(&self) -> usize {
+        sequence_len(self.workload.ops, self.live())
     }
 }
 
 impl Shape {
-    /// The shape of a pattern in which each thread keeps `live` blocks to itself.
-    fn plain(workload: &Workload, mix: &Mix) -> Self {
-        let (min, max) = mix.bounds();
+    /// The shape of a pattern in which each thread keeps `live` blocks, and frees them itself.
+    /// Each pattern starts from this, and adjusts what differs.
+    pub(crate) fn default_for(workload: &Workload, mix: &SizeMix) -> Self {
+        let sizes = mix.bounds();
         let threads = workload.threads as u64;
         let live = workload.live.min(workload.ops);
-        let tape = crate::engine::tape_len(workload.ops, live as usize) as u64;
+        let slot_bytes = live * size_of::<Slot>() as u64;
+        let sequence_bytes = sequence_len(workload.ops, live as usize) * size_of::<Replacement>();
         Self {
             needs: Needs {
-                min_size: min.into(),
-                max_size: max.into(),
-                max_align: crate::engine::layout(max).align() as u64,
+                min_size: sizes.min.into(),
+                max_size: sizes.max.into(),
+                max_align: layout_for(sizes.max).align() as u64,
                 realloc: false,
                 cross_thread_frees: false,
                 frames: false,
@@ -246,7 +179,7 @@ impl Shape {
             threads: workload.threads,
             ops: Some(threads * workload.ops),
             live_bytes: ((threads * live) as f64 * mix.mean()) as u64,
-            own_bytes: threads * (16 * live + 8 * tape),
+            own_bytes: threads * (slot_bytes + sequence_bytes as u64),
             memory_limit: None,
         }
     }

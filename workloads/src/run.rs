@@ -1,17 +1,25 @@
-//! Running a job, slice by slice.
+//! Running a job: [`Job::prepare`] gives a [`Prepared`], and starting that on a heap gives a [`Run`].
+//!
+//! These types hide whether the job is a pattern or a trace. The threads and the timing are in
+//! the executor that either one provides.
 
 use std::any::Any;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::{Engine, Slice, Stage};
+use crate::engine::{Context, Executor, Hooks, Outcome, Slice};
+use crate::error::Failure;
+use crate::heap::{Heap, Needs};
+use crate::job::Job;
+use crate::patterns::PatternSet;
 use crate::replay::Replay;
-use crate::{Failure, Heap, Hooks, Job, Needs, PatternSet, Source};
+use crate::spec::Source;
 
 /// A job whose operations are generated, and which has not yet seen a heap.
 pub struct Prepared<S> {
-    plan: Box<dyn Any>,
+    /// A [`Replay`], or one of the patterns of `S`.
+    operations: Box<dyn Any>,
     slices: u32,
     seed: u64,
     needs: Needs,
@@ -20,46 +28,37 @@ pub struct Prepared<S> {
 
 /// A job under way. The thread that started it is one of its threads.
 pub struct Run {
-    engine: Box<dyn Engine>,
+    executor: Box<dyn Executor>,
     next: Slice,
+    /// The first failure, which every later call returns again.
     failure: Option<Failure>,
 }
 
-/// What a finished run did.
-#[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
-pub struct Outcome {
-    /// Allocations over all threads. A `realloc` is one.
-    pub ops: u64,
-    /// A sum over the stamps that were read back, which depends on no address, thread or order.
-    /// `None` where the work depends on the heap.
-    pub checksum: Option<u64>,
-    /// Figures that only some workloads have, by name.
-    pub metrics: Vec<(&'static str, f64)>,
-}
-
-impl<S: PatternSet> Prepared<S> {
-    pub(crate) fn new(job: &Job, slices: u32) -> Result<Self, Failure> {
-        let plan = match &job.workload.source {
-            Source::Pattern { name, .. } => S::prepare(name, job)
-                .ok_or_else(|| Failure::Other(format!("there is no pattern `{name}`")))??,
-            Source::Trace { repeat, .. } => {
-                let script = job
-                    .script
-                    .clone()
-                    .ok_or_else(|| Failure::Other("the trace is not loaded".into()))?;
-                Box::new(Replay::prepare(script, *repeat)?)
-            }
+impl Job {
+    /// Generates the operations, to be run in `slices` parts. Neither the operations nor the
+    /// checksum depend on that number. All the memory that this takes has been touched.
+    pub fn prepare<S: PatternSet>(&self, slices: u32) -> Result<Prepared<S>, Failure> {
+        let operations = match &self.workload.source {
+            Source::Pattern { name, .. } => match S::prepare(name, self) {
+                Some(prepared) => prepared?,
+                None => return Err(Failure::Other(format!("there is no pattern `{name}`"))),
+            },
+            Source::Trace { repeat, .. } => match self.script.clone() {
+                Some(script) => Box::new(Replay::prepare(script, *repeat)?),
+                None => return Err(Failure::Other("the trace is not loaded".into())),
+            },
         };
-        Ok(Self {
-            plan,
+        Ok(Prepared {
+            operations,
             slices: slices.max(1),
-            seed: job.workload.seed,
-            needs: job.needs(),
+            seed: self.workload.seed,
+            needs: self.needs(),
             patterns: PhantomData,
         })
     }
+}
 
+impl<S: PatternSet> Prepared<S> {
     /// Starts the threads and gives each its handle on `heap`. Nothing is allocated from it yet.
     pub fn start<H: Heap>(self, heap: &'static H, hooks: impl Hooks) -> Result<Run, Failure> {
         if heap.has_frames() && !self.needs.frames {
@@ -72,15 +71,15 @@ impl<S: PatternSet> Prepared<S> {
                 "the pool is collected, and the workload has no object graph",
             ));
         }
-        let stage = Stage { heap, hooks: Arc::new(hooks), seed: self.seed };
-        let engine = match self.plan.downcast::<Replay>() {
-            Ok(replay) => replay.start(stage)?,
+        let context = Context { heap, hooks: Arc::new(hooks), seed: self.seed };
+        let executor = match self.operations.downcast::<Replay>() {
+            Ok(replay) => replay.start(context)?,
             Err(_) if H::IS_NULL => {
                 return Err(Failure::Unsupported("only a trace can do without memory"));
             }
-            Err(plan) => S::start(plan, stage)?,
+            Err(pattern) => S::start(pattern, context)?,
         };
-        Ok(Run { engine, next: Slice { index: 0, count: self.slices }, failure: None })
+        Ok(Run { executor, next: Slice { index: 0, count: self.slices }, failure: None })
     }
 }
 
@@ -94,9 +93,12 @@ impl Run {
         if self.next.index == self.next.count {
             return Ok(Duration::ZERO);
         }
-        let time = self.engine.slice(self.next);
+        let time = self.executor.run_slice(self.next);
         self.next.index += 1;
-        time.inspect_err(|failure| self.failure = Some(failure.clone()))
+        if let Err(failure) = &time {
+            self.failure = Some(failure.clone());
+        }
+        time
     }
 
     /// Runs any slices that are left, frees what is still live, and ends the threads.
@@ -104,7 +106,7 @@ impl Run {
         loop {
             self.slice()?;
             if self.next.index == self.next.count {
-                return self.engine.finish();
+                return self.executor.finish();
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Each format gives known answers however it is saved, and a replay makes exactly its calls.
+//! Tests of traces: each format gives known answers however it is saved, bad input is refused with
+//! its cause, and a replay makes exactly the trace's calls.
 
 use std::alloc::System;
 use std::io::Write;
@@ -7,6 +8,8 @@ use std::path::PathBuf;
 use weir_workloads::trace::{Event, Summary, Writer, summarize};
 use weir_workloads::*;
 
+// One small program, in each text format. It allocates 100, 30 and 7 bytes, resizes the first block
+// to 200, frees a block that it never allocated, and frees the second block.
 const ANDROID: &str = "\
 1: malloc 0x10 100
 2: calloc 0x20 3 10 5 6
@@ -30,11 +33,12 @@ const MTRACE: &str = "\
 - 0x20
 = End
 ";
-const RAW: &str =
+const HEAPTRACK_RAW: &str =
     "v 10400 3\nx 4 prog\n+ 64 1 10\n+ 1e 1 20\n+ 7 2 40\n- 10\n+ c8 2 50\n- 99\nc 5\n- 20\n";
-const INTERPRETED: &str =
+const HEAPTRACK_INTERPRETED: &str =
     "v 10400 3\na 64 1\n+ 0\na 1e 1\n+ 1\na 7 2\n+ 2\n- 0\na c8 2\n+ 3\n- 0\n- 1\n# strings: 4\n";
 
+/// A temporary folder, since traces are read from paths.
 struct Folder(tempfile::TempDir);
 
 impl Folder {
@@ -42,160 +46,118 @@ impl Folder {
         Self(tempfile::tempdir().unwrap())
     }
 
+    /// Writes the folder's one trace file, and returns its path.
     fn save(&self, bytes: impl AsRef<[u8]>) -> PathBuf {
         let path = self.0.path().join("trace");
         std::fs::write(&path, bytes).unwrap();
         path
     }
 
-    fn read(&self, bytes: impl AsRef<[u8]>) -> Result<Summary, String> {
+    /// The summary of a file with these bytes, or the message of its error.
+    fn summarize(&self, bytes: impl AsRef<[u8]>) -> Result<Summary, String> {
         summarize(&self.save(bytes)).map_err(|error| error.to_string())
     }
 
+    /// Replays a trace, and checks that it makes all its allocations and frees all its blocks.
     fn replay(&self, path: PathBuf, repeat: u64, slices: u32) -> Outcome {
         let job = Job::load::<Builtin>(&Workload::trace(path, repeat), self.0.path()).unwrap();
         let heap: &Watched = Box::leak(Box::new(Watched::new(&Global(System), Watch::Placement)));
         let outcome =
             job.prepare::<Builtin>(slices).unwrap().start(heap, NoHooks).unwrap().finish().unwrap();
-        assert_eq!((Some(outcome.ops), heap.live_bytes()), (job.ops(), Some(0)));
+        assert_eq!(Some(outcome.ops), job.ops());
+        assert_eq!(heap.live_bytes(), Some(0));
         outcome
     }
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
-    packer.write_all(bytes).unwrap();
-    packer.finish().unwrap()
+    let mut compressor = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+    compressor.write_all(bytes).unwrap();
+    compressor.finish().unwrap()
 }
 
 fn zip(bytes: &[u8]) -> Vec<u8> {
-    let mut packer = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
-    packer.start_file("trace", zip::write::SimpleFileOptions::default()).unwrap();
-    packer.write_all(bytes).unwrap();
-    packer.finish().unwrap().into_inner()
+    let mut compressor = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    compressor.start_file("trace", zip::write::SimpleFileOptions::default()).unwrap();
+    compressor.write_all(bytes).unwrap();
+    compressor.finish().unwrap().into_inner()
 }
 
-/// Threads that come and go, and free and resize each other's blocks.
+fn zstd(bytes: &[u8]) -> Vec<u8> {
+    zstd::encode_all(bytes, 1).unwrap()
+}
+
+fn utf16(text: &str) -> Vec<u8> {
+    text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
+/// The same text, as various editors and tools would save it.
+fn ways_to_save(text: &str) -> [Vec<u8>; 8] {
+    let with_bom_and_blank_lines = format!("\u{feff}\n{}", text.replace('\n', "  \r\n\r\n"));
+    let with_cr_and_no_last_ending = text.replace('\n', "\r").trim_end().to_owned();
+    let with_latin_1_comment = [&b"# caf\xe9\n"[..], text.as_bytes()].concat();
+    [
+        with_bom_and_blank_lines.into_bytes(),
+        with_cr_and_no_last_ending.into_bytes(),
+        with_latin_1_comment,
+        utf16(&format!("\u{feff}{text}")),
+        utf16(text),
+        gzip(text.as_bytes()),
+        zip(text.as_bytes()),
+        zstd(text.as_bytes()),
+    ]
+}
+
+/// Events of six threads that come and go, and free and resize each other's blocks.
 fn random_events(seed: u64, count: usize) -> Vec<Event> {
-    let (mut rng, mut live) = (fastrand::Rng::with_seed(seed), Vec::new());
-    let event = |index: usize| {
-        let (thread, fresh, size) = (
-            rng.u64(..6),
-            (index as u64 + 1) * rng.choice([1 << 20, 1 << 40]).unwrap() + index as u64,
-            rng.u64(..9000),
-        );
-        let old = (!live.is_empty() && rng.bool())
-            .then(|| live.swap_remove(live.len() - 1 - rng.usize(..live.len().min(20))));
-        match old {
-            Some(block) if rng.u8(..4) > 0 => return Event::Free { thread, block },
-            None if rng.u8(..100) == 0 => return Event::ThreadEnd(thread),
-            _ => live.push(fresh),
-        }
-        match old {
-            Some(old) => Event::Realloc { thread, old, new: fresh, size },
-            None => Event::Alloc {
-                thread,
-                block: fresh,
-                size: size % 200,
-                align: [0, 0, 256][index % 3],
-                is_zeroed: index % 3 == 1,
-            },
-        }
-    };
-    (0..count).map(event).collect()
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut live = Vec::new();
+    (0..count).map(|index| random_event(&mut rng, &mut live, index)).collect()
 }
 
-fn native(events: impl IntoIterator<Item = Event>) -> Vec<u8> {
+/// The event at `index` of a trace. `live` has the names of the live blocks, and is kept up to date.
+fn random_event(rng: &mut fastrand::Rng, live: &mut Vec<u64>, index: usize) -> Event {
+    let thread = rng.u64(..6);
+    // Names are unaligned and far apart, in both directions, to exercise the encoding of distances.
+    let spacing: u64 = rng.choice([1 << 20, 1 << 40]).unwrap();
+    let new = (index as u64 + 1) * spacing + index as u64;
+    let size = rng.u64(..9000);
+
+    let uses_live_block = !live.is_empty() && rng.bool();
+    if uses_live_block {
+        // A recent block, so that one thread often has to wait for another to allocate it.
+        let age = rng.usize(..live.len().min(20));
+        let old = live.swap_remove(live.len() - 1 - age);
+        let resizes = rng.u8(..4) == 0;
+        if !resizes {
+            return Event::Free { thread, block: old };
+        }
+        live.push(new);
+        return Event::Realloc { thread, old, new, size };
+    }
+
+    if rng.u8(..100) == 0 {
+        return Event::ThreadEnd(thread);
+    }
+    live.push(new);
+    // `malloc`, `calloc` and `memalign` in turn.
+    let is_zeroed = index % 3 == 1;
+    let align = if index % 3 == 2 { 256 } else { 0 };
+    Event::Alloc { thread, block: new, size: size % 200, align, is_zeroed }
+}
+
+/// A file in weir's own format.
+fn native_trace(events: impl IntoIterator<Item = Event>) -> Vec<u8> {
     let mut writer = Writer::new(Vec::new()).unwrap();
-    events.into_iter().for_each(|event| writer.write(event).unwrap());
+    for event in events {
+        writer.write(event).unwrap();
+    }
     writer.finish(true).unwrap()
 }
 
-#[test]
-fn every_text_format_gives_the_known_answer_however_it_is_saved() {
-    let folder = Folder::new();
-    for text in [ANDROID, MTRACE, RAW, INTERPRETED] {
-        let plain = folder.read(text).unwrap();
-        let counts = [
-            plain.allocations,
-            plain.frees,
-            plain.unknown_frees,
-            plain.peak_live_bytes,
-            plain.end_live_bytes,
-        ];
-        assert_eq!(counts, [4, 2, 1, 237, 207], "{text}");
-        let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-        for saved in [
-            format!("\u{feff}\n{}", text.replace('\n', "  \r\n\r\n")).into_bytes(),
-            text.replace('\n', "\r").trim_end().into(),
-            [&b"# caf\xe9\n"[..], text.as_bytes()].concat(),
-            utf16(&format!("\u{feff}{text}")),
-            utf16(text),
-            gzip(text.as_bytes()),
-            zip(text.as_bytes()),
-            zstd::encode_all(text.as_bytes(), 1).unwrap(),
-        ] {
-            assert_eq!(folder.read(&saved).as_ref(), Ok(&plain), "{saved:?}");
-        }
-        assert_eq!(folder.replay(folder.save(text), 3, 2).ops, 12);
-    }
-    let android = folder.read(ANDROID).unwrap();
-    assert_eq!(
-        [android.events, android.threads, android.thread_exits, android.cross_thread_frees],
-        [8, 2, 1, 2]
-    );
-}
-
-#[test]
-fn bad_input_is_refused_with_its_cause() {
-    let folder = Folder::new();
-    for (bytes, cause) in [
-        (
-            b"1: malloc 0x10 8\n\n1: malloc 0x20 lots\n1: free 0x10\n".to_vec(),
-            "line 3: a number is not decimal",
-        ),
-        (b"1: malloc 0x10 99999999999999\n".to_vec(), "line 1: a block of 99999999999999 bytes"),
-        (b"v 1 3\na 8 1\n+ 5\n".to_vec(), "line 3: the index has no `a` line"),
-        (b"\x7fELF\x02\x01\x01".to_vec(), "no trace"),
-        (Vec::new(), "empty"),
-        (b"weir-trace\0\x02".to_vec(), "from a newer weir"),
-        ([ANDROID.as_bytes(), &vec![b'7'; 2 << 20]].concat(), "line 9: the line is longer"),
-        (
-            zstd::encode_all(
-                &[ANDROID.as_bytes(), &[b"#", &[b' '; 999][..], b"\n"].concat().repeat(60_000)]
-                    .concat()[..],
-                1,
-            )
-            .unwrap(),
-            "unpacks to over",
-        ),
-        (zip(ANDROID.as_bytes())[..60].to_vec(), "damaged or cut off"),
-    ] {
-        let error = folder.read(bytes).unwrap_err();
-        assert!(error.contains(cause), "{error}");
-    }
-}
-
-#[test]
-fn a_trace_that_is_cut_off_is_read_up_to_the_cut() {
-    let folder = Folder::new();
-    let long: String =
-        (1..50_000).map(|n| format!("1: malloc {n:#x} {}\n", n * 7919 % 1000)).collect();
-    let half = |bytes: Vec<u8>| bytes[..bytes.len() / 2].to_vec();
-    for bytes in [
-        format!("{long}1: mall").into_bytes(),
-        half(gzip(long.as_bytes())),
-        half(native(random_events(0, 100_000))),
-    ] {
-        let summary = folder.read(bytes).unwrap();
-        assert!(summary.allocations > 10_000 && summary.warnings[0].contains("cut off"));
-    }
-}
-
-#[test]
-fn the_native_format_keeps_what_the_text_of_the_same_events_says() {
-    let (folder, events) = (Folder::new(), random_events(1, 20_000));
-    let line = |event: &Event| match *event {
+/// An event as a line of Android's format.
+fn android_line(event: &Event) -> String {
+    match *event {
         Event::Alloc { thread, block, size, align: 0, .. } => {
             format!("{thread}: malloc {block:x} {size}\n")
         }
@@ -206,32 +168,113 @@ fn the_native_format_keeps_what_the_text_of_the_same_events_says() {
             format!("{thread}: realloc {new:x} {old:x} {size}\n")
         }
         Event::Free { thread, block } => format!("{thread}: free {block:x}\n"),
-        Event::ThreadEnd(thread) | Event::Rename(thread, _) => {
-            format!("{thread}: thread_done 0x0\n")
-        }
-    };
-    let text = folder.read(events.iter().map(line).collect::<String>()).unwrap();
-    assert_eq!(folder.read(native(events)).unwrap(), Summary { format: "weir", ..text });
+        Event::ThreadEnd(thread) => format!("{thread}: thread_done 0x0\n"),
+        Event::Rename { .. } => panic!("Android's format cannot rename a block"),
+    }
 }
 
 #[test]
-fn a_program_that_repeats_itself_is_no_bomb() {
+fn every_text_format_gives_the_known_answer_however_it_is_saved() {
+    let folder = Folder::new();
+    for text in [ANDROID, MTRACE, HEAPTRACK_RAW, HEAPTRACK_INTERPRETED] {
+        // The resize counts as both an allocation and a free.
+        let summary = folder.summarize(text).unwrap();
+        assert_eq!(summary.allocations, 4, "{text}");
+        assert_eq!(summary.frees, 2, "{text}");
+        assert_eq!(summary.unknown_frees, 1, "{text}");
+        assert_eq!(summary.peak_live_bytes, 237, "{text}");
+        assert_eq!(summary.end_live_bytes, 207, "{text}");
+
+        for saved in ways_to_save(text) {
+            assert_eq!(folder.summarize(&saved).as_ref(), Ok(&summary), "{saved:?}");
+        }
+
+        let three_times = folder.replay(folder.save(text), 3, 2);
+        assert_eq!(three_times.ops, 12);
+    }
+
+    // Of these formats, only Android's has threads.
+    let android = folder.summarize(ANDROID).unwrap();
+    assert_eq!(android.events, 8);
+    assert_eq!(android.threads, 2);
+    assert_eq!(android.thread_exits, 1);
+    assert_eq!(android.cross_thread_frees, 2);
+}
+
+#[test]
+fn bad_input_is_refused_with_its_cause() {
+    let folder = Folder::new();
+    let assert_refused = |bytes: &[u8], cause: &str| {
+        let error = folder.summarize(bytes).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    };
+    assert_refused(
+        b"1: malloc 0x10 8\n\n1: malloc 0x20 lots\n1: free 0x10\n",
+        "line 3: a number is not decimal",
+    );
+    assert_refused(b"1: malloc 0x10 99999999999999\n", "line 1: a block of 99999999999999 bytes");
+    assert_refused(b"v 1 3\na 8 1\n+ 5\n", "line 3: the index has no `a` line");
+    assert_refused(b"\x7fELF\x02\x01\x01", "no trace");
+    assert_refused(b"", "empty");
+    assert_refused(b"weir-trace\0\x02", "from a newer weir");
+
+    let with_huge_line = format!("{ANDROID}{}", "7".repeat(2 << 20));
+    assert_refused(with_huge_line.as_bytes(), "line 9: the line is longer");
+
+    let blank_comment = format!("#{}\n", " ".repeat(999));
+    let bomb = format!("{ANDROID}{}", blank_comment.repeat(60_000));
+    assert_refused(&zstd(bomb.as_bytes()), "unpacks to over");
+
+    let archive = zip(ANDROID.as_bytes());
+    assert_refused(&archive[..60], "damaged or cut off");
+}
+
+#[test]
+fn a_trace_that_is_cut_off_is_read_up_to_the_cut() {
+    let folder = Folder::new();
+    // The sizes vary, so that the text does not compress to almost nothing.
+    let line = |block: u32| format!("1: malloc {block:#x} {}\n", block * 7919 % 1000);
+    let text: String = (1..50_000).map(line).collect();
+    let first_half = |bytes: Vec<u8>| bytes[..bytes.len() / 2].to_vec();
+    for bytes in [
+        format!("{text}1: mall").into_bytes(),
+        first_half(gzip(text.as_bytes())),
+        first_half(native_trace(random_events(0, 100_000))),
+    ] {
+        let summary = folder.summarize(bytes).unwrap();
+        assert!(summary.allocations > 10_000);
+        assert!(summary.warnings[0].contains("cut off"));
+    }
+}
+
+#[test]
+fn the_native_format_keeps_what_the_text_of_the_same_events_says() {
+    let folder = Folder::new();
+    let events = random_events(1, 20_000);
+    let text: String = events.iter().map(android_line).collect();
+    let from_text = folder.summarize(text).unwrap();
+    let from_native = folder.summarize(native_trace(events)).unwrap();
+    assert_eq!(from_native, Summary { format: "weir", ..from_text });
+}
+
+#[test]
+fn a_program_that_repeats_itself_is_no_decompression_bomb() {
     let pair = [
         Event::Alloc { thread: 0, block: 16, size: 1 << 30, align: 1 << 29, is_zeroed: false },
         Event::Free { thread: 0, block: 16 },
     ];
-    assert_eq!(
-        Folder::new().read(native(pair.into_iter().cycle().take(3_000_000))).unwrap().frees,
-        1_500_000
-    );
+    let trace = native_trace(pair.into_iter().cycle().take(3_000_000));
+    assert_eq!(Folder::new().summarize(trace).unwrap().frees, 1_500_000);
 }
 
 #[test]
-fn tangled_threads_replay_to_the_same_checksum() {
+fn threads_that_share_blocks_replay_to_the_same_checksum() {
     let folder = Folder::new();
     for seed in 0..3 {
-        let path = folder.save(native(random_events(seed, 50_000)));
-        assert_eq!(folder.replay(path.clone(), 2, 1), folder.replay(path, 2, 5));
+        let path = folder.save(native_trace(random_events(seed, 50_000)));
+        let in_one_slice = folder.replay(path.clone(), 2, 1);
+        let in_five_slices = folder.replay(path, 2, 5);
+        assert_eq!(in_one_slice, in_five_slices);
     }
 }
 
@@ -239,19 +282,22 @@ fn tangled_threads_replay_to_the_same_checksum() {
 #[ignore = "needs WEIR_TEST_DATA"]
 fn public_data_gives_its_known_answers() {
     let data = PathBuf::from(std::env::var_os("WEIR_TEST_DATA").unwrap());
-    let it = summarize(&data.join("systemui.zip")).unwrap();
-    assert_eq!(
-        [it.events, it.threads, it.thread_exits, it.allocations],
-        [786_454, 393, 357, 421_234]
-    );
-    assert_eq!(
-        [it.frees, it.cross_thread_frees, it.peak_live_bytes, it.end_live_bytes],
-        [367_589, 39_476, 10_441_709, 8_396_631]
-    );
-    let mebibytes = |index| {
-        (summarize(&data.join(format!("TCMALLOC_{index}.csv"))).unwrap().peak_live_bytes as f64
-            / 1048576.0)
-            .round()
+
+    let android = summarize(&data.join("systemui.zip")).unwrap();
+    assert_eq!(android.events, 786_454);
+    assert_eq!(android.threads, 393);
+    assert_eq!(android.thread_exits, 357);
+    assert_eq!(android.allocations, 421_234);
+    assert_eq!(android.frees, 367_589);
+    assert_eq!(android.cross_thread_frees, 39_476);
+    assert_eq!(android.peak_live_bytes, 10_441_709);
+    assert_eq!(android.end_live_bytes, 8_396_631);
+
+    let peak_mebibytes = |profile: &str| {
+        let summary = summarize(&data.join(profile)).unwrap();
+        (summary.peak_live_bytes as f64 / f64::from(1 << 20)).round()
     };
-    assert_eq!([0, 1, 2].map(mebibytes), [16_591.0, 78.0, 13_021.0]);
+    assert_eq!(peak_mebibytes("TCMALLOC_0.csv"), 16_591.0);
+    assert_eq!(peak_mebibytes("TCMALLOC_1.csv"), 78.0);
+    assert_eq!(peak_mebibytes("TCMALLOC_2.csv"), 13_021.0);
 }

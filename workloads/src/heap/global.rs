@@ -1,4 +1,6 @@
-//! Any `GlobalAlloc` as a heap.
+//! An adapter that lets workloads run on any [`GlobalAlloc`], such as the system's allocator.
+//!
+//! Each call is forwarded as it is and always inlined, so the adapter adds nothing to the time.
 
 use std::alloc::{GlobalAlloc, Layout};
 

@@ -1,12 +1,22 @@
 //! The interface between a workload and the allocator under test.
+//!
+//! A [`Heap`] is the allocator, and a [`ThreadHeap`] is one thread's handle on it. Workloads are
+//! generic over both, so that each allocator's calls are inlined into a timed loop of its own.
+//!
+//! Most heaps need only `alloc` and `free`. The other methods serve two special kinds:
+//!
+//! - A heap *with frames* frees in bulk: all that was allocated since a frame was opened.
+//! - A *collected* heap has a garbage collector, which traces from roots that the workload names.
 
 mod global;
+mod needs;
 mod null;
 mod watched;
 
 use std::alloc::Layout;
 
 pub use global::{Global, GlobalThread};
+pub use needs::Needs;
 pub use null::NullHeap;
 pub use watched::{Latencies, Watch, Watched};
 
@@ -18,7 +28,7 @@ pub use watched::{Latencies, Watch, Watched};
 ///
 /// A block from one of this heap's handles may be freed or resized through any other, on any
 /// thread, also after the first is dropped. A heap that has frames is exempt: it is given only
-/// workloads whose [`Needs::frames`](crate::Needs::frames) is set.
+/// workloads whose [`Needs::frames`] is set.
 pub unsafe trait Heap: Sync + 'static {
     /// What one thread allocates through: an allocation point, or only a reference to the heap.
     type Thread: ThreadHeap;
@@ -31,12 +41,12 @@ pub unsafe trait Heap: Sync + 'static {
     const IS_NULL: bool = false;
 
     /// Whether it reclaims [`Node`](crate::Node)s by itself. It is then given only workloads whose
-    /// [`Needs::traceable`](crate::Needs::traceable) is set.
+    /// [`Needs::traceable`] is set.
     fn is_collected(&self) -> bool {
         false
     }
 
-    /// Whether memory comes back by [`ThreadHeap::pop_frame`] alone. Blocks are still passed to
+    /// Whether memory is reclaimed by [`ThreadHeap::pop_frame`] alone. Blocks are still passed to
     /// [`ThreadHeap::free`] first.
     fn has_frames(&self) -> bool {
         false
@@ -48,7 +58,7 @@ pub unsafe trait Heap: Sync + 'static {
     }
 }
 
-/// One thread's way into a [`Heap`]. No size is ever 0.
+/// One thread's handle on a [`Heap`]. No size is ever 0.
 ///
 /// # Safety
 ///
@@ -106,19 +116,22 @@ pub unsafe trait ThreadHeap: 'static {
         }
     }
 
-    /// Declares the block that was allocated last to be initialized. If this fails, the block is
-    /// gone. Only a workload that is traceable calls it.
+    /// Declares the block that was allocated last to be initialized. Only a traceable workload
+    /// calls it.
+    ///
+    /// Returns false if a collection came between the allocation and this call. The block is then
+    /// gone, and the caller must allocate it again.
     #[inline]
     fn commit(&mut self) -> bool {
         true
     }
 
-    /// Names the words from which this thread's [`Node`](crate::Node)s are reached, in place of any
-    /// that were named before.
+    /// Sets the roots from which a collector traces this thread's [`Node`](crate::Node)s. They
+    /// replace any that were set before.
     ///
     /// # Safety
     ///
-    /// The words stay valid until others are named, and each is null or a node.
+    /// The words stay valid until other roots are set, and each is null or a node.
     unsafe fn set_roots(&mut self, _roots: *const [usize]) {}
 
     /// Opens a frame. Never called while one is open.

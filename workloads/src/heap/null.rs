@@ -1,10 +1,15 @@
-//! An allocator that does nothing.
+//! The null allocator, which does nothing.
+//!
+//! Replaying a trace takes time of its own, for dispatching calls and waking threads. The harness
+//! measures that overhead by replaying the trace on this heap.
 
 use std::alloc::Layout;
 
 use super::{Heap, ThreadHeap};
 
-/// Replaying a trace on this shows the cost of the replay itself. Nothing else runs on it.
+/// A heap that returns dangling pointers, with no memory behind them.
+///
+/// Only a trace can run on it, because patterns read and write their blocks.
 #[derive(Clone, Copy, Debug)]
 pub struct NullHeap;
 

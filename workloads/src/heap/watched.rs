@@ -1,4 +1,8 @@
-//! A heap under observation. All of this disturbs the timing, and so gets a pass of its own.
+//! A wrapper that observes another heap: where it places blocks, how many bytes are live, or how
+//! long each call takes.
+//!
+//! Observing slows every call, so the harness runs a workload on a [`Watched`] heap in separate
+//! passes, and never in the timed ones.
 
 use std::alloc::Layout;
 use std::collections::BTreeMap;
@@ -9,16 +13,21 @@ use std::time::Instant;
 use hdrhistogram::Histogram;
 
 use super::{Heap, ThreadHeap};
-use crate::Failure;
-use crate::engine::lock;
+use crate::error::Failure;
+use crate::sync::lock;
 
-/// A thread tells the others of its live bytes when they have changed by this much.
-const LIVE_STEP: i64 = 16 << 10;
+/// A thread adds its live bytes to the shared count once they have changed by this much. Doing so
+/// on every call would make all threads contend for one cache line.
+const PUBLISH_STEP_BYTES: i64 = 16 << 10;
+/// The longest call that a histogram tells from longer ones: 100 seconds.
+const MAX_LATENCY_NANOS: u64 = 100_000_000_000;
+/// The significant decimal digits to which a histogram keeps a time.
+const LATENCY_DIGITS: u8 = 2;
 
 /// What to observe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Watch {
-    /// Checks each block exactly for overlap and alignment.
+    /// Checks that each block is aligned, and overlaps no live block.
     Placement,
     /// Keeps count of the live bytes.
     LiveBytes,
@@ -26,7 +35,7 @@ pub enum Watch {
     Latency,
 }
 
-/// Nanoseconds for each call, the clock's own cost included.
+/// Histograms of the nanoseconds that calls took, the clock's own cost included.
 #[derive(Clone, Debug)]
 pub struct Latencies {
     /// Of every kind of allocation, `realloc` too.
@@ -37,28 +46,35 @@ pub struct Latencies {
 
 impl Default for Latencies {
     fn default() -> Self {
-        let new =
-            || Histogram::new_with_bounds(1, 100_000_000_000, 2).expect("the bounds are valid");
-        Self { alloc: new(), free: new() }
+        let histogram = || {
+            Histogram::new_with_bounds(1, MAX_LATENCY_NANOS, LATENCY_DIGITS)
+                .expect("the bounds are valid")
+        };
+        Self { alloc: histogram(), free: histogram() }
     }
 }
 
 impl Latencies {
-    /// The median time between two readings of the clock.
+    /// The median time between two readings of the clock, in nanoseconds.
     pub fn clock_cost() -> u64 {
+        const SAMPLES: usize = 10_001;
         let mut costs: Vec<_> =
-            (0..10_001).map(|_| Instant::now().elapsed().as_nanos() as u64).collect();
-        *costs.select_nth_unstable(5000).1
+            (0..SAMPLES).map(|_| Instant::now().elapsed().as_nanos() as u64).collect();
+        let (_, median, _) = costs.select_nth_unstable(SAMPLES / 2);
+        *median
     }
 }
 
-/// What is needed of the heap, with its type erased, so that each pattern is compiled only once more.
-trait Erased: Sync {
+/// The part of [`Heap`] that can be a trait object.
+///
+/// With it [`Watched`] has no type parameter, so each pattern is compiled for it once, and not once
+/// for each heap that it may wrap.
+trait DynHeap: Sync {
     fn thread(&'static self) -> Box<dyn ThreadHeap>;
     fn with_permit(&self, handler: &mut dyn FnMut());
 }
 
-impl<H: Heap> Erased for H {
+impl<H: Heap> DynHeap for H {
     fn thread(&'static self) -> Box<dyn ThreadHeap> {
         Box::new(Heap::thread(self))
     }
@@ -68,13 +84,13 @@ impl<H: Heap> Erased for H {
     }
 }
 
-/// Another heap, and what has been seen of it.
+/// A heap that forwards each call to another, and records what its [`Watch`] asks for.
 pub struct Watched {
-    heap: &'static dyn Erased,
+    heap: &'static dyn DynHeap,
     has_frames: bool,
     is_collected: bool,
     watch: Watch,
-    /// The end of each live block, by its start.
+    /// The end address of each live block, by its start address. Only for [`Watch::Placement`].
     blocks: Mutex<BTreeMap<usize, usize>>,
     fault: Mutex<Option<Failure>>,
     live_bytes: AtomicI64,
@@ -96,34 +112,45 @@ impl Watched {
         }
     }
 
-    /// The first bad block. The workload got null in its place, and so ran out of memory.
+    /// The first block that was misaligned or overlapped another. The workload got null in its
+    /// place, so it reports running out of memory; this is the real cause.
     pub fn fault(&self) -> Option<Failure> {
         lock(&self.fault).clone()
     }
 
-    /// The bytes that were asked for and not yet freed. A collected heap is told of no frees.
+    /// The bytes that were asked for and not yet freed. `None` for a collected heap, whose blocks
+    /// die without a call.
     pub fn live_bytes(&self) -> Option<u64> {
-        (!self.is_collected).then(|| self.live_bytes.load(Relaxed).max(0) as u64)
+        if self.is_collected {
+            return None;
+        }
+        // The count is negative if one thread has published its frees before another has
+        // published the allocations.
+        Some(self.live_bytes.load(Relaxed).max(0) as u64)
     }
 
-    /// The calls of all threads that have ended.
+    /// The latencies of all threads that have ended.
     pub fn latencies(&self) -> Latencies {
         lock(&self.latencies).clone()
     }
 
-    fn place(&self, block: *mut u8, layout: Layout) -> *mut u8 {
-        let (address, size, mut blocks) = (block.addr(), layout.size(), lock(&self.blocks));
+    /// Checks where a new block lies, and records it as live. Returns the block if it is good.
+    /// Otherwise records the fault and returns null.
+    fn check_placement(&self, block: *mut u8, layout: Layout) -> *mut u8 {
+        let address = block.addr();
+        let size = layout.size();
+        let end = address.saturating_add(size);
+        let mut blocks = lock(&self.blocks);
+        // Live blocks are disjoint, so only the last one that starts before `end` can overlap.
+        let nearest = blocks.range(..end).next_back();
         let problem = if !address.is_multiple_of(layout.align()) {
             "is misaligned"
-        } else if blocks
-            .range(..address.saturating_add(size))
-            .next_back()
-            .is_some_and(|(_, &end)| end > address)
-        {
+        } else if nearest.is_some_and(|(_, &nearest_end)| nearest_end > address) {
             "overlaps a live block"
         } else {
+            // A collected heap reuses a block with no free, which would look like an overlap.
             if !self.is_collected {
-                blocks.insert(address, address.saturating_add(size));
+                blocks.insert(address, end);
             }
             return block;
         };
@@ -132,10 +159,13 @@ impl Watched {
     }
 }
 
+/// One thread's handle on a [`Watched`] heap.
 pub struct WatchedThread {
     inner: Box<dyn ThreadHeap>,
     shared: &'static Watched,
-    untold_bytes: i64,
+    /// The change in this thread's live bytes that is not yet in the shared count.
+    unpublished_bytes: i64,
+    /// Only for [`Watch::Latency`]. They join the shared ones when the handle is dropped.
     latencies: Option<Latencies>,
 }
 
@@ -145,7 +175,7 @@ unsafe impl Heap for Watched {
 
     fn thread(&'static self) -> WatchedThread {
         let latencies = (self.watch == Watch::Latency).then(Latencies::default);
-        WatchedThread { inner: self.heap.thread(), shared: self, untold_bytes: 0, latencies }
+        WatchedThread { inner: self.heap.thread(), shared: self, unpublished_bytes: 0, latencies }
     }
 
     fn has_frames(&self) -> bool {
@@ -162,33 +192,51 @@ unsafe impl Heap for Watched {
 }
 
 impl WatchedThread {
-    /// Makes a call that ends the life of the block `old`, and begins that of one with the layout `new`.
+    /// Makes one call to the inner heap, and records it.
+    ///
+    /// `freed` is the block that the call gives up, and `requested` the layout that it asks for.
+    /// A `realloc` has both.
     #[inline(always)]
     fn observe(
         &mut self,
-        old: Option<(*mut u8, Layout)>,
-        new: Option<Layout>,
+        freed: Option<(*mut u8, Layout)>,
+        requested: Option<Layout>,
         call: impl FnOnce(&mut dyn ThreadHeap) -> *mut u8,
     ) -> *mut u8 {
         if let Some(Latencies { alloc, free }) = &mut self.latencies {
             let start = Instant::now();
             let block = call(&mut *self.inner);
             let nanos = start.elapsed().as_nanos() as u64;
-            if new.is_some() { alloc } else { free }.saturating_record(nanos);
+            let histogram = if requested.is_some() { alloc } else { free };
+            histogram.saturating_record(nanos);
             return block;
         }
+
+        // Forget the old block first: once it is freed, another thread may be given its address.
         let checks_placement = self.shared.watch == Watch::Placement;
-        if let Some((old, _)) = old.filter(|_| checks_placement) {
-            lock(&self.shared.blocks).remove(&old.addr());
+        if checks_placement && let Some((old_block, _)) = freed {
+            lock(&self.shared.blocks).remove(&old_block.addr());
         }
         let block = call(&mut *self.inner);
-        let new = new.filter(|_| !block.is_null());
-        self.untold_bytes +=
-            new.map_or(0, |it| it.size() as i64) - old.map_or(0, |it| it.1.size() as i64);
-        if self.untold_bytes.abs() >= LIVE_STEP {
-            self.shared.live_bytes.fetch_add(std::mem::take(&mut self.untold_bytes), Relaxed);
+
+        let allocated = if block.is_null() { None } else { requested };
+        let allocated_bytes = allocated.map_or(0, |layout| layout.size() as i64);
+        let freed_bytes = freed.map_or(0, |(_, layout)| layout.size() as i64);
+        self.count_live_bytes(allocated_bytes - freed_bytes);
+
+        match allocated {
+            Some(layout) if checks_placement => self.shared.check_placement(block, layout),
+            _ => block,
         }
-        new.filter(|_| checks_placement).map_or(block, |layout| self.shared.place(block, layout))
+    }
+
+    #[inline(always)]
+    fn count_live_bytes(&mut self, change: i64) {
+        self.unpublished_bytes += change;
+        if self.unpublished_bytes.abs() >= PUBLISH_STEP_BYTES {
+            self.shared.live_bytes.fetch_add(self.unpublished_bytes, Relaxed);
+            self.unpublished_bytes = 0;
+        }
     }
 }
 
@@ -196,27 +244,27 @@ impl WatchedThread {
 // it is or as null.
 unsafe impl ThreadHeap for WatchedThread {
     unsafe fn alloc(&mut self, layout: Layout) -> *mut u8 {
-        // SAFETY: see above.
+        // SAFETY: the inner heap has the same contract.
         self.observe(None, Some(layout), |heap| unsafe { heap.alloc(layout) })
     }
 
     unsafe fn alloc_zeroed(&mut self, layout: Layout) -> *mut u8 {
-        // SAFETY: see above.
+        // SAFETY: the inner heap has the same contract.
         self.observe(None, Some(layout), |heap| unsafe { heap.alloc_zeroed(layout) })
     }
 
     unsafe fn free(&mut self, block: *mut u8, layout: Layout) {
         self.observe(Some((block, layout)), None, |heap| {
-            // SAFETY: see above.
+            // SAFETY: the inner heap has the same contract.
             unsafe { heap.free(block, layout) };
             block
         });
     }
 
     unsafe fn realloc(&mut self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        let new = Layout::from_size_align(size, layout.align()).ok();
-        // SAFETY: see above.
-        self.observe(Some((block, layout)), new, |heap| unsafe {
+        let requested = Layout::from_size_align(size, layout.align()).ok();
+        // SAFETY: the inner heap has the same contract.
+        self.observe(Some((block, layout)), requested, |heap| unsafe {
             heap.realloc(block, layout, size)
         })
     }
@@ -226,7 +274,7 @@ unsafe impl ThreadHeap for WatchedThread {
     }
 
     unsafe fn set_roots(&mut self, roots: *const [usize]) {
-        // SAFETY: see above.
+        // SAFETY: the inner heap has the same contract.
         unsafe { self.inner.set_roots(roots) }
     }
 
@@ -235,18 +283,18 @@ unsafe impl ThreadHeap for WatchedThread {
     }
 
     unsafe fn pop_frame(&mut self) {
-        // SAFETY: see above.
+        // SAFETY: the inner heap has the same contract.
         unsafe { self.inner.pop_frame() }
     }
 }
 
 impl Drop for WatchedThread {
     fn drop(&mut self) {
-        self.shared.live_bytes.fetch_add(self.untold_bytes, Relaxed);
-        if let Some(own) = &self.latencies {
-            let all = &mut *lock(&self.shared.latencies);
-            all.alloc += &own.alloc;
-            all.free += &own.free;
+        self.shared.live_bytes.fetch_add(self.unpublished_bytes, Relaxed);
+        if let Some(latencies) = &self.latencies {
+            let merged = &mut *lock(&self.shared.latencies);
+            merged.alloc += &latencies.alloc;
+            merged.free += &latencies.free;
         }
     }
 }

@@ -1,12 +1,20 @@
-//! Patterns from other crates.
+//! Patterns that users write in their own crates.
+//!
+//! [`Pattern`] and [`LiveSet`] are the safe, public interface. [`Custom`] adapts such a pattern to
+//! the internal one, so that it runs, is timed and is checked like any built-in pattern.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use super::{Recipe, members};
-use crate::engine::{Block, Crew, Engine, Hand, Member, Region, Slice, Stage, lock};
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, Needs, PatternInfo, ThreadHeap};
+use super::{PreparedPattern, one_per_thread};
+use crate::engine::{
+    CheckedThreadHeap, Context, Executor, MappedArray, Slice, Slot, ThreadPool, Worker,
+};
+use crate::error::Failure;
+use crate::heap::{Heap, Needs, ThreadHeap};
+use crate::job::{Job, Shape};
+use crate::spec::PatternInfo;
+use crate::sync::lock;
 
 /// A pattern of your own. Each thread has one value of this type, and `live` slots for blocks.
 ///
@@ -15,7 +23,9 @@ use crate::{Failure, Heap, Job, Needs, PatternInfo, ThreadHeap};
 /// use weir_workloads::*;
 ///
 /// /// The oldest block dies first.
-/// struct Ring(Vec<u32>);
+/// struct Ring {
+///     sizes: Vec<u32>,
+/// }
 ///
 /// impl Pattern for Ring {
 ///     fn info() -> PatternInfo {
@@ -23,12 +33,12 @@ use crate::{Failure, Heap, Job, Needs, PatternInfo, ThreadHeap};
 ///     }
 ///
 ///     fn new(job: &Job, thread: usize) -> Self {
-///         Ring(job.sizes(thread).take(4096).collect())
+///         Ring { sizes: job.sizes(thread).take(4096).collect() }
 ///     }
 ///
 ///     fn run<T: ThreadHeap>(&mut self, live: &mut LiveSet<T>, ops: Range<u64>) -> Result<(), Failure> {
 ///         for op in ops.map(|op| op as usize) {
-///             live.replace(op % live.slots(), self.0[op % 4096])?;
+///             live.replace(op % live.slots(), self.sizes[op % self.sizes.len()])?;
 ///         }
 ///         Ok(())
 ///     }
@@ -53,13 +63,17 @@ pub trait Pattern: Send + Sized + 'static {
     -> Result<(), Failure>;
 }
 
-/// One thread's blocks, in numbered slots. They are stamped and checked as in any other pattern.
+/// One thread's blocks, in numbered slots.
+///
+/// A tag is written into each new block, and checked before it is freed. A method that calls the
+/// heap fails if the heap refuses a block, or has overwritten one.
 ///
 /// Every method panics if it is given a slot that does not exist.
 pub struct LiveSet<'a, T> {
-    hand: &'a mut Hand<T>,
-    slots: &'a mut [Option<Block>],
-    common: &'a Mutex<Region<Option<Block>>>,
+    heap: &'a mut CheckedThreadHeap<T>,
+    slots: &'a mut [Slot],
+    /// The slots that all threads share, for [`exchange`](Self::exchange).
+    shared_slots: &'a Mutex<MappedArray<Slot>>,
 }
 
 impl<T: ThreadHeap> LiveSet<'_, T> {
@@ -71,78 +85,91 @@ impl<T: ThreadHeap> LiveSet<'_, T> {
     /// Frees the slot's block, if it has one, and allocates another of `size` bytes.
     #[inline(always)]
     pub fn replace(&mut self, slot: usize, size: u32) -> Result<(), Failure> {
-        self.hand.replace(&mut self.slots[slot], size)
+        self.heap.replace(&mut self.slots[slot], size)
     }
 
     /// Frees the slot's block, if it has one.
     #[inline(always)]
     pub fn free(&mut self, slot: usize) -> Result<(), Failure> {
-        self.hand.clear(&mut self.slots[slot])
+        self.heap.clear(&mut self.slots[slot])
     }
 
     /// Resizes the slot's block by `realloc`, or allocates one if it has none.
     #[inline]
     pub fn resize(&mut self, slot: usize, size: u32) -> Result<(), Failure> {
-        self.slots[slot] = Some(match self.slots[slot].take() {
-            Some(block) => self.hand.resize(block, size)?,
-            None => self.hand.alloc(size)?,
-        });
+        let resized = match self.slots[slot].take() {
+            Some(block) => self.heap.resize(block, size)?,
+            None => self.heap.alloc(size)?,
+        };
+        self.slots[slot] = Some(resized);
         Ok(())
     }
 
     /// Swaps these slots with the same ones of a set that all threads share, under a lock. That
     /// is how blocks pass between threads.
     pub fn exchange(&mut self, slots: Range<usize>) {
-        self.slots[slots.clone()].swap_with_slice(&mut lock(self.common)[slots]);
+        let mut shared_slots = lock(self.shared_slots);
+        self.slots[slots.clone()].swap_with_slice(&mut shared_slots[slots]);
     }
 }
 
-pub(super) struct Custom<P>(Vec<Part<P>>);
-
-struct Part<P> {
-    pattern: P,
-    ops: u64,
-    slots: Region<Option<Block>>,
-    common: Arc<Mutex<Region<Option<Block>>>>,
+/// The user's pattern `P`, prepared for one job.
+pub(super) struct Custom<P> {
+    workers: Vec<CustomWorker<P>>,
 }
 
-impl<P: Pattern> Recipe for Custom<P> {
+struct CustomWorker<P> {
+    pattern: P,
+    /// The allocations to make in the whole run.
+    ops: u64,
+    slots: MappedArray<Slot>,
+    shared_slots: Arc<Mutex<MappedArray<Slot>>>,
+}
+
+impl<P: Pattern> PreparedPattern for Custom<P> {
     fn info() -> PatternInfo {
         P::info()
     }
 
-    fn reshape(job: &Job, shape: &mut Shape) {
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
         P::needs(job, &mut shape.needs);
-        (shape.needs.frames, shape.needs.traceable) = (false, false);
+        // A `LiveSet` has neither frames nor nodes, whatever the pattern claims. A heap that
+        // relied on them would be unsound.
+        shape.needs.frames = false;
+        shape.needs.traceable = false;
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
-        let (ops, live) = (job.workload.ops, job.workload.live as usize);
-        let common = Arc::new(Mutex::new(Region::new(live)?));
-        let part = |thread| {
-            let (pattern, common) = (P::new(job, thread), common.clone());
-            Ok(Part { pattern, ops, slots: Region::new(live)?, common })
-        };
-        members(job, part).map(Self)
+        let slot_count = job.workload.live as usize;
+        let shared_slots = Arc::new(Mutex::new(MappedArray::new(slot_count)?));
+        let workers = one_per_thread(job, |thread| {
+            Ok(CustomWorker {
+                pattern: P::new(job, thread),
+                ops: job.workload.ops,
+                slots: MappedArray::new(slot_count)?,
+                shared_slots: shared_slots.clone(),
+            })
+        })?;
+        Ok(Self { workers })
     }
 
-    fn start<H: Heap>(self, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-        Crew::start(self.0, stage)
+    fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure> {
+        ThreadPool::start(self.workers, context)
     }
 }
 
-impl<P: Pattern> Member for Part<P> {
-    fn slice<H: Heap>(
+impl<P: Pattern> Worker for CustomWorker<P> {
+    fn run_slice<H: Heap>(
         &mut self,
-        _: &Stage<H>,
-        hand: &mut Hand<H::Thread>,
+        _: &Context<H>,
+        heap: &mut CheckedThreadHeap<H::Thread>,
         slice: Slice,
     ) -> Result<(), Failure> {
-        let mut live = LiveSet { hand, slots: &mut self.slots, common: &self.common };
-        self.pattern.run(&mut live, slice.of(self.ops))?;
+        let mut live = LiveSet { heap, slots: &mut self.slots, shared_slots: &self.shared_slots };
+        self.pattern.run(&mut live, slice.share_of(self.ops))?;
         if slice.is_last() {
-            hand.clear_all(&mut self.slots)?;
-            hand.clear_all(&mut lock(&self.common))?;
+            heap.clear_all(&mut self.slots)?;
+            heap.clear_all(&mut lock(&self.shared_slots))?;
         }
         Ok(())
     }

@@ -1,14 +1,20 @@
-//! `false-sharing`: threads write to small blocks that may share a cache line.
+//! The `false-sharing` pattern: threads write to small blocks that may share a cache line.
 //!
-//! The first thread allocates everyone's first blocks, in turns, so that they lie side by side. An
-//! allocator that gives such a block back to the thread that freed it keeps the line shared.
+//! The first thread allocates the initial blocks of all threads, one for each in turn, so that
+//! blocks of different threads lie side by side. Each thread then keeps freeing a block, allocating
+//! another and writing to it. An allocator that hands a freed block straight back to the thread that
+//! freed it keeps the cache line shared, and the writes are slow.
 
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
-use super::{Recipe, members, size_tape};
-use crate::engine::{Block, Crew, Engine, Hand, Member, Region, Slice, Stage, Tape};
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, Key, KeyKind, PatternInfo, Sizes};
+use super::{PreparedPattern, one_per_thread, size_sequence};
+use crate::engine::{
+    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, Slot, ThreadPool, Worker,
+};
+use crate::error::Failure;
+use crate::heap::{Heap, ThreadHeap};
+use crate::job::{Job, Shape};
+use crate::spec::{Key, KeyKind, PatternInfo, Sizes};
 
 const WRITES: Key = Key::new(
     "writes",
@@ -16,88 +22,120 @@ const WRITES: Key = Key::new(
     KeyKind::Count { min: 1, max: 1_000_000, default: 20 },
 );
 
-type Slots = Region<Option<Block>>;
-
-pub(super) struct FalseSharing(Vec<Writer>);
-
-struct Writer {
-    ops: u64,
-    writes: u64,
-    sizes: Tape<u32>,
-    /// The first thread's, until it has filled and sent them.
-    gifts: Vec<(Slots, SyncSender<Slots>)>,
-    inbox: Receiver<Slots>,
-    slots: Option<Slots>,
+pub(super) struct FalseSharing {
+    workers: Vec<Writer>,
 }
 
-impl Recipe for FalseSharing {
+/// One thread's slots, for the first thread to fill and send to it.
+struct Handover {
+    slots: MappedArray<Slot>,
+    sender: SyncSender<MappedArray<Slot>>,
+}
+
+struct Writer {
+    /// The allocations of the whole run, the initial blocks included.
+    ops: u64,
+    writes_per_block: u64,
+    sizes: Sequence<u32>,
+    /// Only the first thread has any, and only until its first slice: one for each thread, itself
+    /// included.
+    handovers: Vec<Handover>,
+    /// Where this thread's filled slots arrive.
+    receiver: Receiver<MappedArray<Slot>>,
+    /// `None` until they have arrived.
+    slots: Option<MappedArray<Slot>>,
+}
+
+impl PreparedPattern for FalseSharing {
     fn info() -> PatternInfo {
-        let (summary, sizes) = (
-            "Threads write to small blocks that may share a cache line",
-            Sizes::Uniform { min: 8, max: 32 },
-        );
+        let summary = "Threads write to small blocks that may share a cache line";
         PatternInfo {
             keys: &[WRITES],
             threads: 2,
             live: 8,
-            sizes,
+            sizes: Sizes::Uniform { min: 8, max: 32 },
             ..PatternInfo::new("false-sharing", summary)
         }
     }
 
-    fn reshape(_: &Job, shape: &mut Shape) {
+    fn adjust_shape(_: &Job, shape: &mut Shape) {
         shape.needs.cross_thread_frees = shape.threads > 1;
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
-        let mut gifts = Vec::new();
-        let mut writers = members(job, |thread| {
-            let (sender, inbox) = sync_channel(1);
-            gifts.push((Region::new(job.live())?, sender));
-            let (ops, writes) = (job.workload.ops, job.number(WRITES.name));
+        let mut handovers = Vec::new();
+        let mut workers = one_per_thread(job, |thread| {
+            let (sender, receiver) = sync_channel(1);
+            handovers.push(Handover { slots: MappedArray::new(job.live())?, sender });
             Ok(Writer {
-                ops,
-                writes,
-                sizes: size_tape(job, thread)?,
-                gifts: Vec::new(),
-                inbox,
+                ops: job.workload.ops,
+                writes_per_block: job.number(WRITES.name),
+                sizes: size_sequence(job, thread)?,
+                handovers: Vec::new(),
+                receiver,
                 slots: None,
             })
         })?;
-        writers[0].gifts = gifts;
-        Ok(Self(writers))
+        workers[0].handovers = handovers;
+        Ok(Self { workers })
     }
 
-    fn start<H: Heap>(self, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-        Crew::start(self.0, stage)
+    fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure> {
+        ThreadPool::start(self.workers, context)
     }
 }
 
-impl Member for Writer {
-    fn slice<H: Heap>(
+impl Writer {
+    /// Allocates the initial blocks of all threads, interleaved, and sends them off. Does nothing
+    /// but on the first thread's first call.
+    #[inline(always)]
+    fn hand_out_initial_blocks<T: ThreadHeap>(
         &mut self,
-        _: &Stage<H>,
-        hand: &mut Hand<H::Thread>,
+        heap: &mut CheckedThreadHeap<T>,
+    ) -> Result<(), Failure> {
+        // On a failure the senders are dropped, which wakes the threads that wait for their slots.
+        let mut handovers = std::mem::take(&mut self.handovers);
+        let slot_count = handovers.first().map_or(0, |handover| handover.slots.len());
+        for (slot, &size) in self.sizes.chunks(0..slot_count as u64).flatten().enumerate() {
+            for handover in &mut handovers {
+                heap.replace(&mut handover.slots[slot], size)?;
+            }
+        }
+        for Handover { slots, sender } in handovers {
+            // Sending fails only if the receiving thread has failed, which that thread reports.
+            let _ = sender.send(slots);
+        }
+        Ok(())
+    }
+}
+
+impl Worker for Writer {
+    fn run_slice<H: Heap>(
+        &mut self,
+        _: &Context<H>,
+        heap: &mut CheckedThreadHeap<H::Thread>,
         slice: Slice,
     ) -> Result<(), Failure> {
-        let mut gifts = std::mem::take(&mut self.gifts);
-        let count = gifts.first().map_or(0, |(slots, _)| slots.len());
-        for (slot, &size) in self.sizes.play(0..count as u64).flatten().enumerate() {
-            gifts.iter_mut().try_for_each(|(slots, _)| hand.replace(&mut slots[slot], size))?;
+        self.hand_out_initial_blocks(heap)?;
+        if self.slots.is_none() {
+            self.slots = self.receiver.recv().ok();
         }
-        // A thread that has failed takes no gift, and one that gets none knows that the first has.
-        gifts.into_iter().for_each(|(slots, sender)| _ = sender.send(slots));
-        self.slots = self.slots.take().or_else(|| self.inbox.recv().ok());
-        let Some(slots) = self.slots.as_deref_mut() else { return Ok(()) };
+        let Some(slots) = self.slots.as_deref_mut() else {
+            // The first thread has failed, and reports that itself.
+            return Ok(());
+        };
 
-        let ops = slice.of(self.ops - slots.len() as u64);
-        let mut slot = (ops.start % slots.len() as u64) as usize;
-        for &size in self.sizes.play(ops).flatten() {
-            hand.clear(&mut slots[slot])?;
-            let block = slots[slot].insert(hand.alloc(size)?);
-            (0..self.writes).for_each(|_| block.scribble());
+        let positions = slice.share_of(self.ops - slots.len() as u64);
+        let mut slot = (positions.start % slots.len() as u64) as usize;
+        for &size in self.sizes.chunks(positions).flatten() {
+            heap.clear(&mut slots[slot])?;
+            let block = slots[slot].insert(heap.alloc(size)?);
+            (0..self.writes_per_block).for_each(|_| block.touch());
             slot = if slot + 1 == slots.len() { 0 } else { slot + 1 };
         }
-        if slice.is_last() { hand.clear_all(slots) } else { Ok(()) }
+        if slice.is_last() {
+            heap.clear_all(slots)?;
+        }
+        Ok(())
     }
 }

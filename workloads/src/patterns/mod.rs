@@ -1,4 +1,8 @@
-//! The synthetic patterns. A new one is a file that implements [`Recipe`], and a line below.
+//! The synthetic patterns: workloads that are generated from a few settings and a seed.
+//!
+//! To add one, write a file that implements [`PreparedPattern`], and name it in the list below.
+//! `requests.rs` is the shortest example. Patterns in other crates implement the simpler, public
+//! [`Pattern`] instead.
 
 mod batch;
 mod churn;
@@ -14,9 +18,11 @@ mod server;
 mod set;
 mod trees;
 
-use crate::engine::{Engine, Stage, Tape, tape_len};
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, PatternInfo};
+use crate::engine::{Context, Executor, Sequence};
+use crate::error::Failure;
+use crate::heap::Heap;
+use crate::job::{Job, Shape};
+use crate::spec::PatternInfo;
 pub use custom::{LiveSet, Pattern};
 pub use set::{Builtin, PatternSet, With};
 
@@ -34,25 +40,32 @@ set::builtin_patterns![
     graph::Graph
 ];
 
-/// A pattern, prepared for one job.
-trait Recipe: Sized + 'static {
+/// A pattern. A value of the type holds the operations that were generated for one job.
+trait PreparedPattern: Sized + 'static {
+    /// The pattern's name, keys and defaults.
     fn info() -> PatternInfo;
 
-    /// Says how the job differs from one in which each thread keeps `live` blocks to itself.
-    fn reshape(_job: &Job, _shape: &mut Shape) {}
+    /// Corrects what is predicted of the job. `shape` starts as that of a pattern in which each
+    /// thread keeps `live` blocks, and frees them itself.
+    fn adjust_shape(_job: &Job, _shape: &mut Shape) {}
 
+    /// Makes the random choices and the tables. This is not timed.
     fn prepare(job: &Job) -> Result<Self, Failure>;
 
-    fn start<H: Heap>(self, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure>;
+    /// Starts the threads, on the heap in `context`.
+    fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure>;
 }
 
-/// Prepares one member for each of the job's threads.
-fn members<M>(job: &Job, new: impl FnMut(usize) -> Result<M, Failure>) -> Result<Vec<M>, Failure> {
-    (0..job.workload.threads).map(new).collect()
+/// Makes a worker for each of the job's threads, by calling `new_worker` with the thread's index.
+fn one_per_thread<W>(
+    job: &Job,
+    new_worker: impl FnMut(usize) -> Result<W, Failure>,
+) -> Result<Vec<W>, Failure> {
+    (0..job.workload.threads).map(new_worker).collect()
 }
 
-/// One thread's draw from the job's `sizes`.
-fn size_tape(job: &Job, thread: usize) -> Result<Tape<u32>, Failure> {
+/// Random sizes for one thread, drawn from the job's `sizes`.
+fn size_sequence(job: &Job, thread: usize) -> Result<Sequence<u32>, Failure> {
     let mut rng = job.rng(thread);
-    Tape::new(tape_len(job.workload.ops, job.live()), 0, |_| job.mix.draw(&mut rng))
+    Sequence::new(job.sequence_len(), 0, |_| job.mix.draw(&mut rng))
 }

@@ -1,12 +1,18 @@
-//! `phases`: the size mix shifts while some blocks survive.
+//! The `phases` pattern: the size mix shifts while some blocks survive, which causes fragmentation.
 //!
 //! `sizes` is cut into as many equally likely bands as there are phases. Each phase fills the live
-//! set from one band, churns it, and frees all but the survivors, which stay to the end.
+//! set from one band, replaces random blocks as `churn` does, and frees all but a few survivors.
+//! Those stay to the end of the run, and pin memory that later phases would like to reuse.
 
-use super::{Recipe, churn, members};
-use crate::engine::{Block, Crew, Engine, Hand, Member, Op, Region, Slice, Stage, Tape, tape_len};
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, Key, KeyKind, PatternInfo, Sizes};
+use super::{PreparedPattern, churn, one_per_thread};
+use crate::engine::{
+    CheckedThreadHeap, Context, Executor, MappedArray, Replacement, Sequence, Slice, Slot,
+    ThreadPool, Worker, sequence_len,
+};
+use crate::error::Failure;
+use crate::heap::Heap;
+use crate::job::{Job, Shape};
+use crate::spec::{Key, KeyKind, PatternInfo, Sizes};
 
 const PHASES: Key = Key::new(
     "phases",
@@ -19,94 +25,119 @@ const SURVIVORS: Key = Key::new(
     KeyKind::Count { min: 0, max: 100, default: 5 },
 );
 
-pub(super) struct Phases(Vec<Shifter>);
-
-struct Shifter {
-    ops: u64,
-    tapes: Vec<Tape<Op>>,
-    slots: Region<Option<Block>>,
-    survivors: Region<Option<Block>>,
+pub(super) struct Phases {
+    workers: Vec<PhasesWorker>,
 }
 
-fn survivors_of_each(job: &Job) -> usize {
+struct PhasesWorker {
+    /// The allocations to make in all phases together.
+    ops: u64,
+    /// The operations of each phase.
+    phases: Vec<Sequence<Replacement>>,
+    /// The current phase's blocks.
+    slots: MappedArray<Slot>,
+    /// An equal share of these belongs to each phase.
+    survivors: MappedArray<Slot>,
+}
+
+fn survivors_per_phase(job: &Job) -> usize {
     job.live() * job.number(SURVIVORS.name) as usize / 100
 }
 
-impl Recipe for Phases {
+/// The operations of one phase, with sizes from that phase's band.
+fn phase_replacements(
+    job: &Job,
+    phase: u64,
+    rng: &mut fastrand::Rng,
+) -> Result<Sequence<Replacement>, Failure> {
+    let phase_count = job.number(PHASES.name);
+    // Bands are taken from the small and the large end in turn, so that a phase cannot simply
+    // reuse the blocks of the one before.
+    let band = if phase.is_multiple_of(2) { phase / 2 } else { phase_count - 1 - phase / 2 };
+    let len = sequence_len(job.workload.ops.div_ceil(phase_count), job.live());
+    churn::random_replacements(len, job.live(), rng, |rng| {
+        let quantile = (band as f64 + rng.f64()) / phase_count as f64;
+        job.mix.size_at(quantile)
+    })
+}
+
+impl PreparedPattern for Phases {
     fn info() -> PatternInfo {
-        let (summary, sizes) =
-            ("The size mix shifts while some blocks survive", Sizes::Log { min: 16, max: 2048 });
         PatternInfo {
             keys: &[PHASES, SURVIVORS],
             live: 50_000,
-            sizes,
-            ..PatternInfo::new("phases", summary)
+            sizes: Sizes::Log { min: 16, max: 2048 },
+            ..PatternInfo::new("phases", "The size mix shifts while some blocks survive")
         }
     }
 
-    fn reshape(job: &Job, shape: &mut Shape) {
-        let phases = job.number(PHASES.name);
-        let largest_band = f64::from(job.mix.at(1.0 - 0.5 / phases as f64)) * job.live() as f64;
-        let survivors = (survivors_of_each(job) as u64 * phases) as f64 * job.mix.mean();
-        shape.live_bytes = ((largest_band + survivors) * shape.threads as f64) as u64;
-        shape.own_bytes = shape.own_bytes.saturating_mul(phases);
+    /// The peak is estimated as a live set from the largest band, plus all the survivors.
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
+        let phase_count = job.number(PHASES.name);
+        let largest_band_median = job.mix.size_at(1.0 - 0.5 / phase_count as f64);
+        let largest_phase_bytes = f64::from(largest_band_median) * job.live() as f64;
+        let survivor_count = survivors_per_phase(job) as u64 * phase_count;
+        let survivor_bytes = survivor_count as f64 * job.mix.mean();
+        shape.live_bytes = ((largest_phase_bytes + survivor_bytes) * shape.threads as f64) as u64;
+        shape.own_bytes = shape.own_bytes.saturating_mul(phase_count);
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
-        let (count, ops) = (job.number(PHASES.name), job.workload.ops);
-        let shifter = |thread| {
+        let phase_count = job.number(PHASES.name);
+        let workers = one_per_thread(job, |thread| {
             let mut rng = job.rng(thread);
-            let tape = |phase: u64| {
-                // From the two ends in turn, so that no phase can reuse the blocks of the last.
-                let band = if phase.is_multiple_of(2) { phase / 2 } else { count - 1 - phase / 2 };
-                let size =
-                    |rng: &mut fastrand::Rng| job.mix.at((band as f64 + rng.f64()) / count as f64);
-                churn::random_tape(
-                    tape_len(ops.div_ceil(count), job.live()),
-                    job.live(),
-                    &mut rng,
-                    size,
-                )
-            };
-            let tapes = (0..count).map(tape).collect::<Result<_, _>>()?;
-            let survivors = Region::new(survivors_of_each(job) * count as usize)?;
-            Ok(Shifter { ops, tapes, slots: Region::new(job.live())?, survivors })
-        };
-        members(job, shifter).map(Self)
+            let phases = (0..phase_count).map(|phase| phase_replacements(job, phase, &mut rng));
+            Ok(PhasesWorker {
+                ops: job.workload.ops,
+                phases: phases.collect::<Result<_, _>>()?,
+                survivors: MappedArray::new(survivors_per_phase(job) * phase_count as usize)?,
+                slots: MappedArray::new(job.live())?,
+            })
+        })?;
+        Ok(Self { workers })
     }
 
-    fn start<H: Heap>(self, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-        Crew::start(self.0, stage)
+    fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure> {
+        ThreadPool::start(self.workers, context)
     }
 }
 
-impl Member for Shifter {
-    fn slice<H: Heap>(
+impl Worker for PhasesWorker {
+    fn run_slice<H: Heap>(
         &mut self,
-        _: &Stage<H>,
-        hand: &mut Hand<H::Thread>,
+        _: &Context<H>,
+        heap: &mut CheckedThreadHeap<H::Thread>,
         slice: Slice,
     ) -> Result<(), Failure> {
-        let (mut ops, length) = (slice.of(self.ops), self.ops.div_ceil(self.tapes.len() as u64));
-        let kept = self.survivors.len() / self.tapes.len();
+        let mut ops = slice.share_of(self.ops);
+        let ops_per_phase = self.ops.div_ceil(self.phases.len() as u64);
+        let survivors_per_phase = self.survivors.len() / self.phases.len();
         while !ops.is_empty() {
-            let (phase, first) = ((ops.start / length) as usize, ops.start % length);
-            let end = length.min(first + ops.end - ops.start);
-            churn::play(hand, &mut self.slots, &self.tapes[phase], first..end)?;
-            if end == length {
-                let (live, survivors) =
-                    (self.slots.len(), &mut self.survivors[phase * kept..][..kept]);
-                for (index, survivor) in survivors.iter_mut().enumerate() {
-                    *survivor = self.slots[index * live / kept].take();
-                }
-                hand.clear_all(&mut self.slots)?;
+            // This slice does the operations `first..end` of this phase.
+            let phase = (ops.start / ops_per_phase) as usize;
+            let first = ops.start % ops_per_phase;
+            let end = ops_per_phase.min(first + ops.end - ops.start);
+            churn::replace_blocks(heap, &mut self.slots, &self.phases[phase], first..end)?;
+            if end == ops_per_phase {
+                let unused = &mut self.survivors[phase * survivors_per_phase..];
+                take_survivors(&mut self.slots, &mut unused[..survivors_per_phase]);
+                heap.clear_all(&mut self.slots)?;
             }
             ops.start += end - first;
         }
         if slice.is_last() {
-            hand.clear_all(&mut self.slots)?;
-            hand.clear_all(&mut self.survivors)?;
+            heap.clear_all(&mut self.slots)?;
+            heap.clear_all(&mut self.survivors)?;
         }
         Ok(())
+    }
+}
+
+/// Fills `survivors` with the blocks of evenly spaced slots.
+#[inline(always)]
+fn take_survivors(slots: &mut [Slot], survivors: &mut [Slot]) {
+    let survivor_count = survivors.len();
+    for (index, survivor) in survivors.iter_mut().enumerate() {
+        *survivor = slots[index * slots.len() / survivor_count].take();
     }
 }

@@ -1,19 +1,30 @@
-//! `requests`: all the blocks of a request die together.
+//! The `requests` pattern: a request allocates `live` blocks, and all of them die when it ends.
+//!
+//! Each request runs in a frame, so a heap that frees only in bulk, such as a bump allocator, can
+//! run this pattern too. Other heaps ignore the frame, and free the blocks one by one.
 
-use super::{Recipe, members, size_tape};
-use crate::engine::{Block, Crew, Engine, Hand, Member, Region, Slice, Stage, Tape};
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, PatternInfo};
+use super::{PreparedPattern, one_per_thread, size_sequence};
+use crate::engine::{
+    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, Slot, ThreadPool, Worker,
+};
+use crate::error::Failure;
+use crate::heap::Heap;
+use crate::job::{Job, Shape};
+use crate::spec::PatternInfo;
 
-pub(super) struct Requests(Vec<Handler>);
-
-struct Handler {
-    ops: u64,
-    sizes: Tape<u32>,
-    slots: Region<Option<Block>>,
+pub(super) struct Requests {
+    workers: Vec<RequestWorker>,
 }
 
-impl Recipe for Requests {
+struct RequestWorker {
+    /// The allocations to make in all requests together.
+    ops: u64,
+    sizes: Sequence<u32>,
+    /// The blocks of the current request.
+    slots: MappedArray<Slot>,
+}
+
+impl PreparedPattern for Requests {
     fn info() -> PatternInfo {
         PatternInfo {
             live: 500,
@@ -21,40 +32,39 @@ impl Recipe for Requests {
         }
     }
 
-    fn reshape(_: &Job, shape: &mut Shape) {
+    fn adjust_shape(_: &Job, shape: &mut Shape) {
         shape.needs.frames = true;
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
-        let handler = |thread| {
-            Ok(Handler {
+        let workers = one_per_thread(job, |thread| {
+            Ok(RequestWorker {
                 ops: job.workload.ops,
-                sizes: size_tape(job, thread)?,
-                slots: Region::new(job.live())?,
+                sizes: size_sequence(job, thread)?,
+                slots: MappedArray::new(job.live())?,
             })
-        };
-        members(job, handler).map(Self)
+        })?;
+        Ok(Self { workers })
     }
 
-    fn start<H: Heap>(self, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-        Crew::start(self.0, stage)
+    fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure> {
+        ThreadPool::start(self.workers, context)
     }
 }
 
-impl Member for Handler {
-    fn slice<H: Heap>(
+impl Worker for RequestWorker {
+    fn run_slice<H: Heap>(
         &mut self,
-        _: &Stage<H>,
-        hand: &mut Hand<H::Thread>,
+        _: &Context<H>,
+        heap: &mut CheckedThreadHeap<H::Thread>,
         slice: Slice,
     ) -> Result<(), Failure> {
-        let live = self.slots.len() as u64;
-        for request in slice.of(self.ops.div_ceil(live)) {
-            hand.in_frame(
-                &mut self.slots,
-                &self.sizes,
-                request * live..self.ops.min((request + 1) * live),
-            )?;
+        let blocks_per_request = self.slots.len() as u64;
+        let request_count = self.ops.div_ceil(blocks_per_request);
+        for request in slice.share_of(request_count) {
+            let first = request * blocks_per_request;
+            let end = self.ops.min(first + blocks_per_request);
+            heap.fill_and_clear_in_frame(&mut self.slots, &self.sizes, first..end)?;
         }
         Ok(())
     }

@@ -1,11 +1,19 @@
-//! `server`: threads come and go, and inherit each other's blocks.
+//! The `server` pattern: threads come and go, and inherit each other's blocks.
+//!
+//! The operations are those of `churn`. But each live set is worked on by a series of short-lived
+//! threads, or *generations*, each of which frees what earlier ones allocated. This stresses how an
+//! allocator sets up a thread, and what it does with the memory of one that has exited.
 
-use super::{Recipe, churn, members};
+use super::churn::{self, Churn};
+use super::{PreparedPattern, one_per_thread};
 use crate::engine::{
-    Block, Crew, Engine, Hand, Member, Op, Region, Slice, Stage, Tape, catching, thread_builder,
+    CheckedThreadHeap, Context, Executor, MappedArray, Replacement, Sequence, Slice, Slot,
+    ThreadPool, Totals, Worker, cannot_start_thread, catch_panic, thread_builder,
 };
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, Key, KeyKind, MAX_OPS, PatternInfo};
+use crate::error::Failure;
+use crate::heap::Heap;
+use crate::job::{Job, Shape};
+use crate::spec::{Key, KeyKind, MAX_OPS, PatternInfo};
 
 const LIFETIME: Key = Key::new(
     "lifetime",
@@ -13,79 +21,92 @@ const LIFETIME: Key = Key::new(
     KeyKind::Count { min: 1, max: MAX_OPS, default: 20_000 },
 );
 
-pub(super) struct Server(Vec<Lineage>);
-
-/// A live set, and the threads that have it one after the other.
-struct Lineage {
-    index: u64,
-    ops: u64,
-    lifetime: u64,
-    tape: Tape<Op>,
-    slots: Region<Option<Block>>,
+pub(super) struct Server {
+    workers: Vec<ServerWorker>,
 }
 
-impl Recipe for Server {
+/// Owns one live set. It allocates nothing itself, but starts and joins one generation at a time.
+struct ServerWorker {
+    /// Its place among the workers.
+    index: u64,
+    /// The allocations of all its generations together.
+    ops: u64,
+    ops_per_generation: u64,
+    replacements: Sequence<Replacement>,
+    slots: MappedArray<Slot>,
+}
+
+impl PreparedPattern for Server {
     fn info() -> PatternInfo {
-        let summary = "Threads come and go, and inherit each other's blocks";
         PatternInfo {
             keys: &[LIFETIME],
             threads: 2,
             live: 5000,
-            ..PatternInfo::new("server", summary)
+            ..PatternInfo::new("server", "Threads come and go, and inherit each other's blocks")
         }
     }
 
-    fn reshape(job: &Job, shape: &mut Shape) {
-        churn::Churn::reshape(job, shape);
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
+        Churn::adjust_shape(job, shape);
         shape.needs.cross_thread_frees = true;
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
-        let lineage = |thread| {
-            let (tape, slots) = (churn::tape(job, thread)?, Region::new(job.live())?);
-            Ok(Lineage {
+        let workers = one_per_thread(job, |thread| {
+            Ok(ServerWorker {
                 index: thread as u64,
                 ops: job.workload.ops,
-                lifetime: job.number(LIFETIME.name),
-                tape,
-                slots,
+                ops_per_generation: job.number(LIFETIME.name),
+                replacements: churn::replacements(job, thread)?,
+                slots: MappedArray::new(job.live())?,
             })
-        };
-        members(job, lineage).map(Self)
+        })?;
+        Ok(Self { workers })
     }
 
-    fn start<H: Heap>(self, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-        Crew::start(self.0, stage)
+    fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure> {
+        ThreadPool::start(self.workers, context)
     }
 }
 
-impl Member for Lineage {
-    fn slice<H: Heap>(
+impl ServerWorker {
+    /// The work of one generation, on its own new thread. The last one frees what is left.
+    fn run_generation<H: Heap>(
         &mut self,
-        stage: &Stage<H>,
-        hand: &mut Hand<H::Thread>,
+        context: &Context<H>,
+        generation: u64,
+    ) -> Result<Totals, Failure> {
+        // No two threads of the run get the same stream of tags, since an index fits in 16 bits.
+        let stream = (generation + 1) << 16 | self.index;
+        let mut heap = CheckedThreadHeap::new(context.heap.thread(), context.seed, stream);
+        let first = generation * self.ops_per_generation;
+        let end = self.ops.min(first + self.ops_per_generation);
+        churn::replace_blocks(&mut heap, &mut self.slots, &self.replacements, first..end)?;
+        if end == self.ops {
+            heap.clear_all(&mut self.slots)?;
+        }
+        Ok(heap.totals())
+    }
+}
+
+impl Worker for ServerWorker {
+    fn run_slice<H: Heap>(
+        &mut self,
+        context: &Context<H>,
+        heap: &mut CheckedThreadHeap<H::Thread>,
         slice: Slice,
     ) -> Result<(), Failure> {
-        let generations = self.ops.div_ceil(self.lifetime);
-        for generation in slice.of(generations) {
-            let life = || {
-                let mut heir =
-                    Hand::new(stage.heap.thread(), stage.seed, (generation + 1) << 16 | self.index);
-                let ops =
-                    generation * self.lifetime..self.ops.min((generation + 1) * self.lifetime);
-                churn::play(&mut heir, &mut self.slots, &self.tape, ops)?;
-                if generation + 1 == generations {
-                    heir.clear_all(&mut self.slots)?;
-                }
-                Ok(heir.tally())
-            };
-            let tally = std::thread::scope(|scope| {
-                let thread = thread_builder().spawn_scoped(scope, || catching(life));
-                let thread = thread.map_err(|cause| Failure::system("start a thread", cause))?;
-                // A join also waits for the allocator's own clean-up.
+        let generation_count = self.ops.div_ceil(self.ops_per_generation);
+        for generation in slice.share_of(generation_count) {
+            let work = || catch_panic(|| self.run_generation(context, generation));
+            let totals = std::thread::scope(|scope| {
+                let thread =
+                    thread_builder().spawn_scoped(scope, work).map_err(cannot_start_thread)?;
+                // Unlike the end of the scope, a join also waits for the thread's destructors, in
+                // which the allocator cleans up.
                 thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             })?;
-            hand.absorb(tally);
+            heap.add_totals(totals);
         }
         Ok(())
     }

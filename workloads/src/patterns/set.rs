@@ -1,16 +1,22 @@
-//! Sets of patterns. They are types, so that each pattern is compiled for each heap.
+//! Sets of patterns, and finding a pattern's code by its name.
+//!
+//! A set is a type, and not a list of trait objects, because starting a pattern is generic over the
+//! heap. The compiler then builds each pattern's timed loop once for each heap, with the
+//! allocator's calls inlined.
 
 use std::any::Any;
 use std::marker::PhantomData;
 
-use super::Recipe;
-use super::custom::Custom;
-use crate::engine::{Engine, Stage};
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, Pattern, PatternInfo};
+use super::PreparedPattern;
+use super::custom::{Custom, Pattern};
+use crate::engine::{Context, Executor};
+use crate::error::Failure;
+use crate::heap::Heap;
+use crate::job::{Job, Shape};
+use crate::spec::PatternInfo;
 
-/// A prepared pattern of any type.
-pub(super) type Plan = Box<dyn Any>;
+/// A prepared pattern whose type is hidden until it is started.
+pub(super) type AnyPattern = Box<dyn Any>;
 
 /// The patterns that a program knows: [`Builtin`], or that [`With`] more.
 pub trait PatternSet: Dispatch + 'static {
@@ -23,11 +29,20 @@ pub trait PatternSet: Dispatch + 'static {
     }
 }
 
-/// Finds a pattern's code. It cannot be named outside this crate, which seals [`PatternSet`].
+/// Forwards a call to the right pattern of a set. It cannot be named outside this crate, which
+/// seals [`PatternSet`].
 pub trait Dispatch {
+    /// The job's shape under the pattern of this name. `None` if the set has no such pattern.
     fn shape(name: &str, job: &Job) -> Option<Shape>;
-    fn prepare(name: &str, job: &Job) -> Option<Result<Plan, Failure>>;
-    fn start<H: Heap>(plan: Plan, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure>;
+
+    /// Prepares the pattern of this name. `None` if the set has no such pattern.
+    fn prepare(name: &str, job: &Job) -> Option<Result<AnyPattern, Failure>>;
+
+    /// Starts a pattern that this set's `prepare` returned.
+    fn start<H: Heap>(
+        pattern: AnyPattern,
+        context: Context<H>,
+    ) -> Result<Box<dyn Executor>, Failure>;
 }
 
 /// weir's own patterns.
@@ -37,16 +52,25 @@ pub struct Builtin;
 /// The patterns of `S`, and `P`.
 pub struct With<S, P>(PhantomData<fn() -> (S, P)>);
 
-pub(super) fn shape_of<R: Recipe>(name: &str, job: &Job) -> Option<Shape> {
-    (R::info().name == name).then(|| {
-        let mut shape = job.shape.clone();
-        R::reshape(job, &mut shape);
-        shape
-    })
+/// The job's shape under the pattern `P`, if `name` is that pattern's.
+pub(super) fn shape_if_named<P: PreparedPattern>(name: &str, job: &Job) -> Option<Shape> {
+    if P::info().name != name {
+        return None;
+    }
+    let mut shape = job.shape.clone();
+    P::adjust_shape(job, &mut shape);
+    Some(shape)
 }
 
-pub(super) fn plan_of<R: Recipe>(name: &str, job: &Job) -> Option<Result<Plan, Failure>> {
-    (R::info().name == name).then(|| Ok(Box::new(R::prepare(job)?) as Plan))
+/// Prepares the pattern `P`, if `name` is that pattern's.
+pub(super) fn prepare_if_named<P: PreparedPattern>(
+    name: &str,
+    job: &Job,
+) -> Option<Result<AnyPattern, Failure>> {
+    if P::info().name != name {
+        return None;
+    }
+    Some(P::prepare(job).map(|pattern| Box::new(pattern) as AnyPattern))
 }
 
 impl<S: PatternSet, P: Pattern> PatternSet for With<S, P> {
@@ -57,46 +81,67 @@ impl<S: PatternSet, P: Pattern> PatternSet for With<S, P> {
     }
 }
 
+// `P` is tried first, so that it can replace a pattern of `S`.
 impl<S: PatternSet, P: Pattern> Dispatch for With<S, P> {
     fn shape(name: &str, job: &Job) -> Option<Shape> {
-        shape_of::<Custom<P>>(name, job).or_else(|| S::shape(name, job))
+        shape_if_named::<Custom<P>>(name, job).or_else(|| S::shape(name, job))
     }
 
-    fn prepare(name: &str, job: &Job) -> Option<Result<Plan, Failure>> {
-        plan_of::<Custom<P>>(name, job).or_else(|| S::prepare(name, job))
+    fn prepare(name: &str, job: &Job) -> Option<Result<AnyPattern, Failure>> {
+        prepare_if_named::<Custom<P>>(name, job).or_else(|| S::prepare(name, job))
     }
 
-    fn start<H: Heap>(plan: Plan, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-        match plan.downcast::<Custom<P>>() {
-            Ok(recipe) => recipe.start(stage),
-            Err(plan) => S::start(plan, stage),
+    fn start<H: Heap>(
+        pattern: AnyPattern,
+        context: Context<H>,
+    ) -> Result<Box<dyn Executor>, Failure> {
+        match pattern.downcast::<Custom<P>>() {
+            Ok(custom) => custom.start(context),
+            Err(other) => S::start(other, context),
         }
     }
 }
 
+/// Implements [`PatternSet`] for [`Builtin`], from a list of the patterns' types. Each method of
+/// [`Dispatch`] tries the types in turn.
 macro_rules! builtin_patterns {
-    ($($recipe:ty),+ $(,)?) => {
+    ($($pattern_type:ty),+ $(,)?) => {
         impl PatternSet for Builtin {
             fn list() -> Vec<PatternInfo> {
-                vec![$(<$recipe>::info()),+]
+                vec![$(<$pattern_type>::info()),+]
             }
         }
 
         impl set::Dispatch for Builtin {
             fn shape(name: &str, job: &Job) -> Option<Shape> {
-                None$(.or_else(|| set::shape_of::<$recipe>(name, job)))+
+                $(
+                    if let Some(shape) = set::shape_if_named::<$pattern_type>(name, job) {
+                        return Some(shape);
+                    }
+                )+
+                None
             }
 
-            fn prepare(name: &str, job: &Job) -> Option<Result<set::Plan, Failure>> {
-                None$(.or_else(|| set::plan_of::<$recipe>(name, job)))+
+            fn prepare(name: &str, job: &Job) -> Option<Result<set::AnyPattern, Failure>> {
+                $(
+                    if let Some(prepared) = set::prepare_if_named::<$pattern_type>(name, job) {
+                        return Some(prepared);
+                    }
+                )+
+                None
             }
 
-            fn start<H: Heap>(plan: set::Plan, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-                $(let plan = match plan.downcast::<$recipe>() {
-                    Ok(recipe) => return recipe.start(stage),
-                    Err(plan) => plan,
-                };)+
-                unreachable!("a plan of type {:?} came from another set", (*plan).type_id())
+            fn start<H: Heap>(
+                pattern: set::AnyPattern,
+                context: Context<H>,
+            ) -> Result<Box<dyn Executor>, Failure> {
+                $(
+                    let pattern = match pattern.downcast::<$pattern_type>() {
+                        Ok(found) => return found.start(context),
+                        Err(other) => other,
+                    };
+                )+
+                unreachable!("a pattern of type {:?} came from another set", (*pattern).type_id())
             }
         }
     };

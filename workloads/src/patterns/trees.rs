@@ -1,7 +1,8 @@
-//! `trees`: fork-join on rayon builds, walks and drops linked structures.
+//! The `trees` pattern: a fork-join program builds, walks and frees linked structures.
 //!
-//! The live set is a forest of small trees. Each step drops every other tree, builds new ones in
-//! their places and walks the whole forest. Which thread gets which tree is up to rayon.
+//! The live set is a forest of small binary trees. Each step frees every other tree, builds new
+//! ones in their places, and walks the whole forest. The work runs on rayon, which decides which
+//! thread gets which tree, so a tree is often freed by another thread than the one that built it.
 
 use std::cell::UnsafeCell;
 use std::ptr::null_mut;
@@ -10,163 +11,216 @@ use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
 
-use super::Recipe;
-use crate::engine::{Berth, Engine, Links, NODE_SIZE, Node, Region, Slice, Stage, Tally, catching};
-use crate::job::Shape;
-use crate::{Failure, Heap, Job, Outcome, PatternInfo, Sizes};
+use super::PreparedPattern;
+use crate::engine::{
+    Affinity, Context, Executor, MappedArray, NODE_ALIGN, NODE_SIZE, Node, NodeHeap, Outcome,
+    Slice, Totals, cannot_start_thread, catch_panic,
+};
+use crate::error::Failure;
+use crate::heap::{Heap, Needs};
+use crate::job::{Job, Shape};
+use crate::spec::{PatternInfo, Sizes};
 
-const MAX_TREE: usize = 255;
-/// A prime number of sizes, so that trees start at every place in it.
-const SIZES: usize = 65_521;
+/// The most nodes in a tree: a full binary tree of eight levels.
+const MAX_TREE_NODES: usize = 255;
+/// The length of the cycle of random sizes. It is prime, so that trees start at every place in it.
+const SIZE_CYCLE_LEN: usize = 65_521;
 
 pub(super) struct Trees {
     threads: usize,
-    nodes: u64,
-    tree: usize,
-    roots: Region<AtomicPtr<Node>>,
-    sizes: Region<u32>,
+    /// The nodes to allocate in the whole run, on all threads together.
+    total_nodes: u64,
+    nodes_per_tree: usize,
+    /// The forest. It has an even number of trees.
+    roots: MappedArray<AtomicPtr<Node>>,
+    /// One cycle of sizes, and enough more for a tree that starts at its end.
+    sizes: MappedArray<u32>,
 }
 
-/// Blocks are nodes, whatever `sizes` says.
-pub(super) fn fit_nodes(shape: &mut Shape) {
-    let needs = &mut shape.needs;
-    [needs.min_size, needs.max_size] =
-        [needs.min_size, needs.max_size].map(|it| Node::size_for(it as u32).into());
-    needs.max_align = 8;
+/// Corrects `needs` for a pattern whose blocks are nodes, and so have their sizes rounded up.
+pub(super) fn adjust_needs_for_nodes(needs: &mut Needs) {
+    needs.min_size = Node::round_up_size(needs.min_size as u32).into();
+    needs.max_size = Node::round_up_size(needs.max_size as u32).into();
+    needs.max_align = NODE_ALIGN.into();
 }
 
-impl Recipe for Trees {
+impl PreparedPattern for Trees {
     fn info() -> PatternInfo {
-        let (summary, sizes) = (
-            "Fork-join builds, walks and drops linked structures",
-            Sizes::Uniform { min: NODE_SIZE.into(), max: 96 },
-        );
-        PatternInfo { threads: 2, live: 100_000, sizes, ..PatternInfo::new("trees", summary) }
+        PatternInfo {
+            threads: 2,
+            live: 100_000,
+            sizes: Sizes::Uniform { min: NODE_SIZE.into(), max: 96 },
+            ..PatternInfo::new("trees", "Fork-join builds, walks and drops linked structures")
+        }
     }
 
-    fn reshape(_: &Job, shape: &mut Shape) {
-        fit_nodes(shape);
+    fn adjust_shape(_: &Job, shape: &mut Shape) {
+        adjust_needs_for_nodes(&mut shape.needs);
         shape.needs.cross_thread_frees = shape.threads > 1;
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
-        let (threads, mut rng) = (job.workload.threads, job.rng(0));
-        let tree = job.live().div_ceil(2).min(MAX_TREE);
-        let roots = Region::new((threads * job.live()).div_ceil(tree).next_multiple_of(2))?;
-        let sizes = Region::from_fn(SIZES + tree, |_| Node::size_for(job.mix.draw(&mut rng)))?;
-        Ok(Self { threads, nodes: threads as u64 * job.workload.ops, tree, roots, sizes })
-    }
-
-    fn start<H: Heap>(self, stage: Stage<H>) -> Result<Box<dyn Engine>, Failure> {
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).build();
-        let pool = pool.map_err(|cause| Failure::system("start a thread", cause))?;
-        let seats = pool
-            .broadcast(|_| Seat(UnsafeCell::new(Some((stage.heap.thread(), Tally::default())))));
-        let berths = Berth::assign(self.threads);
-        Ok(Box::new(Forest { trees: self, pool, seats, berths, stage }))
-    }
-}
-
-/// What one of rayon's threads keeps.
-#[repr(align(128))]
-struct Seat<T>(UnsafeCell<Option<(T, Tally)>>);
-
-// SAFETY: only the thread that made a seat's contents uses and drops them.
-unsafe impl<T> Send for Seat<T> {}
-// SAFETY: as above.
-unsafe impl<T> Sync for Seat<T> {}
-
-struct Forest<H: Heap> {
-    trees: Trees,
-    pool: rayon::ThreadPool,
-    seats: Vec<Seat<H::Thread>>,
-    berths: Vec<Berth>,
-    stage: Stage<H>,
-}
-
-impl<H: Heap> Forest<H> {
-    /// Forks over every `stride`th tree from `first`. `work` gets its number among those.
-    fn each(
-        &self,
-        first: usize,
-        stride: usize,
-        work: impl Fn(&mut Links<H::Thread>, usize, &AtomicPtr<Node>) -> Result<(), Failure> + Sync,
-    ) -> Result<(), Failure> {
-        self.trees.roots[first..].par_iter().step_by(stride).enumerate().try_for_each(
-            |(number, root)| {
-                // SAFETY: the seat is this thread's, and `work` does not call into rayon.
-                let seat = rayon::current_thread_index()
-                    .and_then(|at| unsafe { (*self.seats[at].0.get()).as_mut() });
-                let (heap, tally) =
-                    seat.ok_or_else(|| Failure::Other("a tree left its thread pool".into()))?;
-                let mut links = Links { heap, tally: *tally };
-                let result = work(&mut links, number, root);
-                *tally = links.tally;
-                result
-            },
-        )
-    }
-
-    fn drop_trees(&self, first: usize, stride: usize) -> Result<(), Failure> {
-        // SAFETY: each tree goes to one task, and leaves the forest.
-        self.each(first, stride, |links, _, root| unsafe {
-            links.visit::<false, true>(root.swap(null_mut(), Relaxed))
+        let threads = job.workload.threads;
+        let nodes_per_tree = job.live().div_ceil(2).min(MAX_TREE_NODES);
+        let tree_count = (threads * job.live()).div_ceil(nodes_per_tree).next_multiple_of(2);
+        let mut rng = job.rng(0);
+        let draw_size = |_| Node::round_up_size(job.mix.draw(&mut rng));
+        Ok(Self {
+            threads,
+            total_nodes: threads as u64 * job.workload.ops,
+            nodes_per_tree,
+            roots: MappedArray::new(tree_count)?,
+            sizes: MappedArray::from_fn(SIZE_CYCLE_LEN + nodes_per_tree, draw_size)?,
         })
     }
 
-    fn step(&self, step: u64) -> Result<(), Failure> {
-        let Trees { nodes, tree, roots, sizes, .. } = &self.trees;
-        let half = (step % 2) as usize;
-        self.drop_trees(half, 2)?;
-        self.each(half, 2, |links, number, root| {
-            let built = (step * (roots.len() / 2) as u64 + number as u64) * *tree as u64;
-            let sizes = &sizes[(built % SIZES as u64) as usize..]
-                [..nodes.saturating_sub(built).min(*tree as u64) as usize];
-            // SAFETY: the root goes to this task alone.
-            unsafe { links.build(root.as_ptr(), sizes, (built ^ self.stage.seed) as u32) }
-        })?;
-        // SAFETY: no tree changes during the walk.
-        self.each(0, 1, |links, _, root| unsafe { links.visit::<true, false>(root.load(Relaxed)) })
-    }
-
-    fn vacate(&self) -> Tally {
-        // SAFETY: each thread empties its own seat.
-        let left = self.pool.broadcast(|thread| unsafe {
-            (*self.seats[thread.index()].0.get()).take().map(|it| it.1)
+    fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure> {
+        let builder = rayon::ThreadPoolBuilder::new().num_threads(self.threads);
+        let pool = builder.build().map_err(cannot_start_thread)?;
+        let states = pool.broadcast(|_| {
+            let state = WorkerState { heap: context.heap.thread(), totals: Totals::default() };
+            WorkerCell(UnsafeCell::new(Some(state)))
         });
-        left.into_iter().flatten().fold(Tally::default(), Tally::plus)
+        let affinities = Affinity::assign(self.threads);
+        Ok(Box::new(TreesExecutor { trees: self, pool, states, affinities, context }))
     }
 }
 
-impl<H: Heap> Engine for Forest<H> {
-    fn slice(&mut self, slice: Slice) -> Result<Duration, Failure> {
-        let steps =
-            self.trees.nodes.div_ceil((self.trees.roots.len() / 2 * self.trees.tree) as u64);
-        let work = || {
+/// What one of rayon's threads keeps from one task to the next.
+struct WorkerState<T> {
+    heap: T,
+    totals: Totals,
+}
+
+/// One thread's state, or `None` once the run has ended. The alignment keeps each thread's on
+/// cache lines of its own.
+#[repr(align(128))]
+struct WorkerCell<T>(UnsafeCell<Option<WorkerState<T>>>);
+
+// SAFETY: only the thread that made a cell's contents uses and drops them.
+unsafe impl<T> Send for WorkerCell<T> {}
+// SAFETY: as above.
+unsafe impl<T> Sync for WorkerCell<T> {}
+
+/// A selection of the forest's trees: every `stride`th, from the one at index `first`.
+#[derive(Clone, Copy)]
+struct Selection {
+    first: usize,
+    stride: usize,
+}
+
+const ALL_TREES: Selection = Selection { first: 0, stride: 1 };
+
+/// The started pattern.
+struct TreesExecutor<H: Heap> {
+    trees: Trees,
+    pool: rayon::ThreadPool,
+    /// By the index of rayon's thread, as are the affinities.
+    states: Vec<WorkerCell<H::Thread>>,
+    affinities: Vec<Affinity>,
+    context: Context<H>,
+}
+
+impl<H: Heap> TreesExecutor<H> {
+    /// Calls `work` for the selected trees, in parallel. It gets the calling thread's heap, the
+    /// tree's number within the selection, and the tree's root. It must not call into rayon.
+    fn for_each_tree(
+        &self,
+        selection: Selection,
+        work: impl Fn(&mut NodeHeap<H::Thread>, usize, &AtomicPtr<Node>) -> Result<(), Failure> + Sync,
+    ) -> Result<(), Failure> {
+        let roots = self.trees.roots[selection.first..].par_iter().step_by(selection.stride);
+        roots.enumerate().try_for_each(|(number, root)| {
+            let state = rayon::current_thread_index().and_then(|thread| {
+                // SAFETY: the cell is this thread's. `work` does not call into rayon, so no other
+                // task can start on this thread while the cell is borrowed.
+                unsafe { (*self.states[thread].0.get()).as_mut() }
+            });
+            let state =
+                state.ok_or_else(|| Failure::Other("a tree left its thread pool".into()))?;
+            let mut nodes = NodeHeap { inner: &mut state.heap, totals: state.totals };
+            let result = work(&mut nodes, number, root);
+            state.totals = nodes.totals;
+            result
+        })
+    }
+
+    fn free_trees(&self, selection: Selection) -> Result<(), Failure> {
+        self.for_each_tree(selection, |nodes, _, root| {
+            let tree = root.swap(null_mut(), Relaxed);
+            // SAFETY: each tree goes to one task, and has just left the forest.
+            unsafe { nodes.free_tree(tree) }
+        })
+    }
+
+    /// Replaces the even or the odd trees, as the step's number is, and then reads all of them.
+    fn run_step(&self, step: u64) -> Result<(), Failure> {
+        let Trees { total_nodes, nodes_per_tree, roots, sizes, .. } = &self.trees;
+        let half = Selection { first: (step % 2) as usize, stride: 2 };
+        self.free_trees(half)?;
+
+        // A tree's sizes and tags follow from its place in the run, whichever thread builds it.
+        self.for_each_tree(half, |nodes, number, root| {
+            let earlier_trees = step * (roots.len() / 2) as u64 + number as u64;
+            let earlier_nodes = earlier_trees * *nodes_per_tree as u64;
+            let node_count = total_nodes.saturating_sub(earlier_nodes).min(*nodes_per_tree as u64);
+            let first_size = (earlier_nodes % SIZE_CYCLE_LEN as u64) as usize;
+            let tree_sizes = &sizes[first_size..][..node_count as usize];
+            let tag = (earlier_nodes ^ self.context.seed) as u32;
+            // SAFETY: the root goes to this task alone.
+            unsafe { nodes.build_tree(root.as_ptr(), tree_sizes, tag) }
+        })?;
+
+        self.for_each_tree(ALL_TREES, |nodes, _, root| {
+            // SAFETY: no tree changes during the walk.
+            unsafe { nodes.read_tree(root.load(Relaxed)) }
+        })
+    }
+
+    /// Has each thread drop its handle on the heap, and returns the totals of those that had one.
+    fn drop_worker_states(&self) -> Totals {
+        let totals = self.pool.broadcast(|thread| {
+            // SAFETY: each thread empties its own cell.
+            let state = unsafe { (*self.states[thread.index()].0.get()).take() };
+            state.map(|state| state.totals)
+        });
+        totals.into_iter().flatten().fold(Totals::default(), Totals::plus)
+    }
+}
+
+impl<H: Heap> Executor for TreesExecutor<H> {
+    fn run_slice(&mut self, slice: Slice) -> Result<Duration, Failure> {
+        let nodes_per_step = self.trees.roots.len() / 2 * self.trees.nodes_per_tree;
+        let step_count = self.trees.total_nodes.div_ceil(nodes_per_step as u64);
+        let timed_work = || {
             let start = Instant::now();
-            slice.of(steps).try_for_each(|step| self.step(step))?;
+            for step in slice.share_of(step_count) {
+                self.run_step(step)?;
+            }
             if slice.is_last() {
-                self.drop_trees(0, 1)?;
+                self.free_trees(ALL_TREES)?;
             }
             Ok(start.elapsed())
         };
+
+        // Pinning moves each thread to a core of its own, where it stays for now when unpinned.
         self.pool.broadcast(|thread| {
-            self.berths[thread.index()].moor();
-            self.berths[thread.index()].cast_off();
+            self.affinities[thread.index()].pin();
+            self.affinities[thread.index()].unpin();
         });
-        self.stage.hooks.timing_starts();
-        let time = catching(|| self.pool.install(work));
-        self.stage.hooks.timing_ended();
+        self.context.hooks.timing_starts();
+        let time = catch_panic(|| self.pool.install(timed_work));
+        self.context.hooks.timing_ended();
         time
     }
 
     fn finish(self: Box<Self>) -> Result<Outcome, Failure> {
-        Ok(self.vacate().into())
+        Ok(self.drop_worker_states().into())
     }
 }
 
-impl<H: Heap> Drop for Forest<H> {
+impl<H: Heap> Drop for TreesExecutor<H> {
     fn drop(&mut self) {
-        self.vacate();
+        self.drop_worker_states();
     }
 }

@@ -1,141 +1,126 @@
-//! Size profiles: a table of size, allocation rate and live count.
+//! Reads size profiles: CSV tables that say how a program uses each size of block.
+//!
+//! A row has a size, the rate at which such blocks are allocated, and how many are live. Profiles
+//! often pass through a spreadsheet, so titles, comments and a header that reorders the columns are
+//! accepted. A row that could be read in two ways is refused, with its line.
 
 use std::io::Read;
 use std::path::Path;
 
+use super::dialect::{Dialect, detect_delimiter, may_have_thousands_mark, parse_number, trim_cell};
+use crate::error::Error;
 use crate::input::{Input, decode};
-use crate::{Error, MAX_BLOCK_SIZE};
+use crate::spec::MAX_BLOCK_SIZE;
 
+/// The largest file. A profile is read into memory whole.
 const MAX_BYTES: u64 = 16 << 20;
-/// Rows of text that may come before the numbers: a title, a note and a header.
+/// The most rows of text that may come before the numbers, such as a title, a note and a header.
 const MAX_HEADINGS: usize = 5;
-const NAMES: [&[&str]; 3] = [&["size", "bytes"], &["rate", "alloc"], &["live", "count"]];
+/// The cells that a row needs: a size, a rate and a live count.
+const REQUIRED_CELLS: usize = 3;
+/// The most characters of a bad cell that an error quotes.
+const MAX_QUOTED_CHARS: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Row {
     pub size: u32,
+    /// Allocations of this size, in any unit of time.
     pub rate: f64,
+    /// Live blocks of this size.
     pub live: f64,
 }
 
+/// A profile, with at least one row.
 #[derive(Debug, PartialEq)]
-pub struct Profile {
-    pub(crate) rows: Vec<Row>,
+pub(crate) struct Profile {
+    pub rows: Vec<Row>,
 }
 
-/// A comma can be a decimal mark only where it is not the delimiter.
-fn number(cell: &str, delimiter: u8) -> Option<f64> {
-    let cell = if delimiter == b',' { cell.to_owned() } else { cell.replace(',', ".") };
-    cell.parse().ok().filter(|value: &f64| value.is_finite())
+/// What is wrong with a profile's text.
+#[derive(Debug, PartialEq)]
+struct ParseError {
+    line: Option<u64>,
+    problem: String,
 }
 
-/// Whether a number's one mark could as well be between thousands.
-fn looks_grouped(cell: &str) -> bool {
-    cell.split_once([',', '.']).is_some_and(|(high, low)| {
-        matches!(high.parse(), Ok(1..1000u32))
-            && low.len() == 3
-            && low.bytes().all(|it| it.is_ascii_digit())
-    })
+/// Which cell of a row holds which value.
+struct Columns {
+    size: usize,
+    rate: usize,
+    live: usize,
+    /// The most cells that a row may have.
+    count: usize,
 }
 
-/// Semicolons stand between cells because commas are taken. Between tabs, `1,000` proves nothing.
-fn has_decimal_commas(text: &str, delimiter: u8) -> bool {
-    text.split([char::from(delimiter), '\n']).map(trimmed).any(|cell| {
-        cell.contains(',')
-            && number(cell, delimiter).is_some()
-            && (delimiter == b';' || !looks_grouped(cell))
-    })
-}
+impl Columns {
+    const WITHOUT_HEADER: Self = Self { size: 0, rate: 1, live: 2, count: REQUIRED_CELLS };
 
-fn trimmed(cell: &str) -> &str {
-    cell.trim().trim_matches('"')
-}
-
-/// A spreadsheet's `#N/A`, `#DIV/0!` or `####` stands for a number, and starts no comment.
-fn is_comment(cells: &[&str]) -> bool {
-    let Some(rest) = cells[0].strip_prefix('#') else { return false };
-    let is_error = rest.starts_with(|it: char| it == '#' || it.is_uppercase())
-        && !rest.contains(|it: char| it == ' ' || it.is_lowercase());
-    !is_error || cells.len() < 3
-}
-
-/// The delimiter of the last line that is no comment, which is sure to be data.
-fn delimiter(text: &str) -> u8 {
-    let mut lines = text.rsplit(['\n', '\r']).map(str::trim);
-    let last = lines.find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
-    b";\t".iter().copied().find(|&it| last.as_bytes().contains(&it)).unwrap_or(b',')
-}
-
-/// Where a header puts the three columns, if it names them all.
-fn columns(header: &[&str]) -> Option<[usize; 3]> {
-    let find = |word: &&str, taken: &[usize]| {
-        (0..header.len())
-            .find(|at| !taken.contains(at) && header[*at].to_lowercase().contains(*word))
-    };
-    let mut found = Vec::new();
-    for names in NAMES {
-        found.push(names.iter().find_map(|word| find(word, &found))?);
+    /// Reads a header. `None` unless it names all three columns.
+    fn from_header(header: &[&str]) -> Option<Self> {
+        let size = find_column(header, &["size", "bytes"], &[])?;
+        let rate = find_column(header, &["rate", "alloc"], &[size])?;
+        let live = find_column(header, &["live", "count"], &[size, rate])?;
+        Some(Self { size, rate, live, count: header.len() })
     }
-    found.try_into().ok()
+}
+
+/// The first column, of those not `taken`, whose title contains a keyword. Earlier keywords win.
+fn find_column(header: &[&str], keywords: &[&str], taken: &[usize]) -> Option<usize> {
+    keywords.iter().find_map(|keyword| {
+        let mut candidates = (0..header.len()).filter(|column| !taken.contains(column));
+        candidates.find(|&column| header[column].to_lowercase().contains(keyword))
+    })
 }
 
 impl Profile {
-    /// Whether the start of a file has a row of three numbers.
-    pub(crate) fn recognizes(start: &str) -> bool {
-        let is_row = |line: &str| {
-            let cells = line.split(char::from(delimiter(line))).map(trimmed);
-            cells.take(3).filter(|cell| number(cell, delimiter(line)).is_some()).count() == 3
-        };
-        start
-            .split(['\n', '\r'])
-            .filter(|line| !line.trim().is_empty())
-            .take(2 * MAX_HEADINGS)
-            .any(is_row)
+    /// Whether the start of a file looks like a profile: an early line begins with three numbers.
+    pub fn recognizes(start: &str) -> bool {
+        let lines = start.split(['\n', '\r']).filter(|line| !line.trim().is_empty());
+        // Twice the headings, to leave room for comments.
+        lines.take(2 * MAX_HEADINGS).any(starts_with_three_numbers)
     }
 
-    pub(crate) fn read(path: &Path) -> Result<Self, Error> {
+    pub fn read(path: &Path) -> Result<Self, Error> {
         Self::from_input(Input::open(path)?)
     }
 
-    pub(crate) fn from_input(input: Input) -> Result<Self, Error> {
-        let (path, mut bytes) = (input.path.clone(), Vec::new());
-        input
-            .take(MAX_BYTES + 1)
-            .read_to_end(&mut bytes)
-            .map_err(|cause| Error::file(&path, cause))?;
+    pub fn from_input(input: Input) -> Result<Self, Error> {
+        let path = input.path.clone();
+        let mut bytes = Vec::new();
+        let mut limited = input.take(MAX_BYTES + 1);
+        limited.read_to_end(&mut bytes).map_err(|cause| Error::file(&path, cause))?;
         if bytes.len() as u64 > MAX_BYTES {
             return Err(Error::file(&path, "a profile may have at most 16 MiB"));
         }
-        let text = decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n");
-        Self::parse(&text).map_err(|(line, problem)| Error::File { path, line, problem })
+        let (text, _is_doubtful) = decode(&bytes);
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        Self::parse(&text).map_err(|ParseError { line, problem }| Error::File {
+            path,
+            line,
+            problem,
+        })
     }
 
-    fn parse(text: &str) -> Result<Self, (Option<u64>, String)> {
-        let delimiter = delimiter(text);
-        let has_decimal_commas = has_decimal_commas(text, delimiter);
+    /// Parses a text whose lines end in LF.
+    fn parse(text: &str) -> Result<Self, ParseError> {
+        let dialect = Dialect::detect(text);
         let mut reader = csv::ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
-            .delimiter(delimiter)
+            .delimiter(dialect.delimiter)
             .from_reader(text.as_bytes());
-        let (mut rows, mut order, mut headings, mut width) = (Vec::new(), [0, 1, 2], 0, 3);
+        let mut rows = Vec::new();
+        let mut columns = Columns::WITHOUT_HEADER;
+        let mut headings = 0;
         for record in reader.records() {
-            let record = record.map_err(|cause| (None, cause.to_string()))?;
-            // The reader puts a record's start before any blank lines that it skipped.
-            let line = record.position().map(|at| {
-                at.line()
-                    + text[at.byte() as usize..].bytes().take_while(|&it| it == b'\n').count()
-                        as u64
-            });
-            let mut cells: Vec<_> = record.iter().map(trimmed).collect();
-            cells.truncate(
-                cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
-            );
-            let is_text = |cell: &&str| number(cell, delimiter).is_none();
-            let is_heading = rows.is_empty() && cells.iter().all(is_text);
-            // A header counts in a comment too.
-            if is_heading && let Some(named) = columns(&cells) {
-                (order, width) = (named, cells.len());
+            let record =
+                record.map_err(|cause| ParseError { line: None, problem: cause.to_string() })?;
+            let cells = cells_of(&record);
+            let has_number = cells.iter().any(|cell| dialect.number(cell).is_some());
+            let is_heading = rows.is_empty() && !has_number;
+            // A header counts even if it is commented out.
+            if is_heading && let Some(named) = Columns::from_header(&cells) {
+                columns = named;
             }
             if cells.is_empty() || is_comment(&cells) {
                 continue;
@@ -144,44 +129,89 @@ impl Profile {
                 headings += 1;
                 continue;
             }
-            if !(3..=width).contains(&cells.len()) {
-                return Err((
-                    line,
-                    format!(
-                        "a row needs three cells (a size, an allocation rate and a live count), and this has {}",
-                        cells.len()
-                    ),
-                ));
-            }
-            let [size, rate, live] = order.map(|at| {
-                let cell = cells.get(at).copied().unwrap_or_default();
-                if cell.is_empty() {
-                    return Err((line, format!("cell {} is empty", at + 1)));
-                }
-                let shown: String = cell.escape_debug().take(40).collect();
-                if looks_grouped(cell) && cell.contains(',') != has_decimal_commas {
-                    let problem = "is ambiguous; write it with no mark between thousands";
-                    return Err((line, format!("`{shown}` {problem}")));
-                }
-                number(cell, delimiter)
-                    .filter(|&it| it >= 0.0)
-                    .ok_or((line, format!("`{shown}` is not a number from 0 up")))
-            });
-            let (size, cell) = (size?, cells[order[0]]);
-            if size.fract() != 0.0 || looks_grouped(cell) || size > MAX_BLOCK_SIZE as f64 {
-                return Err((
-                    line,
-                    format!(
-                        "the size `{cell}` must be a whole number of bytes up to 2 GiB, with no separators"
-                    ),
-                ));
-            }
-            rows.push(Row { size: (size as u32).max(1), rate: rate?, live: live? });
+            let row = parse_row(&cells, &columns, &dialect)
+                .map_err(|problem| ParseError { line: line_of(&record, text), problem })?;
+            rows.push(row);
         }
         if rows.is_empty() {
-            return Err((None, "there is no row of size, allocation rate and live count".into()));
+            let problem = "there is no row of size, allocation rate and live count".into();
+            return Err(ParseError { line: None, problem });
         }
         Ok(Self { rows })
+    }
+}
+
+fn starts_with_three_numbers(line: &str) -> bool {
+    let delimiter = detect_delimiter(line);
+    let first_cells = line.split(char::from(delimiter)).map(trim_cell).take(REQUIRED_CELLS);
+    first_cells.filter_map(|cell| parse_number(cell, delimiter)).count() == REQUIRED_CELLS
+}
+
+/// A record's cells, without the empty ones that a spreadsheet may add at the end.
+fn cells_of(record: &csv::StringRecord) -> Vec<&str> {
+    let mut cells: Vec<_> = record.iter().map(trim_cell).collect();
+    while cells.last() == Some(&"") {
+        cells.pop();
+    }
+    cells
+}
+
+/// The line of `text` on which a record starts.
+fn line_of(record: &csv::StringRecord, text: &str) -> Option<u64> {
+    // The CSV reader's position lies before any blank lines that it skipped.
+    let position = record.position()?;
+    let from_position = text[position.byte() as usize..].bytes();
+    let blank_lines = from_position.take_while(|&byte| byte == b'\n').count();
+    Some(position.line() + blank_lines as u64)
+}
+
+/// Whether a row, which has at least one cell, is a comment.
+///
+/// A comment starts with `#`. But so do a spreadsheet's `#N/A`, `#DIV/0!` and `####`, which stand
+/// for a number. A full row that starts with one of those is bad data, and must not be skipped.
+fn is_comment(cells: &[&str]) -> bool {
+    let Some(rest) = cells[0].strip_prefix('#') else { return false };
+    let is_spreadsheet_error = rest.starts_with(|first: char| first == '#' || first.is_uppercase())
+        && !rest.contains(|character: char| character == ' ' || character.is_lowercase());
+    !is_spreadsheet_error || cells.len() < REQUIRED_CELLS
+}
+
+/// Reads a row of data, or says what is wrong with it.
+fn parse_row(cells: &[&str], columns: &Columns, dialect: &Dialect) -> Result<Row, String> {
+    if !(REQUIRED_CELLS..=columns.count).contains(&cells.len()) {
+        return Err(format!(
+            "a row needs three cells (a size, an allocation rate and a live count), and this has {}",
+            cells.len()
+        ));
+    }
+    let size = parse_cell(cells, columns.size, dialect)?;
+    let size_cell = cells[columns.size];
+    if size.fract() != 0.0 || may_have_thousands_mark(size_cell) || size > MAX_BLOCK_SIZE as f64 {
+        return Err(format!(
+            "the size `{size_cell}` must be a whole number of bytes up to 2 GiB, with no separators"
+        ));
+    }
+    Ok(Row {
+        // `malloc(0)` is valid, but a heap is never asked for 0 bytes.
+        size: (size as u32).max(1),
+        rate: parse_cell(cells, columns.rate, dialect)?,
+        live: parse_cell(cells, columns.live, dialect)?,
+    })
+}
+
+/// Reads the number in one column of a row, which must not be negative.
+fn parse_cell(cells: &[&str], column: usize, dialect: &Dialect) -> Result<f64, String> {
+    let cell = cells.get(column).copied().unwrap_or_default();
+    if cell.is_empty() {
+        return Err(format!("cell {} is empty", column + 1));
+    }
+    let quoted: String = cell.escape_debug().take(MAX_QUOTED_CHARS).collect();
+    if dialect.is_ambiguous(cell) {
+        return Err(format!("`{quoted}` is ambiguous; write it with no mark between thousands"));
+    }
+    match dialect.number(cell) {
+        Some(number) if number >= 0.0 => Ok(number),
+        _ => Err(format!("`{quoted}` is not a number from 0 up")),
     }
 }
 
@@ -220,8 +250,8 @@ mod tests {
             "8;0,5;1\n\n16;1;1.000",
             "8\t0.5\t1\n\n16\t1\t1,000",
         ] {
-            assert_eq!(Profile::parse(text).unwrap_err().0, Some(3), "{text}");
+            assert_eq!(Profile::parse(text).unwrap_err().line, Some(3), "{text}");
         }
-        assert_eq!(Profile::parse("8,1,1\n16,,1").unwrap_err().1, "cell 2 is empty");
+        assert_eq!(Profile::parse("8,1,1\n16,,1").unwrap_err().problem, "cell 2 is empty");
     }
 }

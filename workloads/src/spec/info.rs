@@ -1,7 +1,10 @@
-//! How a pattern describes itself to a suite reader.
+//! How a pattern declares its name, its keys and their defaults.
+//!
+//! A key is a setting that the user writes in a suite, such as `threads`. The harness parses,
+//! lists and documents keys from these declarations, and `Job::load` checks values against them.
 
-use super::{MAX_LIVE, MAX_OPS, MAX_THREADS, Source, Value, Workload};
-use crate::{Error, Sizes};
+use super::{MAX_LIVE, MAX_OPS, MAX_THREADS, Sizes, Source, Value, Workload};
+use crate::error::Error;
 
 /// A pattern's name, keys and defaults.
 #[derive(Debug, Clone)]
@@ -66,19 +69,17 @@ impl Key {
 
     /// Checks that the key takes `value`.
     pub fn check(&self, value: &Value) -> Result<(), Error> {
-        match (self.kind, value) {
-            (KeyKind::Count { min, max, .. } | KeyKind::Bytes { min, max, .. }, value) => {
-                match value {
-                    Value::Number(number) => in_range(self.name, *number, min, max),
-                    Value::Word(word) => {
-                        Err(Error::key(self.name, format!("must be a number, not `{word}`")))
-                    }
+        match self.kind {
+            KeyKind::Count { min, max, .. } | KeyKind::Bytes { min, max, .. } => match value {
+                Value::Number(number) => check_range(self.name, *number, min, max),
+                Value::Word(word) => {
+                    Err(Error::key(self.name, format!("must be a number, not `{word}`")))
                 }
-            }
-            (KeyKind::Choice(words), Value::Word(word)) if words.contains(&word.as_str()) => Ok(()),
-            (KeyKind::Choice(words), _) => {
-                Err(Error::key(self.name, format!("must be one of {}", words.join(", "))))
-            }
+            },
+            KeyKind::Choice(choices) => match value {
+                Value::Word(word) if choices.contains(&word.as_str()) => Ok(()),
+                _ => Err(Error::key(self.name, format!("must be one of {}", choices.join(", ")))),
+            },
         }
     }
 }
@@ -91,23 +92,30 @@ impl PatternInfo {
     }
 
     /// Checks a workload of this pattern, and fills in the keys that it leaves out.
-    pub(crate) fn resolve(&self, workload: &mut Workload) -> Result<(), Error> {
-        in_range("threads", workload.threads as u64, 1, MAX_THREADS as u64)?;
-        in_range("ops", workload.ops, 1, MAX_OPS)?;
-        in_range("live", workload.live, 1, MAX_LIVE)?;
-        if let Source::Pattern { keys, .. } = &mut workload.source {
-            if let Some(name) = keys.keys().find(|name| self.keys.iter().all(|k| k.name != *name)) {
-                return Err(Error::key(name, format!("is not a key of `{}`", self.name)));
-            }
-            for key in self.keys {
-                key.check(keys.entry(key.name.to_owned()).or_insert_with(|| key.default()))?;
-            }
+    pub(crate) fn check_and_complete(&self, workload: &mut Workload) -> Result<(), Error> {
+        check_range("threads", workload.threads as u64, 1, MAX_THREADS as u64)?;
+        check_range("ops", workload.ops, 1, MAX_OPS)?;
+        check_range("live", workload.live, 1, MAX_LIVE)?;
+        let Source::Pattern { keys: values, .. } = &mut workload.source else {
+            return Ok(());
+        };
+        if let Some(unknown) = values.keys().find(|name| !self.has_key(name)) {
+            return Err(Error::key(unknown, format!("is not a key of `{}`", self.name)));
+        }
+        for key in self.keys {
+            let value = values.entry(key.name.to_owned()).or_insert_with(|| key.default());
+            key.check(value)?;
         }
         Ok(())
     }
+
+    fn has_key(&self, name: &str) -> bool {
+        self.keys.iter().any(|key| key.name == name)
+    }
 }
 
-pub(crate) fn in_range(key: &str, value: u64, min: u64, max: u64) -> Result<(), Error> {
+/// Fails with an error that names `key`, unless `value` lies in `min..=max`.
+pub(crate) fn check_range(key: &str, value: u64, min: u64, max: u64) -> Result<(), Error> {
     if (min..=max).contains(&value) {
         Ok(())
     } else {

@@ -1,14 +1,16 @@
-//! A workload as a suite describes it, with every default filled in.
+//! The description of a workload: plain data, which reads no file and runs nothing.
+//!
+//! The harness builds a [`Workload`] from each entry of a suite, the user's YAML file of
+//! benchmarks. A *key* is one of the settings of such an entry. `Job::load` validates the result.
 
 mod info;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::Sizes;
-pub(crate) use info::in_range;
+pub(crate) use info::check_range;
 pub use info::{Key, KeyKind, PatternInfo};
 
 /// The most threads that a workload may have at once.
@@ -17,7 +19,7 @@ pub const MAX_THREADS: usize = 1024;
 pub const MAX_OPS: u64 = 1_000_000_000_000;
 /// The most blocks that a pattern may keep alive in one thread.
 pub const MAX_LIVE: u64 = 1_000_000_000;
-/// The most times that a trace may be played.
+/// The most times that a trace may be replayed.
 pub(crate) const MAX_REPEAT: u64 = 1_000_000;
 /// The largest block, in bytes.
 pub const MAX_BLOCK_SIZE: u64 = 2 << 30;
@@ -54,14 +56,32 @@ pub enum Source {
     },
     /// A recording of a real program.
     Trace {
-        /// The file, in any format and packing that weir reads.
+        /// The file, in any format and compression that weir reads.
         path: PathBuf,
-        /// How many times it is played.
+        /// How many times it is replayed.
         repeat: u64,
     },
 }
 
-/// The value of a pattern's own key.
+/// The five forms of a suite's `sizes`. Sizes are in bytes, and ranges include both ends.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "the fields' names say it all")]
+pub enum Sizes {
+    /// One size.
+    Fixed(u64),
+    /// Every size in the range is as likely as any other.
+    Uniform { min: u64, max: u64 },
+    /// Log-uniform: a size from 16 to 32 is as likely as one from 1024 to 2048.
+    Log { min: u64, max: u64 },
+    /// Sizes, each with its weight.
+    Weights(Vec<(u64, f64)>),
+    /// A CSV file of size, allocation rate and live count.
+    Profile(PathBuf),
+}
+
+/// The value of a key that only some patterns have.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
 #[non_exhaustive]
@@ -86,14 +106,17 @@ impl Workload {
         }
     }
 
-    /// A trace, played `repeat` times.
+    /// A trace, replayed `repeat` times.
     pub fn trace(path: impl Into<PathBuf>, repeat: u64) -> Self {
         let source = Source::Trace { path: path.into(), repeat };
         Self { source, threads: 1, ops: 1, live: 1, sizes: Sizes::Fixed(1), seed: 0 }
     }
 
-    /// A size profile has no order of events, so it is replayed as `churn` with its lifetimes.
-    pub(crate) fn as_churn_on(&self, profile: &std::path::Path, repeat: u64) -> Self {
+    /// The workload to run in place of this trace, when its file turns out to be a size profile.
+    ///
+    /// A profile has no events to replay, so it becomes `churn` with the profile's sizes and
+    /// lifetimes.
+    pub(crate) fn as_churn_on(&self, profile: &Path, repeat: u64) -> Self {
         let churn = Self::pattern(&PatternInfo::new("churn", ""));
         Self {
             sizes: Sizes::Profile(profile.into()),

@@ -1,105 +1,93 @@
-//! Traces: reading any format as one stream of events, summing it up, and writing weir's own.
+//! Traces: records of the calls that a real program made to its allocator.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `event` | The one form into which every format is read |
+//! | `formats` | A reader for each format, and the writer of weir's own |
+//! | `recording` | Converts the raw logs of `weir record` into weir's format |
+//! | `summary` | The statistics of a trace |
+//! | `tracker` | Turns events into a consistent series of calls, and fills in the summary |
+//!
+//! This file opens a trace of unknown format. Replaying it is the job of `replay`.
 
+mod event;
 mod formats;
-mod raw;
+mod recording;
 mod summary;
 pub(crate) mod tracker;
 
 use std::path::{Path, PathBuf};
 
+pub use event::Event;
 pub use formats::native::Writer;
-pub use raw::{Recording, recordings};
+pub use recording::{Recording, recordings};
 pub use summary::{Bands, Summary};
 
-use crate::Error;
+use crate::error::Error;
 use crate::input::{Input, Lines, decode};
 use crate::sizes::Profile;
-use tracker::Tracker;
+use event::EventSource;
+use formats::Format;
 
-/// What a program did. A block is named by any number above 0 that no other live block has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
-    /// The block 0 means that the call failed. The alignment 0 is that of `malloc`.
-    #[expect(missing_docs, reason = "the fields' names say it all")]
-    Alloc { thread: u64, block: u64, size: u64, align: u64, is_zeroed: bool },
-    /// Either block may be 0.
-    #[expect(missing_docs, reason = "the fields' names say it all")]
-    Realloc { thread: u64, old: u64, new: u64, size: u64 },
-    /// The block may be 0.
-    #[expect(missing_docs, reason = "the fields' names say it all")]
-    Free { thread: u64, block: u64 },
-    /// The thread has exited.
-    ThreadEnd(u64),
-    /// No call: a block has another name from now on. Its address can then be used again while its
-    /// `realloc` is still under way.
-    Rename(u64, u64),
-}
-
-/// A trace in one of the formats.
-pub(crate) trait Source {
-    fn next(&mut self) -> Result<Option<Event>, Error>;
-    /// An error at the event that was given last.
-    fn error(&self, problem: String) -> Error;
-    /// Once there are no more events: whether the trace ended too soon.
-    fn is_cut_off(&self) -> bool;
-}
-
-pub(crate) struct Reader {
+/// An open trace, whose format has been recognized.
+pub(crate) struct TraceReader {
     pub path: PathBuf,
-    pub format: &'static formats::Format,
-    pub source: Box<dyn Source>,
+    format: &'static Format,
+    events: Box<dyn EventSource>,
 }
 
-pub(crate) enum Opened {
-    Trace(Reader),
+/// What a file turned out to be. A size profile is accepted wherever a trace is.
+pub(crate) enum OpenedFile {
+    Trace(TraceReader),
     Profile(Profile),
 }
 
-pub(crate) fn open(path: &Path) -> Result<Opened, Error> {
+/// Opens a trace or reads a size profile. The start of the content tells which, and in what format.
+pub(crate) fn open(path: &Path) -> Result<OpenedFile, Error> {
     let input = Input::open(path)?;
-    let text = decode(input.start()).0;
-    if let Some(format) =
-        formats::ALL.iter().find(|format| (format.recognizes)(input.start(), &text))
-    {
-        return Ok(Opened::Trace(Reader {
-            path: path.into(),
-            format,
-            source: (format.open)(input)?,
-        }));
+    let first_bytes = input.first_bytes();
+    let (first_text, _is_doubtful) = decode(first_bytes);
+
+    let format = formats::ALL.iter().find(|format| (format.recognizes)(first_bytes, &first_text));
+    if let Some(format) = format {
+        let events = (format.open)(input)?;
+        return Ok(OpenedFile::Trace(TraceReader { path: path.into(), format, events }));
     }
-    if Profile::recognizes(&text) {
-        return Profile::from_input(input).map(Opened::Profile);
+    if Profile::recognizes(&first_text) {
+        return Ok(OpenedFile::Profile(Profile::from_input(input)?));
+    }
+
+    if first_bytes.is_empty() {
+        return Err(Error::file(path, "it is empty"));
     }
     let names: Vec<_> = formats::ALL.iter().map(|format| format.name).collect();
-    let problem = if input.start().is_empty() {
-        "it is empty".into()
-    } else {
-        format!("it is no trace ({}) and no size profile", names.join(", "))
-    };
-    Err(Error::file(path, problem))
+    Err(Error::file(path, format!("it is no trace ({}) and no size profile", names.join(", "))))
 }
 
-/// Reads a whole trace or profile, and sums it up.
+/// Reads a whole trace or size profile, and returns its statistics.
 pub fn summarize(path: &Path) -> Result<Summary, Error> {
     match open(path)? {
-        Opened::Trace(reader) => Tracker::follow(reader, &mut ()),
-        Opened::Profile(profile) => Ok(Summary::of_profile(&profile)),
+        OpenedFile::Trace(reader) => tracker::track(reader, &mut tracker::IgnoreCalls),
+        OpenedFile::Profile(profile) => Ok(Summary::of_profile(&profile)),
     }
 }
 
-/// Gives `take` each line of a text, however it is packed and encoded. Says whether it was cut off.
+/// Calls `visit` with each line of a text file, however it is compressed and encoded. Returns
+/// whether the file was cut off.
+///
+/// If `visit` refuses a line, the error names that line. But a refused last line that has no line
+/// ending is taken as the place of a cut, unless it is the only line.
 pub fn for_each_line(
     path: &Path,
-    mut take: impl FnMut(&str) -> Result<(), String>,
+    mut visit: impl FnMut(&str) -> Result<(), String>,
 ) -> Result<bool, Error> {
     let mut lines = Lines::new(Input::open(path)?);
-    while let Some(line) = lines.next()? {
-        if let Err(problem) = take(&String::from_utf8_lossy(line)) {
-            return if lines.is_unfinished && lines.number > 1 {
-                Ok(true)
-            } else {
-                Err(lines.error(problem))
-            };
+    while let Some(line) = lines.next_line()? {
+        if let Err(problem) = visit(&String::from_utf8_lossy(line)) {
+            if lines.lacks_line_ending && lines.line_number > 1 {
+                return Ok(true);
+            }
+            return Err(lines.error(problem));
         }
     }
     Ok(lines.is_cut_off)

@@ -1,36 +1,53 @@
-//! Follows a trace's blocks and threads, and passes on only calls that make sense.
+//! Turns a trace's events into a consistent series of calls, and gathers its [`Summary`].
+//!
+//! Real traces are untidy: they have failed calls, frees of blocks from before the recording, and
+//! addresses that come again with no free. The tracker follows which blocks and threads are live,
+//! and passes on to a [`CallSink`] only calls that make sense, in which each block is freed once.
 
 use rustc_hash::FxHashMap;
 
-use super::{Event, Reader, Summary};
-use crate::{Error, MAX_BLOCK_SIZE};
+use super::{Event, Summary, TraceReader};
+use crate::error::Error;
+use crate::spec::MAX_BLOCK_SIZE;
 
+/// The largest alignment that a trace may ask for.
 const MAX_ALIGN: u64 = 1 << 30;
+/// The number of the thread that appears first in a trace.
+pub(crate) const FIRST_THREAD: u32 = 0;
 
-/// Takes a trace's calls. Threads are numbered from 0, and no number comes again after its end.
-pub(crate) trait Sink {
-    /// What it keeps with each live block.
-    type Handle;
+/// Receives a trace's calls. An error is a problem to report at the current event.
+///
+/// Threads are numbered in the order in which they appear, and no number is used twice.
+pub(crate) trait CallSink {
+    /// What the sink keeps with each live block. It gets that back when the block is freed.
+    type Block;
 
+    /// `align` is a power of two, or 0 if the call asked for no alignment.
     fn alloc(
         &mut self,
         thread: u32,
         size: u32,
         align: u32,
         is_zeroed: bool,
-    ) -> Result<Self::Handle, String>;
+    ) -> Result<Self::Block, String>;
+
     fn realloc(
         &mut self,
         thread: u32,
-        block: Self::Handle,
+        block: Self::Block,
         size: u32,
-    ) -> Result<Self::Handle, String>;
-    fn free(&mut self, thread: u32, block: Self::Handle) -> Result<(), String>;
+    ) -> Result<Self::Block, String>;
+
+    fn free(&mut self, thread: u32, block: Self::Block) -> Result<(), String>;
+
     fn end_thread(&mut self, thread: u32);
 }
 
-impl Sink for () {
-    type Handle = ();
+/// The sink for when only the summary is wanted.
+pub(super) struct IgnoreCalls;
+
+impl CallSink for IgnoreCalls {
+    type Block = ();
 
     fn alloc(&mut self, _: u32, _: u32, _: u32, _: bool) -> Result<(), String> {
         Ok(())
@@ -47,139 +64,203 @@ impl Sink for () {
     fn end_thread(&mut self, _: u32) {}
 }
 
-struct Live<H> {
-    handle: H,
-    size: u32,
-    thread: u32,
-    born: u64,
-}
-
-pub(crate) struct Tracker<'a, S: Sink> {
-    sink: &'a mut S,
-    summary: Summary,
-    live: FxHashMap<u64, Live<S::Handle>>,
-    threads: FxHashMap<u64, u32>,
-    last_thread: Option<(u64, u32)>,
-    last_freed: u64,
-}
-
-impl<'a, S: Sink> Tracker<'a, S> {
-    /// Passes every call to `sink`, and then frees what is left on the first thread.
-    pub fn follow(
-        Reader { path, format, mut source }: Reader,
-        sink: &'a mut S,
-    ) -> Result<Summary, Error> {
-        let summary = Summary {
+/// Reads a whole trace, and passes its calls to `sink`. The first thread then frees the blocks that
+/// are still live, which the summary does not count.
+pub(crate) fn track(reader: TraceReader, sink: &mut impl CallSink) -> Result<Summary, Error> {
+    let TraceReader { path, format, mut events } = reader;
+    let mut tracker = Tracker {
+        sink,
+        summary: Summary {
             format: format.name,
             has_events: true,
             has_threads: format.has_threads,
             min_size: u64::MAX,
             ..Summary::default()
-        };
-        let (live, threads) = Default::default();
-        let mut tracker = Self { sink, summary, live, threads, last_thread: None, last_freed: 0 };
-        while let Some(event) = source.next()? {
-            tracker.take(event).map_err(|problem| source.error(problem))?;
-        }
-        let Self { sink, mut summary, live, .. } = tracker;
-        let mut left: Vec<_> = live.into_values().collect();
-        left.sort_unstable_by_key(|block| block.born);
-        left.into_iter()
-            .try_for_each(|block| sink.free(0, block.handle))
-            .map_err(|problem| Error::file(&path, problem))?;
-        summary.threads = summary.by_thread.len() as u64;
-        if source.is_cut_off() {
-            summary.warnings.push(format!(
-                "{} is cut off; the {} events before the cut are used",
-                path.display(),
-                summary.events
-            ));
-        }
-        Ok(summary)
+        },
+        live_blocks: FxHashMap::default(),
+        thread_numbers: FxHashMap::default(),
+        last_thread: None,
+        last_freed_serial: 0,
+    };
+    while let Some(event) = events.next_event()? {
+        tracker.on_event(event).map_err(|problem| events.error(problem))?;
     }
 
-    #[inline]
-    fn number(&mut self, id: u64) -> u32 {
-        match self.last_thread {
-            Some((last, number)) if last == id => number,
-            _ => {
-                let counts = &mut self.summary.by_thread;
-                let number = *self.threads.entry(id).or_insert_with(|| {
-                    counts.push(0);
-                    counts.len() as u32 - 1
-                });
-                self.last_thread.insert((id, number)).1
-            }
-        }
+    let mut summary = tracker.finish().map_err(|problem| Error::file(&path, problem))?;
+    if events.is_cut_off() {
+        summary.warnings.push(format!(
+            "{} is cut off; the {} events before the cut are used",
+            path.display(),
+            summary.events
+        ));
     }
+    Ok(summary)
+}
 
+struct LiveBlock<B> {
+    /// What the sink returned for it.
+    sink_block: B,
+    size: u32,
+    /// The thread that allocated it.
+    thread: u32,
+    /// How many allocations came before it.
+    serial: u64,
+}
+
+/// A thread's name in the trace, and the number that it was given.
+#[derive(Clone, Copy)]
+struct KnownThread {
+    name: u64,
+    number: u32,
+}
+
+struct Tracker<'a, S: CallSink> {
+    sink: &'a mut S,
+    /// The figures so far. Its `end_live_*` fields are what is live at present.
+    summary: Summary,
+    /// By their names in the trace.
+    live_blocks: FxHashMap<u64, LiveBlock<S::Block>>,
+    /// The numbers of the threads that have not ended, by their names in the trace.
+    thread_numbers: FxHashMap<u64, u32>,
+    /// Saves a look-up, since most events are from the same thread as the one before.
+    last_thread: Option<KnownThread>,
+    last_freed_serial: u64,
+}
+
+impl<S: CallSink> Tracker<'_, S> {
     #[inline]
-    fn take(&mut self, event: Event) -> Result<(), String> {
-        self.summary.events += u64::from(!matches!(event, Event::Rename(..)));
+    fn on_event(&mut self, event: Event) -> Result<(), String> {
+        if !matches!(event, Event::Rename { .. }) {
+            self.summary.events += 1;
+        }
         match event {
             Event::Alloc { thread, block, size, align, is_zeroed } => {
-                let thread = self.number(thread);
-                if block != 0 {
-                    if align > MAX_ALIGN {
-                        return Err(format!("the alignment {align} is above the limit of 1 GiB"));
-                    }
-                    let align = if align == 0 { 0 } else { align.next_power_of_two() };
-                    self.summary.max_align = self.summary.max_align.max(align);
-                    let handle =
-                        self.sink.alloc(thread, checked(size)?, align as u32, is_zeroed)?;
-                    self.born(thread, block, size as u32, handle)?;
-                }
-            }
-            // A failure leaves the old block as it was.
-            Event::Realloc { thread, new: 0, size: 1.., .. } => _ = self.number(thread),
-            Event::Free { thread, block } | Event::Realloc { thread, old: block, new: 0, .. } => {
-                let thread = self.number(thread);
-                self.died(thread, block).map_or(Ok(()), |handle| self.sink.free(thread, handle))?;
+                let thread = self.thread_number(thread);
+                self.on_alloc(thread, block, size, align, is_zeroed)
             }
             Event::Realloc { thread, old, new, size } => {
-                let (thread, size) = (self.number(thread), checked(size)?);
-                let handle = match self.died(thread, old) {
-                    Some(handle) => {
-                        self.summary.reallocations += 1;
-                        self.sink.realloc(thread, handle, size)?
-                    }
-                    None => self.sink.alloc(thread, size, 0, false)?,
-                };
-                self.born(thread, new, size, handle)?;
+                let thread = self.thread_number(thread);
+                self.on_realloc(thread, old, new, size)
             }
-            Event::ThreadEnd(id) => {
-                let thread = self.number(id);
-                self.sink.end_thread(thread);
-                self.threads.remove(&id);
-                self.last_thread = None;
-                self.summary.thread_exits += 1;
+            Event::Free { thread, block } => {
+                let thread = self.thread_number(thread);
+                self.on_free(thread, block)
             }
-            Event::Rename(old, new) => {
-                self.live.remove(&old).map_or(Ok(()), |block| self.name(new, block))?
+            Event::ThreadEnd(name) => {
+                self.on_thread_end(name);
+                Ok(())
             }
+            Event::Rename { old, new } => match self.live_blocks.remove(&old) {
+                Some(block) => self.insert_block(new, block),
+                None => Ok(()),
+            },
         }
-        Ok(())
     }
 
     #[inline]
-    fn name(&mut self, name: u64, block: Live<S::Handle>) -> Result<(), String> {
+    fn on_alloc(
+        &mut self,
+        thread: u32,
+        name: u64,
+        size: u64,
+        align: u64,
+        is_zeroed: bool,
+    ) -> Result<(), String> {
+        let has_failed = name == 0;
+        if has_failed {
+            return Ok(());
+        }
+        let align = checked_align(align)?;
+        let size = checked_size(size)?;
+        self.summary.max_align = self.summary.max_align.max(align.into());
+        let sink_block = self.sink.alloc(thread, size, align, is_zeroed)?;
+        self.record_allocation(thread, name, size, sink_block)
+    }
+
+    #[inline]
+    fn on_realloc(&mut self, thread: u32, old: u64, new: u64, size: u64) -> Result<(), String> {
+        if new == 0 {
+            // `realloc(old, 0)` frees the block. With any other size it has failed, and has left
+            // the block as it was.
+            return if size == 0 { self.on_free(thread, old) } else { Ok(()) };
+        }
+        let size = checked_size(size)?;
+        let sink_block = match self.record_free(thread, old) {
+            Some(old_block) => {
+                self.summary.reallocations += 1;
+                self.sink.realloc(thread, old_block, size)?
+            }
+            // The old block is null, or from before the recording.
+            None => self.sink.alloc(thread, size, 0, false)?,
+        };
+        self.record_allocation(thread, new, size, sink_block)
+    }
+
+    #[inline]
+    fn on_free(&mut self, thread: u32, name: u64) -> Result<(), String> {
+        match self.record_free(thread, name) {
+            Some(sink_block) => self.sink.free(thread, sink_block),
+            None => Ok(()),
+        }
+    }
+
+    /// Forgets the thread's name, which the system may give to a later thread.
+    fn on_thread_end(&mut self, name: u64) {
+        let thread = self.thread_number(name);
+        self.sink.end_thread(thread);
+        self.thread_numbers.remove(&name);
+        self.last_thread = None;
+        self.summary.thread_exits += 1;
+    }
+
+    /// The number of the thread with this name. A new thread gets the next number.
+    #[inline]
+    fn thread_number(&mut self, name: u64) -> u32 {
+        if let Some(last) = self.last_thread
+            && last.name == name
+        {
+            return last.number;
+        }
+        let next_number = self.summary.by_thread.len() as u32;
+        let number = *self.thread_numbers.entry(name).or_insert(next_number);
+        if number == next_number {
+            self.summary.by_thread.push(0);
+        }
+        self.last_thread = Some(KnownThread { name, number });
+        number
+    }
+
+    /// Makes `block` the live block of this name. If there was one already, the trace has lost its
+    /// free, and it is freed here.
+    #[inline]
+    fn insert_block(&mut self, name: u64, block: LiveBlock<S::Block>) -> Result<(), String> {
         let thread = block.thread;
-        let Some(lost) = self.live.insert(name, block) else { return Ok(()) };
+        let Some(lost) = self.live_blocks.insert(name, block) else { return Ok(()) };
         self.summary.lost_frees += 1;
         self.summary.end_live_bytes -= u64::from(lost.size);
         self.summary.end_live_blocks -= 1;
-        self.sink.free(thread, lost.handle)
+        self.sink.free(thread, lost.sink_block)
     }
 
+    /// Makes a new block live, and counts it.
     #[inline]
-    fn born(&mut self, thread: u32, name: u64, size: u32, handle: S::Handle) -> Result<(), String> {
-        self.name(name, Live { handle, size, thread, born: self.summary.allocations })?;
-        let (summary, size) = (&mut self.summary, u64::from(size));
+    fn record_allocation(
+        &mut self,
+        thread: u32,
+        name: u64,
+        size: u32,
+        sink_block: S::Block,
+    ) -> Result<(), String> {
+        let serial = self.summary.allocations;
+        self.insert_block(name, LiveBlock { sink_block, size, thread, serial })?;
+
+        let size = u64::from(size);
+        let summary = &mut self.summary;
         summary.allocations += 1;
         summary.by_thread[thread as usize] += 1;
         summary.sizes.add(size, 1.0);
-        (summary.min_size, summary.max_size) =
-            (summary.min_size.min(size), summary.max_size.max(size));
+        summary.min_size = summary.min_size.min(size);
+        summary.max_size = summary.max_size.max(size);
         summary.end_live_bytes += size;
         summary.end_live_blocks += 1;
         summary.peak_live_bytes = summary.peak_live_bytes.max(summary.end_live_bytes);
@@ -187,28 +268,52 @@ impl<'a, S: Sink> Tracker<'a, S> {
         Ok(())
     }
 
+    /// Ends a block's life, and counts it. `None` if no live block has this name.
     #[inline]
-    fn died(&mut self, thread: u32, name: u64) -> Option<S::Handle> {
+    fn record_free(&mut self, thread: u32, name: u64) -> Option<S::Block> {
         let summary = &mut self.summary;
-        let Some(block) = self.live.remove(&name) else {
-            summary.unknown_frees += u64::from(name != 0);
+        let Some(block) = self.live_blocks.remove(&name) else {
+            if name != 0 {
+                summary.unknown_frees += 1;
+            }
             return None;
         };
+        let is_cross_thread = block.thread != thread;
+        let is_neighbour = block.serial.abs_diff(self.last_freed_serial) == 1;
         summary.frees += 1;
-        summary.cross_thread_frees += u64::from(block.thread != thread);
-        summary.neighbour_frees += u64::from(block.born.abs_diff(self.last_freed) == 1);
-        summary.lifetimes.add(summary.allocations - block.born, 1.0);
+        summary.cross_thread_frees += u64::from(is_cross_thread);
+        summary.neighbour_frees += u64::from(is_neighbour);
+        summary.lifetimes.add(summary.allocations - block.serial, 1.0);
         summary.end_live_bytes -= u64::from(block.size);
         summary.end_live_blocks -= 1;
-        self.last_freed = block.born;
-        Some(block.handle)
+        self.last_freed_serial = block.serial;
+        Some(block.sink_block)
+    }
+
+    /// Frees the blocks that are still live, oldest first, and completes the summary.
+    fn finish(mut self) -> Result<Summary, String> {
+        let mut remaining: Vec<_> = self.live_blocks.into_values().collect();
+        remaining.sort_unstable_by_key(|block| block.serial);
+        for block in remaining {
+            self.sink.free(FIRST_THREAD, block.sink_block)?;
+        }
+        self.summary.threads = self.summary.by_thread.len() as u64;
+        Ok(self.summary)
     }
 }
 
-fn checked(size: u64) -> Result<u32, String> {
-    if size <= MAX_BLOCK_SIZE {
-        Ok(size as u32)
-    } else {
-        Err(format!("a block of {size} bytes is above the limit of 2 GiB"))
+fn checked_size(size: u64) -> Result<u32, String> {
+    if size > MAX_BLOCK_SIZE {
+        return Err(format!("a block of {size} bytes is above the limit of 2 GiB"));
+    }
+    Ok(size as u32)
+}
+
+/// Rounds an alignment up to a power of two, as glibc's `memalign` does. 0, for none, stays 0.
+fn checked_align(align: u64) -> Result<u32, String> {
+    match align {
+        0 => Ok(0),
+        1..=MAX_ALIGN => Ok(align.next_power_of_two() as u32),
+        _ => Err(format!("the alignment {align} is above the limit of 1 GiB")),
     }
 }

@@ -1,54 +1,76 @@
-//! Android's `memory_replay`: `TID: CALL POINTER …`, with timestamps that may follow.
+//! Reads the traces of Android's `memory_replay` tool.
+//!
+//! Each line is one event. Pointers are hexadecimal and other numbers decimal. Up to two timestamps
+//! may follow, and are ignored.
+//!
+//! ```text
+//! THREAD: malloc POINTER SIZE
+//! THREAD: calloc POINTER COUNT SIZE
+//! THREAD: memalign POINTER ALIGNMENT SIZE
+//! THREAD: realloc NEW_POINTER OLD_POINTER SIZE
+//! THREAD: free POINTER
+//! THREAD: thread_done 0x0
+//! ```
 
-use super::text::{Grammar, decimal, hex, words};
+use super::text::{LineParser, Problem, decimal, hex, words};
 use crate::trace::Event;
+
+const CALLS: [&str; 6] = ["malloc", "calloc", "memalign", "realloc", "free", "thread_done"];
+const MAX_TIMESTAMPS: usize = 2;
 
 #[derive(Default)]
 pub(super) struct Android;
 
-impl Grammar for Android {
+impl LineParser for Android {
     const NAME: &str = "Android";
     const HAS_THREADS: bool = true;
 
     fn recognizes(first_line: &str) -> bool {
         let mut words = first_line.split_whitespace();
-        words
-            .next()
-            .and_then(|word| word.strip_suffix(':'))
-            .is_some_and(|id| id.parse::<u64>().is_ok())
-            && words.next().is_some_and(|call| {
-                ["malloc", "calloc", "memalign", "realloc", "free", "thread_done"].contains(&call)
-            })
+        let thread = words.next().and_then(|word| word.strip_suffix(':'));
+        let call = words.next();
+        thread.is_some_and(|thread| thread.parse::<u64>().is_ok())
+            && call.is_some_and(|call| CALLS.contains(&call))
     }
 
-    fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, &'static str> {
+    fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, Problem> {
         let mut words = words(line);
-        let thread = decimal(words.next().and_then(|word| word.strip_suffix(b":")))
-            .map_err(|_| "there is no thread id")?;
-        let (call, block) = (words.next().unwrap_or_default(), hex(words.next())?);
-        let alloc = |align, size, is_zeroed| Event::Alloc { thread, block, size, align, is_zeroed };
+        let thread_word = words.next().and_then(|word| word.strip_suffix(b":"));
+        let thread = decimal(thread_word).map_err(|_| "there is no thread id")?;
+        let call = words.next().unwrap_or_default();
+        let block = hex(words.next())?;
         let event = match call {
-            b"malloc" => alloc(0, decimal(words.next())?, false),
-            b"calloc" => {
-                alloc(0, decimal(words.next())?.saturating_mul(decimal(words.next())?), true)
+            b"malloc" => {
+                let size = decimal(words.next())?;
+                Event::Alloc { thread, block, size, align: 0, is_zeroed: false }
             }
-            b"memalign" => alloc(decimal(words.next())?, decimal(words.next())?, false),
-            b"realloc" => Event::Realloc {
-                thread,
-                new: block,
-                old: hex(words.next())?,
-                size: decimal(words.next())?,
-            },
+            b"calloc" => {
+                let count = decimal(words.next())?;
+                let element_size = decimal(words.next())?;
+                let size = count.saturating_mul(element_size);
+                Event::Alloc { thread, block, size, align: 0, is_zeroed: true }
+            }
+            b"memalign" => {
+                let align = decimal(words.next())?;
+                let size = decimal(words.next())?;
+                Event::Alloc { thread, block, size, align, is_zeroed: false }
+            }
+            b"realloc" => {
+                let old = hex(words.next())?;
+                let size = decimal(words.next())?;
+                Event::Realloc { thread, old, new: block, size }
+            }
             b"free" => Event::Free { thread, block },
             b"thread_done" => Event::ThreadEnd(thread),
             _ => return Err("the call is unknown"),
         };
-        // Anything else would be a second event, run together with this one.
-        let is_timestamp = |(index, word)| index < 2 && decimal(Some(word)).is_ok();
-        if words.enumerate().all(is_timestamp) {
-            Ok(Some(event))
-        } else {
-            Err("more than two timestamps follow the call")
+
+        // Anything but timestamps would be a second event, run together with this one.
+        for (index, word) in words.enumerate() {
+            if index >= MAX_TIMESTAMPS || decimal(Some(word)).is_err() {
+                return Err("more than two timestamps follow the call");
+            }
         }
+        Ok(Some(event))
     }
 }

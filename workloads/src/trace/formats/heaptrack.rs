@@ -1,55 +1,98 @@
-//! heaptrack, raw and interpreted. It records no threads, and a `realloc` as a free and a `malloc`.
+//! Reads the traces of heaptrack, in both its raw and its interpreted form.
+//!
+//! heaptrack records no threads, and records a `realloc` as a free and a `malloc`. Each line starts
+//! with one character, and its numbers are hexadecimal. Lines with any other letter than these
+//! describe the program or its stacks, and are ignored.
+//!
+//! | Form | Line | Meaning |
+//! |---|---|---|
+//! | Raw | `+ SIZE STACK ADDRESS` | An allocation |
+//! | Raw | `- ADDRESS` | A free |
+//! | Interpreted | `a SIZE STACK` | Declares a *kind* of allocation. Kinds are indexed from 0 |
+//! | Interpreted | `+ INDEX` | An allocation of that kind |
+//! | Interpreted | `- INDEX` | A free of some block of that kind |
 
-use super::text::{Grammar, hex, words};
+use super::text::{LineParser, Problem, hex, words};
 use crate::trace::Event;
+
+/// A name that no block has, for a free whose kind has no live block.
+const UNKNOWN_BLOCK: u64 = u64::MAX;
+
+/// One kind of allocation of the interpreted form.
+struct Kind {
+    size: u64,
+    /// The names of its live blocks, oldest first.
+    live_blocks: Vec<u64>,
+}
 
 #[derive(Default)]
 pub(super) struct Heaptrack {
-    /// Only the interpreted form has these: a size, and the live blocks that were made with it.
-    kinds: Vec<(u64, Vec<u64>)>,
-    blocks: u64,
+    /// Only the interpreted form has any, which is how the two forms are told apart.
+    kinds: Vec<Kind>,
+    /// The interpreted form has no addresses, so its blocks are named by counting from 1.
+    last_block: u64,
 }
 
 impl Heaptrack {
-    fn kind(&mut self, index: u64) -> Result<&mut (u64, Vec<u64>), &'static str> {
+    fn kind(&mut self, index: u64) -> Result<&mut Kind, Problem> {
         self.kinds.get_mut(index as usize).ok_or("the index has no `a` line")
     }
 }
 
-impl Grammar for Heaptrack {
+fn alloc(block: u64, size: u64) -> Event {
+    Event::Alloc { thread: 0, block, size, align: 0, is_zeroed: false }
+}
+
+fn free(block: u64) -> Event {
+    Event::Free { thread: 0, block }
+}
+
+impl LineParser for Heaptrack {
     const NAME: &str = "heaptrack";
     const HAS_THREADS: bool = false;
 
+    /// A file starts with `v` and heaptrack's version.
     fn recognizes(first_line: &str) -> bool {
         let mut words = words(first_line.as_bytes());
-        words.next() == Some(b"v") && hex(words.next()).is_ok()
+        let letter = words.next();
+        let version = words.next();
+        letter == Some(b"v") && hex(version).is_ok()
     }
 
-    fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, &'static str> {
+    fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, Problem> {
         let mut words = words(line);
-        let alloc =
-            |size, block| Some(Event::Alloc { thread: 0, block, size, align: 0, is_zeroed: false });
-        Ok(match (words.next().unwrap_or_default(), self.kinds.is_empty()) {
-            (b"a", _) => {
-                self.kinds.push((hex(words.next())?, Vec::new()));
-                None
+        let is_raw = self.kinds.is_empty();
+        match words.next().unwrap_or_default() {
+            b"+" if is_raw => {
+                let size = hex(words.next())?;
+                let _stack = words.next();
+                let address = hex(words.next())?;
+                Ok(Some(alloc(address, size)))
             }
-            (b"+", true) => alloc(hex(words.next())?, hex(words.nth(1))?),
-            (b"-", true) => Some(Event::Free { thread: 0, block: hex(words.next())? }),
-            (b"+", false) => {
-                self.blocks += 1;
-                let block = self.blocks;
-                let (size, live) = self.kind(hex(words.next())?)?;
-                live.push(block);
-                alloc(*size, block)
+            b"-" if is_raw => {
+                let address = hex(words.next())?;
+                Ok(Some(free(address)))
             }
-            // The file does not say which block of the kind died. The youngest is the likeliest.
-            (b"-", false) => Some(Event::Free {
-                thread: 0,
-                block: self.kind(hex(words.next())?)?.1.pop().unwrap_or(u64::MAX),
-            }),
-            ([letter], _) if letter.is_ascii_alphabetic() => None,
-            _ => return Err("the record has no letter"),
-        })
+            b"a" => {
+                let size = hex(words.next())?;
+                self.kinds.push(Kind { size, live_blocks: Vec::new() });
+                Ok(None)
+            }
+            b"+" => {
+                self.last_block += 1;
+                let block = self.last_block;
+                let kind = self.kind(hex(words.next())?)?;
+                kind.live_blocks.push(block);
+                Ok(Some(alloc(block, kind.size)))
+            }
+            b"-" => {
+                let kind = self.kind(hex(words.next())?)?;
+                // The file does not say which block of the kind died. The youngest is the likeliest.
+                let block = kind.live_blocks.pop().unwrap_or(UNKNOWN_BLOCK);
+                Ok(Some(free(block)))
+            }
+            [letter] if letter.is_ascii_alphabetic() => Ok(None),
+            _ => Err("the record has no letter"),
+        }
     }
 }

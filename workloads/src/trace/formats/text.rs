@@ -1,70 +1,86 @@
-//! What the text formats share.
+//! What the text formats of traces share.
+//!
+//! A format implements [`LineParser`]. This module does the rest: it skips blank lines and `#`
+//! comments, quotes a bad line in the error, and tolerates a last line that was cut short.
 
 use super::Format;
-use crate::Error;
+use crate::error::Error;
 use crate::input::{Input, Lines};
-use crate::trace::{Event, Source};
+use crate::trace::{Event, EventSource};
 
-/// Reads one format's lines. No line is blank or has spaces round it.
-pub(super) trait Grammar: Default + 'static {
+/// The most characters of a bad line that an error quotes.
+const MAX_QUOTED_CHARS: usize = 60;
+
+/// What is wrong with a line.
+pub(super) type Problem = &'static str;
+
+/// Reads the lines of one format. No line is blank, a comment, or has spaces around it.
+pub(super) trait LineParser: Default + 'static {
+    /// As messages show it.
     const NAME: &str;
+    /// Whether the format records which thread made each call.
     const HAS_THREADS: bool;
 
+    /// Whether a file that starts with this line has this format.
     fn recognizes(first_line: &str) -> bool;
 
-    /// The next of the events of a line that had several.
-    fn pending(&mut self) -> Option<Event> {
+    /// The line's event, if it has one.
+    fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, Problem>;
+
+    /// For a format in which one line can stand for many events: the next of those that `parse` has
+    /// queued. They are all taken before the next line is parsed.
+    fn next_queued_event(&mut self) -> Option<Event> {
         None
     }
-
-    /// The line's event, if it has one; or what is wrong with it.
-    fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, &'static str>;
 }
 
-pub(super) const fn format<G: Grammar>() -> Format {
+/// The format whose lines `P` parses.
+pub(super) const fn format<P: LineParser>() -> Format {
     Format {
-        name: G::NAME,
-        has_threads: G::HAS_THREADS,
-        recognizes: |_, text| {
-            let mut lines = text.split(['\n', '\r']).map(str::trim);
-            lines.find(|line| !line.is_empty() && !line.starts_with('#')).is_some_and(G::recognizes)
-        },
-        open: |input: Input| {
-            Ok(Box::new(Text {
-                lines: Lines::new(input),
-                grammar: G::default(),
-                is_cut_off: false,
-            }))
-        },
+        name: P::NAME,
+        has_threads: P::HAS_THREADS,
+        recognizes: recognizes::<P>,
+        open: open::<P>,
     }
 }
 
-struct Text<G> {
-    lines: Lines,
-    grammar: G,
-    is_cut_off: bool,
+fn recognizes<P: LineParser>(_first_bytes: &[u8], first_text: &str) -> bool {
+    let mut lines = first_text.split(['\n', '\r']).map(str::trim);
+    let first_line = lines.find(|line| !line.is_empty() && !line.starts_with('#'));
+    first_line.is_some_and(P::recognizes)
 }
 
-impl<G: Grammar> Source for Text<G> {
-    fn next(&mut self) -> Result<Option<Event>, Error> {
+fn open<P: LineParser>(input: Input) -> Result<Box<dyn EventSource>, Error> {
+    let lines = Lines::new(input);
+    Ok(Box::new(TextReader { lines, parser: P::default(), is_last_line_cut: false }))
+}
+
+struct TextReader<P> {
+    lines: Lines,
+    parser: P,
+    is_last_line_cut: bool,
+}
+
+impl<P: LineParser> EventSource for TextReader<P> {
+    fn next_event(&mut self) -> Result<Option<Event>, Error> {
         loop {
-            if let Some(event) = self.grammar.pending() {
+            if let Some(event) = self.parser.next_queued_event() {
                 return Ok(Some(event));
             }
-            let Some(line) = self.lines.next()? else { return Ok(None) };
+            let Some(line) = self.lines.next_line()? else { return Ok(None) };
             if line.is_empty() || line[0] == b'#' {
                 continue;
             }
-            match self.grammar.parse(line) {
+            match self.parser.parse(line) {
                 Ok(None) => {}
-                Ok(event) => return Ok(event),
+                Ok(Some(event)) => return Ok(Some(event)),
                 Err(problem) => {
-                    let shown: String =
-                        String::from_utf8_lossy(line).escape_debug().take(60).collect();
-                    if !self.lines.is_unfinished {
-                        return Err(self.lines.error(format!("{problem} in `{shown}`")));
+                    let quoted = quote(line);
+                    if !self.lines.lacks_line_ending {
+                        return Err(self.lines.error(format!("{problem} in `{quoted}`")));
                     }
-                    self.is_cut_off = true;
+                    // The writer was stopped within its last line.
+                    self.is_last_line_cut = true;
                 }
             }
         }
@@ -75,32 +91,48 @@ impl<G: Grammar> Source for Text<G> {
     }
 
     fn is_cut_off(&self) -> bool {
-        self.is_cut_off || self.lines.is_cut_off
+        self.is_last_line_cut || self.lines.is_cut_off
     }
 }
 
+/// The start of a line, in a form that is safe to print.
+fn quote(line: &[u8]) -> String {
+    String::from_utf8_lossy(line).escape_debug().take(MAX_QUOTED_CHARS).collect()
+}
+
+/// The words of a line, between any amount of white space.
 pub(super) fn words(line: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
+/// Parses a decimal number. It takes an `Option`, so that it can be given `words.next()`.
 #[inline]
-fn digits(word: &[u8], radix: u32) -> Option<u64> {
-    let add = |value: u64, &byte: &u8| {
-        value.checked_mul(radix.into())?.checked_add(char::from(byte).to_digit(radix)?.into())
+pub(super) fn decimal(word: Option<&[u8]>) -> Result<u64, Problem> {
+    let word = word.ok_or("a number is missing")?;
+    parse_digits(word, 10).ok_or("a number is not decimal, or too large")
+}
+
+/// Parses a hexadecimal number, with or without `0x`. `(nil)` is how C's `%p` prints 0.
+#[inline]
+pub(super) fn hex(word: Option<&[u8]>) -> Result<u64, Problem> {
+    let digits = match word.ok_or("a number is missing")? {
+        b"(nil)" => return Ok(0),
+        [b'0', b'x' | b'X', digits @ ..] => digits,
+        digits => digits,
     };
-    word.iter().try_fold(0, add).filter(|_| !word.is_empty())
+    parse_digits(digits, 16).ok_or("a number is not hexadecimal, or too large")
 }
 
+/// `None` if there is no digit, if a byte is not one, or if the number overflows.
 #[inline]
-pub(super) fn decimal(word: Option<&[u8]>) -> Result<u64, &'static str> {
-    digits(word.ok_or("a number is missing")?, 10).ok_or("a number is not decimal, or too large")
-}
-
-#[inline]
-pub(super) fn hex(word: Option<&[u8]>) -> Result<u64, &'static str> {
-    match word.ok_or("a number is missing")? {
-        b"(nil)" => Some(0),
-        [b'0', b'x' | b'X', rest @ ..] | rest => digits(rest, 16),
+fn parse_digits(digits: &[u8], radix: u32) -> Option<u64> {
+    if digits.is_empty() {
+        return None;
     }
-    .ok_or("a number is not hexadecimal, or too large")
+    let mut value: u64 = 0;
+    for &byte in digits {
+        let digit = char::from(byte).to_digit(radix)?;
+        value = value.checked_mul(radix.into())?.checked_add(digit.into())?;
+    }
+    Some(value)
 }

@@ -1,0 +1,111 @@
+//! CPU affinity: which cores a run's threads may use.
+//!
+//! The harness stops a process between its slices, while other allocators take their turn. When the
+//! process resumes, the kernel may wake two of its threads on one core, and the slice is over before
+//! it moves them apart. So each thread is pinned to a core of its own while it sleeps. It is
+//! unpinned for the work, since an allocator may size itself by the cores that its caller can use.
+
+/// A set of the machine's cores.
+#[derive(Clone, Copy)]
+pub struct Cores(libc::cpu_set_t);
+
+impl Cores {
+    /// The cores that the calling thread may use. The set is empty if the system does not say.
+    pub fn allowed() -> Self {
+        let mut cores = Self::from_numbers([]);
+        // SAFETY: the call writes within the size given.
+        unsafe { libc::sched_getaffinity(0, size_of_val(&cores.0), &mut cores.0) };
+        cores
+    }
+
+    fn from_numbers(numbers: impl IntoIterator<Item = usize>) -> Self {
+        // SAFETY: the set is plain bits, and all zeros is the empty set.
+        let mut set = unsafe { std::mem::zeroed() };
+        for number in numbers {
+            // SAFETY: each number comes from another set of the same size.
+            unsafe { libc::CPU_SET(number, &mut set) };
+        }
+        Self(set)
+    }
+
+    /// The numbers of the cores, in rising order.
+    fn numbers(&self) -> impl DoubleEndedIterator<Item = usize> {
+        // SAFETY: each number is within the set's size.
+        (0..libc::CPU_SETSIZE as usize).filter(|&core| unsafe { libc::CPU_ISSET(core, &self.0) })
+    }
+
+    /// The `count` cores of this set that have the highest numbers.
+    #[must_use]
+    pub fn last(&self, count: usize) -> Self {
+        Self::from_numbers(self.numbers().rev().take(count))
+    }
+
+    /// Confines the calling thread, and the threads that it starts later, to these cores.
+    pub fn enter(&self) {
+        // SAFETY: the call reads within the size given. It refuses an empty set, and changes nothing.
+        unsafe { libc::sched_setaffinity(0, size_of_val(&self.0), &self.0) };
+    }
+}
+
+/// Where one of a run's threads sleeps, and where it works.
+#[derive(Clone, Copy)]
+pub(crate) enum Affinity {
+    /// The thread is left wherever the kernel puts it.
+    Unmanaged,
+    Managed {
+        /// The one core on which it sleeps.
+        home: Cores,
+        /// The cores on which it works.
+        all: Cores,
+    },
+}
+
+impl Affinity {
+    /// Gives each of `threads` threads a home core.
+    ///
+    /// All are left unmanaged if there is only one, which has nobody to collide with, or if there
+    /// are more threads than cores, which must share anyway.
+    pub fn assign(threads: usize) -> Vec<Self> {
+        let all = Cores::allowed();
+        if threads <= 1 || threads > all.numbers().count() {
+            return vec![Self::Unmanaged; threads];
+        }
+        let managed = |core| Self::Managed { home: Cores::from_numbers([core]), all };
+        all.numbers().take(threads).map(managed).collect()
+    }
+
+    /// Moves the calling thread to its home core, and keeps it there.
+    pub fn pin(&self) {
+        if let Self::Managed { home, .. } = self {
+            home.enter();
+        }
+    }
+
+    /// Lets the calling thread use all the run's cores again.
+    pub fn unpin(&self) {
+        if let Self::Managed { all, .. } = self {
+            all.enter();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn threads_wait_apart_and_work_on_every_core() {
+        let allowed_now = || Cores::allowed().numbers().collect::<Vec<_>>();
+        let all = allowed_now();
+        for (affinity, &core) in Affinity::assign(all.len()).iter().zip(&all) {
+            affinity.pin();
+            assert_eq!(allowed_now(), [core]);
+            affinity.unpin();
+            assert_eq!(allowed_now(), all);
+        }
+
+        let more_threads_than_cores = Affinity::assign(all.len() + 1);
+        more_threads_than_cores[0].pin();
+        assert_eq!(allowed_now(), all);
+    }
+}

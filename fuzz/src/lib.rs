@@ -1,5 +1,9 @@
-//! Each public function is a property: it takes any bytes, panics if weir mishandles them, and says
-//! whether they were accepted. `fuzz/run` searches for such bytes, and `tests` replays `cases/`.
+//! The properties that weir's fuzzers check.
+//!
+//! Each public function takes any bytes, and panics if weir mishandles them. It returns whether the
+//! bytes were accepted as valid input, so that tests can tell that a search gets past the first
+//! check. Each has a libFuzzer target of its name in `targets/`, which `fuzz/run` runs, and seed
+//! inputs in `cases/`, which `cargo test` replays and mutates.
 
 mod operations;
 mod readers;

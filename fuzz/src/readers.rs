@@ -1,13 +1,22 @@
-//! The readers of files and settings.
+//! Fuzzes everything that parses a user's input: suites, settings, traces and stored results.
+//!
+//! No input may cause a panic. Where an input is accepted, most properties check more: that another
+//! form of it reads the same, or that it can be replayed.
 
 use std::alloc::System;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use weir_alloc::params::{Bytes, Config, parse_size};
 use weir_harness::fuzzing;
 use weir_workloads::trace::{Summary, recordings, summarize};
 use weir_workloads::{Builtin, Global, Job, NoHooks, Watch, Watched, Workload, decode};
 
+// A job at or beyond any of these is only loaded and not run, which keeps each input quick.
+const MAX_RUN_BYTES: u64 = 1 << 20;
+const MAX_RUN_OPS: u64 = 10_000;
+const MAX_RUN_THREADS: usize = 20;
+
+/// A temporary folder, since the readers take paths and not bytes.
 struct Folder(tempfile::TempDir);
 
 impl Folder {
@@ -15,97 +24,136 @@ impl Folder {
         Self(tempfile::tempdir().unwrap())
     }
 
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// Writes the folder's one input file, and returns its path.
     fn save(&self, bytes: impl AsRef<[u8]>) -> PathBuf {
-        let path = self.0.path().join("input");
+        let path = self.path().join("input");
         std::fs::write(&path, bytes).unwrap();
         path
     }
 
+    /// Reads the bytes as a trace or a size profile. `None` if they are refused.
     fn summary(&self, bytes: impl AsRef<[u8]>) -> Option<Summary> {
         summarize(&self.save(bytes)).ok()
     }
 
-    /// What loads also runs, makes the calls that it said it would, and frees all of its blocks.
+    /// Loads the bytes as a trace, and runs it if it is small. Returns whether it loaded.
     fn replay(&self, bytes: &[u8]) -> bool {
-        thread_local! {
-            static HEAP: &'static Watched =
-                Box::leak(Box::new(Watched::new(&Global(System), Watch::Placement)));
-        }
-        let mut workload = Workload::trace(self.save(bytes), 1);
-        (workload.ops, workload.live) = (100, 10);
-        let Ok(job) = Job::load::<Builtin>(&workload, self.0.path()) else { return false };
-        let largest = job.live_bytes().max(job.needs().max_size).max(job.needs().max_align);
-        if largest < 1 << 20 && job.ops() < Some(10_000) && job.threads() < 20 {
-            let heap = HEAP.with(|heap| *heap);
-            let run = job.prepare::<Builtin>(2).unwrap().start(heap, NoHooks).unwrap();
-            let ops = run.finish().unwrap().ops;
-            assert_eq!((Some(ops), heap.live_bytes()), (job.ops(), Some(0)));
+        let workload = Workload::trace(self.save(bytes), 1);
+        let Ok(job) = Job::load::<Builtin>(&workload, self.path()) else { return false };
+        if is_small(&job) {
+            run_and_check(&job);
         }
         true
     }
 }
 
-/// A suite file.
-pub fn suite(input: &[u8]) -> bool {
-    fuzzing::suite(&decode(input).0)
+fn is_small(job: &Job) -> bool {
+    let needs = job.needs();
+    let most_bytes = job.live_bytes().max(needs.max_size).max(needs.max_align);
+    most_bytes < MAX_RUN_BYTES
+        && job.ops().is_none_or(|ops| ops < MAX_RUN_OPS)
+        && job.threads() < MAX_RUN_THREADS
 }
 
-/// `WEIR_CONF`, and sizes with units: what is shown reads back the same.
+/// Checks that a job runs, makes as many allocations as it said it would, and frees all its blocks.
+fn run_and_check(job: &Job) {
+    // A heap must be `'static`, so one is leaked for each thread, and not one for each input.
+    thread_local! {
+        static HEAP: &'static Watched =
+            Box::leak(Box::new(Watched::new(&Global(System), Watch::Placement)));
+    }
+    let heap = HEAP.with(|heap| *heap);
+    let run = job.prepare::<Builtin>(2).unwrap().start(heap, NoHooks).unwrap();
+    let outcome = run.finish().unwrap();
+    assert_eq!(Some(outcome.ops), job.ops());
+    assert_eq!(heap.live_bytes(), Some(0));
+}
+
+/// A suite file, in any encoding.
+pub fn suite(input: &[u8]) -> bool {
+    let (text, _is_doubtful) = decode(input);
+    fuzzing::suite(&text)
+}
+
+/// The value of `WEIR_CONF`, or a size with a unit. Printing either and parsing that gives it back.
 pub fn settings(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
     if let Some(size) = parse_size(&text) {
         assert_eq!(parse_size(&Bytes(size).to_string()), Some(size));
     }
-    let (mut config, mut again, mut is_accepted) = (Config::new(), Config::new(), true);
-    config.set_all(&text, |error| is_accepted &= error.to_string().is_empty());
-    again.set_all(&config.to_string(), |error| panic!("{config}: {error}"));
-    assert_eq!(again, config);
+
+    let mut config = Config::new();
+    let mut is_accepted = true;
+    config.set_all(&text, |error| {
+        assert!(!error.to_string().is_empty());
+        is_accepted = false;
+    });
+
+    let mut reparsed = Config::new();
+    reparsed.set_all(&config.to_string(), |error| panic!("{config}: {error}"));
+    assert_eq!(reparsed, config);
     is_accepted
 }
 
-/// A size profile, of which the same holds as of a trace.
+/// A size profile. The property is that of [`text_trace`]; only the seed inputs differ.
 pub fn profile(input: &[u8]) -> bool {
     text_trace(input)
 }
 
-/// A trace in any text format, which reads the same as Windows would save it.
+/// A trace in any text format. It can be replayed, and reads the same as Windows would save it.
 pub fn text_trace(input: &[u8]) -> bool {
     let folder = Folder::new();
     let Some(summary) = folder.summary(input) else { return false };
+    // A text with these characters already looks like another encoding or line ending.
     if let Ok(text) = str::from_utf8(input)
         && !text.contains(['\0', '\r', '\u{feff}'])
     {
-        let saved = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-        let wide: Vec<_> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        assert_eq!(folder.summary(saved).as_ref(), Some(&summary));
-        assert_eq!(folder.summary(wide), Some(summary));
+        let with_bom_and_crlf = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let utf16: Vec<_> = with_bom_and_crlf.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(folder.summary(with_bom_and_crlf).as_ref(), Some(&summary));
+        assert_eq!(folder.summary(utf16), Some(summary));
     }
     folder.replay(input)
 }
 
-/// weir's own format, unpacked; the recorder's spool; and callgrind's output.
+/// One of three things, by how it starts: the chunks of the recorder's raw log; weir's own trace
+/// format before compression; or callgrind's output.
 pub fn binary_trace(input: &[u8]) -> bool {
-    const SPOOL_HEADER: [u8; 4096] = [0; _];
-    let folder = Folder::new();
     if input.starts_with(b"weirchnk") {
-        folder.save([&SPOOL_HEADER, input].concat());
-        let mut trace = Vec::new();
-        let converted = recordings(folder.0.path()).unwrap()[0].convert(&mut trace);
-        return converted.is_ok() && folder.replay(&trace);
+        return raw_log_chunks(input);
     }
-    let packed = zstd::encode_all(input, 1).unwrap();
+    let folder = Folder::new();
     if input.starts_with(b"weir-trace") {
-        assert_eq!(folder.summary(packed), folder.summary(input));
+        let compressed = zstd::encode_all(input, 1).unwrap();
+        assert_eq!(folder.summary(compressed), folder.summary(input));
     }
     folder.replay(input) || fuzzing::callgrind_output(input)
 }
 
-/// An event log, as `weir replay` reads it.
+/// Puts a header page before the chunks, converts that raw log to a trace, and replays the trace.
+fn raw_log_chunks(chunks: &[u8]) -> bool {
+    const HEADER_PAGE: [u8; 4096] = [0; _];
+    let folder = Folder::new();
+    folder.save([&HEADER_PAGE, chunks].concat());
+    let recording = &recordings(folder.path()).unwrap()[0];
+    let mut trace = Vec::new();
+    if recording.convert(&mut trace).is_err() {
+        return false;
+    }
+    folder.replay(&trace)
+}
+
+/// The allocator's event log, as `weir replay` reads it.
 pub fn event_log(input: &[u8]) -> bool {
     fuzzing::event_log(&String::from_utf8_lossy(input))
 }
 
-/// A result, a history entry or a tuning's state.
+/// A file that the harness stores: a result, a history entry or the state of a tuning.
 pub fn stored(input: &[u8]) -> bool {
-    fuzzing::stored(&Folder::new().save(input))
+    let folder = Folder::new();
+    fuzzing::stored(&folder.save(input))
 }

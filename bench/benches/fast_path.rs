@@ -1,4 +1,7 @@
-//! The fast paths, each beside what it is to be compared with. Times are for 1000 blocks.
+//! Microbenchmarks of the allocator's fast paths, each beside what it is to be compared with.
+//!
+//! The global allocator is compared with the system's, and allocation by a pointer bump with the
+//! `bumpalo` crate. Every time is for 1000 blocks. Run: `cargo bench -p weir-bench --bench fast_path`.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::hint::black_box;
@@ -9,45 +12,77 @@ use weir_alloc::params::Config;
 use weir_alloc::{Arena, Pool, Weir};
 
 const BLOCKS: usize = 1000;
-type Object = [u64; 4];
 
-fn global<A: GlobalAlloc>(criterion: &mut Criterion, name: &str, heap: &A) {
+/// A typical small object, of 32 bytes.
+type Object = [u64; 4];
+const OBJECT: Layout = Layout::new::<Object>();
+
+/// Layouts of 1 to 1024 bytes, the same in every run.
+fn random_layouts() -> Vec<Layout> {
     let mut rng = fastrand::Rng::with_seed(0);
-    let mixed: Vec<_> =
-        (0..BLOCKS).map(|_| Layout::from_size_align(rng.usize(1..=1024), 8).unwrap()).collect();
-    let fixed = Layout::new::<Object>();
-    let mut blocks = vec![std::ptr::null_mut(); BLOCKS];
-    // SAFETY: no size is 0, and each block is freed once with its own layout.
-    unsafe {
-        criterion.bench_function(&format!("one_size/{name}"), |bencher| {
-            bencher.iter(|| {
-                (0..BLOCKS).for_each(|_| heap.dealloc(black_box(heap.alloc(fixed)), fixed))
-            });
-        });
-        criterion.bench_function(&format!("mixed_sizes/{name}"), |bencher| {
-            bencher.iter(|| {
-                mixed.iter().for_each(|&layout| heap.dealloc(black_box(heap.alloc(layout)), layout))
-            });
-        });
-        criterion.bench_function(&format!("zeroed/{name}"), |bencher| {
-            bencher.iter(|| {
-                for layout in
-                    mixed.iter().map(|it| Layout::from_size_align_unchecked(it.size() % 32 + 33, 8))
-                {
-                    heap.dealloc(black_box(heap.alloc_zeroed(layout)), layout);
-                }
-            });
-        });
-        criterion.bench_function(&format!("refill_and_flush/{name}"), |bencher| {
-            bencher.iter(|| {
-                blocks.fill_with(|| black_box(heap.alloc(fixed)));
-                blocks.iter().for_each(|&block| heap.dealloc(block, fixed));
-            });
-        });
-    }
+    (0..BLOCKS).map(|_| Layout::from_size_align(rng.usize(1..=1024), 8).unwrap()).collect()
 }
 
-fn bump(criterion: &mut Criterion) {
+/// The benchmarks of one global allocator, which `name` labels.
+fn global_allocator<A: GlobalAlloc>(criterion: &mut Criterion, name: &str, heap: &A) {
+    let layouts = random_layouts();
+    let mut blocks = vec![std::ptr::null_mut(); BLOCKS];
+
+    // Each block is freed at once, so the thread's cache serves every call.
+    criterion.bench_function(&format!("one_size/{name}"), |bencher| {
+        bencher.iter(|| {
+            for _ in 0..BLOCKS {
+                // SAFETY: the size is not 0, and the block is freed once with its own layout.
+                unsafe {
+                    let block = black_box(heap.alloc(OBJECT));
+                    heap.dealloc(block, OBJECT);
+                }
+            }
+        });
+    });
+
+    // The same, with sizes that the compiler cannot know.
+    criterion.bench_function(&format!("mixed_sizes/{name}"), |bencher| {
+        bencher.iter(|| {
+            for &layout in &layouts {
+                // SAFETY: the size is not 0, and the block is freed once with its own layout.
+                unsafe {
+                    let block = black_box(heap.alloc(layout));
+                    heap.dealloc(block, layout);
+                }
+            }
+        });
+    });
+
+    // Zeroed blocks of 33 to 64 bytes.
+    criterion.bench_function(&format!("zeroed/{name}"), |bencher| {
+        bencher.iter(|| {
+            for random in &layouts {
+                // SAFETY: the layout is valid and not empty, and the block is freed once with it.
+                unsafe {
+                    let layout = Layout::from_size_align_unchecked(33 + random.size() % 32, 8);
+                    let block = black_box(heap.alloc_zeroed(layout));
+                    heap.dealloc(block, layout);
+                }
+            }
+        });
+    });
+
+    // All the blocks are live at once, so the thread's cache is refilled and then flushed.
+    criterion.bench_function(&format!("refill_and_flush/{name}"), |bencher| {
+        bencher.iter(|| {
+            // SAFETY: the size is not 0.
+            blocks.fill_with(|| black_box(unsafe { heap.alloc(OBJECT) }));
+            for &block in &blocks {
+                // SAFETY: each block is freed once, with its own layout.
+                unsafe { heap.dealloc(block, OBJECT) };
+            }
+        });
+    });
+}
+
+/// Allocates and initializes objects in weir's bump pool, and frees them all by ending a frame.
+fn weir_bump(criterion: &mut Criterion) {
     let arena = Arena::new(&Config::new());
     let pool = Pool::<Mbr>::new(&arena, &Config::new()).unwrap();
     let mut point = pool.allocation_point().unwrap();
@@ -55,22 +90,31 @@ fn bump(criterion: &mut Criterion) {
         bencher.iter(|| {
             point.frame(|point| {
                 for number in 0..BLOCKS as u64 {
-                    black_box(loop {
-                        let reservation = point.reserve(Layout::new::<Object>()).unwrap();
+                    // A commit may fail, and the caller must then reserve again.
+                    let object = loop {
+                        let reservation = point.reserve(OBJECT).unwrap();
                         // SAFETY: the memory fits an object.
                         unsafe { reservation.start().cast::<Object>().write([number; 4]) };
                         if let Some(object) = reservation.commit() {
                             break object;
                         }
-                    });
+                    };
+                    black_box(object);
                 }
             });
         });
     });
+}
+
+/// The same work as [`weir_bump`], on `bumpalo`.
+fn bumpalo_bump(criterion: &mut Criterion) {
+    // Room for all the objects, so that it never grows.
     let mut bump = bumpalo::Bump::with_capacity(64 << 10);
     criterion.bench_function("bump/bumpalo", |bencher| {
         bencher.iter(|| {
-            (0..BLOCKS as u64).for_each(|number| _ = black_box(bump.alloc::<Object>([number; 4])));
+            for number in 0..BLOCKS as u64 {
+                black_box(bump.alloc::<Object>([number; 4]));
+            }
             bump.reset();
         });
     });
@@ -78,8 +122,9 @@ fn bump(criterion: &mut Criterion) {
 
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
-    global(&mut criterion, "weir", &Weir);
-    global(&mut criterion, "system", &System);
-    bump(&mut criterion);
+    global_allocator(&mut criterion, "weir", &Weir);
+    global_allocator(&mut criterion, "system", &System);
+    weir_bump(&mut criterion);
+    bumpalo_bump(&mut criterion);
     criterion.final_summary();
 }

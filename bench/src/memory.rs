@@ -1,5 +1,8 @@
-//! Programs that watch their own resident memory. Each prints it as it goes, and gives the last, in KiB.
+//! Programs that show whether an allocator gives memory back, or keeps growing.
+//!
+//! Each prints its own resident memory as it goes, and returns the last reading, in KiB.
 
+use std::fmt::Display;
 use std::hint::black_box;
 use std::sync::mpsc;
 use std::thread;
@@ -7,52 +10,75 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-fn show(when: impl std::fmt::Display) -> usize {
+/// Prints the process's resident memory after `label`, and returns it in KiB.
+fn report_resident_kib(label: impl Display) -> usize {
     let status = std::fs::read_to_string("/proc/self/status").expect("Linux has this file");
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap_or_default();
-    println!("{when}: {}", line.trim());
-    line.trim().trim_end_matches(" kB").parse().expect("the size is a number")
+    let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+    let resident = resident.unwrap_or_default().trim();
+    println!("{label}: {resident}");
+    resident.trim_end_matches(" kB").parse().expect("the size is a number")
 }
 
-fn blocks(rng: &mut Rng, count: usize) -> Vec<Vec<u8>> {
+/// Allocates and fills blocks of random sizes, whose mean is about 512 bytes.
+fn random_blocks(rng: &mut Rng, count: usize) -> Vec<Vec<u8>> {
     (0..count).map(|_| vec![1; rng.usize(16..1000)]).collect()
 }
 
 /// Frees 1 GiB in a random order, and goes on with light work for ten seconds.
 pub(super) fn after_peak() -> usize {
+    const BLOCKS_IN_A_GIB: usize = 2 << 20;
+    const PAUSES: usize = 1000;
+    const PAUSE: Duration = Duration::from_millis(10);
+
     let mut rng = Rng::with_seed(1);
-    let mut peak = blocks(&mut rng, 2 << 20);
-    rng.shuffle(&mut peak);
-    show("at the peak");
-    drop(peak);
-    for _ in 0..1000 {
-        black_box(blocks(&mut rng, 5));
-        thread::sleep(Duration::from_millis(10));
+    let mut blocks = random_blocks(&mut rng, BLOCKS_IN_A_GIB);
+    rng.shuffle(&mut blocks);
+    report_resident_kib("at the peak");
+    drop(blocks);
+
+    for _ in 0..PAUSES {
+        black_box(random_blocks(&mut rng, 5));
+        thread::sleep(PAUSE);
     }
-    show("ten seconds later")
+    report_resident_kib("ten seconds later")
 }
 
 /// One thread allocates and another frees, for ten minutes.
 pub(super) fn long_pipeline() -> usize {
-    let ((sender, receiver), mut rng, start) =
-        (mpsc::sync_channel(64), Rng::with_seed(2), Instant::now());
-    thread::spawn(move || receiver.into_iter().count());
-    let minute = |minute: u64| {
+    const MINUTES: u64 = 10;
+    const BLOCKS_PER_BATCH: usize = 200;
+    const QUEUED_BATCHES: usize = 64;
+
+    let (sender, receiver) = mpsc::sync_channel(QUEUED_BATCHES);
+    let mut rng = Rng::with_seed(2);
+    let start = Instant::now();
+    thread::spawn(move || receiver.into_iter().for_each(drop));
+
+    let mut resident_kib = 0;
+    for minute in 1..=MINUTES {
         while start.elapsed().as_secs() < 60 * minute {
-            sender.send(blocks(&mut rng, 200)).expect("the receiver outlives this");
+            let batch = random_blocks(&mut rng, BLOCKS_PER_BATCH);
+            sender.send(batch).expect("the receiver outlives this");
         }
-        show(format_args!("minute {minute}"))
-    };
-    (1..=10).map(minute).fold(0, |_, last| last)
+        resident_kib = report_resident_kib(format_args!("minute {minute}"));
+    }
+    resident_kib
 }
 
-/// Each of 100,000 threads leaves blocks to the first.
+/// Starts 100,000 threads, one after the other. Each leaves its blocks for the main thread to free.
 pub(super) fn many_threads() -> usize {
-    let tenth = |tenth: u64| {
-        (0..10_000).for_each(|seed| {
-            drop(thread::spawn(move || blocks(&mut Rng::with_seed(seed), 200)).join())
-        });
-        show(format_args!("{} threads", 10_000 * tenth))
-    };
-    (1..=10).map(tenth).fold(0, |_, last| last)
+    const ROUNDS: u64 = 10;
+    const THREADS_PER_ROUND: u64 = 10_000;
+    const BLOCKS_PER_THREAD: usize = 200;
+
+    let mut resident_kib = 0;
+    for round in 1..=ROUNDS {
+        for seed in 0..THREADS_PER_ROUND {
+            let allocate = move || random_blocks(&mut Rng::with_seed(seed), BLOCKS_PER_THREAD);
+            let blocks = thread::spawn(allocate).join();
+            drop(blocks);
+        }
+        resident_kib = report_resident_kib(format_args!("{} threads", THREADS_PER_ROUND * round));
+    }
+    resident_kib
 }

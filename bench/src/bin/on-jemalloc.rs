@@ -1,4 +1,4 @@
-//! The programs on jemalloc.
+//! The benchmark programs of `weir_bench`, with jemalloc as their global allocator.
 
 #[global_allocator]
 static GLOBAL: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;

@@ -1,4 +1,4 @@
-//! The programs on mimalloc.
+//! The benchmark programs of `weir_bench`, with mimalloc as their global allocator.
 
 #[global_allocator]
 static GLOBAL: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -1,4 +1,4 @@
-//! The programs on snmalloc.
+//! The benchmark programs of `weir_bench`, with snmalloc as their global allocator.
 
 #[global_allocator]
 static GLOBAL: snmalloc_rs::SnMalloc = snmalloc_rs::SnMalloc;

@@ -1,4 +1,4 @@
-//! The programs on weir.
+//! The benchmark programs of `weir_bench`, with weir as their global allocator.
 
 #[global_allocator]
 static GLOBAL: weir_alloc::Weir = weir_alloc::Weir;

@@ -49,42 +49,38 @@ impl Cores {
 
 /// Where one of a run's threads sleeps, and where it works.
 #[derive(Clone, Copy)]
-pub(crate) enum Affinity {
-    /// The thread is left wherever the kernel puts it.
-    Unmanaged,
-    Managed {
-        /// The one core on which it sleeps.
-        home: Cores,
-        /// The cores on which it works.
-        all: Cores,
-    },
+pub(crate) struct Affinity {
+    /// The one core on which it sleeps. With `None`, it is left wherever the kernel puts it.
+    home: Option<Cores>,
+    /// The cores on which it works.
+    all: Cores,
 }
 
 impl Affinity {
     /// Gives each of `threads` threads a home core.
     ///
-    /// All are left unmanaged if there is only one, which has nobody to collide with, or if there
+    /// None gets one if there is only one, which has nobody to collide with, or if there
     /// are more threads than cores, which must share anyway.
     pub fn assign(threads: usize) -> Vec<Self> {
         let all = Cores::allowed();
         if threads <= 1 || threads > all.numbers().count() {
-            return vec![Self::Unmanaged; threads];
+            return vec![Self { home: None, all }; threads];
         }
-        let managed = |core| Self::Managed { home: Cores::from_numbers([core]), all };
-        all.numbers().take(threads).map(managed).collect()
+        let with_home = |core| Self { home: Some(Cores::from_numbers([core])), all };
+        all.numbers().take(threads).map(with_home).collect()
     }
 
     /// Moves the calling thread to its home core, and keeps it there.
     pub fn pin(&self) {
-        if let Self::Managed { home, .. } = self {
+        if let Some(home) = &self.home {
             home.enter();
         }
     }
 
     /// Lets the calling thread use all the run's cores again.
     pub fn unpin(&self) {
-        if let Self::Managed { all, .. } = self {
-            all.enter();
+        if self.home.is_some() {
+            self.all.enter();
         }
     }
 }

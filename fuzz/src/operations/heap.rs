@@ -37,8 +37,8 @@ fn run_thread(program: &mut Program, depth: u32) {
             // SAFETY: no size is 0.
             5 => program
                 .allocate_run(MAX_SIZE_LOG2, |layout| unsafe { alloc_and_check_zeros(layout) }),
-            // SAFETY: each block is freed once, with its layout.
             6..9 => {
+                // SAFETY: each block is freed once, with its layout.
                 program.free_some(|block, layout| unsafe { Weir.dealloc(block.as_ptr(), layout) })
             }
             // As C does, with no layout.

@@ -1,7 +1,8 @@
 //! Microbenchmarks of the allocator's fast paths, each beside what it is to be compared with.
 //!
 //! The global allocator is compared with the system's, and allocation by a pointer bump with the
-//! `bumpalo` crate. Every time is for 1000 blocks. Run: `cargo bench -p weir-bench --bench fast_path`.
+//! `bumpalo` crate. Every time is for 1000 blocks. Run:
+//! `cargo bench -p weir-bench --bench fast_path`.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::hint::black_box;

@@ -53,7 +53,8 @@ fn random_word(rng: &mut Rng) -> String {
     (0..length).map(|_| rng.lowercase()).collect()
 }
 
-/// Builds an index from strings to lists of strings, copies it, and turns the copy into a sorted map.
+/// Builds an index from strings to lists of strings, copies it, and turns the copy into a sorted
+/// map.
 pub(super) fn maps() -> usize {
     const WORDS: usize = 30_000;
     const ENTRIES: usize = 120_000;

@@ -33,7 +33,8 @@ const TOKENS: [&str; 22] = [
 
 type Property = fn(&[u8]) -> bool;
 
-/// Makes one small random change: copies a byte, randomizes a byte, or puts a token in place of a few.
+/// Makes one small random change: copies a byte, randomizes a byte, or puts a token in place of a
+/// few.
 fn mutate(rng: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
     let target = rng.usize(..bytes.len());
     let source = rng.usize(..bytes.len());

@@ -1,4 +1,5 @@
-//! Running a job: [`Job::prepare`] gives a [`Prepared`], and starting that on a heap gives a [`Run`].
+//! Running a job: [`Job::prepare`] gives a [`Prepared`], and starting that on a heap gives a
+//! [`Run`].
 //!
 //! These types hide whether the job is a pattern or a trace. The threads and the timing are in
 //! the executor that either one provides.
@@ -85,7 +86,8 @@ impl<S: PatternSet> Prepared<S> {
 
 impl Run {
     /// Runs the next slice, and returns the time from the first thread's start to the last one's
-    /// finish. Between slices every thread sleeps. A slice may be empty, and so is any past the last.
+    /// finish. Between slices every thread sleeps. A slice may be empty, and so is any past the
+    /// last.
     pub fn slice(&mut self) -> Result<Duration, Failure> {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());

@@ -115,7 +115,8 @@ fn random_events(seed: u64, count: usize) -> Vec<Event> {
     (0..count).map(|index| random_event(&mut rng, &mut live, index)).collect()
 }
 
-/// The event at `index` of a trace. `live` has the names of the live blocks, and is kept up to date.
+/// The event at `index` of a trace. `live` has the names of the live blocks, and is kept up to
+/// date.
 fn random_event(rng: &mut fastrand::Rng, live: &mut Vec<u64>, index: usize) -> Event {
     let thread = rng.u64(..6);
     // Names are unaligned and far apart, in both directions, to exercise the encoding of distances.

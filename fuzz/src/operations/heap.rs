@@ -1,8 +1,8 @@
 //! Fuzzes [`Weir`], the global allocator.
 //!
-//! The input chooses operations until it ends. One of them goes on in a new thread while the old one
-//! waits, so blocks are freed by other threads than their own, and outlive those. Only one thread
-//! runs at a time, so a finding can be repeated.
+//! The input chooses operations until it ends. One of them goes on in a new thread while the old
+//! one waits, so blocks are freed by other threads than their own, and outlive those. Only one
+//! thread runs at a time, so a finding can be repeated.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::NonNull;

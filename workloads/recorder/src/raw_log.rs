@@ -39,7 +39,8 @@ const NO_KEY: u32 = u32::MAX;
 /// glibc keeps the values of this many keys within each thread, and allocates room for later ones.
 const KEYS_WITHOUT_MALLOC: u32 = 32;
 
-/// A counter on cache lines of its own, so that writing it does not slow reads of the other statics.
+/// A counter on cache lines of its own, so that writing it does not slow reads of the other
+/// statics.
 #[repr(align(128))]
 struct PaddedCounter(AtomicU64);
 

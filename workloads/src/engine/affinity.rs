@@ -1,8 +1,8 @@
 //! CPU affinity: which cores a run's threads may use.
 //!
 //! The harness stops a process between its slices, while other allocators take their turn. When the
-//! process resumes, the kernel may wake two of its threads on one core, and the slice is over before
-//! it moves them apart. So each thread is pinned to a core of its own while it sleeps. It is
+//! process resumes, the kernel may wake two of its threads on one core, and the slice is over
+//! before it moves them apart. So each thread is pinned to a core of its own while it sleeps. It is
 //! unpinned for the work, since an allocator may size itself by the cores that its caller can use.
 
 /// A set of the machine's cores.
@@ -42,7 +42,8 @@ impl Cores {
 
     /// Confines the calling thread, and the threads that it starts later, to these cores.
     pub fn enter(&self) {
-        // SAFETY: the call reads within the size given. It refuses an empty set, and changes nothing.
+        // SAFETY: the call reads within the size given. It refuses an empty set, and changes
+        // nothing.
         unsafe { libc::sched_setaffinity(0, size_of_val(&self.0), &self.0) };
     }
 }

@@ -22,7 +22,8 @@ pub(crate) struct Replacement {
     pub size: u32,
 }
 
-/// How many operations to generate for a thread that first fills `live` slots, and does `ops` in all.
+/// How many operations to generate for a thread that first fills `live` slots, and does `ops` in
+/// all.
 pub(crate) fn sequence_len(ops: u64, live: usize) -> usize {
     let cycle_len = MIN_CYCLE_LEN.max(live * CYCLE_LEN_PER_BLOCK);
     ops.min((live + cycle_len) as u64) as usize
@@ -47,8 +48,8 @@ impl<T> Sequence<T> {
         Ok(Self { items: MappedArray::from_fn(len.max(1), item)?, cycle_start })
     }
 
-    /// The items at these positions, as contiguous chunks. A chunk ends where the cycle starts over,
-    /// so the loop over its items needs no test for wrapping around.
+    /// The items at these positions, as contiguous chunks. A chunk ends where the cycle starts
+    /// over, so the loop over its items needs no test for wrapping around.
     #[inline]
     pub fn chunks(&self, mut positions: Range<u64>) -> impl Iterator<Item = &[T]> {
         let len = self.items.len() as u64;

@@ -2,8 +2,8 @@
 //!
 //! The first thread allocates the initial blocks of all threads, one for each in turn, so that
 //! blocks of different threads lie side by side. Each thread then keeps freeing a block, allocating
-//! another and writing to it. An allocator that hands a freed block straight back to the thread that
-//! freed it keeps the cache line shared, and the writes are slow.
+//! another and writing to it. An allocator that hands a freed block straight back to the thread
+//! that freed it keeps the cache line shared, and the writes are slow.
 
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 

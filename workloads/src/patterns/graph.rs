@@ -1,4 +1,5 @@
-//! The `graph` pattern: a changing object graph, to compare garbage collection with freeing by hand.
+//! The `graph` pattern: a changing object graph, to compare garbage collection with freeing by
+//! hand.
 //!
 //! Each thread has a table of roots, each with a small tree. A step replaces one tree, swaps
 //! branches between two others, and reads a fourth. Every heap does the same reads and writes. On a

@@ -1,8 +1,8 @@
 //! The `grow` pattern: buffers grow by `realloc`, as vectors and strings do.
 //!
 //! Each thread has `live` buffers, and each operation grows a random one. A buffer starts small,
-//! and has a final size that is drawn from `sizes`. Once it has reached that, a new buffer takes its
-//! place. An allocator that can grow a block in place saves the copies.
+//! and has a final size that is drawn from `sizes`. Once it has reached that, a new buffer takes
+//! its place. An allocator that can grow a block in place saves the copies.
 
 use super::{PreparedPattern, one_per_thread};
 use crate::engine::{

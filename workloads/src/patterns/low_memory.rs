@@ -1,7 +1,8 @@
 //! The `low-memory` pattern: allocate until refused, then run a handler that must allocate.
 //!
 //! It measures whether a program could still save its work when memory has run out, and how much
-//! of a memory limit an allocator lets it use. The caller sets that limit. In each *episode* a thread
+//! of a memory limit an allocator lets it use. The caller sets that limit. In each *episode* a
+//! thread
 //!
 //! 1. allocates until the heap refuses;
 //! 2. runs the handler, which *survives* if it gets all its blocks, and frees those;

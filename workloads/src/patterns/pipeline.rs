@@ -1,9 +1,9 @@
 //! The `pipeline` pattern: producers allocate and consumers free, so every free is a remote one.
 //!
 //! Threads work in pairs. With an odd number, the last thread is its own producer and consumer.
-//! Blocks travel in batches, so that the channel's lock is a small part of the time. Full batches go
-//! to the consumer, and empty ones come back. A consumer keeps the last `live` blocks, and up to as
-//! many are on their way to it.
+//! Blocks travel in batches, so that the channel's lock is a small part of the time. Full batches
+//! go to the consumer, and empty ones come back. A consumer keeps the last `live` blocks, and up to
+//! as many are on their way to it.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex};

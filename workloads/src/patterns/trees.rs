@@ -26,13 +26,16 @@ const MAX_TREE_NODES: usize = 255;
 /// The length of the cycle of random sizes. It is prime, so that trees start at every place in it.
 const SIZE_CYCLE_LEN: usize = 65_521;
 
+/// The pointer to a tree's first node, or null if there is no tree.
+type Root = AtomicPtr<Node>;
+
 pub(super) struct Trees {
     threads: usize,
     /// The nodes to allocate in the whole run, on all threads together.
     total_nodes: u64,
     nodes_per_tree: usize,
     /// The forest. It has an even number of trees.
-    roots: MappedArray<AtomicPtr<Node>>,
+    roots: MappedArray<Root>,
     /// One cycle of sizes, and enough more for a tree that starts at its end.
     sizes: MappedArray<u32>,
 }
@@ -127,7 +130,7 @@ impl<H: Heap> TreesExecutor<H> {
     fn for_each_tree(
         &self,
         selection: Selection,
-        work: impl Fn(&mut NodeHeap<H::Thread>, usize, &AtomicPtr<Node>) -> Result<(), Failure> + Sync,
+        work: impl Fn(&mut NodeHeap<H::Thread>, usize, &Root) -> Result<(), Failure> + Sync,
     ) -> Result<(), Failure> {
         let roots = self.trees.roots[selection.first..].par_iter().step_by(selection.stride);
         roots.enumerate().try_for_each(|(number, root)| {

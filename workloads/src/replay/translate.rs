@@ -154,7 +154,8 @@ impl Translator {
         }
     }
 
-    /// Whether a new thread should wait for the next segment, when ended ones release their workers.
+    /// Whether a new thread should wait for the next segment, when ended ones release their
+    /// workers.
     fn is_short_of_workers(&self) -> bool {
         let ending_threads = self.workers.iter().filter(|worker| worker.is_ending).count();
         ending_threads >= MAX_ENDING_THREADS || self.workers.len() == MAX_THREADS

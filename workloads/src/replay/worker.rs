@@ -1,8 +1,8 @@
 //! One thread of a replay, and its timed loop.
 //!
 //! For each segment of the script a worker gets a task: a range of operations. It makes those calls
-//! to the heap, writes canaries into each new block, and checks them before a free or a resize. Live
-//! blocks are kept in slots that all workers share, since any of them may free any block.
+//! to the heap, writes canaries into each new block, and checks them before a free or a resize.
+//! Live blocks are kept in slots that all workers share, since any of them may free any block.
 
 use std::alloc::Layout;
 use std::sync::Arc;
@@ -81,9 +81,9 @@ impl<H: Heap> Worker<H> {
         for &op in ops {
             let slot = &shared.slots[op.slot as usize];
             let size = op.size as usize;
-            // SAFETY: the translation gives sizes from 1 to 2 GiB and alignments up to 1 GiB. Once a
-            // slot has the generation that an operation names, that operation alone owns its block,
-            // which is live and has its canaries.
+            // SAFETY: the translation gives sizes from 1 to 2 GiB and alignments up to 1 GiB. Once
+            // a slot has the generation that an operation names, that operation alone owns its
+            // block, which is live and has its canaries.
             let (block, generation) = unsafe {
                 let layout = |size| Layout::from_size_align_unchecked(size, 1 << op.align_log2);
                 match op.kind {

@@ -51,7 +51,8 @@ pub(super) fn trim_cell(cell: &str) -> &str {
     cell.trim().trim_matches('"')
 }
 
-/// The cell's value, if it is a finite number. A comma is a decimal mark unless it is the delimiter.
+/// The cell's value, if it is a finite number. A comma is a decimal mark unless it is the
+/// delimiter.
 pub(super) fn parse_number(cell: &str, delimiter: u8) -> Option<f64> {
     let with_point = if delimiter == b',' { cell.to_owned() } else { cell.replace(',', ".") };
     with_point.parse().ok().filter(|value: &f64| value.is_finite())

@@ -87,7 +87,8 @@ impl LineParser for Heaptrack {
             }
             b"-" => {
                 let kind = self.kind(hex(words.next())?)?;
-                // The file does not say which block of the kind died. The youngest is the likeliest.
+                // The file does not say which block of the kind died. The youngest is the
+                // likeliest.
                 let block = kind.live_blocks.pop().unwrap_or(UNKNOWN_BLOCK);
                 Ok(Some(free(block)))
             }

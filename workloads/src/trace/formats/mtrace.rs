@@ -8,8 +8,8 @@
 //! | `< OLD_ADDRESS`, and then `> NEW_ADDRESS SIZE` | A `realloc`, in two lines |
 //! | `! OLD_ADDRESS SIZE` | A `realloc` that failed |
 //!
-//! Numbers are hexadecimal. A line may start with `@ CALLER`, which can hold spaces and any of these
-//! signs, so lines are read from the right.
+//! Numbers are hexadecimal. A line may start with `@ CALLER`, which can hold spaces and any of
+//! these signs, so lines are read from the right.
 
 use super::text::{LineParser, Problem, hex, words};
 use crate::trace::Event;

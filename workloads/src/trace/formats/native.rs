@@ -54,7 +54,8 @@ pub(super) const FORMAT: Format = Format {
 /// Maps the distance between two blocks to a number that is small if the distance is.
 ///
 /// Blocks are mostly aligned to 16 bytes, so the distance is counted in those units, and its low
-/// four bits move to the top. The units are zigzag-encoded, which moves their sign to the lowest bit.
+/// four bits move to the top. The units are zigzag-encoded, which moves their sign to the lowest
+/// bit.
 #[inline(always)]
 fn encode_distance(distance: i64) -> u64 {
     let units = distance >> 4;

@@ -23,7 +23,7 @@ const MEMBERS: &[Member] = &[
     Member {
         folder: "malloc",
         library: Some("weir"),
-        dependencies: r#"weir-alloc = { path = "../alloc" }"#,
+        dependencies: r#"weir-alloc = { path = "../alloc", features = ["static-tls"] }"#,
     },
     Member { folder: "recorder", library: Some("weir_recorder"), dependencies: "" },
 ];
@@ -63,6 +63,7 @@ fn write_workspace(workspace: &Path) -> io::Result<()> {
              [lib]\npath = \"{root}\"\n{}\n\
              [dependencies]\nlibc = {{ version = \"0.2\", default-features = false }}\n\
              {dependencies}\n\
+             [features]\nstatic-tls = []\n\
              [lints.rust]\nunexpected_cfgs = \"allow\"\n",
             kind.unwrap_or_default()
         );

@@ -8,9 +8,15 @@
 //! | Have objects collected | [`classes::Ams`] and [`collect`] |
 //! | Write a pool class | The traits in [`pool`] |
 //!
-//! The feature `allocator-api2` lets collections live in a pool, `events` adds the event
-//! log, `checked` catches misuse, and `portable` turns off all that
-//! is specific to a processor.
+//! | Cargo feature | Effect |
+//! |---|---|
+//! | `allocator-api2` | Lets collections live in a pool |
+//! | `checked` | Stops the program at a misuse of memory |
+//! | `events` | Adds the event log |
+//! | `portable` | Turns off all that is specific to a processor |
+//! | `static-tls` | The fastest thread-local access, for a shared library that is loaded with the program |
+//!
+//! The glossary in `docs/architecture.md` defines the terms, such as arena, grain, span and buffer.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("weir needs 64-bit Linux");
@@ -19,12 +25,18 @@ compile_error!("weir needs 64-bit Linux");
 mod error;
 mod range;
 
+#[macro_use]
 mod arch;
 mod os;
 
 mod link;
-mod sync;
+mod size_class;
+
+mod bins;
+
 mod thread;
+
+mod sync;
 
 mod events;
 
@@ -56,5 +68,9 @@ pub use range::Range;
 /// What `libweir.so` is made of. It may change in any release.
 #[doc(hidden)]
 pub mod raw {
-    pub use crate::heap::front::{alloc, alloc_zeroed, free, malloc, realloc, usable_size};
+    pub use crate::heap::entry::{
+        alloc, alloc_zeroed, free, malloc_from_cache, realloc, usable_size,
+    };
+    pub use crate::heap::usage::{Usage, usage};
+    pub use crate::heap::{set_keeps_everything, set_perturb_byte};
 }

@@ -1,8 +1,17 @@
-//! Ranges of addresses.
+//! Ranges of addresses, in which the allocator describes all memory, and arithmetic on addresses.
 
 use core::fmt;
 
 /// The addresses from `base` up to, but not including, `limit`.
+///
+/// ```
+/// use weir_alloc::Range;
+///
+/// let range = Range::at(0x1000, 256);
+/// assert_eq!(range, Range::new(0x1000, 0x1100));
+/// assert_eq!((range.size(), range.is_empty()), (256, false));
+/// assert_eq!(range.start().addr(), 0x1000);
+/// ```
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Range {
     /// The first address.
@@ -44,6 +53,7 @@ impl Range {
         pointer(self.base)
     }
 
+    /// Whether all of `inner` lies in it.
     #[inline]
     pub(crate) fn contains(self, inner: Self) -> bool {
         self.base <= inner.base && inner.limit <= self.limit
@@ -61,7 +71,7 @@ impl Range {
         Self::new(self.limit - size.min(self.size()), self.limit)
     }
 
-    /// What lies on either side of `inner`.
+    /// What lies below `inner`, and what lies above it.
     #[inline]
     pub(crate) fn around(self, inner: Self) -> [Self; 2] {
         [Self::new(self.base, inner.base), Self::new(inner.limit, self.limit)]
@@ -86,7 +96,8 @@ pub(crate) const fn align_up(value: usize, unit: usize) -> usize {
     (value + (unit - 1)) & !(unit - 1)
 }
 
-/// All memory comes from mappings, whose provenance is exposed when they are made.
+/// A pointer to an address. That is valid because all memory comes from mappings, whose
+/// provenance is exposed when they are made.
 #[inline(always)]
 pub(crate) fn pointer<T>(address: usize) -> *mut T {
     core::ptr::with_exposed_provenance_mut(address)

@@ -1,51 +1,158 @@
-//! Each thread's flags, and the permit that is one of them.
+//! The allocator's thread-local state, which is two words: the address of the thread's bins, and
+//! its flags and small counters.
+//!
+//! By default the words are a `thread_local!`. In an executable that compiles to one load, and a
+//! shared library can be loaded at any time. But in a shared library each access calls
+//! `__tls_get_addr`, which is slow and may call `malloc`. So `libweir.so` sets the feature
+//! `static-tls`, which reaches the words by assembly, in ELF's initial-exec model. The price is that
+//! `dlopen` must find room for all of the library's thread-local data in a small reserve.
 
-use crate::arch::{FLAGS_WORD, set_thread_word, thread_word};
+use crate::bins::{Bins, NO_BINS};
+use crate::range::pointer;
 
-/// A bit of the calling thread's flags.
+/// The byte offset of the word that points to the thread's [`Bins`].
+const BINS_WORD: usize = 0;
+/// The byte offset of the word with the thread's [`Flag`]s and [`Field`]s.
+const STATE_WORD: usize = 8;
+
+cfg_select! {
+    all(
+        feature = "static-tls",
+        not(feature = "portable"),
+        any(target_arch = "x86_64", target_arch = "aarch64")
+    ) => {
+        use crate::arch::static_tls::{read, write};
+
+        core::arch::global_asm!(
+            ".pushsection .tdata.weir,\"awT\",@progbits",
+            ".balign 16",
+            concat!(".globl ", thread_words_symbol!()),
+            concat!(".hidden ", thread_words_symbol!()),
+            concat!(".type ", thread_words_symbol!(), ",@tls_object"),
+            concat!(".size ", thread_words_symbol!(), ",16"),
+            concat!(thread_words_symbol!(), ":"),
+            ".quad {no_bins}, 0",
+            ".popsection",
+            no_bins = sym NO_BINS,
+        );
+    }
+    _ => {
+        use core::cell::Cell;
+
+        thread_local! {
+            // With a constant value and no destructor, this is usable until the thread is gone.
+            // The words are pointers only because a constant cannot turn an address into a number.
+            static WORDS: [Cell<*const Bins>; 2] =
+                const { [Cell::new(&raw const NO_BINS), Cell::new(core::ptr::null())] };
+        }
+
+        #[inline(always)]
+        fn read<const AT: usize>() -> usize {
+            WORDS.with(|words| words[AT / 8].get().expose_provenance())
+        }
+
+        #[inline(always)]
+        fn write<const AT: usize>(value: usize) {
+            WORDS.with(|words| words[AT / 8].set(pointer(value)));
+        }
+    }
+}
+
+/// The calling thread's bins, which are [`NO_BINS`] while it has no cache.
+#[inline(always)]
+pub(crate) fn bins() -> &'static Bins {
+    // SAFETY: the word starts as `NO_BINS`, and the caller of `set_bins` vouches for any others.
+    unsafe { &*pointer::<Bins>(read::<BINS_WORD>()) }
+}
+
+/// # Safety
+/// The bins stay valid, and are used by no other thread, until they are replaced.
+pub(crate) unsafe fn set_bins(bins: *const Bins) {
+    write::<BINS_WORD>(bins.expose_provenance());
+}
+
+/// A bit of the calling thread's state.
 #[derive(Clone, Copy)]
 pub(crate) struct Flag(usize);
 
 impl Flag {
-    /// It may withdraw from a reservoir.
+    /// The thread may withdraw from a reservoir.
     pub const PERMIT: Self = Self(1);
     /// It is in the low-memory handler.
     pub const IN_HANDLER: Self = Self(2);
-    /// It is exiting, and would never give another heap back.
+    /// It is exiting, so it must get no new cache.
     pub const EXITING: Self = Self(4);
-
     /// It is in a call that is being logged.
     #[cfg(feature = "events")]
     pub const IN_LOGGED_CALL: Self = Self(8);
+    /// It has passed the fork gate, and may hold the allocator's locks.
+    pub const INSIDE_GATE: Self = Self(16);
 
     #[inline]
     pub fn is_set(self) -> bool {
-        thread_word::<FLAGS_WORD>() & self.0 != 0
+        read::<STATE_WORD>() & self.0 != 0
     }
 
-    pub fn set(self, on: bool) {
-        let others = thread_word::<FLAGS_WORD>() & !self.0;
-        set_thread_word::<FLAGS_WORD>(if on { others | self.0 } else { others });
+    #[inline]
+    pub fn set(self, value: bool) {
+        let others = read::<STATE_WORD>() & !self.0;
+        write::<STATE_WORD>(if value { others | self.0 } else { others });
     }
 
-    /// Runs `work` with the flag on or off, and restores it even if `work` unwinds.
-    pub fn with_value<T>(self, on: bool, work: impl FnOnce() -> T) -> T {
-        struct Restore(Flag, bool);
+    /// Runs `work` with the flag set to `value`, and restores it even if `work` unwinds.
+    pub fn with_value<T>(self, value: bool, work: impl FnOnce() -> T) -> T {
+        struct Restore {
+            flag: Flag,
+            value: bool,
+        }
         impl Drop for Restore {
             fn drop(&mut self) {
-                self.0.set(self.1);
+                self.flag.set(self.value);
             }
         }
-        let _restore = Restore(self, self.is_set());
-        self.set(on);
+        let _restore = Restore { flag: self, value: self.is_set() };
+        self.set(value);
         work()
     }
 }
 
-/// Counts a call that the thread made without a heap, and returns how many it made before.
-pub(crate) fn count_bare_call() -> usize {
-    const ONE: usize = 1 << 8;
-    let flags = thread_word::<FLAGS_WORD>();
-    set_thread_word::<FLAGS_WORD>(flags.wrapping_add(ONE));
-    flags / ONE
+/// A byte of the calling thread's state. Each starts as 0.
+#[derive(Clone, Copy)]
+pub(crate) struct Field {
+    shift: u32,
+}
+
+impl Field {
+    /// The frees that the thread has made while it had no cache.
+    pub const FREES_WITHOUT_CACHE: Self = Self { shift: 8 };
+    /// The calls of `fork` that the thread is in. A fork handler or a signal handler can nest them.
+    pub const FORK_DEPTH: Self = Self { shift: 16 };
+    /// The slot of the fork gate that the thread tries first.
+    pub const GATE_SLOT: Self = Self { shift: 24 };
+
+    #[inline]
+    pub fn get(self) -> u8 {
+        (read::<STATE_WORD>() >> self.shift) as u8
+    }
+
+    #[inline]
+    pub fn set(self, value: u8) {
+        let others = read::<STATE_WORD>() & !(0xff << self.shift);
+        write::<STATE_WORD>(others | usize::from(value) << self.shift);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_thread_has_its_own_words() {
+        let words = || (read::<BINS_WORD>(), read::<STATE_WORD>());
+        let seen = std::thread::spawn(move || {
+            write::<STATE_WORD>(7);
+            (words().1, std::thread::spawn(words).join().unwrap())
+        });
+        assert_eq!(seen.join().unwrap(), (7, ((&raw const NO_BINS).addr(), 0)));
+    }
 }

@@ -119,7 +119,6 @@ fn the_allocator_is_layered() {
 }
 
 #[test]
-#[ignore = "needs the cycles in allocator/src/heap to be removed"]
 fn the_files_of_the_heap_form_no_cycle() {
     assert_no_cycle(&Graph::new(&read_crate("allocator"), &["heap"]));
 }

@@ -1,4 +1,4 @@
-//! What `include/weir.h` declares.
+//! weir's own functions, which `include/weir.h` declares and describes.
 
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering};
@@ -7,7 +7,10 @@ use weir_alloc::Weir;
 
 #[unsafe(no_mangle)]
 extern "C" fn weir_set_reservoir_limit(size: usize) -> c_int {
-    Weir.arena().set_reservoir_limit(size).map_or(libc::ENOMEM, |()| 0)
+    match Weir.arena().set_reservoir_limit(size) {
+        Ok(()) => 0,
+        Err(_) => libc::ENOMEM,
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -19,25 +22,33 @@ unsafe extern "C-unwind" fn weir_with_permit(
     weir_alloc::with_permit(|| unsafe { work(argument) });
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn weir_set_low_memory_handler(handler: *mut c_void) {
-    static HANDLER: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
-    HANDLER.store(handler, Ordering::Release);
-    Weir.set_low_memory_handler((!handler.is_null()).then_some(|size| {
-        // SAFETY: the header declares the pointer as this type, or null.
-        let handler = unsafe {
-            std::mem::transmute::<*mut c_void, Option<extern "C" fn(usize)>>(
-                HANDLER.load(Ordering::Acquire),
-            )
-        };
-        handler.inspect(|handler| handler(size));
-    }));
+/// The program's low-memory handler: null, or a C function that takes a size.
+static HANDLER: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
+
+/// The Rust function that the allocator calls in the place of the C one.
+fn call_handler(size: usize) {
+    let handler = HANDLER.load(Ordering::Acquire);
+    // SAFETY: the header declares the pointer as this type, or null.
+    let handler =
+        unsafe { std::mem::transmute::<*mut c_void, Option<extern "C" fn(usize)>>(handler) };
+    if let Some(handler) = handler {
+        handler(size);
+    }
 }
 
-/// The fields of `struct weir_stats`, in order. New ones go at the end.
+#[unsafe(no_mangle)]
+extern "C" fn weir_set_low_memory_handler(handler: *mut c_void) {
+    HANDLER.store(handler, Ordering::Release);
+    Weir.set_low_memory_handler(if handler.is_null() { None } else { Some(call_handler) });
+}
+
+/// A program that was compiled with an older header passes a smaller size, and gets only the fields
+/// that it knows. One with a newer header gets zeros in the fields that this library lacks.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn weir_get_stats(stats: *mut u8, size: usize) {
-    let (pools, arena) = (Weir.stats(), Weir.arena().stats());
+    let pools = Weir.stats();
+    let arena = Weir.arena().stats();
+    // The fields of `struct weir_stats`, in order. New ones go at the end.
     let fields = [
         arena.mapped as u64,
         arena.committed as u64,

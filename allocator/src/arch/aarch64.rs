@@ -1,48 +1,60 @@
-//! aarch64.
+//! The aarch64 path. The parent module says what each item is for.
 
 use core::arch::aarch64::*;
 use core::arch::asm;
 use core::cell::Cell;
 
-/// `clz` and shifts are single instructions, so the formula needs no table.
-pub(crate) use super::compute_size_class as size_class;
-
 pub(crate) const NAME: &str = "aarch64";
+
+pub(crate) const ADDRESS_BITS: u32 = 48;
+
+/// `clz` and shifts are single instructions.
+pub(crate) const HAS_FAST_LOG2: bool = true;
 
 /// The longest line of common cores.
 #[repr(align(128))]
 pub(crate) struct CacheLine;
 
-super::define_thread_words!();
+/// Thread-local words at a fixed distance from the thread pointer, which is `tpidr_el0`.
+#[cfg(feature = "static-tls")]
+pub(crate) mod static_tls {
+    use core::arch::asm;
 
-#[inline(always)]
-fn words_address() -> *mut usize {
-    let (offset, thread): (usize, *mut u8);
-    // SAFETY: reads a table entry that never changes once the program is loaded, and the thread
-    // pointer. That read is not `nomem`, so that it is repeated after a call: a coroutine may
-    // have moved to another thread.
-    unsafe {
-        asm!(
-            concat!("adrp {0}, :gottprel:", words!()),
-            concat!("ldr {0}, [{0}, :gottprel_lo12:", words!(), "]"),
-            out(reg) offset,
-            options(pure, nomem, nostack, preserves_flags),
-        );
-        asm!("mrs {}, tpidr_el0", out(reg) thread, options(pure, readonly, nostack, preserves_flags));
+    #[inline(always)]
+    fn words_address() -> *mut usize {
+        let offset: usize;
+        let thread_pointer: *mut u8;
+        // SAFETY: reads a table entry that never changes once the program is loaded, and the thread
+        // pointer. That read is not `nomem`, so that it is repeated after a call: a coroutine may
+        // have moved to another thread.
+        unsafe {
+            asm!(
+                concat!("adrp {0}, :gottprel:", thread_words_symbol!()),
+                concat!("ldr {0}, [{0}, :gottprel_lo12:", thread_words_symbol!(), "]"),
+                out(reg) offset,
+                options(pure, nomem, nostack, preserves_flags),
+            );
+            asm!(
+                "mrs {}, tpidr_el0", out(reg) thread_pointer,
+                options(pure, readonly, nostack, preserves_flags),
+            );
+        }
+        thread_pointer.wrapping_add(offset).cast()
     }
-    thread.wrapping_add(offset).cast()
-}
 
-#[inline(always)]
-pub(crate) fn thread_word<const AT: usize>() -> usize {
-    // SAFETY: reads one of this thread's words.
-    unsafe { words_address().byte_add(AT).read() }
-}
+    /// Reads the calling thread's word at the byte offset `AT`.
+    #[inline(always)]
+    pub(crate) fn read<const AT: usize>() -> usize {
+        // SAFETY: reads one of this thread's words.
+        unsafe { words_address().byte_add(AT).read() }
+    }
 
-#[inline(always)]
-pub(crate) fn set_thread_word<const AT: usize>(value: usize) {
-    // SAFETY: writes one of this thread's words.
-    unsafe { words_address().byte_add(AT).write(value) }
+    /// Writes the calling thread's word at the byte offset `AT`.
+    #[inline(always)]
+    pub(crate) fn write<const AT: usize>(value: usize) {
+        // SAFETY: writes one of this thread's words.
+        unsafe { words_address().byte_add(AT).write(value) }
+    }
 }
 
 #[inline(always)]
@@ -51,6 +63,8 @@ pub(crate) fn prefetch(address: usize) {
     unsafe { asm!("prfm pstl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) }
 }
 
+/// Clears up to 128 bytes by stores of two words, which needs no call.
+///
 /// # Safety
 /// `block` is valid for `size` bytes, a multiple of 8 above 0.
 #[inline(always)]
@@ -73,15 +87,18 @@ pub(crate) fn full_barrier() {
     unsafe { asm!("dmb ish", options(nostack, preserves_flags)) }
 }
 
-/// Eight words at a time.
+/// Compares eight words at a time with NEON, and then the rest one by one.
 #[inline]
 pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
-    // SAFETY: each load is of two of the eight words, and every such processor has these instructions.
-    let is_uniform = |eight: &&[Cell<u64>; 8]| unsafe {
-        let pair = |at| vld1q_u64(eight.as_ptr().add(at).cast());
-        let [a, b, c, d] = [0, 2, 4, 6].map(|at| veorq_u64(pair(at), vdupq_n_u64(value)));
-        vmaxvq_u32(vreinterpretq_u32_u64(vorrq_u64(vorrq_u64(a, b), vorrq_u64(c, d)))) == 0
+    // SAFETY: each load is of two of the eight words, and every such processor has NEON.
+    let all_match = |eight: &&[Cell<u64>; 8]| unsafe {
+        let wanted = vdupq_n_u64(value);
+        let differences = |at| veorq_u64(vld1q_u64(eight.as_ptr().add(at).cast()), wanted);
+        let first_half = vorrq_u64(differences(0), differences(2));
+        let second_half = vorrq_u64(differences(4), differences(6));
+        vmaxvq_u32(vreinterpretq_u32_u64(vorrq_u64(first_half, second_half))) == 0
     };
-    let passed = 8 * words.as_chunks().0.iter().take_while(is_uniform).count();
+    let (groups, _) = words.as_chunks();
+    let passed = 8 * groups.iter().take_while(all_match).count();
     passed + words[passed..].iter().take_while(|word| word.get() == value).count()
 }

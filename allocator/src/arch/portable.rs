@@ -1,30 +1,17 @@
-//! Any 64-bit processor, in plain Rust.
+//! The path for any 64-bit processor, in plain Rust. The parent module says what each item is for.
 
 use core::cell::Cell;
 use core::sync::atomic::{Ordering, fence};
 
-pub(crate) use super::compute_size_class as size_class;
-
 pub(crate) const NAME: &str = "portable";
 
+pub(crate) const ADDRESS_BITS: u32 = 48;
+
+pub(crate) const HAS_FAST_LOG2: bool = true;
+
+/// The longest line of common cores.
 #[repr(align(128))]
 pub(crate) struct CacheLine;
-
-thread_local! {
-    // With a constant value and no destructor, this never allocates and is never gone.
-    static WORDS: [Cell<*const super::Bins>; 2] =
-        const { [Cell::new(&raw const super::EMPTY_CACHE), Cell::new(core::ptr::null())] };
-}
-
-#[inline(always)]
-pub(crate) fn thread_word<const AT: usize>() -> usize {
-    WORDS.with(|words| words[AT / 8].get().expose_provenance())
-}
-
-#[inline(always)]
-pub(crate) fn set_thread_word<const AT: usize>(value: usize) {
-    WORDS.with(|words| words[AT / 8].set(core::ptr::with_exposed_provenance(value)));
-}
 
 #[inline(always)]
 pub(crate) fn prefetch(_address: usize) {}

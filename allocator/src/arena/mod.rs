@@ -1,182 +1,178 @@
 //! The arena: memory in grains for all pools, under one commit limit and with one reservoir.
+//!
+//! | File | Job |
+//! |---|---|
+//! | This one | [`Arena`]: its lock, and what pools and programs call |
+//! | `state` | What the lock guards |
+//! | `space` | Mapping, handing out, purging and unmapping memory |
+//! | `reservoir` | Memory that is kept for requests with a permit |
+//! | `paging`, `retention` | Where to ask for huge pages; how long to keep free memory |
+//! | `zeroing` | Blocks that must read as zeros |
+//! | `map`, `span` | From an address to its span's descriptor |
+//! | `grant`, `stats` | The types of requests, answers and figures |
 
+mod grant;
 pub(crate) mod map;
 mod paging;
 mod reservoir;
 mod retention;
 mod space;
 pub(crate) mod span;
+mod state;
 mod stats;
 #[cfg(test)]
 mod tests;
 mod zeroing;
 
 use core::fmt;
-use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64};
 
-pub(crate) use paging::Density;
-pub(crate) use space::node_block;
+pub(crate) use grant::{Density, Grant, MAX_REQUEST, grain, node_block};
+pub(crate) use space::map_and_cover;
+pub(crate) use state::CONTROL_SLOT;
 pub use stats::{ArenaStats, Counts};
 
-use crate::arch::CacheLine;
 use crate::error::{Checked, Error};
 use crate::events::logged;
-use crate::land::{Land, Store};
+use crate::land::Land;
 use crate::os;
 use crate::params::{self, Config};
 use crate::range::{Range, align_up};
-use crate::sync::Lock;
+use crate::sync::{Lock, gate};
 use crate::thread::Flag;
 use paging::HugePages;
-use reservoir::Reservoir;
 use retention::NEVER;
-use space::Space;
-
-/// The size of a buffer's descriptor, which keeps two threads' descriptors apart.
-pub(crate) const CONTROL_SLOT: usize = 2 * align_of::<CacheLine>();
-/// More than any machine can map. Refusing it early keeps all sums of sizes from overflowing.
-pub(crate) const MAX_REQUEST: usize = 1 << 48;
-
-#[inline]
-pub(crate) fn grain() -> usize {
-    os::page_size().max(map::GRANULE)
-}
+use state::State;
 
 /// Runs `work` with a permit: if an arena cannot serve this thread, its reservoir does.
+///
+/// [`Arena`] has an example.
 pub fn with_permit<T>(work: impl FnOnce() -> T) -> T {
     Flag::PERMIT.with_value(true, work)
 }
 
-/// For memory that is welcome but not needed, and so not worth the reservoir's.
+/// Runs `work` with no permit. It is for memory that is welcome but not needed, and so is not worth
+/// the reservoir's.
 pub(crate) fn without_permit<T>(work: impl FnOnce() -> T) -> T {
     Flag::PERMIT.with_value(false, work)
 }
 
-/// Memory from an arena. All but its first `dirty` bytes are zero.
-#[derive(Clone, Copy)]
-pub(crate) struct Grant {
-    pub range: Range,
-    pub dirty: usize,
-}
-
-/// A source of memory for pools.
+/// A source of memory for pools. It gets memory from the system, hands it out in grains, keeps the
+/// total under a commit limit, and holds a reservoir for emergencies. Threads can share it.
 ///
 /// ```
 /// use weir_alloc::params::{COMMIT_LIMIT, Config, RESERVOIR};
-/// use weir_alloc::{Arena, with_permit};
+/// use weir_alloc::{Arena, Error, with_permit};
 ///
-/// let arena = Arena::new(&Config::new().with(&COMMIT_LIMIT, 8 << 20)?.with(&RESERVOIR, 1 << 20)?);
+/// let config = Config::new().with(&COMMIT_LIMIT, 8 << 20)?.with(&RESERVOIR, 1 << 20)?;
+/// let arena = Arena::new(&config);
+///
+/// let range = arena.alloc(100).unwrap();
+/// assert_eq!(range.size(), arena.grain());
+/// // SAFETY: the range is from this arena, and is not used again.
+/// unsafe { arena.free(range) };
+/// assert!(arena.trim());
+///
+/// // Once the commit limit is reached, only a request with a permit is served.
 /// while arena.alloc(64 << 10).is_ok() {}
+/// assert_eq!(arena.alloc(512 << 10), Err(Error::CommitLimit));
 /// assert!(with_permit(|| arena.alloc(512 << 10)).is_ok());
+/// assert_eq!(arena.stats().reservoir_withdrawals, 1);
+/// assert!(arena.ensure_reservoir_full().is_err());
+///
+/// arena.set_reservoir_limit(0).unwrap();
+/// arena.check().unwrap();
 /// # Ok::<(), weir_alloc::params::ConfigError>(())
 /// ```
+///
+/// The examples of its methods are all here.
 pub struct Arena {
-    /// Copies of what the state has, for those who must not wait for its lock.
+    // These three are copies of what the state has, for those who must not wait for its lock.
     is_reservoir_depleted: AtomicBool,
     deadline: AtomicU64,
     early_purges: AtomicU32,
-    /// Takes back what the layers below cache. It is called with no lock held.
-    reclaim: fn(),
+    /// Whether it is the process's arena, whose lock is only taken inside the fork gate.
+    is_behind_gate: bool,
+    /// Null, or a `fn()` that takes back what the thread caches hold.
+    reclaim_hook: AtomicPtr<()>,
     state: Lock<State>,
     #[cfg(feature = "events")]
     pub(crate) log: crate::events::Log,
 }
 
-struct State {
-    _apart: CacheLine,
-    space: Space,
-    reservoir: Reservoir,
-    control: Store<CONTROL_SLOT>,
-    counts: Counts,
-}
-
-impl State {
-    /// Only a request with a permit may leave the reservoir short.
-    fn admit(&mut self) -> Result<(), Error> {
-        if self.reservoir.missing() == 0 || Flag::PERMIT.is_set() {
-            return Ok(());
-        }
-        self.reservoir.ensure_full(&mut self.space)
-    }
-
-    fn settle(&mut self) {
-        let space = &mut self.space;
-        let excess = space.retention.after_free(space.in_use, space.spare.size(), os::now());
-        space.purge(excess);
-    }
-
-    fn fit_reservoir(&mut self) -> Result<(), Error> {
-        self.reservoir.shrink_to(&mut self.space, self.reservoir.limit());
-        self.reservoir.ensure_full(&mut self.space)
-    }
-}
-
 impl Arena {
     /// An arena that has no memory yet, but for its reservoir. It reads `commit_limit`,
-    /// `reservoir`, `purge_delay` and `huge_pages`.
+    /// `reservoir`, `purge_delay` and `huge_pages`. If the reservoir cannot be filled, the first
+    /// request fails.
     pub fn new(config: &Config) -> Self {
-        let arena = Self::with_hook(|| ());
+        let arena = Self::unconfigured();
         arena.configure(config);
         arena
     }
 
     /// An arena that writes each call of its own and of its pools to `file`. The calls of their
     /// buffers are by far the most, and are written only if `with_buffers`. The log is whole once
-    /// the arena is dropped. Logged calls run one at a time.
+    /// the arena is dropped. Logged calls run one at a time. `examples/event_log.rs` uses it.
     #[cfg(feature = "events")]
     pub fn with_log(config: &Config, file: std::fs::File, with_buffers: bool) -> Self {
         use crate::events::Switch;
-        let mut arena = Self::with_hook(|| ());
+        let mut arena = Self::unconfigured();
         arena.log.start(file, if with_buffers { Switch::Buffers } else { Switch::Calls });
         logged!(arena, Calls, arena.configure(config), |_| "arena_new {config}");
         arena
     }
 
-    pub(crate) const fn with_hook(reclaim: fn()) -> Self {
-        let (space, reservoir) = (Space::new(), Reservoir::new());
-        let state = State {
-            _apart: CacheLine,
-            space,
-            reservoir,
-            control: Store::new(),
-            counts: Counts::ZERO,
-        };
+    const fn unconfigured() -> Self {
         Self {
             is_reservoir_depleted: AtomicBool::new(false),
             deadline: AtomicU64::new(NEVER),
             early_purges: AtomicU32::new(0),
-            reclaim,
-            state: Lock::new(state),
+            is_behind_gate: false,
+            reclaim_hook: AtomicPtr::new(core::ptr::null_mut()),
+            state: Lock::new(State::new()),
             #[cfg(feature = "events")]
             log: crate::events::Log::off(),
         }
     }
 
+    /// The arena of the process's heap, which must be configured before its first use.
+    pub(crate) const fn for_process() -> Self {
+        let mut arena = Self::unconfigured();
+        arena.is_behind_gate = true;
+        arena
+    }
+
     pub(crate) fn configure(&self, config: &Config) {
+        const CHOICES: [HugePages; 3] = [HugePages::Auto, HugePages::Always, HugePages::Never];
         self.with_state(|State { space, .. }| {
-            space.limit = config.size(&params::COMMIT_LIMIT).wrapping_sub(1).saturating_add(1);
+            space.commit_limit = match config.size(&params::COMMIT_LIMIT) {
+                0 => usize::MAX,
+                limit => limit,
+            };
             space.retention.delay = config.get(&params::PURGE_DELAY);
-            space.paging.choice = [HugePages::Auto, HugePages::Always, HugePages::Never]
-                [config.size(&params::HUGE_PAGES)];
+            space.paging.choice = CHOICES[config.size(&params::HUGE_PAGES)];
         });
         // If it cannot be filled, the first request says so.
         let _ = self.set_reservoir_limit(config.size(&params::RESERVOIR));
     }
 
+    /// Runs `work` under the lock, and then brings the copies up to date.
     #[inline]
     fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let _pass = self.is_behind_gate.then(gate::enter);
         let mut state = self.state.lock();
         let result = work(&mut state);
-        // Every refill reads these, so they are written only when they change.
+        // Every refill reads the copies, so they are written only when they change.
+        let retention = &state.space.retention;
         if self.is_reservoir_depleted.load(Relaxed) != state.reservoir.is_depleted {
             self.is_reservoir_depleted.store(state.reservoir.is_depleted, Relaxed);
         }
-        if self.deadline.load(Relaxed) != state.space.retention.deadline {
-            self.deadline.store(state.space.retention.deadline, Relaxed);
+        if self.deadline.load(Relaxed) != retention.deadline {
+            self.deadline.store(retention.deadline, Relaxed);
         }
-        if self.early_purges.load(Relaxed) != state.space.retention.early_purges {
-            self.early_purges.store(state.space.retention.early_purges, Relaxed);
+        if self.early_purges.load(Relaxed) != retention.early_purges {
+            self.early_purges.store(retention.early_purges, Relaxed);
         }
         result
     }
@@ -187,54 +183,64 @@ impl Arena {
     }
 
     /// Gives at least `size` bytes, in whole grains.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::CommitLimit`] if the memory would pass the limit or is kept for the reservoir, and
+    /// [`Error::System`] if the system gives none.
     pub fn alloc(&self, size: usize) -> Result<Range, Error> {
         logged!(
             self,
             Calls,
             self.grant(size, 1, Density::Dense).map(|grant| grant.range),
             |range| "arena_alloc {size} {:x}",
-            range.map_or(0, |it| it.base)
+            range.map_or(0, |range| range.base)
         )
     }
 
-    pub(crate) fn grant(&self, size: usize, align: usize, fill: Density) -> Result<Grant, Error> {
+    /// As [`alloc`](Self::alloc), with an alignment, and saying which part is zero.
+    pub(crate) fn grant(
+        &self,
+        size: usize,
+        align: usize,
+        density: Density,
+    ) -> Result<Grant, Error> {
         if size > MAX_REQUEST || align > MAX_REQUEST {
             return Err(Error::System);
         }
-        let (size, align) = (align_up(size.max(1), grain()), align.max(grain()));
-        self.with_state(|state| {
-            state.admit()?;
-            state.space.take(size, align, fill).or_else(|error| {
-                let permitted = Flag::PERMIT.is_set();
-                permitted
-                    .then(|| state.reservoir.withdraw(&mut state.space, size, align))
-                    .flatten()
-                    .ok_or(error)
-            })
-        })
+        let size = align_up(size.max(1), grain());
+        self.with_state(|state| state.grant(size, align.max(grain()), density))
     }
 
     /// Gives whole grains only if that commits no more memory.
     pub(crate) fn grant_spare(&self, size: usize, align: usize) -> Option<Grant> {
         self.with_state(|state| {
-            state.admit().ok().and_then(|()| state.space.take_spare(size, align.max(grain())))
+            state.admit().ok()?;
+            state.space.take_spare(size, align.max(grain()))
         })
     }
 
     /// Gives exactly these grains, if they are free.
-    pub(crate) fn grant_at(&self, range: Range) -> bool {
-        self.with_state(|state| state.admit().is_ok() && state.space.take_at(range).is_some())
+    pub(crate) fn grant_at(&self, range: Range) -> Option<Grant> {
+        self.with_state(|state| {
+            state.admit().ok()?;
+            state.space.take_at(range)
+        })
     }
 
-    /// Grows a range to `size` by moving its pages, unless spare memory could hold a copy.
+    /// Grows a range to `size` by moving its pages. It declines if spare memory could hold a copy,
+    /// since copying costs less than the page faults of new memory do.
     ///
     /// # Safety
     /// The caller owns the range, and uses the result in its place.
     pub(crate) unsafe fn remap(&self, range: Range, size: usize) -> Option<Range> {
         self.with_state(|state| {
-            let is_best = state.admit().is_ok() && state.space.spare.find_first(size).is_none();
+            state.admit().ok()?;
+            if state.space.spare.find_first(size).is_some() {
+                return None;
+            }
             // SAFETY: the caller's promise.
-            is_best.then(|| unsafe { state.space.remap(range, size) })?
+            unsafe { state.space.grow(range, size) }
         })
     }
 
@@ -248,6 +254,8 @@ impl Arena {
         logged!(self, Calls, free(), |_| "arena_free {} {:x}", range.size(), range.base);
     }
 
+    /// Takes several ranges back under one lock.
+    ///
     /// # Safety
     /// As for [`free`](Self::free). The iterator does not call the arena.
     pub(crate) unsafe fn free_all(&self, ranges: impl IntoIterator<Item = Range>) {
@@ -255,12 +263,9 @@ impl Arena {
             for range in ranges {
                 debug_assert_eq!(range.aligned_part(grain()), range);
                 // SAFETY: the caller's promise.
-                unsafe {
-                    let rest = state.reservoir.deposit(&mut state.space, range);
-                    state.space.give(rest);
-                }
+                unsafe { state.give(range) };
             }
-            state.settle();
+            state.release_excess();
         });
     }
 
@@ -268,7 +273,7 @@ impl Arena {
     pub fn trim(&self) -> bool {
         let trim = |State { space, .. }: &mut State| {
             let spare = space.spare.size();
-            space.purge(spare);
+            space.release(spare);
             space.spare.size() < spare
         };
         logged!(self, Calls, self.with_state(trim), |_| "arena_trim")
@@ -276,42 +281,69 @@ impl Arena {
 
     /// Whether some spare memory may have waited for the purge delay.
     #[inline]
-    pub(crate) fn is_due(&self) -> bool {
+    pub(crate) fn is_decay_due(&self) -> bool {
         let deadline = self.deadline.load(Relaxed);
         deadline != NEVER && os::now() >= deadline
     }
 
-    /// Changes whenever so much is freed that some is purged without waiting for the delay.
+    /// Purges the spare memory that has waited for the purge delay.
+    #[cold]
+    pub(crate) fn decay(&self) {
+        self.with_state(|State { space, .. }| {
+            let now = os::now();
+            space.retention.note_quiet(space.spare.size(), now);
+            let stale = space.retention.decay(space.spare.size(), now);
+            space.release(stale);
+        });
+    }
+
+    /// A count that changes whenever so much is freed that some is purged before the delay.
     #[inline]
     pub(crate) fn early_purges(&self) -> u32 {
         self.early_purges.load(Relaxed)
     }
 
-    #[cold]
-    pub(crate) fn decay(&self) {
-        self.with_state(|State { space, .. }| {
-            let (spare, now) = (space.spare.size(), os::now());
-            space.retention.note_quiet(spare, now);
-            let stale = space.retention.decay(spare, now);
-            space.purge(stale);
-        });
+    /// Says whether free memory stays until [`trim`](Self::trim) or the commit limit needs it.
+    pub(crate) fn set_keeps_everything(&self, keeps_everything: bool) {
+        self.with_state(|state| state.space.retention.keeps_everything = keeps_everything);
     }
 
+    /// Sets the function that [`reclaim`](Self::reclaim) calls.
+    pub(crate) fn set_reclaim_hook(&self, hook: fn()) {
+        if self.reclaim_hook.load(Relaxed).is_null() {
+            self.reclaim_hook.store(hook as *mut (), Release);
+        }
+    }
+
+    /// Takes back what the thread caches hold, if this arena has any. No lock may be held.
     pub(crate) fn reclaim(&self) {
-        (self.reclaim)();
+        let hook = self.reclaim_hook.load(Acquire);
+        if !hook.is_null() {
+            // SAFETY: `set_reclaim_hook` stored a function of this type.
+            let hook = unsafe { core::mem::transmute::<*mut (), fn()>(hook) };
+            hook();
+        }
     }
 
-    /// Sets the reservoir's limit, rounded up to grains, and fills it. After an error the limit
-    /// still holds, and requests without a permit are refused until it is met.
+    /// Sets the reservoir's limit, rounded up to grains, and fills it.
+    ///
+    /// # Errors
+    ///
+    /// As for [`alloc`](Self::alloc). The limit then still holds, and requests without a permit are
+    /// refused until it is met.
     pub fn set_reservoir_limit(&self, size: usize) -> Result<(), Error> {
         let set = |state: &mut State| {
             state.reservoir.requested = align_up(size.min(MAX_REQUEST), grain());
-            state.fit_reservoir()
+            state.resize_reservoir()
         };
         logged!(self, Calls, self.with_state(set), |_| "reservoir_limit {size}")
     }
 
     /// Tops the reservoir up to its limit.
+    ///
+    /// # Errors
+    ///
+    /// As for [`alloc`](Self::alloc). The reservoir keeps what it did get.
     pub fn ensure_reservoir_full(&self) -> Result<(), Error> {
         let fill = |state: &mut State| state.reservoir.ensure_full(&mut state.space);
         logged!(self, Calls, self.with_state(fill), |_| "reservoir_fill")
@@ -323,34 +355,46 @@ impl Arena {
         self.is_reservoir_depleted.load(Relaxed)
     }
 
-    /// Pools ask this before they hand out memory that they hold already, since it may have been
-    /// withdrawn under a permit.
+    /// Decides whether a request may go ahead. Pools ask before they hand out memory that they hold
+    /// already, since it may have been withdrawn under a permit.
     #[inline]
     pub(crate) fn admit(&self) -> Result<(), Error> {
         if self.is_reservoir_depleted() { self.with_state(State::admit) } else { Ok(()) }
     }
 
-    /// Counts a mutator buffer in or out of the reservoir's allowance.
+    /// Changes the number of mutator buffers, for each of which the reservoir keeps a grain.
     pub(crate) fn count_mutator_buffer(&self, change: isize) {
         self.with_state(|state| {
-            state.reservoir.mutator_buffers =
-                state.reservoir.mutator_buffers.saturating_add_signed(change);
+            let buffers = &mut state.reservoir.mutator_buffers;
+            *buffers = buffers.saturating_add_signed(change);
             // What is missing now is made up by the next request or free.
-            let _ = state.fit_reservoir();
+            let _ = state.resize_reservoir();
+        });
+    }
+
+    /// The bytes that could still be committed.
+    pub(crate) fn room(&self) -> usize {
+        self.with_state(|state| state.space.room().saturating_sub(state.reservoir.missing()))
+    }
+
+    /// The most bytes that were ever in use.
+    pub(crate) fn peak_use(&self) -> usize {
+        self.with_state(|state| state.space.retention.peak_use)
+    }
+
+    /// Counts `size()` bytes, which were mapped apart from the arena, toward its commit limit, in
+    /// the place of the last such figure. It is read under the lock, so that the latest one stays.
+    pub(crate) fn count_outside(&self, size: impl FnOnce() -> usize) {
+        self.with_state(|State { space, .. }| {
+            space.outside = size();
+            // This purges spare memory, if the total is now above the limit.
+            let _ = space.make_room(0);
         });
     }
 
     /// Gives [`CONTROL_SLOT`] bytes for a descriptor.
     pub(crate) fn take_control(&self) -> Result<usize, Error> {
-        self.with_state(|State { space, control, .. }| {
-            if control.available() == 0 {
-                let size = node_block(control.block_bytes());
-                space.make_room(size)?;
-                // SAFETY: the block is new, and is unmapped only when the arena is dropped.
-                unsafe { control.replenish(space.map_store(size)?) };
-            }
-            control.take().ok_or(Error::System)
-        })
+        self.with_state(State::take_control)
     }
 
     /// # Safety
@@ -360,44 +404,35 @@ impl Arena {
         self.with_state(|state| unsafe { state.control.give(slot) });
     }
 
+    /// Adds what a pool's counts have grown by since it last reported them.
     pub(crate) fn add_counts(&self, old: &Counts, new: &Counts) {
         self.with_state(|state| state.counts.add_change(old, new));
     }
 
-    /// Takes its lock until [`unlock_after_fork`](Self::unlock_after_fork).
-    pub(crate) fn lock_for_fork(&self) {
-        self.state.lock_for_fork();
-    }
-
-    /// # Safety
-    /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
-    pub(crate) unsafe fn unlock_after_fork(&self) {
-        // SAFETY: the caller's promise.
-        unsafe { self.state.unlock_after_fork() }
-    }
-
     /// Its sizes and counts.
     pub fn stats(&self) -> ArenaStats {
-        self.with_state(|State { space, reservoir, counts, .. }| ArenaStats {
-            mapped: space.mapped,
-            committed: space.committed(),
-            in_use: space.in_use - reservoir.land.size(),
-            spare: space.spare.size(),
-            metadata: space.metadata(),
-            reservoir_size: reservoir.land.size(),
-            reservoir_limit: reservoir.limit(),
-            reservoir_withdrawals: reservoir.withdrawals,
-            failed_over: [&space.spare, &space.clean, &reservoir.land]
-                .iter()
-                .map(|it| it.failed_over())
-                .sum(),
-            counts: *counts,
-        })
+        self.with_state(|state| state.stats())
     }
 
     /// Checks its lands, its sums and its reservoir.
+    ///
+    /// # Errors
+    ///
+    /// The first inconsistency that it finds, which means that memory was corrupted.
     pub fn check(&self) -> Checked {
-        self.with_state(|state| state.space.check().and_then(|()| state.reservoir.check()))
+        self.with_state(|state| {
+            state.space.check()?;
+            state.reservoir.check()
+        })
+    }
+
+    /// Unmaps all but the grains that were never freed.
+    ///
+    /// # Safety
+    /// Neither the arena nor any of its pools is used again.
+    pub(crate) unsafe fn unmap_all(&self) {
+        // SAFETY: the caller's promise.
+        self.with_state(|state| unsafe { state.unmap_all() });
     }
 }
 
@@ -411,14 +446,7 @@ impl fmt::Debug for Arena {
 impl Drop for Arena {
     fn drop(&mut self) {
         logged!(self, Calls, (), |_| "arena_drop");
-        let State { space, reservoir, control, .. } = self.state.get_mut();
-        reservoir.shrink_to(space, 0);
-        space.unmap_free();
-        // SAFETY: `map_store` mapped each block, and its store is gone.
-        let unmap = |block| _ = unsafe { os::unmap(block) };
-        for land in [&mut space.spare, &mut space.clean, &mut reservoir.land] {
-            land.primary().clear(unmap);
-        }
-        control.drain(unmap);
+        // SAFETY: its pools borrow it, and so are gone.
+        unsafe { self.unmap_all() };
     }
 }

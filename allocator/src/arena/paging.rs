@@ -1,9 +1,14 @@
-//! Which memory to ask huge pages for.
+//! Which memory to ask transparent huge pages for.
 //!
-//! They are fast, but back all of a block of which the program uses only the start, and then hide
-//! that it does. So roomy blocks get them on credit. When that runs out, new memory is in small
-//! pages until the program is seen to fill it.
+//! Huge pages make a large heap much faster. But a huge page backs all of a block of which the
+//! program uses only the start, and then hides that it does. So sparse blocks get huge pages on
+//! credit. When the credit runs out, new memory is in small pages, where each page that the program
+//! touches costs a page fault. If the faults show that it fills that memory, the credit is renewed.
+//!
+//! The kernel counts faults for the whole process, so a program's other faults can renew the credit
+//! too early. `mincore` would be exact, but systemd's usual filter of system calls forbids it.
 
+use super::grant::Density;
 use crate::os;
 use crate::range::{Range, align_up};
 
@@ -12,10 +17,13 @@ pub(super) const HUGE_PAGE: usize = 2 << 20;
 /// at most a third to the heap, and far less to most.
 pub(super) const SMALL_HEAP: usize = 4 << 20;
 /// From this size, a block has small pages at its ends only: arrays are often all allocated before
-/// any is filled. Below it, the mappings that this splits off could run out.
+/// any is filled.
 const ENDS_ONLY_FROM: usize = 16 << 20;
+/// Each change of advice along the addresses costs one of the process's mappings. So in a heap of
+/// more than this many huge pages, the advice changes only at multiples of a larger unit.
+const MAX_ADVICE_UNITS: usize = 2048;
 
-/// In the order of the parameter's choices.
+/// The values of the parameter `huge_pages`, in the order of its choices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum HugePages {
     Auto,
@@ -23,26 +31,34 @@ pub(super) enum HugePages {
     Never,
 }
 
-/// What memory is taken for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Density {
-    /// Blocks so small that nearly every page will be used.
-    Dense,
-    /// Blocks of several pages, of which the program may use one.
-    Sparse,
+/// A trial of small pages, which shows how much of its memory the program touches.
+#[derive(Clone, Copy)]
+struct Probe {
+    /// The process's page faults when the probe began.
+    faults_before: usize,
+    /// The bytes that were handed out in small pages since.
+    bytes: usize,
+    /// Whether the probe before this one found its memory mostly unused.
+    follows_failure: bool,
 }
 
+/// The state of the choice between huge and small pages in one arena.
 pub(super) struct Paging {
     pub choice: HugePages,
-    /// What roomy blocks may yet waste before the next look.
+    /// The bytes that sparse blocks may yet waste before the next probe.
     credit: usize,
-    /// What was taken since the program was last seen to leave memory unused.
+    /// The bytes that were taken since the program was last seen to leave memory unused.
     streak: usize,
-    /// The latest huge page's worth that was given small pages, and the one before it: at the first
-    /// look, another thread may still be filling it.
-    watched: [Option<Range>; 2],
-    /// Whether some memory has lost the advice that its chunk was given.
+    probe: Option<Probe>,
+    /// Whether some memory has lost the advice for huge pages that its chunk was given.
     is_mixed: bool,
+    /// Reads the process's page faults. A test puts its own counter here.
+    page_faults: fn() -> usize,
+}
+
+/// The distance between the addresses at which the advice may change, in a heap of this size.
+fn advice_unit(in_use: usize) -> usize {
+    (in_use / MAX_ADVICE_UNITS).next_power_of_two().max(HUGE_PAGE)
 }
 
 impl Paging {
@@ -51,92 +67,113 @@ impl Paging {
             choice: HugePages::Auto,
             credit: HUGE_PAGE,
             streak: 0,
-            watched: [None; 2],
+            probe: None,
             is_mixed: false,
+            page_faults: os::page_faults_of_process,
         }
     }
 
     /// Advises on `fresh`, which is about to be taken from the unbacked range `clean`.
-    pub fn before_use(&mut self, fresh: Range, clean: Range, fill: Density, in_use: usize) {
-        let whole = clean.aligned_part(HUGE_PAGE);
-        let base = whole.base.max(fresh.base & !(HUGE_PAGE - 1));
-        let limit = whole.limit.min(align_up(fresh.limit, HUGE_PAGE));
-        // Only the first use of a huge page's worth can decide how it is backed.
+    pub fn before_use(&mut self, fresh: Range, clean: Range, density: Density, in_use: usize) {
+        // Only the first use of a huge page's worth can decide how it is backed. These are the huge
+        // pages that `fresh` is the first to use.
+        let untouched = clean.aligned_part(HUGE_PAGE);
+        let base = untouched.base.max(fresh.base & !(HUGE_PAGE - 1));
+        let limit = untouched.limit.min(align_up(fresh.limit, HUGE_PAGE));
         if base < limit {
-            self.review(fresh);
-            self.enter(Range::new(base, limit));
+            self.review_probe();
+            self.advise(Range::new(base, limit), untouched.limit, in_use);
+        }
+        if let Some(probe) = &mut self.probe {
+            let is_ends_only = fresh.size() >= ENDS_ONLY_FROM;
+            probe.bytes += if is_ends_only { 2 * HUGE_PAGE } else { fresh.size() };
         }
         self.streak = self.streak.min(in_use) + fresh.size();
-        self.credit = match fill {
+        let credit = match density {
             Density::Dense if self.credit == 0 => 0,
             Density::Dense => self.credit + fresh.size() / 2,
             Density::Sparse => self.credit.saturating_sub(fresh.size().min(HUGE_PAGE)),
-        }
-        .min(HUGE_PAGE + in_use / 2);
-    }
-
-    /// Renews the credit if the program has filled something that is watched.
-    fn review(&mut self, fresh: Range) {
-        let is_filled = |mut window: Range| {
-            // The program has had no chance to use the part that it is only now getting.
-            if window.base < fresh.base {
-                window.limit = window.limit.min(fresh.base);
-            }
-            3 * os::resident(window) >= 2 * window.size()
         };
-        if self.watched.into_iter().flatten().any(is_filled) {
-            self.credit = HUGE_PAGE + self.streak / 2;
-            self.watched = [None; 2];
-        } else if self.watched[1].is_some() {
-            self.streak = 0;
-        }
+        self.credit = credit.min(HUGE_PAGE + in_use / 2);
     }
 
-    fn enter(&mut self, pages: Range) {
+    /// Renews the credit if the program has touched two thirds of the probe's memory. Begins a new
+    /// probe if there is still no credit.
+    fn review_probe(&mut self) {
         if self.credit > 0 {
-            return self.restore(pages);
+            return;
         }
-        if pages.size() < ENDS_ONLY_FROM {
-            self.keep_small(pages);
-        } else {
-            self.restore(pages);
-            self.keep_small(pages.head(HUGE_PAGE));
-            self.keep_small(pages.tail(HUGE_PAGE));
+        let faults = (self.page_faults)();
+        let finished = self.probe.take();
+        if let Some(probe) = finished {
+            // The count starts again in the child of a `fork`.
+            let touched = faults.saturating_sub(probe.faults_before) * os::page_size();
+            if 3 * touched >= 2 * probe.bytes {
+                self.credit = HUGE_PAGE + self.streak / 2;
+                return;
+            }
+            // One failure proves little: another thread may still be filling that memory.
+            if probe.follows_failure {
+                self.streak = 0;
+            }
         }
-        self.watched = [Some(pages.head(HUGE_PAGE)), self.watched[0]];
+        self.probe =
+            Some(Probe { faults_before: faults, bytes: 0, follows_failure: finished.is_some() });
     }
 
-    pub fn keep_small(&mut self, range: Range) {
-        os::prefer_huge_pages(range, false);
+    /// Advises on whole, untouched huge pages. The memory after them is free up to `furthest`.
+    fn advise(&mut self, pages: Range, furthest: usize, in_use: usize) {
+        let unit = advice_unit(in_use);
+        if self.credit > 0 {
+            let limit = align_up(pages.limit, unit).min(furthest);
+            self.prefer_huge_again(Range::new(pages.base, limit).aligned_part(unit));
+        } else if pages.size() < ENDS_ONLY_FROM.max(2 * unit) {
+            self.prefer_small(pages, furthest, in_use);
+        } else {
+            self.prefer_huge_again(pages);
+            self.prefer_small(pages.head(HUGE_PAGE), furthest, in_use);
+            self.prefer_small(pages.tail(HUGE_PAGE), furthest, in_use);
+        }
+    }
+
+    /// Asks for small pages. In a very large heap, the advice goes on to the end of the advice unit,
+    /// but not beyond `furthest`.
+    pub fn prefer_small(&mut self, range: Range, furthest: usize, in_use: usize) {
+        let limit = match advice_unit(in_use) {
+            HUGE_PAGE => range.limit,
+            unit => align_up(range.limit, unit).min(furthest),
+        };
+        os::prefer_small_pages(Range::new(range.base, limit));
         self.is_mixed = true;
     }
 
-    /// Asks for huge pages again, where an earlier use may have had small ones.
-    pub fn restore(&self, range: Range) {
-        if self.is_mixed {
-            os::prefer_huge_pages(range, true);
+    /// Asks for huge pages, where an earlier use may have had small ones.
+    pub fn prefer_huge_again(&self, range: Range) {
+        if self.is_mixed && !range.is_empty() {
+            os::prefer_huge_pages(range);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::arena::tests::is_emulated;
+    use std::cell::Cell;
 
-    /// Takes roomy blocks of these sizes in a row, with no credit at first. Before it takes the last,
-    /// it fills the one at `filled`. Says whether the credit was then renewed.
-    fn renews(sizes: &[usize], filled: Option<usize>) -> bool {
-        let chunk = os::map(8 * HUGE_PAGE, HUGE_PAGE).unwrap();
-        let mut paging = Paging { credit: 0, ..Paging::new() };
-        let (mut clean, mut blocks) = (chunk, Vec::<Range>::new());
-        for &size in sizes {
-            if let Some(block) = filled.filter(|_| blocks.len() + 1 == sizes.len()) {
-                // SAFETY: the block is within the test's own mapping.
-                unsafe { blocks[block].start().write_bytes(1, blocks[block].size()) };
+    use super::*;
+
+    thread_local!(static FAULTS: Cell<usize> = const { Cell::new(0) });
+
+    /// Takes sparse blocks of these sizes in a row, with no credit at first. Before it takes the
+    /// last, the program touches `touched` bytes. Says whether the credit was then renewed.
+    fn renews(sizes: &[usize], touched: usize) -> bool {
+        let chunk = os::map(16 * HUGE_PAGE, HUGE_PAGE).unwrap();
+        let mut paging = Paging { credit: 0, page_faults: || FAULTS.get(), ..Paging::new() };
+        let mut clean = chunk;
+        for (index, &size) in sizes.iter().enumerate() {
+            if index + 1 == sizes.len() {
+                FAULTS.set(FAULTS.get() + touched / os::page_size());
             }
             paging.before_use(clean.head(size), clean, Density::Sparse, chunk.size());
-            blocks.push(clean.head(size));
             clean = clean.tail(clean.size() - size);
         }
         // SAFETY: nothing uses the mapping any more.
@@ -146,13 +183,11 @@ mod tests {
 
     #[test]
     fn credit_follows_what_the_program_fills() {
-        if is_emulated() {
-            return;
-        }
-        assert!(!renews(&[HUGE_PAGE; 4], None));
-        assert!(renews(&[HUGE_PAGE; 2], Some(0)));
-        assert!(renews(&[HUGE_PAGE; 3], Some(0)), "filled late, as by another thread");
-        assert!(!renews(&[HUGE_PAGE; 4], Some(0)), "too long ago to count");
-        assert!(renews(&[HUGE_PAGE / 2, HUGE_PAGE], Some(0)), "the new block is not judged");
+        assert!(!renews(&[HUGE_PAGE; 4], 0));
+        assert!(!renews(&[HUGE_PAGE; 2], HUGE_PAGE / 2));
+        assert!(renews(&[HUGE_PAGE; 2], HUGE_PAGE));
+        assert!(renews(&[HUGE_PAGE; 3], HUGE_PAGE), "filled late, as by another thread");
+        assert!(renews(&[HUGE_PAGE / 2, HUGE_PAGE], HUGE_PAGE / 2), "the new block is not judged");
+        assert!(renews(&[10 * HUGE_PAGE, HUGE_PAGE], 2 * HUGE_PAGE), "only the ends are small");
     }
 }

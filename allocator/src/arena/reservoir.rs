@@ -1,17 +1,21 @@
 //! The low-memory reservoir: committed memory that only a request with a permit may have.
+//!
+//! It lets a program that has run out of memory still report that, or save its work. Its pages are
+//! really backed, so a withdrawal cannot fail in the kernel.
 
-use super::space::{Space, node_block, take_from};
-use super::{Density, Grant, grain};
+use super::grant::{Density, Grant, grain, node_block};
+use super::space::{Space, take_aligned};
 use crate::error::{Checked, Error, ensure};
 use crate::land::{Failover, Land};
 use crate::os;
 use crate::range::{Range, align_up};
 
-/// Its memory is in use as far as the space knows.
+/// An arena's reservoir. The arena's [`Space`] counts its memory as in use.
 pub(super) struct Reservoir {
     pub land: Failover,
-    /// What the client asked for, in whole grains.
+    /// The size that the program asked for, in whole grains.
     pub requested: usize,
+    /// How many thread caches and mutator allocation points the arena has.
     pub mutator_buffers: usize,
     pub withdrawals: u64,
     /// Whether there was a withdrawal since it was last full.
@@ -29,11 +33,13 @@ impl Reservoir {
         }
     }
 
-    /// Each buffer may waste the end of a grain. But who wants no reservoir wants no allowance.
+    /// What it holds when it is full: the requested size, and a grain for each buffer, since each
+    /// may waste the end of one. A request of 0 turns the reservoir off, including those grains.
     pub fn limit(&self) -> usize {
         if self.requested == 0 { 0 } else { self.requested + self.mutator_buffers * grain() }
     }
 
+    /// The bytes that it lacks.
     pub fn missing(&self) -> usize {
         self.limit().saturating_sub(self.land.size())
     }
@@ -53,9 +59,16 @@ impl Reservoir {
             os::populate(range);
             self.land.put(range);
         }
-        self.is_depleted &= self.missing() > 0;
+        self.clear_depletion_if_full();
     }
 
+    fn clear_depletion_if_full(&mut self) {
+        if self.missing() == 0 {
+            self.is_depleted = false;
+        }
+    }
+
+    /// Takes what it lacks from `space`: in one piece if it can, and else in ever smaller ones.
     pub fn ensure_full(&mut self, space: &mut Space) -> Result<(), Error> {
         let mut piece = self.missing();
         while self.missing() > 0 {
@@ -82,38 +95,46 @@ impl Reservoir {
         Range::new(kept.limit, range.limit)
     }
 
-    /// Gives back what it has beyond `size`, and spares its largest range if it can.
+    /// Gives `space` what it holds beyond `size`. Its largest range goes last, since that can serve
+    /// the most requests.
     pub fn shrink_to(&mut self, space: &mut Space, size: usize) {
-        while let Some(excess @ 1..) = self.land.size().checked_sub(size) {
-            let (first, last) = (self.land.find_first(0), self.land.find_last(0));
-            let Some(victim) = (if first == self.land.find_largest() { last } else { first })
-            else {
-                break;
-            };
+        while self.land.size() > size {
+            let first = self.land.find_first(0);
+            let is_largest = first == self.land.find_largest();
+            let chosen = if is_largest { self.land.find_last(0) } else { first };
+            let Some(chosen) = chosen else { break };
+            let excess = self.land.take(chosen.tail(self.land.size() - size));
             // SAFETY: the range came from this space, and nobody else has it.
-            unsafe { space.give(self.land.take(victim.tail(excess))) };
+            unsafe { space.give(excess) };
         }
-        self.is_depleted &= self.missing() > 0;
+        self.clear_depletion_if_full();
     }
 
+    /// Serves a request, if it holds enough in all.
     pub fn withdraw(&mut self, space: &mut Space, size: usize, align: usize) -> Option<Grant> {
         if size > self.land.size() {
             return None;
         }
-        let grant =
-            take_from(&mut self.land, size, align).map(|range| Grant { range, dirty: size });
-        let grant = grant.or_else(|| self.trade(space, size, align))?;
+        let grant = match take_aligned(&mut self.land, size, align) {
+            Some(range) => Grant::all_dirty(range),
+            None => self.exchange_for_one_range(space, size, align)?,
+        };
         self.withdrawals += 1;
         self.is_depleted = self.missing() > 0;
         Some(grant)
     }
 
-    /// Deposits come in scattered pieces. What is scarce is pages and not addresses, so giving the
-    /// pieces back makes room for one range.
-    fn trade(&mut self, space: &mut Space, size: usize, align: usize) -> Option<Grant> {
+    /// Serves a request that none of its ranges can, since deposits come in scattered pieces. What is
+    /// scarce is pages and not addresses, so giving the pieces back makes room for one range.
+    fn exchange_for_one_range(
+        &mut self,
+        space: &mut Space,
+        size: usize,
+        align: usize,
+    ) -> Option<Grant> {
         self.shrink_to(space, 0);
         let grant = space.take(size, align, Density::Dense).ok();
-        // Takes back all that is left.
+        // This takes back all that is left, and fails for the rest.
         let _ = self.ensure_full(space);
         grant
     }

@@ -1,51 +1,60 @@
-//! How much spare memory to keep, and for how long.
+//! How much spare memory to keep, and for how long. This decides, and the caller purges.
 //!
 //! There is no background thread, and a program that stays on the fast path never looks at the
-//! clock. So spare memory beyond a cap is purged at once, and only the rest waits for the delay.
-//! A program that soon takes such memory again raises the cap by as much.
+//! clock. So spare memory beyond a cap is purged at once, which is called an early purge. Only the
+//! rest waits for the purge delay, which is called decay. A program that soon takes early-purged
+//! memory again raises the cap by as much.
 
 use crate::os;
 
 /// The cap until a program shows that it needs more.
 const BASE_CAP: usize = 48 << 20;
-/// What must gather above the cap before a purge, so that purges are few and large.
-const BATCH: usize = 8 << 20;
+/// What must gather above the cap before an early purge, so that purges are few and large.
+const MIN_EARLY_PURGE: usize = 8 << 20;
 /// Spare memory that fits no request may swell the heap by half its peak, and this much more. With a
 /// quarter, `c-large` of `bench/` purges and faults all the time, and takes four times as long.
 const SLACK: usize = 4 << 20;
 
+/// The deadline while nothing is waiting to decay.
 pub(super) const NEVER: u64 = u64::MAX;
 
+/// The state of one arena's policy. Sizes are in bytes, and times in milliseconds.
 pub(super) struct Retention {
-    /// In milliseconds.
+    /// The purge delay.
     pub delay: u64,
+    /// Whether the program has asked that nothing goes back to the system unless it says so.
+    pub keeps_everything: bool,
     /// When the current period of decay ends.
     pub deadline: u64,
-    /// The least that was spare during this period: so much has lain unused all along.
+    /// The least that was spare during this period. So much has lain unused all along.
     idle: usize,
-    last_free: u64,
+    last_free_time: u64,
     cap: usize,
-    /// What was purged for being above the cap, and when that last happened.
-    purged_early: (usize, u64),
-    /// How often that has happened. It wraps.
+    /// What was purged early, and has not been taken again.
+    purged_early: usize,
+    last_early_purge_time: u64,
+    /// How many early purges there were. It wraps.
     pub early_purges: u32,
-    peak_use: usize,
+    pub peak_use: usize,
 }
 
 impl Retention {
     pub const fn new() -> Self {
         Self {
             delay: 0,
+            keeps_everything: false,
             deadline: NEVER,
             idle: 0,
-            last_free: 0,
+            last_free_time: 0,
             cap: BASE_CAP,
-            purged_early: (0, 0),
+            purged_early: 0,
+            last_early_purge_time: 0,
             early_purges: 0,
             peak_use: 0,
         }
     }
 
+    /// Records the sizes after memory was taken.
     pub fn note_use(&mut self, in_use: usize, spare: usize) {
         self.idle = self.idle.min(spare);
         self.peak_use = self.peak_use.max(in_use);
@@ -53,44 +62,54 @@ impl Retention {
 
     /// Says how much may stay spare when `size` more bytes have to be committed.
     pub fn before_growth(&mut self, in_use: usize, size: usize) -> usize {
-        let (purged, when) = &mut self.purged_early;
-        if *purged > 0 {
-            let regretted = if os::now() - *when <= self.delay {
-                size.min(*purged)
-            } else {
-                *purged = 0;
-                0
-            };
-            self.cap += regretted;
-            *purged -= regretted;
+        if self.keeps_everything {
+            return usize::MAX;
         }
+        if self.purged_early > 0 && os::now() - self.last_early_purge_time > self.delay {
+            self.purged_early = 0;
+        }
+        // Memory that is needed again so soon should not have been purged.
+        let needed_again = size.min(self.purged_early);
+        self.cap += needed_again;
+        self.purged_early -= needed_again;
+
         let peak = self.peak_use.max(in_use + size);
-        peak + peak / 2 + SLACK - (in_use + size)
+        let largest_heap = peak + peak / 2 + SLACK;
+        largest_heap - (in_use + size)
     }
 
     /// Says how much to purge now that memory has been freed.
     pub fn after_free(&mut self, in_use: usize, spare: usize, now: u64) -> usize {
+        if self.keeps_everything {
+            return 0;
+        }
         if self.delay == 0 {
             return spare;
         }
         let decayed = self.decay(spare, now);
-        self.last_free = now;
+        self.last_free_time = now;
         if self.deadline == NEVER {
-            (self.deadline, self.idle) = (now + self.delay, spare);
+            self.deadline = now + self.delay;
+            self.idle = spare;
         }
         let excess = (spare - decayed).saturating_sub(self.cap.max(in_use / 2));
-        if excess < BATCH {
+        if excess < MIN_EARLY_PURGE {
             return decayed;
         }
-        self.purged_early = (self.purged_early.0 + excess, now);
+        self.purged_early += excess;
+        self.last_early_purge_time = now;
         self.early_purges = self.early_purges.wrapping_add(1);
         self.idle = self.idle.saturating_sub(excess);
         decayed + excess
     }
 
-    /// Says how much has been spare for a whole delay, if a period has ended.
+    /// If a period of decay has ended, says how much was spare throughout it, and begins the next.
     pub fn decay(&mut self, spare: usize, now: u64) -> usize {
         if now < self.deadline {
+            return 0;
+        }
+        if self.keeps_everything {
+            self.deadline = NEVER;
             return 0;
         }
         let stale = self.idle.min(spare);
@@ -100,9 +119,10 @@ impl Retention {
         stale
     }
 
-    /// To be called before [`decay`](Self::decay) by one who has freed nothing.
+    /// If nothing was freed for a whole purge delay, counts all spare memory as idle, so that the
+    /// next [`decay`](Self::decay) purges it.
     pub fn note_quiet(&mut self, spare: usize, now: u64) {
-        if now.saturating_sub(self.last_free) >= self.delay {
+        if now.saturating_sub(self.last_free_time) >= self.delay {
             self.idle = spare;
         }
     }

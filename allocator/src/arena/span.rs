@@ -1,20 +1,21 @@
-//! The descriptor of a run of grains, and lists of them.
+//! Span descriptors, and lists of them. A span is a run of grains that a pool has from an arena.
+//! Its descriptor lies in the address map, at the entry of its first granule.
 
 use core::cell::Cell;
 
 use crate::Range;
 
-/// What a pool records of memory that it has from an arena.
+/// What a pool records of a span.
 ///
-/// Fields are guarded by that pool's lock. While a block in the span is live, its holder may also
-/// read `owner` and `range`, which do not change meanwhile.
+/// The fields are guarded by that pool's lock. While a block in the span is live, the block's
+/// holder may also read `owner` and `range`, which do not change meanwhile.
 #[repr(C, align(64))]
 pub(crate) struct Span {
     links: [Links; 2],
     pub range: Cell<Range>,
     /// How much of it is free, in a unit of the pool's choice.
     pub free: Cell<u32>,
-    /// Which of the thread heaps' pools has it.
+    /// In the process's heap, the number of the shard that has it.
     pub owner: Cell<u8>,
     /// A bit for each free block.
     pub bits: [Cell<u64>; Span::WORDS],
@@ -24,29 +25,36 @@ pub(crate) struct Span {
 unsafe impl Sync for Span {}
 
 impl Span {
+    /// The length of `bits`: enough for a granule of 16-byte blocks.
     pub const WORDS: usize = 16;
 
     #[inline(always)]
     pub fn base(&self) -> usize {
         self.range.get().base
     }
+
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        self.range.get().size()
+    }
 }
 
 type Link = Option<&'static Span>;
 
 struct Links {
-    before: Cell<Link>,
-    after: Cell<Link>,
+    previous: Cell<Link>,
+    next: Cell<Link>,
 }
 
-/// A queue of spans. A span can be in one list for each value of `WAY` at once.
+/// A doubly linked list of spans. A span has two pairs of links, and `LINKS` says which the list
+/// uses. So a span can be in one `List<0>` and one `List<1>` at once.
 #[derive(Clone, Copy)]
-pub(crate) struct List<const WAY: usize> {
+pub(crate) struct List<const LINKS: usize> {
     first: Link,
     last: Link,
 }
 
-impl<const WAY: usize> List<WAY> {
+impl<const LINKS: usize> List<LINKS> {
     pub const EMPTY: Self = Self { first: None, last: None };
 
     #[inline]
@@ -59,32 +67,35 @@ impl<const WAY: usize> List<WAY> {
         self.last
     }
 
+    /// Adds a span at the end.
     #[inline]
     pub fn push(&mut self, span: &'static Span) {
-        span.links[WAY].before.set(self.last);
-        span.links[WAY].after.set(None);
-        match self.last.replace(span) {
-            Some(before) => before.links[WAY].after.set(Some(span)),
+        span.links[LINKS].previous.set(self.last);
+        span.links[LINKS].next.set(None);
+        match self.last {
+            Some(previous) => previous.links[LINKS].next.set(Some(span)),
             None => self.first = Some(span),
         }
+        self.last = Some(span);
     }
 
-    /// The span must be in this list.
+    /// Removes a span, which must be in this list.
     #[inline]
     pub fn remove(&mut self, span: &Span) {
-        let (before, after) = (span.links[WAY].before.get(), span.links[WAY].after.get());
-        match before {
-            Some(before) => before.links[WAY].after.set(after),
-            None => self.first = after,
+        let previous = span.links[LINKS].previous.get();
+        let next = span.links[LINKS].next.get();
+        match previous {
+            Some(previous) => previous.links[LINKS].next.set(next),
+            None => self.first = next,
         }
-        match after {
-            Some(after) => after.links[WAY].before.set(before),
-            None => self.last = before,
+        match next {
+            Some(next) => next.links[LINKS].previous.set(previous),
+            None => self.last = previous,
         }
     }
 
-    /// The span that was just yielded may be removed.
-    pub fn iter(&self) -> impl Iterator<Item = &'static Span> + use<WAY> {
-        core::iter::successors(self.first, |span| span.links[WAY].after.get())
+    /// The spans, first to last. The one that was just yielded may be removed.
+    pub fn iter(&self) -> impl Iterator<Item = &'static Span> + use<LINKS> {
+        core::iter::successors(self.first, |span| span.links[LINKS].next.get())
     }
 }

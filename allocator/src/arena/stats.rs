@@ -1,7 +1,9 @@
-//! What an arena can tell of itself.
+//! The figures that an arena and its pools report: sizes, and the traffic through buffers.
 
 /// The traffic through buffers, in bytes. Mutator buffers are a program's allocation points and
 /// thread caches; internal ones serve a pool class or a runtime itself.
+///
+/// They are part of [`ArenaStats`] and of [`PoolStats`](crate::PoolStats).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Counts {
@@ -42,7 +44,7 @@ impl Counts {
     }
 }
 
-/// An arena at one moment. Sizes are in bytes.
+/// An arena at one moment, from [`Arena::stats`](crate::Arena::stats). Sizes are in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ArenaStats {
@@ -50,7 +52,7 @@ pub struct ArenaStats {
     pub mapped: usize,
     /// What counts toward the commit limit: the next three and `reservoir_size`.
     pub committed: usize,
-    /// With pools and thread heaps.
+    /// What pools and thread caches have.
     pub in_use: usize,
     /// Free, and not yet given back to the system.
     pub spare: usize,

@@ -1,3 +1,5 @@
+//! Tests of a whole arena, through the calls that pools make.
+
 use super::*;
 use crate::params::{COMMIT_LIMIT, PURGE_DELAY, RESERVOIR};
 
@@ -28,7 +30,7 @@ fn resident(range: Range) -> usize {
 }
 
 /// User-mode emulation answers `mincore` for the host's pages, and may ignore a purge.
-pub(super) fn is_emulated() -> bool {
+fn is_emulated() -> bool {
     std::env::var_os("WEIR_TEST_EMULATED").is_some()
 }
 
@@ -78,8 +80,8 @@ fn memory_goes_back_to_the_system_after_the_delay() {
     bytes(range).fill(1);
     free(&arena, [range]);
     assert_eq!(arena.stats().spare, 2 * MIB);
-    while !arena.is_due() {
-        os::sleep_a_millisecond();
+    while !arena.is_decay_due() {
+        std::thread::sleep(std::time::Duration::from_millis(1));
     }
     arena.decay();
     assert_eq!(arena.stats().spare, 0);

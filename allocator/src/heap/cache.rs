@@ -1,123 +1,143 @@
-//! A thread's cache: `msc`'s kind of buffer. Its refills and flushes count as fills and empties.
+//! A thread cache: one thread's bins of free blocks, and how they trade with the shards.
+//!
+//! An empty bin is refilled from the thread's shard, and a full one is flushed to the shards that
+//! its blocks came from. The cache is `msc`'s kind of buffer, so these count as fills and empties.
 
 use core::cell::Cell;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 
-use super::chosen::Point;
-use super::process::{ARENA, Process, Shard};
-use crate::Error;
-use crate::arch::{self, Bins};
-use crate::classes::msc::sizes::{CLASSES, block_size};
-use crate::params::{BUFFER_SIZE, CACHE_SIZE, Config};
+use super::cache_limits::CacheLimits;
+use super::configured_pool::Point;
+use super::perturb;
+use super::shards::{self, ARENA, Origin};
+use crate::bins::{Bin, Bins, NO_BINS};
 use crate::range::{Range, pointer};
+use crate::size_class::{CLASSES, block_size};
+use crate::{Error, arch, thread};
 
-/// The bounds on a bin, whatever `cache_size` says. With fewer, a thread that replaces blocks at
-/// random would take the slow path every few calls.
-const MIN_SLOTS: usize = 4;
-/// Small blocks count as this large, since each can keep a whole span from being freed.
-const MIN_COUNTED: usize = 256;
-/// The first refill of a class. Each later one doubles, so a thread that does little takes little.
-const FIRST_REFILL: usize = 4;
+/// The blocks in a bin's first refill. Each later one doubles, so a thread that does little takes
+/// little.
+const FIRST_REFILL: u32 = 4;
+/// How many of the blocks of a refill are prefetched.
+const PREFETCHED_BLOCKS: usize = 4;
 
-/// A new thread's first calls go straight to the pools. What it frees then is mostly what its parent
-/// gave it, which lies among the parent's own blocks: cached and reused, it would share their lines.
-const UNCACHED_CALLS: u32 = 48;
-/// The calls that go past the cache of a thread that is freeing a peak. Together they cost less than
-/// the purge that gave the sign.
-const CALLS_ASIDE: u32 = 4096;
+/// A new thread's first calls bypass its cache. What it frees then is mostly what its parent gave
+/// it, which lies among the parent's own blocks. Cached and reused, it would share their lines.
+const BYPASSED_AT_START: u32 = 48;
+/// After a free causes an early purge, this many calls bypass the cache. So the last blocks of a
+/// peak do not each keep a span, and light work afterwards reaches a slow path, which purges. It
+/// costs 2–3% of the time in a workload that tears down a heap of 100 MiB.
+const BYPASSED_AFTER_PURGE: u32 = 4096;
 
-/// How many blocks each bin holds, and takes at most in one refill. All 0 if nothing is cached.
-pub(super) struct Limits {
-    slots: [u32; CLASSES],
-    refill: [u32; CLASSES],
+/// Counts the requests that all caches be flushed. A thread follows on its next slow path.
+static FLUSH_EPOCH: AtomicU32 = AtomicU32::new(0);
+
+/// Asks every thread to flush its cache.
+pub(super) fn request_flushes() {
+    FLUSH_EPOCH.fetch_add(1, Relaxed);
 }
 
-impl Limits {
-    pub const CLOSED: Self = Self { slots: [0; CLASSES], refill: [0; CLASSES] };
-
-    pub fn new(config: &Config) -> Self {
-        let mut limits = Self::CLOSED;
-        for class in 1..CLASSES {
-            let slots =
-                (config.size(&CACHE_SIZE) / block_size(class).max(MIN_COUNTED)).max(MIN_SLOTS);
-            limits.slots[class] = slots as u32;
-            limits.refill[class] =
-                (config.size(&BUFFER_SIZE) / block_size(class)).clamp(1, slots / 2) as u32;
-        }
-        limits
-    }
-
-    /// The bytes of a cache with its slots.
-    pub fn cache_size(&self) -> usize {
-        size_of::<Cache>()
-            + self
-                .slots
-                .iter()
-                .map(|&slots| (slots as usize + 1) * size_of::<usize>())
-                .sum::<usize>()
-    }
+/// A cache's entry in the registry of all caches, whose lock guards it.
+#[derive(Default)]
+pub(super) struct Registration {
+    pub previous: Cell<Option<&'static Cache>>,
+    pub next: Cell<Option<&'static Cache>>,
+    pub process_id: Cell<libc::pid_t>,
+    pub thread_id: Cell<libc::pid_t>,
 }
 
-/// It lies at the start of its own grains, and the bins' slots follow it. Only its thread uses it.
+/// A thread cache. It lies at the start of its own grains, and the bins' slots follow it. While its
+/// thread lives, no other uses any field but `registration`.
 #[repr(C)]
 pub(super) struct Cache {
+    /// It comes first, so that the address of the thread's bins is that of its cache.
     bins: Bins,
-    limits: &'static Limits,
+    limits: &'static CacheLimits,
+    /// For each class, the blocks that its next refill asks for.
     next_refill: [Cell<u32>; CLASSES],
-    uncached_calls: Cell<u32>,
+    calls_to_bypass: Cell<u32>,
+    /// The value of [`FLUSH_EPOCH`] when it was last flushed.
+    flush_epoch: Cell<u32>,
     pub memory: Range,
+    /// The number of the shard that it is refilled from.
     pub shard: u8,
-    /// The period of decay in which it was last flushed.
-    pub epoch: Cell<u32>,
-    /// The thread's way into the chosen class, if there is one.
+    /// The thread's allocation point on the configured pool, if there is one.
     pub point: Option<Point>,
+    pub registration: Registration,
+}
+
+/// The calling thread's cache, if it has one.
+#[inline]
+pub(super) fn current() -> Option<&'static Cache> {
+    let bins = core::ptr::from_ref(thread::bins()).addr();
+    if bins == (&raw const NO_BINS).addr() {
+        return None;
+    }
+    // SAFETY: any other bins are the start of this thread's cache, which lasts until it exits.
+    Some(unsafe { &*pointer::<Cache>(bins) })
 }
 
 impl Cache {
+    /// The bytes of a cache with its slots.
+    pub fn size(limits: &CacheLimits) -> usize {
+        size_of::<Self>() + limits.words_before(CLASSES) * size_of::<usize>()
+    }
+
+    /// Makes a cache with empty bins in `memory`.
+    ///
     /// # Safety
-    /// The memory is [`Limits::cache_size`] bytes or more, and the cache's for as long as it is used.
-    pub unsafe fn new(
+    /// The memory is [`Cache::size`] bytes or more, and the cache's for as long as that is used.
+    pub unsafe fn create_in(
         memory: Range,
-        limits: &'static Limits,
+        limits: &'static CacheLimits,
         shard: u8,
         point: Option<Point>,
     ) -> &'static Self {
-        let next_refill = [const { Cell::new(FIRST_REFILL as u32) }; CLASSES];
-        let cache = Self {
-            bins: Bins::closed(),
-            limits,
-            next_refill,
-            uncached_calls: Cell::new(UNCACHED_CALLS),
-            memory,
-            shard,
-            epoch: Cell::new(0),
-            point,
-        };
+        let place = pointer::<Self>(memory.base);
         // SAFETY: the caller's promise.
         unsafe {
-            pointer::<Self>(memory.base).write(cache);
-            &*pointer::<Self>(memory.base)
+            place.write(Self {
+                bins: Bins::closed(),
+                limits,
+                next_refill: [const { Cell::new(FIRST_REFILL) }; CLASSES],
+                calls_to_bypass: Cell::new(BYPASSED_AT_START),
+                flush_epoch: Cell::new(FLUSH_EPOCH.load(Relaxed)),
+                memory,
+                shard,
+                point,
+                registration: Registration::default(),
+            });
+            &*place
         }
     }
 
-    /// Whether this call is to use the bins.
+    /// Counts a slow call, and says whether it is to use the bins or to bypass them.
     #[inline]
-    pub fn opens(&self) -> bool {
-        let left = self.uncached_calls.get();
-        self.uncached_calls.set(left.saturating_sub(1));
-        left == 0 && self.limits.slots[1] != 0
+    pub fn count_call(&self) -> Route {
+        let calls_to_bypass = self.calls_to_bypass.get();
+        self.calls_to_bypass.set(calls_to_bypass.saturating_sub(1));
+        let uses_bins = calls_to_bypass == 0 && self.limits.holds_blocks() && !perturb::is_on();
+        if uses_bins { Route::Bins } else { Route::Bypass }
     }
 
-    /// A bin gets its slots when it is first used, so that a thread touches few pages.
+    /// Whether a bin has its slots. It gets them at its first use, so a thread touches few pages.
+    #[inline]
+    fn is_open(&self, class: usize) -> bool {
+        let floor = self.bins.0[class].floor.get().addr();
+        floor.wrapping_sub(self.memory.base) < self.memory.size()
+    }
+
+    /// The slots of a bin, which is opened if need be.
     #[inline]
     fn slots(&self, class: usize) -> &'static mut [usize] {
-        let (bin, count) = (&self.bins.0[class], self.limits.slots[class] as usize);
-        if !self.has_slots(class) {
+        let bin = &self.bins.0[class];
+        let count = self.limits.slots[class] as usize;
+        if !self.is_open(class) {
             core::hint::cold_path();
-            let before: usize =
-                self.limits.slots[..class].iter().map(|&slots| slots as usize + 1).sum();
-            bin.floor
-                .set(pointer::<usize>(self.memory.base + size_of::<Self>()).wrapping_add(before));
-            bin.top.set(bin.floor.get().wrapping_add(count));
+            let all_slots = pointer::<usize>(self.memory.base + size_of::<Self>());
+            bin.floor.set(all_slots.wrapping_add(self.limits.words_before(class)));
+            self.set_top(class, count);
             // SAFETY: the cache's memory has each bin's slots, and a word after them.
             unsafe { bin.top.get().write(0) };
         }
@@ -125,84 +145,135 @@ impl Cache {
         unsafe { core::slice::from_raw_parts_mut(bin.floor.get(), count) }
     }
 
+    /// The index of the slot with an open bin's newest block.
     #[inline]
-    fn has_slots(&self, class: usize) -> bool {
-        self.bins.0[class].floor.get().addr().wrapping_sub(self.memory.base) < self.memory.size()
+    fn top(&self, class: usize) -> usize {
+        let bin = &self.bins.0[class];
+        (bin.top.get().addr() - bin.floor.get().addr()) / size_of::<usize>()
+    }
+
+    #[inline]
+    fn set_top(&self, class: usize, index: usize) {
+        let bin = &self.bins.0[class];
+        bin.top.set(bin.floor.get().wrapping_add(index));
     }
 
     /// Refills an empty bin, and returns one more block.
     #[inline]
-    pub fn refill(&self, shard: &Shard, class: usize) -> Result<usize, Error> {
+    pub fn refill(&self, class: usize) -> Result<usize, Error> {
         let slots = self.slots(class);
-        let wanted = self.next_refill[class].get().min(self.limits.refill[class]);
+        let wanted = self.next_refill[class].get().min(self.limits.max_refill[class]);
         self.next_refill[class].set(2 * wanted);
+
         let start = slots.len() - wanted as usize;
-
-        let mut shared = shard.lock();
-        let mut count = shared.class.take_blocks(&ARENA, class, &mut slots[start..])?;
-        if ARENA.is_reservoir_depleted() {
-            // The rest may be the reservoir's memory, which a request with no permit must not get.
-            // SAFETY: the blocks were taken just now.
-            unsafe {
-                shared.class.give_blocks(&ARENA, class, &mut slots[start + 1..start + count])
-            };
-            count = 1;
-        }
-        let bytes = (count * block_size(class)) as u64;
-        shared.counts.fills += 1;
-        shared.counts.fill_mutator += bytes;
-        shared.counts.alloc_mutator += bytes;
-        shared.report_if_due(&ARENA);
-        drop(shared);
-
+        let count = self.take_from_shard(class, &mut slots[start..])?;
+        // The blocks must end at the last slot, also when there were fewer than wanted.
         let top = slots.len() - count;
         if top != start {
             slots.copy_within(start..start + count, top);
         }
-        slots[top..].iter().take(4).for_each(|&block| arch::prefetch(block));
-        let block = slots[top];
-        self.bins.0[class].top.set(self.bins.0[class].floor.get().wrapping_add(top + 1));
-        Ok(block)
+        for &block in slots[top..].iter().take(PREFETCHED_BLOCKS) {
+            arch::prefetch(block);
+        }
+        self.set_top(class, top + 1);
+        Ok(slots[top])
     }
 
-    /// Makes room in a bin that has none, by flushing its older half.
+    /// Fills the start of `blocks`, counts that as a fill, and says with how many blocks.
     #[inline]
-    pub fn make_room(&self, class: usize) {
-        let half = self.slots(class).len() / 2;
-        self.flush(class, half);
+    fn take_from_shard(&self, class: usize, blocks: &mut [usize]) -> Result<usize, Error> {
+        let mut shard = shards::get(self.shard).lock();
+        let mut count = shard.class.take_blocks(&ARENA, class, blocks)?;
+        if ARENA.is_reservoir_depleted() {
+            // The rest may be the reservoir's memory, which a request with no permit must not get.
+            // SAFETY: the blocks were taken just now.
+            unsafe { shard.class.give_blocks(&ARENA, class, &mut blocks[1..count]) };
+            count = 1;
+        }
+        let bytes = (count * block_size(class)) as u64;
+        shard.counts.fills += 1;
+        shard.counts.fill_mutator += bytes;
+        shard.counts.alloc_mutator += bytes;
+        shard.report_if_due(&ARENA);
+        Ok(count)
+    }
+
+    /// Puts a free block in its bin. If that is full, its older half is flushed first.
+    #[inline]
+    pub fn put(&self, class: usize, block: *mut u8) {
+        if self.bins.0[class].push(block) {
+            return;
+        }
+        self.flush(class, self.limits.slots[class] as usize / 2);
+        let has_room = self.bins.0[class].push(block);
+        debug_assert!(has_room);
     }
 
     /// Flushes all but the `kept` newest blocks of a bin.
     #[inline]
     fn flush(&self, class: usize, kept: usize) {
-        let (bin, slots) = (&self.bins.0[class], self.slots(class));
-        let (top, end) =
-            ((bin.top.get().addr() - bin.floor.get().addr()) / size_of::<usize>(), slots.len());
-        if top + kept < end {
-            // SAFETY: a bin holds free blocks of its class, and these leave it now.
-            unsafe { Process::get().give_blocks(class, &mut slots[top + kept..], true) };
-            slots.copy_within(top..top + kept, end - kept);
-            bin.top.set(bin.floor.get().wrapping_add(end - kept));
+        let slots = self.slots(class);
+        let top = self.top(class);
+        if top + kept >= slots.len() {
+            return;
         }
+        // SAFETY: a bin holds free blocks of its class, and these leave it now.
+        unsafe { shards::give_blocks(class, &mut slots[top + kept..], Origin::Cache) };
+        let new_top = slots.len() - kept;
+        slots.copy_within(top..top + kept, new_top);
+        self.set_top(class, new_top);
     }
 
-    /// Sends the next calls to the slow path. The last blocks of a peak would each keep a span, and
-    /// light work on the fast path would never see that spare memory is due.
-    #[cold]
-    pub fn stand_aside(&self) {
-        self.flush_all();
-        for (bin, closed) in self.bins.0.iter().zip(Bins::closed().0) {
-            bin.top.set(closed.top.get());
-            bin.floor.set(closed.floor.get());
-        }
-        self.uncached_calls.set(CALLS_ASIDE);
-    }
-
+    /// Gives back all that the cache holds.
     pub fn flush_all(&self) {
-        (1..CLASSES).filter(|&class| self.has_slots(class)).for_each(|class| self.flush(class, 0));
-        self.next_refill.iter().for_each(|count| count.set(FIRST_REFILL as u32));
+        for class in (1..CLASSES).filter(|&class| self.is_open(class)) {
+            self.flush(class, 0);
+        }
+        for count in &self.next_refill {
+            count.set(FIRST_REFILL);
+        }
         if let Some(point) = &self.point {
             point.give_back();
         }
     }
+
+    /// Flushes the cache if [`request_flushes`] was called since it last did.
+    #[inline]
+    pub fn flush_if_requested(&self) {
+        let epoch = FLUSH_EPOCH.load(Relaxed);
+        if self.flush_epoch.get() != epoch {
+            core::hint::cold_path();
+            self.flush_epoch.set(epoch);
+            self.flush_all();
+            if perturb::is_on() {
+                self.close_bins();
+            }
+        }
+    }
+
+    /// Flushes the cache, and sends the next [`BYPASSED_AFTER_PURGE`] calls past it.
+    #[cold]
+    pub fn bypass_after_purge(&self) {
+        self.flush_all();
+        self.close_bins();
+        self.calls_to_bypass.set(BYPASSED_AFTER_PURGE);
+    }
+
+    /// Takes their slots from the bins, which are empty, so that frees take the slow path too.
+    fn close_bins(&self) {
+        let closed = Bin::closed();
+        for bin in &self.bins.0 {
+            bin.top.set(closed.top.get());
+            bin.floor.set(closed.floor.get());
+        }
+    }
+}
+
+/// How a slow call reaches the shards.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Route {
+    /// Through the thread's bins, in batches.
+    Bins,
+    /// With its one block.
+    Bypass,
 }

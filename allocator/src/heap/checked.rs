@@ -1,40 +1,51 @@
-//! The feature `checked`: each block has a header before it and guard bytes after it. A freed block
-//! is poisoned, and waits in a quarantine before its memory is used again.
+//! The feature `checked`, which stops the program at a misuse of memory. It has the functions of
+//! `fast`, and takes their place.
+//!
+//! ```text
+//! | padding for the alignment | Header | the program's block | GUARD |
+//! ```
+//!
+//! A freed block is filled with poison, and waits in a quarantine before its memory is used again.
+//! The header and the guard are checked at each free, and the poison when the wait is over.
 
 use core::alloc::Layout;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use super::fast;
-use crate::arch::MAX_SMALL;
 use crate::link::encode_link;
 use crate::os::die;
 use crate::range::pointer;
+use crate::size_class::MAX_SMALL;
 
-const GUARD: [u8; 16] = [0xab; 16];
+type Guard = [u8; 16];
+const GUARD: Guard = [0xab; _];
 const POISON: u8 = 0xdf;
+
+/// The states of a block. Their values mean nothing.
 const LIVE: usize = 0x11fe;
 const FREED: usize = 0xdead;
 
+/// A ring of the latest freed blocks, with 0 in the slots that are unused so far.
 static QUARANTINE: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; _];
-static FREES: AtomicUsize = AtomicUsize::new(0);
+/// Counts the blocks that have entered the ring.
+static QUARANTINED: AtomicUsize = AtomicUsize::new(0);
 
-/// It ends where the block starts.
+/// What is known of a block. It ends where the block starts.
 #[repr(C, align(32))]
 struct Header {
     size: usize,
-    /// From the start of the memory to the block.
+    /// The bytes from the start of the memory to the block.
     offset: usize,
-    /// A state, mixed with the block's address and the two fields above.
-    seal: AtomicUsize,
+    /// The block's state, mixed with its address and the two fields above.
+    checksum: AtomicUsize,
 }
 
 impl Header {
-    fn seal(&self, state: usize) -> usize {
-        encode_link(
-            state,
-            (self as *const Self).addr() ^ self.size.rotate_left(20) ^ self.offset.rotate_left(44),
-        )
+    /// The checksum that an intact header has in this state.
+    fn checksum_for(&self, state: usize) -> usize {
+        let address = core::ptr::from_ref(self).addr();
+        encode_link(state, address ^ self.size.rotate_left(20) ^ self.offset.rotate_left(44))
     }
 
     /// # Safety
@@ -44,87 +55,109 @@ impl Header {
         unsafe { &*block.cast::<Self>().sub(1) }
     }
 
-    /// Stops the program unless the block is live and whole, and then gives it the `next` state.
+    /// Stops the program unless the block is live and intact, and then gives it the `next` state.
+    ///
+    /// # Safety
+    /// As for [`of`](Self::of).
     unsafe fn verify<'a>(block: *mut u8, next: usize) -> &'a Self {
-        // SAFETY: a header that is sealed tells the block's true size.
-        unsafe {
-            let header = Self::of(block);
-            match header.seal.swap(header.seal(next), AcqRel) {
-                seal if seal == header.seal(FREED) => {
-                    die(format_args!("double free, or use after free, of {block:p}"))
-                }
-                seal if seal != header.seal(LIVE) => die(format_args!(
-                    "{block:p} is no live block, or the bytes before it were overwritten"
-                )),
-                _ if block.add(header.size).cast::<[u8; 16]>().read() != GUARD => {
-                    die(format_args!("overrun of the {} bytes at {block:p}", header.size))
-                }
-                _ => header,
-            }
+        // SAFETY: the caller's promise.
+        let header = unsafe { Self::of(block) };
+        let found = header.checksum.swap(header.checksum_for(next), AcqRel);
+        if found == header.checksum_for(FREED) {
+            die(format_args!("double free, or use after free, of {block:p}"));
         }
+        if found != header.checksum_for(LIVE) {
+            die(format_args!(
+                "{block:p} is no live block, or the bytes before it were overwritten"
+            ));
+        }
+        // SAFETY: an intact header tells the block's true size.
+        if unsafe { block.add(header.size).cast::<Guard>().read() } != GUARD {
+            die(format_args!("overrun of the {} bytes at {block:p}", header.size));
+        }
+        header
     }
 }
 
-/// As [`fast::alloc`].
-pub fn alloc(layout: Layout) -> *mut u8 {
-    let (size, offset) = (layout.size(), layout.align().max(size_of::<Header>()));
-    let whole = size
-        .checked_add(offset + GUARD.len())
-        .and_then(|size| Layout::from_size_align(size, offset).ok());
-    let Some(memory) = whole.map(fast::alloc).filter(|memory| !memory.is_null()) else {
-        return core::ptr::null_mut();
-    };
+/// Allocates memory with `source`, and lays a header, a block and a guard out in it.
+fn alloc_with(source: fn(Layout) -> *mut u8, layout: Layout) -> *mut u8 {
+    let size = layout.size();
+    let offset = layout.align().max(size_of::<Header>());
+    let whole_size = size.checked_add(offset + GUARD.len());
+    let whole = whole_size.and_then(|size| Layout::from_size_align(size, offset).ok());
+    let memory = whole.map_or(core::ptr::null_mut(), source);
+    if memory.is_null() {
+        return memory;
+    }
     // SAFETY: the memory has room for the header, the block and the guard.
     unsafe {
         let block = memory.add(offset);
-        block.cast::<Header>().sub(1).write(Header { size, offset, seal: AtomicUsize::new(0) });
-        Header::of(block).seal.store(Header::of(block).seal(LIVE), Relaxed);
-        block.add(size).cast::<[u8; 16]>().write(GUARD);
+        block.cast::<Header>().sub(1).write(Header { size, offset, checksum: AtomicUsize::new(0) });
+        let header = Header::of(block);
+        header.checksum.store(header.checksum_for(LIVE), Relaxed);
+        block.add(size).cast::<Guard>().write(GUARD);
         block
     }
 }
 
-/// No block can come straight from the cache.
-pub fn malloc(_size: usize, otherwise: impl FnOnce() -> *mut u8) -> *mut u8 {
-    otherwise()
+/// Allocates a block. A size of 0 gets one too.
+pub fn alloc(layout: Layout) -> *mut u8 {
+    alloc_with(fast::alloc, layout)
+}
+
+/// No block can come straight from the bins, since each needs a header.
+pub fn malloc_from_cache(_size: usize) -> Option<*mut u8> {
+    None
 }
 
 /// Allocates a block of zeros.
 pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
-    let block = alloc(layout);
-    if !block.is_null() {
-        // SAFETY: the block has this size.
-        unsafe { block.write_bytes(0, layout.size()) };
-    }
-    block
+    alloc_with(fast::alloc_zeroed, layout)
 }
 
+/// Frees a block of any size.
+///
 /// # Safety
 /// The block came from this module.
 pub unsafe fn free(block: *mut u8) {
     // SAFETY: the block is verified to be live, and one in the quarantine is nobody else's.
     unsafe {
         let header = Header::verify(block, FREED);
-        if header.size > MAX_SMALL {
+        // Large blocks would make the quarantine hold too much memory.
+        if header.size.max(header.offset) > MAX_SMALL {
             return fast::free(block.sub(header.offset));
         }
         block.write_bytes(POISON, header.size);
-        let slot = &QUARANTINE[FREES.fetch_add(1, Relaxed) % QUARANTINE.len()];
-        if let oldest @ 1.. = slot.swap(block.expose_provenance(), AcqRel) {
-            let (block, header) = (pointer::<u8>(oldest), Header::of(pointer(oldest)));
-            let is_poisoned = || {
-                core::slice::from_raw_parts(block, header.size)
-                    .iter()
-                    .fold(true, |all, &byte| all & (byte == POISON))
-            };
-            if header.seal.load(Relaxed) != header.seal(FREED) || !is_poisoned() {
-                die(format_args!("write after free to the block at {block:p}"));
-            }
-            fast::free(block.sub(header.offset));
+        let slot = &QUARANTINE[QUARANTINED.fetch_add(1, Relaxed) % QUARANTINE.len()];
+        let oldest = slot.swap(block.expose_provenance(), AcqRel);
+        if oldest != 0 {
+            release_from_quarantine(pointer(oldest));
         }
     }
 }
 
+/// Stops the program if a block was written to since it was freed, and otherwise frees its memory.
+///
+/// # Safety
+/// The caller has just taken the block out of the quarantine.
+unsafe fn release_from_quarantine(block: *mut u8) {
+    // SAFETY: the caller's promise. The size is read only from an intact header.
+    unsafe {
+        let header = Header::of(block);
+        // Unlike `all`, a fold does not stop early, and so the compiler can use vectors.
+        let is_poisoned =
+            |bytes: &[u8]| bytes.iter().fold(true, |all, &byte| all & (byte == POISON));
+        let is_intact = header.checksum.load(Relaxed) == header.checksum_for(FREED)
+            && is_poisoned(core::slice::from_raw_parts(block, header.size));
+        if !is_intact {
+            die(format_args!("write after free to the block at {block:p}"));
+        }
+        fast::free(block.sub(header.offset));
+    }
+}
+
+/// The bytes that the program asked for.
+///
 /// # Safety
 /// The block came from this module.
 pub unsafe fn usable_size(block: *mut u8) -> usize {
@@ -132,43 +165,48 @@ pub unsafe fn usable_size(block: *mut u8) -> usize {
     unsafe { Header::verify(block, LIVE) }.size
 }
 
+/// # Safety
+/// The block came from this module.
 unsafe fn verify_size(block: *mut u8, layout: Layout) {
-    // SAFETY: callers pass a block of this module.
+    // SAFETY: the caller's promise.
     let size = unsafe { usable_size(block) };
-    if size != layout.size() {
-        die(format_args!(
-            "wrong size: {block:p} has {size} bytes, and was said to have {}",
-            layout.size()
-        ));
+    let claimed = layout.size();
+    if size != claimed {
+        die(format_args!("wrong size: {block:p} has {size} bytes, and was said to have {claimed}"));
     }
 }
 
+/// # Safety
+/// The block came from this module.
 pub(super) unsafe fn free_sized(block: *mut u8, layout: Layout) {
-    // SAFETY: callers pass a block of this module.
+    // SAFETY: the caller's promise.
     unsafe {
         verify_size(block, layout);
         free(block);
     }
 }
 
-/// A block always moves, so that a use of its old address is caught.
+/// Resizes a block. It always moves, so that a use of its old address is caught.
 ///
 /// # Safety
 /// The block came from this module, and the result takes its place unless it is null.
 pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
-    // SAFETY: the caller's promise. Two live blocks are apart.
+    // SAFETY: the caller's promise. Two live blocks do not overlap.
     unsafe {
-        let (size, moved) = (usable_size(block), alloc(new));
-        if !moved.is_null() {
-            moved.copy_from_nonoverlapping(block, size.min(new.size()));
+        let old_size = usable_size(block);
+        let copy = alloc(new);
+        if !copy.is_null() {
+            copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
             free(block);
         }
-        moved
+        copy
     }
 }
 
+/// # Safety
+/// As for [`realloc`].
 pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> *mut u8 {
-    // SAFETY: callers pass a block of this module.
+    // SAFETY: the caller's promise.
     unsafe {
         verify_size(block, old);
         realloc(block, new)

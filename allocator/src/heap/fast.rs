@@ -1,4 +1,5 @@
-//! The fast paths: no lock, no atomic operation, and no write to the block.
+//! The fast paths, which are inlined into the program: a pop or a push on one of the thread's bins.
+//! They take no lock, make no atomic operation, and do not touch the block.
 //!
 //! A refusal is a null pointer, and `errno` is never changed.
 
@@ -7,65 +8,54 @@
 use core::alloc::Layout;
 
 use super::slow;
-use crate::arch::{self, BINS_WORD, Bin, Bins};
 use crate::arena::map;
-use crate::classes::msc::sizes::{block_size, class_of};
-use crate::range::pointer;
+use crate::bins::Bin;
+use crate::size_class::{KINDS, MAX_SMALL, block_size, class_by_last_byte, class_of};
+use crate::{arch, thread};
 
-/// What C's `malloc` promises.
+/// The alignment that C's `malloc` promises.
 const MALLOC_ALIGN: usize = 16;
 
+/// The calling thread's bin for a size class, or for another kind of the address map.
 #[inline(always)]
-fn bin(class: usize) -> &'static Bin {
-    debug_assert!(class < 64);
-    // SAFETY: the word always points to bins that only this thread changes, and that outlive any
-    // one call. Classes and tags are below 64.
-    unsafe { (*pointer::<Bins>(arch::thread_word::<BINS_WORD>())).0.get_unchecked(class) }
+fn bin(kind: usize) -> &'static Bin {
+    debug_assert!(kind < KINDS);
+    // SAFETY: there is a bin for every kind.
+    unsafe { thread::bins().0.get_unchecked(kind) }
+}
+
+/// # Safety
+/// The block is live.
+#[inline(always)]
+unsafe fn kind_of(block: *mut u8) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe { map::tag(block.addr()) }.kind.into()
 }
 
 #[inline(always)]
-pub(super) fn pop(class: usize) -> Option<*mut u8> {
-    let bin = bin(class);
-    let top = bin.top.get();
-    // SAFETY: the top is an entry, or the zero above the last.
-    let block = unsafe { top.read() };
-    (block != 0).then(|| {
-        bin.top.set(top.wrapping_add(1));
-        pointer(block)
-    })
-}
-
-#[inline(always)]
-pub(super) fn push(class: usize, block: *mut u8) -> bool {
-    let bin = bin(class);
-    let top = bin.top.get();
-    top != bin.floor.get() && {
-        // SAFETY: a top above the floor has a slot below it.
-        unsafe { top.sub(1).write(block.expose_provenance()) };
-        bin.top.set(top.wrapping_sub(1));
-        true
-    }
+fn pop_for(layout: Layout) -> Option<*mut u8> {
+    bin(class_of(layout)?).pop()
 }
 
 /// Allocates a block. A size of 0 gets one too.
 #[inline(always)]
 pub fn alloc(layout: Layout) -> *mut u8 {
-    class_of(layout).and_then(pop).unwrap_or_else(|| slow::alloc(layout.size(), layout.align()))
+    pop_for(layout).unwrap_or_else(|| slow::alloc(layout.size(), layout.align()))
 }
 
-/// Gives a block that is aligned to 16 if the cache has one, and else what `otherwise` does.
+/// Gives a block with `malloc`'s alignment, if the thread's bins have one.
 #[inline(always)]
-pub fn malloc(size: usize, otherwise: impl FnOnce() -> *mut u8) -> *mut u8 {
+pub fn malloc_from_cache(size: usize) -> Option<*mut u8> {
+    // A size of 0 wraps, and so counts as too large.
     let last_byte = size.wrapping_sub(1) | (MALLOC_ALIGN - 1);
-    let class = (last_byte < arch::MAX_SMALL).then(|| arch::size_class(last_byte));
-    class.and_then(pop).unwrap_or_else(otherwise)
+    if last_byte < MAX_SMALL { bin(class_by_last_byte(last_byte)).pop() } else { None }
 }
 
 /// Allocates a block of zeros.
 #[inline]
 pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
-    let Some(block) = class_of(layout).and_then(pop) else { return slow::alloc_zeroed(layout) };
-    // SAFETY: every class is a multiple of 8.
+    let Some(block) = pop_for(layout) else { return slow::alloc_zeroed(layout) };
+    // SAFETY: the size of every class is a multiple of 8.
     unsafe { arch::zero(block, layout.size().next_multiple_of(8)) };
     block
 }
@@ -76,9 +66,12 @@ pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
 /// The block is live with this layout, and is not used again.
 #[inline(always)]
 pub(super) unsafe fn free_sized(block: *mut u8, layout: Layout) {
-    if !class_of(layout).is_some_and(|class| push(class, block)) {
-        // SAFETY: the caller's promise.
-        unsafe { slow::free(block) }
+    // SAFETY: the caller's promise.
+    unsafe {
+        match class_of(layout) {
+            Some(class) => free_as(class, block),
+            None => slow::free(block),
+        }
     }
 }
 
@@ -88,11 +81,19 @@ pub(super) unsafe fn free_sized(block: *mut u8, layout: Layout) {
 /// The block is live, and is not used again.
 #[inline(always)]
 pub unsafe fn free(block: *mut u8) {
-    // SAFETY: the caller's promise. The bin of a tag that is no class has no room.
-    unsafe {
-        if !push(map::tag(block.addr()).kind.into(), block) {
-            slow::free(block);
-        }
+    // SAFETY: the caller's promise.
+    unsafe { free_as(kind_of(block), block) }
+}
+
+/// # Safety
+/// The block is live, can serve as one of this kind, and is not used again.
+#[inline(always)]
+unsafe fn free_as(kind: usize, block: *mut u8) {
+    // The bin of a kind that is no size class never has room.
+    let is_cached = bin(kind).push(block);
+    if !is_cached {
+        // SAFETY: the caller's promise.
+        unsafe { slow::free(block) }
     }
 }
 
@@ -104,24 +105,21 @@ pub unsafe fn free(block: *mut u8) {
 pub unsafe fn usable_size(block: *mut u8) -> usize {
     // SAFETY: the caller's promise.
     unsafe {
-        match block_size(map::tag(block.addr()).kind.into()) {
+        match block_size(kind_of(block)) {
             0 => slow::usable_size(block),
             size => size,
         }
     }
 }
 
-/// A block stays in place only within its class, since a sized free will work the class out again.
+/// Resizes a block whose layout is known.
 ///
 /// # Safety
 /// The block is live with the layout `old`, and the result takes its place unless it is null.
-#[inline(never)]
+#[inline]
 pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise.
-    unsafe {
-        let kind = usize::from(map::tag(block.addr()).kind);
-        move_to(block, kind, old.size(), new)
-    }
+    unsafe { resize_or_copy(block, old.size(), new) }
 }
 
 /// Resizes a block of any size.
@@ -131,13 +129,19 @@ pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> 
 #[inline]
 pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise.
-    unsafe { move_to(block, map::tag(block.addr()).kind.into(), usable_size(block), new) }
+    unsafe { resize_or_copy(block, usable_size(block), new) }
 }
 
+/// A small block stays in place only within its class, since a sized free will work the class out
+/// from the new size.
+///
+/// # Safety
+/// The block is live with at least `old_size` bytes, and the result takes its place unless it is null.
 #[inline(always)]
-unsafe fn move_to(block: *mut u8, kind: usize, size: usize, new: Layout) -> *mut u8 {
-    // SAFETY: the block is live, of this kind, and has `size` bytes. Two live blocks are apart.
+unsafe fn resize_or_copy(block: *mut u8, old_size: usize, new: Layout) -> *mut u8 {
+    // SAFETY: the caller's promise. Two live blocks do not overlap.
     unsafe {
+        let kind = kind_of(block);
         match class_of(new) {
             Some(class) if class == kind => return block,
             Some(_) => {}
@@ -147,13 +151,11 @@ unsafe fn move_to(block: *mut u8, kind: usize, size: usize, new: Layout) -> *mut
                 }
             }
         }
-        let moved = alloc(new);
-        if !moved.is_null() {
-            moved.copy_from_nonoverlapping(block, size.min(new.size()));
-            if !push(kind, block) {
-                slow::free(block);
-            }
+        let copy = alloc(new);
+        if !copy.is_null() {
+            copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
+            free_as(kind, block);
         }
-        moved
+        copy
     }
 }

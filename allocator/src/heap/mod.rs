@@ -1,36 +1,58 @@
-//! [`Weir`]: a cache for each thread, in front of `msc` pools on one arena.
+//! The process's heap, [`Weir`]: a cache for each thread, in front of a few `msc` pools on one arena.
+//!
+//! Each file uses only those above it.
 //!
 //! | File | Job |
 //! |---|---|
-//! | `fast` | Pop and push on the thread's bins, inlined into the program |
-//! | `checked` | With that feature: guards and poison, in front of `fast` |
-//! | `slow` | Everything else that a call can need |
+//! | `perturb` | Filling blocks with a pattern, for glibc's `M_PERTURB` |
+//! | `standalone` | Serving a thread while a `fork` keeps it out of the heap |
+//! | `shards` | The arena, and the `msc` pools that threads spread over |
+//! | `configured_pool` | Another class than `msc` for the whole program |
+//! | `cache_limits`, `process` | The settings, which are read at the first call |
+//! | `usage` | The figures for `mallinfo` |
 //! | `cache` | A thread's bins: refill and flush |
-//! | `process` | What all threads share; start-up and `fork` |
-//! | `threads` | Giving a thread its cache, and taking it back |
-//! | `chosen` | Another class than `msc` for the whole program |
-//! | `pressure` | What happens before a request is refused |
+//! | `registry` | The list of all caches |
+//! | `low_memory` | The program's low-memory handler |
+//! | `fork` | The fork handlers |
+//! | `threads` | A thread's first call and its exit |
+//! | `reclaim` | Taking cached memory back |
+//! | `unload` | `dlclose` of a library that has the allocator in it |
+//! | `slow` | All that a call can need beyond its bin |
+//! | `fast` | Pop and push on the bins, inlined into the program |
+//! | `checked` | With that feature: guards and poison, in front of `fast` |
 
 mod cache;
+mod cache_limits;
 #[cfg(feature = "checked")]
 pub(crate) mod checked;
-mod chosen;
+mod configured_pool;
 pub(crate) mod fast;
-mod pressure;
+mod fork;
+mod low_memory;
+mod perturb;
 mod process;
+mod reclaim;
+mod registry;
+mod shards;
 mod slow;
+mod standalone;
 mod threads;
+mod unload;
+pub(crate) mod usage;
 
 use core::alloc::{GlobalAlloc, Layout};
 
+// `entry` is the module whose functions the program's calls reach first.
 #[cfg(feature = "checked")]
-pub(crate) use checked as front;
+pub(crate) use checked as entry;
 #[cfg(not(feature = "checked"))]
-pub(crate) use fast as front;
+pub(crate) use fast as entry;
 
 use crate::params::Config;
+use crate::sync::gate;
 use crate::{Arena, Checked, PoolStats};
-use process::{ARENA, Process};
+use process::Process;
+use shards::ARENA;
 
 /// The allocator for a whole program.
 ///
@@ -39,13 +61,22 @@ use process::{ARENA, Process};
 /// static GLOBAL: weir_alloc::Weir = weir_alloc::Weir;
 ///
 /// fn main() {
+///     GLOBAL.set_low_memory_handler(Some(|size| eprintln!("no memory for {size} bytes")));
+///     println!("on {}, with `{}`", weir_alloc::Weir::ARCH, GLOBAL.config());
+///
 ///     let numbers = vec![1u8; 1 << 20];
+///     assert!(GLOBAL.stats().total_size >= numbers.len());
 ///     assert!(GLOBAL.arena().stats().in_use >= numbers.len());
+///
+///     drop(numbers);
+///     assert!(GLOBAL.trim());
+///     GLOBAL.check().unwrap();
 /// }
 /// ```
 ///
-/// It reads its parameters at its first call: those in `WEIR_CONF_DEFAULT` when this crate was
-/// compiled, and then those in `WEIR_CONF`.
+/// The examples of its methods are all here. It reads its parameters at its first call: those in
+/// `WEIR_CONF_DEFAULT` when this crate was compiled, and then those in `WEIR_CONF`. An allocation
+/// fails, with a null pointer, at the commit limit or when the system gives no memory.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weir;
 
@@ -54,29 +85,26 @@ pub struct Weir;
 unsafe impl GlobalAlloc for Weir {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        front::alloc(layout)
+        entry::alloc(layout)
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the two contracts are the same.
-        unsafe { front::free_sized(block, layout) }
+        unsafe { entry::free_sized(block, layout) }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        front::alloc_zeroed(layout)
+        entry::alloc_zeroed(layout)
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller vouches for the block and for the new layout.
         unsafe {
-            front::realloc_sized(
-                block,
-                layout,
-                Layout::from_size_align_unchecked(size, layout.align()),
-            )
+            let new = Layout::from_size_align_unchecked(size, layout.align());
+            entry::realloc_sized(block, layout, new)
         }
     }
 }
@@ -89,6 +117,8 @@ impl Weir {
     /// only the allocator's are safe to use in the child of a `fork`.
     pub fn arena(&self) -> &'static Arena {
         Process::get();
+        // So the program's pools can get at what the thread caches hold, before they refuse.
+        ARENA.set_reclaim_hook(reclaim::try_reclaim_all);
         &ARENA
     }
 
@@ -105,19 +135,41 @@ impl Weir {
     /// Gives the system all that it can: all but live blocks, the spans that they lie in, and other
     /// threads' caches. Says whether there was anything.
     pub fn trim(&self) -> bool {
-        pressure::reclaim();
-        ARENA.trim()
+        let Some(_pass) = gate::try_enter() else { return false };
+        let committed = ARENA.stats().committed;
+        reclaim::reclaim_all();
+        let had_spare = ARENA.trim();
+        had_spare || ARENA.stats().committed < committed
     }
 
     /// Sets the function that is called with a request's size before the request is refused. It
     /// runs with a permit and with no lock held, on one thread at a time, and may allocate and free.
     /// The request is then tried once more. If it panics, the program is aborted.
     pub fn set_low_memory_handler(&self, handler: Option<fn(usize)>) {
-        pressure::set_handler(handler);
+        low_memory::set_handler(handler);
     }
 
     /// Checks its pools and its arena.
+    ///
+    /// # Errors
+    ///
+    /// The first inconsistency that it finds, which means that memory was corrupted.
     pub fn check(&self) -> Checked {
         Process::get().check()
     }
+}
+
+/// Fills freed blocks with `byte`, and new ones with its complement; 0 turns that off. Each other
+/// thread follows from its next slow path.
+pub fn set_perturb_byte(byte: u8) {
+    perturb::set(byte);
+    cache::request_flushes();
+    if let Some(_pass) = gate::try_enter() {
+        reclaim::do_due_work(cache::current());
+    }
+}
+
+/// Says whether free memory stays with the heap until it is trimmed.
+pub fn set_keeps_everything(keeps_everything: bool) {
+    ARENA.set_keeps_everything(keeps_everything);
 }

@@ -1,177 +1,120 @@
-//! What all threads share, and how it starts and survives `fork`.
+//! The settings that all threads share. They are read once, at the allocator's first call.
 
 use std::sync::OnceLock;
 
-use super::cache::Limits;
-use super::chosen::Chosen;
-use super::threads::{MAX_SHARDS, REGISTRY};
-use super::{pressure, threads};
-use crate::arch::CacheLine;
-use crate::arena::map;
-use crate::classes::Msc;
-use crate::classes::msc::sizes::block_size;
+use super::cache_limits::CacheLimits;
+use super::configured_pool::ConfiguredPool;
+use super::shards::{self, ARENA};
+use crate::classes::CLASS;
 use crate::params::{BUFFERED, Config};
-use crate::{Arena, Checked, Counts, Pool, PoolStats, os};
+use crate::sync::gate;
+use crate::{Checked, Counts, Pool, PoolStats, os};
 
-pub(super) static ARENA: Arena = Arena::with_hook(pressure::reclaim);
-
-/// Threads spread over several pools, so that a pool's lock is seldom wanted by two. Any thread
-/// can free into any of them, so memory comes home even if the thread that took it is idle or gone.
-pub(super) type Shard = Pool<'static, Msc>;
-
-struct Slot(OnceLock<Shard>, CacheLine);
-
-static SHARDS: [Slot; MAX_SHARDS] = [const { Slot(OnceLock::new(), CacheLine) }; _];
 static PROCESS: OnceLock<Process> = OnceLock::new();
 
+/// The heap's settings, which never change.
 pub(super) struct Process {
     pub config: Config,
+    /// Whether threads get caches.
     pub is_buffered: bool,
-    pub limits: Limits,
-    pub chosen: Option<Chosen>,
+    pub cache_limits: CacheLimits,
+    pub configured_pool: Option<ConfiguredPool>,
     /// Counted at the start, since a later thread may have been pinned to one.
     pub processors: usize,
 }
 
+/// Reads `WEIR_CONF_DEFAULT` as it was when this crate was compiled, and then `WEIR_CONF`.
+#[inline(never)]
+fn read_config() -> Config {
+    let mut config = Config::new();
+    let mut read = |source: &str, list: &str| {
+        let warn = |error| os::warn(format_args!("{source}: {error}; the entry is ignored"));
+        config.set_all(list, warn);
+    };
+    read("WEIR_CONF_DEFAULT", option_env!("WEIR_CONF_DEFAULT").unwrap_or_default());
+    os::with_variable(c"WEIR_CONF", |list| match list.to_str() {
+        Ok(list) => read("WEIR_CONF", list),
+        Err(_) => os::warn(format_args!("WEIR_CONF is not UTF-8; it is ignored")),
+    });
+    config
+}
+
+/// If the class in `config` cannot serve a program, this says so and changes it to `msc`.
+#[inline(never)]
+fn create_configured_pool(config: &mut Config) -> Option<ConfiguredPool> {
+    ConfiguredPool::create(config).unwrap_or_else(|error| {
+        let class = config.class().name;
+        os::warn(format_args!("WEIR_CONF: pool.class:{class}: {error}; msc is used"));
+        *config = config.with(&CLASS, CLASS.default).unwrap_or(*config);
+        None
+    })
+}
+
 impl Process {
+    /// The settings. The first call starts the heap.
     #[inline]
     pub fn get() -> &'static Self {
         PROCESS.get().unwrap_or_else(Self::start)
     }
 
+    /// The settings, if the heap has started.
+    #[inline]
+    pub fn if_started() -> Option<&'static Self> {
+        PROCESS.get()
+    }
+
     #[cold]
+    #[inline(never)]
     fn start() -> &'static Self {
-        let mut is_first = false;
-        let process = PROCESS.get_or_init(|| {
-            is_first = true;
-            Self::new()
-        });
-        if is_first {
-            // This may allocate, so it comes last.
-            // SAFETY: the handlers are functions that stay loaded with the allocator.
-            unsafe {
-                libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(after_fork_in_child))
-            };
-        }
-        process
+        // A child must not find the start half done.
+        let _pass = gate::enter();
+        PROCESS.get_or_init(Self::new)
     }
 
     fn new() -> Self {
-        let mut config = Config::new();
-        let mut read = |source: &str, list: &str| {
-            config.set_all(list, |error| {
-                os::warn(format_args!("{source}: {error}; the entry is ignored"))
-            });
-        };
-        read("WEIR_CONF_DEFAULT", option_env!("WEIR_CONF_DEFAULT").unwrap_or_default());
-        os::with_variable(c"WEIR_CONF", |list| match list.to_str() {
-            Ok(list) => read("WEIR_CONF", list),
-            Err(_) => os::warn(format_args!("WEIR_CONF is not UTF-8; it is ignored")),
-        });
+        let mut config = read_config();
         ARENA.configure(&config);
-        let chosen = Chosen::new(&mut config);
+        let configured_pool = create_configured_pool(&mut config);
+        shards::open(0, &config);
         let is_buffered = config.flag(&BUFFERED);
-        let limits =
-            if is_buffered && chosen.is_none() { Limits::new(&config) } else { Limits::CLOSED };
-        let process = Self { config, is_buffered, limits, chosen, processors: os::processors() };
-        threads::create_exit_key();
-        process.open_shard(0);
-        process
-    }
-
-    /// Called at start-up or under the registry's lock, so never during a `fork`.
-    pub fn open_shard(&self, index: u8) {
-        SHARDS[usize::from(index)]
-            .0
-            .get_or_init(|| Pool::with_class(&ARENA, Msc::numbered(&self.config, index)));
-    }
-
-    #[inline]
-    pub fn shard(&self, index: u8) -> &'static Shard {
-        let shard = SHARDS.get(usize::from(index)).and_then(|slot| slot.0.get());
-        shard.unwrap_or_else(|| os::die(format_args!("the heap is corrupt")))
-    }
-
-    /// They are opened in order.
-    pub fn shards(&self) -> impl Iterator<Item = &'static Shard> {
-        SHARDS.iter().map_while(|slot| slot.0.get())
-    }
-
-    /// The class that a block with no tag must belong to.
-    pub fn chosen_for(&self, block: usize) -> &Chosen {
-        self.chosen
-            .as_ref()
-            .unwrap_or_else(|| os::die(format_args!("{block:#x} is not a live block")))
-    }
-
-    /// Sends blocks home, with one lock for each pool that they came from.
-    ///
-    /// # Safety
-    /// The blocks have this class, and are not used again.
-    #[inline]
-    pub unsafe fn give_blocks(&self, class: usize, mut blocks: &mut [usize], from_cache: bool) {
-        while let Some(&first) = blocks.first() {
-            // SAFETY: the caller's promise.
-            unsafe {
-                let mut shared = self.shard(map::span(first).owner.get()).lock();
-                let left = shared.class.give_blocks(&ARENA, class, blocks);
-                if from_cache {
-                    shared.counts.empty_mutator +=
-                        ((blocks.len() - left) * block_size(class)) as u64;
-                }
-                blocks = &mut blocks[..left];
-            }
+        // With a configured pool, a thread's allocation point takes the place of its bins.
+        let uses_bins = is_buffered && configured_pool.is_none();
+        Self {
+            config,
+            is_buffered,
+            cache_limits: if uses_bins { CacheLimits::new(&config) } else { CacheLimits::NONE },
+            configured_pool,
+            processors: os::processors(),
         }
     }
 
+    /// The pool that a block with no tag must belong to.
+    pub fn pool_of_untagged(&self, block: usize) -> ConfiguredPool {
+        let pool = self.configured_pool;
+        pool.unwrap_or_else(|| os::die(format_args!("{block:#x} is not a live block")))
+    }
+
+    /// The sums over all the heap's pools.
     pub fn stats(&self) -> PoolStats {
-        let pools = self.shards().map(Pool::stats).chain(self.chosen.as_ref().map(Chosen::stats));
-        pools.fold(PoolStats::default(), |mut sum, pool| {
+        let _pass = gate::enter();
+        let configured = self.configured_pool.map(ConfiguredPool::stats);
+        let mut sum = PoolStats::default();
+        for pool in shards::all().map(Pool::stats).chain(configured) {
             sum.total_size += pool.total_size;
             sum.free_size += pool.free_size;
             sum.failed_over += pool.failed_over;
             sum.counts.add_change(&Counts::ZERO, &pool.counts);
-            sum
-        })
+        }
+        sum
     }
 
+    /// Checks all the heap's pools, and its arena.
     pub fn check(&self) -> Checked {
-        self.shards().try_for_each(Pool::check)?;
-        self.chosen.iter().try_for_each(Chosen::check)?;
+        let _pass = gate::enter();
+        shards::all().try_for_each(Pool::check)?;
+        if let Some(pool) = self.configured_pool {
+            pool.check()?;
+        }
         ARENA.check()
     }
-}
-
-/// Takes every lock, in the order in which any thread takes them.
-unsafe extern "C" fn before_fork() {
-    let process = Process::get();
-    REGISTRY.lock_for_fork();
-    process.chosen.iter().for_each(Chosen::lock_for_fork);
-    process.shards().for_each(Pool::lock_for_fork);
-    ARENA.lock_for_fork();
-}
-
-/// # Safety
-/// `before_fork` ran on this thread.
-unsafe fn unlock_all() {
-    let process = Process::get();
-    // SAFETY: `before_fork` took each of these locks. No shard is opened in between.
-    unsafe {
-        process.chosen.iter().for_each(|chosen| chosen.unlock_after_fork());
-        process.shards().for_each(|shard| shard.unlock_after_fork());
-        ARENA.unlock_after_fork();
-        REGISTRY.unlock_after_fork();
-    }
-}
-
-unsafe extern "C" fn after_fork() {
-    // SAFETY: `before_fork` ran on this thread.
-    unsafe { unlock_all() }
-}
-
-/// The other threads are gone, and what their caches held is lost to the child.
-unsafe extern "C" fn after_fork_in_child() {
-    // SAFETY: `before_fork` ran in the parent.
-    unsafe { unlock_all() };
-    pressure::forget_other_threads();
 }

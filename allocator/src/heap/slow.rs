@@ -1,22 +1,37 @@
-//! What a call needs when the thread's bins cannot serve it.
+//! The slow paths: what a call needs when the thread's bins cannot serve it.
 //!
-//! The entry points are `extern "C"`, which tells the compiler that they never unwind.
+//! Each passes the fork gate before it takes a lock, and falls back on `standalone` if it is turned
+//! away. The two commonest are `extern "C"`, which tells the compiler that they never unwind, so
+//! that the fast paths need no code for that.
 
 use core::alloc::Layout;
 
-use super::process::{ARENA, Process};
-use super::{fast, pressure, threads};
-use crate::arena::{Grant, map};
-use crate::classes::msc::sizes::{LARGE, block_size, class_of};
+use super::cache::{Cache, Route};
+use super::process::Process;
+use super::shards::{self, ARENA};
+use super::standalone::{self, STANDALONE};
+use super::{perturb, reclaim, threads};
+use crate::arena::map::{self, NO_SPAN};
+use crate::arena::{Grant, grain};
+use crate::classes::msc::LARGE;
 use crate::range::pointer;
-use crate::{Error, Range};
+use crate::size_class::{block_size, class_of};
+use crate::sync::gate;
+use crate::{Error, Range, thread};
 
+/// Allocates a block, or returns null.
 #[cold]
 #[inline(never)]
 pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
-    grant(size, align).map_or(core::ptr::null_mut(), |grant| grant.range.start())
+    let Some(grant) = grant(size, align) else { return core::ptr::null_mut() };
+    if perturb::is_on() {
+        // SAFETY: the block is new, and has this size.
+        unsafe { perturb::fill_new(grant.range.start(), size) };
+    }
+    grant.range.start()
 }
 
+/// Allocates a block of zeros, or returns null.
 #[inline(never)]
 pub(super) fn alloc_zeroed(layout: Layout) -> *mut u8 {
     let Some(grant) = grant(layout.size(), layout.align()) else { return core::ptr::null_mut() };
@@ -28,35 +43,41 @@ pub(super) fn alloc_zeroed(layout: Layout) -> *mut u8 {
 #[inline(always)]
 fn grant(size: usize, align: usize) -> Option<Grant> {
     let layout = Layout::from_size_align(size.max(1), align).ok()?;
-    try_grant(layout).ok().or_else(|| pressure::before_refusal(size, || try_grant(layout).ok()))
+    let request = || try_grant(layout).ok();
+    request().or_else(|| reclaim::retry_before_refusal(size, request))
 }
 
+/// One try at a request.
 fn try_grant(layout: Layout) -> Result<Grant, Error> {
-    let (process, cache) = (Process::get(), threads::cache_for_alloc());
-    let dirty =
-        |block: usize| Grant { range: Range::at(block, layout.size()), dirty: layout.size() };
+    let block_at = |address: usize| Grant::all_dirty(Range::at(address, layout.size()));
+    let cache = threads::cache_for_alloc();
     let class = class_of(layout);
-    // A size of 0 comes here with its bin stocked, and so does a try after a handler.
-    if let Some(block) = class.and_then(fast::pop) {
-        return Ok(dirty(block.addr()));
+    // The bin may have blocks: a size of 0 skips the fast path, and so does a second try.
+    if let Some(block) = class.and_then(|class| thread::bins().0[class].pop()) {
+        return Ok(block_at(block.addr()));
     }
-    pressure::tick();
+
+    let Some(_pass) = gate::try_enter() else { return standalone::alloc(layout) };
+    let process = Process::get();
+    reclaim::do_due_work(cache);
     ARENA.admit()?;
-    if let Some(chosen) = process.chosen.as_ref().filter(|chosen| chosen.serves(layout)) {
+    if let Some(pool) = process.configured_pool {
         let point = cache.and_then(|cache| cache.point.as_ref());
-        if let Some(block) = chosen.alloc(point, layout) {
-            return block.map(dirty);
+        if pool.serves(point, layout) {
+            return pool.alloc(point, layout).map(block_at);
         }
     }
-    let shard = process.shard(cache.map_or(0, |cache| cache.shard));
-    match (class, cache) {
-        (Some(class), Some(cache)) if cache.opens() => cache.refill(shard, class).map(dirty),
-        (Some(class), _) => {
-            let mut block = [0];
-            shard.lock().class.take_blocks(&ARENA, class, &mut block).map(|_| dirty(block[0]))
-        }
-        (None, _) => shard.lock().class.alloc_large(&ARENA, layout),
+
+    let shard = shards::get(cache.map_or(0, |cache| cache.shard));
+    let Some(class) = class else { return shard.lock().class.alloc_large(&ARENA, layout) };
+    if let Some(cache) = cache
+        && cache.count_call() == Route::Bins
+    {
+        return cache.refill(class).map(block_at);
     }
+    let mut blocks = [0];
+    shard.lock().class.take_blocks(&ARENA, class, &mut blocks)?;
+    Ok(block_at(blocks[0]))
 }
 
 /// # Safety
@@ -64,38 +85,46 @@ fn try_grant(layout: Layout) -> Result<Grant, Error> {
 #[cold]
 #[inline(never)]
 pub(super) unsafe extern "C" fn free(block: *mut u8) {
-    let (process, address) = (Process::get(), block.expose_provenance());
+    let address = block.expose_provenance();
     // SAFETY: the caller's promise; and the block's tag says what it is.
     unsafe {
-        match map::tag(address).kind {
-            0 => {
-                let point = threads::cache_for_free().and_then(|cache| cache.point.as_ref());
-                process.chosen_for(address).free(point, address);
-            }
-            LARGE => {
-                let span = map::descriptor(address);
-                process.shard(span.owner.get()).lock().class.free_large(&ARENA, span);
-            }
-            class => {
-                let (cache, purges) = (threads::cache_for_free(), ARENA.early_purges());
-                match cache.filter(|cache| cache.opens()) {
-                    Some(cache) => {
-                        if !fast::push(class.into(), block) {
-                            cache.make_room(class.into());
-                            fast::push(class.into(), block);
-                        }
-                    }
-                    None => process.give_blocks(class.into(), &mut [address], false),
-                }
-                if let Some(cache) = cache.filter(|_| ARENA.early_purges() != purges) {
-                    cache.stand_aside();
-                }
-            }
+        let kind = map::tag(address).kind;
+        if kind == STANDALONE {
+            return standalone::free(address);
         }
+        if perturb::is_on() {
+            perturb::fill_freed(block, block_size(kind.into()));
+        }
+        let cache = if kind == LARGE { super::cache::current() } else { threads::cache_for_free() };
+        let Some(_pass) = gate::try_enter() else { return standalone::defer_free(address) };
+        match (kind, cache) {
+            (LARGE, _) | (_, None) => reclaim::free_without_cache(address),
+            (NO_SPAN, Some(cache)) => {
+                Process::get().pool_of_untagged(address).free(cache.point.as_ref(), address);
+            }
+            (class, Some(cache)) => free_small(cache, class.into(), block),
+        }
+        reclaim::do_due_work(cache);
     }
-    pressure::tick();
 }
 
+/// # Safety
+/// The block is live with this class, and is not used again.
+#[inline]
+unsafe fn free_small(cache: &Cache, class: usize, block: *mut u8) {
+    let early_purges = ARENA.early_purges();
+    match cache.count_call() {
+        Route::Bins => cache.put(class, block),
+        // SAFETY: the caller's promise.
+        Route::Bypass => unsafe { reclaim::free_without_cache(block.addr()) },
+    }
+    if ARENA.early_purges() != early_purges {
+        cache.bypass_after_purge();
+    }
+}
+
+/// The bytes that a block has.
+///
 /// # Safety
 /// The block is live, and has no size class.
 pub(super) unsafe fn usable_size(block: *mut u8) -> usize {
@@ -103,9 +132,8 @@ pub(super) unsafe fn usable_size(block: *mut u8) -> usize {
     // SAFETY: the caller's promise.
     unsafe {
         match map::tag(address).kind {
-            LARGE => map::descriptor(address).range.get().size(),
-            0 => Process::get().chosen_for(address).usable_size(address),
-            class => block_size(class.into()),
+            NO_SPAN => Process::get().pool_of_untagged(address).usable_size(address),
+            _ => map::descriptor(address).size(),
         }
     }
 }
@@ -118,11 +146,15 @@ pub(super) unsafe fn usable_size(block: *mut u8) -> usize {
 pub(super) unsafe fn resize(block: *mut u8, new: Layout) -> Option<*mut u8> {
     // SAFETY: the caller's promise.
     unsafe {
-        let span = (map::tag(block.addr()).kind == LARGE).then(|| map::descriptor(block.addr()))?;
-        if new.size().next_multiple_of(ARENA.grain()) == span.range.get().size() {
+        if map::tag(block.addr()).kind != LARGE {
+            return None;
+        }
+        let span = map::descriptor(block.addr());
+        if new.size().next_multiple_of(grain()) == span.size() {
             return Some(block);
         }
-        let shard = Process::get().shard(span.owner.get());
-        shard.lock().class.resize_large(&ARENA, span, new).map(pointer)
+        let _pass = gate::try_enter()?;
+        let mut shard = shards::get(span.owner.get()).lock();
+        shard.class.resize_large(&ARENA, span, new).map(pointer)
     }
 }

@@ -115,18 +115,6 @@ impl<'a, C: PoolClass> Pool<'a, C> {
         self.state.lock()
     }
 
-    /// Takes its lock until [`unlock_after_fork`](Self::unlock_after_fork).
-    pub(crate) fn lock_for_fork(&self) {
-        self.state.lock_for_fork();
-    }
-
-    /// # Safety
-    /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
-    pub(crate) unsafe fn unlock_after_fork(&self) {
-        // SAFETY: the caller's promise.
-        unsafe { self.state.unlock_after_fork() }
-    }
-
     /// The arena that its memory comes from. See [`Pool`] for an example.
     pub fn arena(&self) -> &'a Arena {
         self.arena

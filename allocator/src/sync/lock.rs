@@ -1,15 +1,17 @@
-//! A lock that never allocates, is never poisoned, and can be held across `fork`.
+//! The allocator's mutex. Unlike the standard one, it is never poisoned and never changes `errno`.
 
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU32;
 
-use super::protocol;
+use super::protocol::lock as protocol;
 use crate::os;
 
-/// A few microseconds: longer than a refill or a flush holds a lock, and less than a sleep costs.
+/// How often a thread tries a held lock before it sleeps. That takes a few microseconds: longer than
+/// a refill or a flush holds a lock, and less than a sleep costs.
 const SPINS: u32 = 200;
 
+/// A value that one thread at a time may use.
 pub(crate) struct Lock<T> {
     word: AtomicU32,
     value: UnsafeCell<T>,
@@ -18,6 +20,7 @@ pub(crate) struct Lock<T> {
 // SAFETY: the value is reached only through a guard, of which there is one at a time.
 unsafe impl<T: Send> Sync for Lock<T> {}
 
+/// The right to use a [`Lock`]'s value. Dropping it unlocks.
 pub(crate) struct Guard<'a, T>(&'a Lock<T>);
 
 impl<T> Lock<T> {
@@ -33,27 +36,15 @@ impl<T> Lock<T> {
         Guard(self)
     }
 
+    #[cfg(feature = "events")]
     pub fn get_mut(&mut self) -> &mut T {
         self.value.get_mut()
-    }
-
-    /// Takes the lock with no guard, so that no other thread holds it during a `fork`.
-    pub fn lock_for_fork(&self) {
-        core::mem::forget(self.lock());
-    }
-
-    /// Releases the lock, in the parent or in the child.
-    ///
-    /// # Safety
-    /// This thread called [`lock_for_fork`](Self::lock_for_fork), and has not unlocked since.
-    pub unsafe fn unlock_after_fork(&self) {
-        drop(Guard(self));
     }
 }
 
 #[cold]
 fn wait_for(word: &AtomicU32) {
-    protocol::acquire(word, SPINS, || os::wait(word, protocol::WANTED));
+    protocol::acquire(word, SPINS, || os::wait(word, protocol::CONTENDED));
 }
 
 impl<T> Deref for Guard<'_, T> {

@@ -1,6 +1,9 @@
-//! The protocols between threads. Each is generic over its atomic word, so that loom checks the
-//! very code that runs.
+//! How threads keep out of each other's way: the lock, the fork gate, and the protocols under them.
+//!
+//! Each protocol is generic over its atomic [`Word`], so that the loom models check the very code
+//! that runs.
 
+pub(crate) mod gate;
 mod lock;
 #[cfg(test)]
 mod models;
@@ -10,7 +13,7 @@ use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 pub(crate) use lock::{Guard, Lock};
 
-/// An atomic integer.
+/// An atomic integer: the standard library's, or loom's in a model.
 pub(crate) trait Word<T> {
     fn get(&self, order: Ordering) -> T;
     fn set(&self, value: T, order: Ordering);

@@ -1,5 +1,5 @@
-//! loom runs each protocol in every order that the memory model allows. Each model also runs with
-//! a planted fault, which it must find.
+//! Models for loom, which runs each protocol in every order that the memory model allows. Most also
+//! run with a planted fault, which they must find.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -9,96 +9,189 @@ use loom::sync::atomic::{AtomicU32, AtomicUsize, fence};
 use loom::sync::{Condvar, Mutex};
 use loom::thread;
 
-use super::protocol;
+use super::protocol::{self, gate, lock};
 
 /// Whether `holds` is true in every execution.
 fn always(holds: impl Fn() -> bool + Send + Sync + 'static) -> bool {
-    let broken = Arc::new(std::sync::atomic::AtomicBool::new(false));
-    let seen = broken.clone();
+    let was_false = Arc::new(std::sync::atomic::AtomicBool::new(false));
+    let shared = was_false.clone();
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(3);
-    model.check(move || _ = seen.fetch_or(!holds(), SeqCst));
-    !broken.load(SeqCst)
+    model.check(move || {
+        if !holds() {
+            shared.store(true, SeqCst);
+        }
+    });
+    !was_false.load(SeqCst)
+}
+
+/// Whether a model has a barrier, or has it left out as a planted fault.
+#[derive(Clone, Copy)]
+enum Barrier {
+    Present,
+    Missing,
+}
+
+impl Barrier {
+    fn run(self) {
+        if matches!(self, Self::Present) {
+            fence(SeqCst);
+        }
+    }
+}
+
+/// A counter under the lock, with a mutex and a condition variable in the place of the futex.
+#[derive(Default)]
+struct LockedCounter {
+    word: AtomicU32,
+    futex_queue: Mutex<()>,
+    sleepers: Condvar,
+    count: AtomicUsize,
+}
+
+impl LockedCounter {
+    fn acquire(&self) {
+        if lock::try_acquire(&self.word) {
+            return;
+        }
+        lock::acquire(&self.word, 0, || {
+            let queue = self.futex_queue.lock().unwrap();
+            // The kernel reads the latest value, as a read-modify-write does.
+            if self.word.fetch_add(0, Relaxed) == lock::CONTENDED {
+                drop(self.sleepers.wait(queue));
+            }
+        });
+    }
+
+    fn add_and_release(&self) {
+        self.count.store(self.count.load(Relaxed) + 1, Relaxed);
+        lock::release(&self.word, || {
+            let _queue = self.futex_queue.lock().unwrap();
+            self.sleepers.notify_one();
+        });
+    }
 }
 
 /// Three threads add to a counter. loom itself fails on a lost wake-up.
-fn lock_excludes(locked: bool) -> bool {
+fn no_addition_is_lost(acquire: fn(&LockedCounter)) -> bool {
     always(move || {
-        let shared =
-            Arc::new((AtomicU32::new(0), Mutex::new(()), Condvar::new(), AtomicUsize::new(0)));
-        let add = move |shared: &(AtomicU32, Mutex<()>, Condvar, AtomicUsize)| {
-            let (word, queue, sleepers, counter) = shared;
-            if locked && !protocol::try_acquire(word) {
-                protocol::acquire(word, 0, || {
-                    let queue = queue.lock().unwrap();
-                    // The kernel reads the latest value, as a read-modify-write does.
-                    if word.fetch_add(0, Relaxed) == protocol::WANTED {
-                        drop(sleepers.wait(queue));
-                    }
-                });
-            }
-            counter.store(counter.load(Relaxed) + 1, Relaxed);
-            protocol::release(word, || {
-                let _queue = queue.lock().unwrap();
-                sleepers.notify_one();
-            });
+        let counter = Arc::new(LockedCounter::default());
+        let add = move |counter: &LockedCounter| {
+            acquire(counter);
+            counter.add_and_release();
         };
-        let others = [shared.clone(), shared.clone()].map(|it| thread::spawn(move || add(&it)));
-        add(&shared);
+        let others =
+            [counter.clone(), counter.clone()].map(|counter| thread::spawn(move || add(&counter)));
+        add(&counter);
         others.into_iter().for_each(|other| other.join().unwrap());
-        shared.3.load(Relaxed) == 3
+        counter.count.load(Relaxed) == 3
     })
 }
 
 #[test]
 fn the_lock_excludes_and_wakes_every_sleeper() {
-    assert!(lock_excludes(true));
-    assert!(!lock_excludes(false));
+    assert!(no_addition_is_lost(LockedCounter::acquire));
+    assert!(!no_addition_is_lost(|_| ()));
+}
+
+/// One thread changes a heap in two steps while another forks. The child must see both or neither.
+fn a_fork_sees_no_half_change(in_enter: Barrier, in_close: Barrier) -> bool {
+    #[derive(Default)]
+    struct Shared {
+        state: AtomicU32,
+        slot: AtomicU32,
+        steps_done: AtomicUsize,
+    }
+    always(move || {
+        let shared = Arc::new(Shared::default());
+        let theirs = shared.clone();
+        let allocating = thread::spawn(move || {
+            if gate::enter(&theirs.slot, &theirs.state, || in_enter.run()) == gate::Entry::Inside {
+                theirs.steps_done.store(1, Relaxed);
+                theirs.steps_done.store(2, Relaxed);
+            }
+            gate::leave(&theirs.slot);
+        });
+        gate::close(&shared.state, || in_close.run()).unwrap();
+        while gate::is_taken(&shared.slot) {
+            thread::yield_now();
+        }
+        let seen_by_child = shared.steps_done.load(Relaxed);
+        gate::open(&shared.state);
+        allocating.join().unwrap();
+        seen_by_child != 1
+    })
+}
+
+#[test]
+fn nobody_is_inside_a_closed_gate() {
+    assert!(a_fork_sees_no_half_change(Barrier::Present, Barrier::Present));
+    assert!(!a_fork_sees_no_half_change(Barrier::Missing, Barrier::Present));
+    assert!(!a_fork_sees_no_half_change(Barrier::Present, Barrier::Missing));
 }
 
 #[test]
 fn one_table_is_published_and_the_loser_sees_it_whole() {
-    struct Shared(AtomicUsize, [UnsafeCell<usize>; 2]);
+    struct Shared {
+        /// The number of the table that is published, from 1.
+        published: AtomicUsize,
+        tables: [UnsafeCell<usize>; 2],
+    }
     // SAFETY: loom fails the model if two accesses to a cell race.
     unsafe impl Sync for Shared {}
+
+    /// Fills one table, tries to publish it, and reads the one that won.
+    fn race(shared: &Shared, own: usize) -> usize {
+        // SAFETY: loom fails the model if two accesses to a cell race.
+        shared.tables[own - 1].with_mut(|table| unsafe { *table = own });
+        let winner = protocol::publish(&shared.published, own).err().unwrap_or(own);
+        // SAFETY: as above.
+        shared.tables[winner - 1].with(|table| unsafe { *table })
+    }
+
     assert!(always(|| {
-        let shared = Arc::new(Shared(AtomicUsize::new(0), [0, 0].map(UnsafeCell::new)));
-        let race = |Shared(word, tables): &Shared, own: usize| {
-            // SAFETY: as above.
-            tables[own - 1].with_mut(|table| unsafe { *table = own });
-            let winner = protocol::publish(word, own).err().unwrap_or(own);
-            // SAFETY: as above.
-            tables[winner - 1].with(|table| unsafe { *table })
-        };
+        let tables = [0, 0].map(UnsafeCell::new);
+        let shared = Arc::new(Shared { published: AtomicUsize::new(0), tables });
         let theirs = shared.clone();
         let other = thread::spawn(move || race(&theirs, 2));
         race(&shared, 1) == other.join().unwrap()
     }));
 }
 
-/// `membarrier` makes the committer's compiler fence a full one, so both are modelled as full.
-fn no_object_escapes_a_flip(in_commit: bool, in_flip: bool) -> bool {
-    let barrier = |present: bool| _ = present.then(|| fence(SeqCst));
+/// One thread commits an object while a collector flips. Either the collector scans the object
+/// whole, or the commit trips. `membarrier` makes the committer's compiler fence a full one, so
+/// both are modelled as full.
+fn no_object_escapes_a_flip(in_commit: Barrier, in_flip: Barrier) -> bool {
+    const OBJECT_END: usize = 32;
+    const CONTENTS: usize = 7;
+    struct Buffer {
+        init: AtomicUsize,
+        limit: AtomicUsize,
+        object: AtomicUsize,
+    }
     always(move || {
-        let shared = Arc::new([16, 64, 0].map(AtomicUsize::new));
-        let theirs = shared.clone();
-        let mutator = thread::spawn(move || {
-            let [init, limit, object] = &*theirs;
-            object.store(7, Relaxed);
-            protocol::commit(init, limit, 32, || barrier(in_commit))
+        let buffer = Arc::new(Buffer {
+            init: AtomicUsize::new(16),
+            limit: AtomicUsize::new(64),
+            object: AtomicUsize::new(0),
         });
-        let [init, limit, object] = &*shared;
-        protocol::trap(limit);
-        barrier(in_flip);
-        let scanned = (protocol::flip(init) == 32).then(|| object.load(Relaxed));
-        let untripped = mutator.join().unwrap();
-        scanned.map_or(!untripped, |contents| contents == 7)
+        let theirs = buffer.clone();
+        let mutator = thread::spawn(move || {
+            theirs.object.store(CONTENTS, Relaxed);
+            protocol::commit(&theirs.init, &theirs.limit, OBJECT_END, || in_commit.run())
+        });
+        protocol::trap(&buffer.limit);
+        in_flip.run();
+        let sees_object = protocol::flip(&buffer.init) == OBJECT_END;
+        let scanned = sees_object.then(|| buffer.object.load(Relaxed));
+        let tripped = !mutator.join().unwrap();
+        scanned.map_or(tripped, |contents| contents == CONTENTS)
     })
 }
 
 #[test]
 fn a_commit_either_trips_or_is_seen_by_the_flip() {
-    assert!(no_object_escapes_a_flip(true, true));
-    assert!(!no_object_escapes_a_flip(false, true));
-    assert!(!no_object_escapes_a_flip(true, false));
+    assert!(no_object_escapes_a_flip(Barrier::Present, Barrier::Present));
+    assert!(!no_object_escapes_a_flip(Barrier::Missing, Barrier::Present));
+    assert!(!no_object_escapes_a_flip(Barrier::Present, Barrier::Missing));
 }

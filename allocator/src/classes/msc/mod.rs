@@ -1,21 +1,28 @@
-//! `msc`: manual, size classes. The general pool, and the one under every thread's cache.
+//! `msc`, for "manual, size classes": the general pool class, and the one behind every thread cache.
+//!
+//! `small` serves the blocks that have a size class, from the spans that `slab` divides up. `large`
+//! serves the others. Both get their spans from `span_cache`.
 
 mod large;
-pub(crate) mod sizes;
+mod slab;
 mod small;
-mod supply;
+mod span_cache;
 
 use core::alloc::Layout;
 use core::fmt;
 
+pub(crate) use large::LARGE;
+
+use crate::arena::grain;
+use crate::arena::map::{self, GRANULE, MAX_TAGGED_GRANULES, NO_SPAN};
 use crate::arena::span::List;
-use crate::arena::{grain, map};
 use crate::error::{Checked, ensure};
 use crate::params::{Config, Kind, Param};
 use crate::pool::{Direct, Manual, PoolClass};
+use crate::size_class::{CLASSES, class_of};
 use crate::{Arena, Error, Range};
-use sizes::{CLASSES, Cut, LARGE};
-use supply::Supply;
+use slab::SlabLayout;
+use span_cache::SpanCache;
 
 static RETAIN: Param = Param::new(
     "pool.retain",
@@ -25,23 +32,31 @@ static RETAIN: Param = Param::new(
 )
 .searched(64 << 10, 64 << 20);
 
-/// Blocks up to 64 KiB are rounded to one of 48 sizes, and share a span with others of that size.
-/// A larger block is a span of its own. Its buffer is the thread cache of [`Weir`](crate::Weir).
+/// The general pool class. A block of up to 64 KiB is rounded up to one of 48 sizes, and shares a
+/// span with others of that size. A larger block is a span of its own. Its buffer is the thread
+/// cache of [`Weir`](crate::Weir).
+///
+/// `Pool::<Msc>` is used as the example of [`Pool`](crate::Pool) shows.
 pub struct Msc {
-    /// For each class, the spans that have both free and used blocks.
+    /// For each size class, the slabs that have both free and used blocks.
     partial: [List<0>; CLASSES],
-    cuts: [Cut; CLASSES],
-    supply: Supply,
+    layouts: [SlabLayout; CLASSES],
+    spans: SpanCache,
+    /// The bytes in the blocks that it has handed out.
     used: usize,
 }
 
 impl Msc {
-    /// One of several pools whose blocks mingle in the threads' caches.
-    pub(crate) fn numbered(config: &Config, owner: u8) -> Self {
-        let cuts = core::array::from_fn(|class| Cut::new(class.max(1), grain()));
-        let mut supply = Supply::new(config.size(&RETAIN));
-        supply.owner = owner;
-        Self { partial: [List::EMPTY; CLASSES], cuts, supply, used: 0 }
+    /// One of several pools whose blocks mix in the thread caches. `owner` marks its spans, so that
+    /// each block finds its way back.
+    pub(crate) fn with_owner(config: &Config, owner: u8) -> Self {
+        Self {
+            partial: [List::EMPTY; CLASSES],
+            // There is no class 0, so its entry is never used.
+            layouts: core::array::from_fn(|class| SlabLayout::new(class.max(1), grain())),
+            spans: SpanCache::new(owner, config.size(&RETAIN)),
+            used: 0,
+        }
     }
 }
 
@@ -52,7 +67,7 @@ unsafe impl PoolClass for Msc {
     const PARAMS: &[&Param] = &[&RETAIN];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
-        Ok(Self::numbered(config, 0))
+        Ok(Self::with_owner(config, 0))
     }
 
     fn alignment(&self) -> usize {
@@ -60,53 +75,48 @@ unsafe impl PoolClass for Msc {
     }
 
     fn total_size(&self) -> usize {
-        self.supply.total
+        self.spans.total_size
     }
 
     fn free_size(&self) -> usize {
-        self.supply.total - self.used
+        self.spans.total_size - self.used
     }
 
     fn trim(&mut self, arena: &Arena) {
-        self.supply.trim(arena, 0);
+        self.spans.trim(arena, 0);
     }
 
     fn check(&self) -> Checked {
-        self.supply.check()?;
-        let (mut used, mut partial) = (0, 0);
-        for span in self.supply.all.iter() {
+        self.spans.check()?;
+        let mut used = 0;
+        let mut partial_slabs = 0;
+        for span in self.spans.all.iter() {
             // SAFETY: the span is this pool's.
             match unsafe { map::tag(span.base()) }.kind {
-                0 => {}
-                LARGE => used += span.range.get().size(),
+                NO_SPAN => {}
+                LARGE => used += span.size(),
                 class => {
-                    let cut = &self.cuts[usize::from(class)];
-                    let bits =
-                        small::free_bits(span, cut).iter().map(|word| word.get().count_ones());
-                    ensure(
-                        bits.sum::<u32>() == span.free.get(),
-                        "a span's free bits differ from its count",
-                    )?;
-                    used += ((cut.blocks - span.free.get()) * cut.size) as usize;
-                    partial += usize::from(span.free.get() > 0);
+                    let layout = &self.layouts[usize::from(class)];
+                    let words = layout.free_bits(span).iter();
+                    let free: u32 = words.map(|word| word.get().count_ones()).sum();
+                    ensure(free == span.free.get(), "a span's free bits differ from its count")?;
+                    used += ((layout.blocks - free) * layout.block_size) as usize;
+                    partial_slabs += usize::from(free > 0);
                 }
             }
         }
-        ensure(
-            partial == self.partial.iter().flat_map(List::iter).count(),
-            "a span with free blocks is in no list",
-        )?;
+        let listed_slabs = self.partial.iter().flat_map(List::iter).count();
+        ensure(partial_slabs == listed_slabs, "a span with free blocks is in no list")?;
         ensure(used == self.used, "a pool's used size is not the sum of its blocks")
     }
 
     unsafe fn finish(&mut self, arena: &Arena) {
-        let untagged = self.supply.all.iter().map(|span| {
-            // SAFETY: the span is this pool's. No span has tags beyond this many granules.
-            unsafe { map::register(span.range.get().head(256 * map::GRANULE), 0) };
-            span.range.get()
-        });
+        for span in self.spans.all.iter() {
+            // SAFETY: the span is this pool's, and the caller gives up its blocks.
+            unsafe { map::unregister(span.range.get().head(MAX_TAGGED_GRANULES * GRANULE)) };
+        }
         // SAFETY: the spans came from the arena, and the caller gives up their blocks.
-        unsafe { arena.free_all(untagged) }
+        unsafe { arena.free_all(self.spans.all.iter().map(|span| span.range.get())) }
     }
 }
 
@@ -116,7 +126,9 @@ impl Manual for Msc {
         unsafe {
             match map::tag(block.base).kind {
                 LARGE => self.free_large(arena, map::descriptor(block.base)),
-                class => _ = self.give_blocks(arena, class.into(), &mut [block.base]),
+                class => {
+                    self.give_blocks(arena, class.into(), &mut [block.base]);
+                }
             }
         }
     }
@@ -125,18 +137,19 @@ impl Manual for Msc {
 // SAFETY: a class fits the size and the alignment of its layouts, and so does a large span.
 unsafe impl Direct for Msc {
     fn alloc(&mut self, arena: &Arena, layout: Layout) -> Result<Range, Error> {
-        let mut block = [0];
-        match sizes::class_of(layout) {
-            Some(class) => _ = self.take_blocks(arena, class, &mut block)?,
-            None => block[0] = self.alloc_large(arena, layout)?.range.base,
-        }
-        Ok(Range::at(block[0], layout.size()))
+        let Some(class) = class_of(layout) else {
+            return Ok(self.alloc_large(arena, layout)?.range.head(layout.size()));
+        };
+        let mut blocks = [0];
+        self.take_blocks(arena, class, &mut blocks)?;
+        Ok(Range::at(blocks[0], layout.size()))
     }
 }
 
 impl fmt::Debug for Msc {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Supply { total, kept, .. } = self.supply;
-        write!(f, "Msc {{ {total} bytes, {} in blocks, {kept} in empty spans }}", self.used)
+        let SpanCache { total_size, empty_size, .. } = self.spans;
+        let used = self.used;
+        write!(f, "Msc {{ {total_size} bytes, {used} in blocks, {empty_size} in empty spans }}")
     }
 }

@@ -1,0 +1,128 @@
+//! What an arena's lock guards, and the rules that tie its space to its reservoir.
+
+use super::grant::{Density, Grant, node_block};
+use super::reservoir::Reservoir;
+use super::space::Space;
+use super::stats::{ArenaStats, Counts};
+use crate::arch::CacheLine;
+use crate::error::Error;
+use crate::land::{Land, Store};
+use crate::os;
+use crate::range::Range;
+use crate::thread::Flag;
+
+/// The size of a buffer's descriptor, which keeps two threads' descriptors apart.
+pub(crate) const CONTROL_SLOT: usize = 2 * align_of::<CacheLine>();
+
+pub(super) struct State {
+    /// Keeps these fields, which are written often, apart from the arena's that are only read.
+    _line: CacheLine,
+    pub space: Space,
+    pub reservoir: Reservoir,
+    /// Slots for the descriptors of buffers and roots.
+    pub control: Store<CONTROL_SLOT>,
+    pub counts: Counts,
+}
+
+impl State {
+    pub const fn new() -> Self {
+        Self {
+            _line: CacheLine,
+            space: Space::new(),
+            reservoir: Reservoir::new(),
+            control: Store::new(),
+            counts: Counts::ZERO,
+        }
+    }
+
+    /// Decides whether a request may go ahead. One without a permit must first fill the reservoir.
+    pub fn admit(&mut self) -> Result<(), Error> {
+        if self.reservoir.missing() == 0 || Flag::PERMIT.is_set() {
+            return Ok(());
+        }
+        self.reservoir.ensure_full(&mut self.space)
+    }
+
+    /// Serves a request from the space; or, if that fails and it has a permit, from the reservoir.
+    pub fn grant(&mut self, size: usize, align: usize, density: Density) -> Result<Grant, Error> {
+        self.admit()?;
+        match self.space.take(size, align, density) {
+            Err(error) if Flag::PERMIT.is_set() => {
+                self.reservoir.withdraw(&mut self.space, size, align).ok_or(error)
+            }
+            result => result,
+        }
+    }
+
+    /// Takes a range back. The reservoir gets what it lacks, and the rest becomes spare.
+    ///
+    /// # Safety
+    /// The range is whole grains that are in use, and is not used again.
+    pub unsafe fn give(&mut self, range: Range) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let rest = self.reservoir.deposit(&mut self.space, range);
+            self.space.give(rest);
+        }
+    }
+
+    /// Gives the system what the retention policy does not keep, after memory was freed.
+    pub fn release_excess(&mut self) {
+        let space = &mut self.space;
+        let excess = space.retention.after_free(space.in_use, space.spare.size(), os::now());
+        space.release(excess);
+    }
+
+    /// Brings the reservoir to its limit, after that has changed.
+    pub fn resize_reservoir(&mut self) -> Result<(), Error> {
+        self.reservoir.shrink_to(&mut self.space, self.reservoir.limit());
+        self.reservoir.ensure_full(&mut self.space)
+    }
+
+    /// Gives [`CONTROL_SLOT`] bytes for a descriptor.
+    pub fn take_control(&mut self) -> Result<usize, Error> {
+        if self.control.available() == 0 {
+            let size = node_block(self.control.block_bytes());
+            self.space.make_room(size)?;
+            let block = self.space.map_store(size)?;
+            // SAFETY: the block is new, and is unmapped only when the store is drained.
+            unsafe { self.control.replenish(block) };
+        }
+        self.control.take().ok_or(Error::System)
+    }
+
+    pub fn stats(&self) -> ArenaStats {
+        let Self { space, reservoir, counts, .. } = self;
+        let lands = [&space.spare, &space.clean, &reservoir.land];
+        ArenaStats {
+            mapped: space.mapped + space.outside,
+            committed: space.committed(),
+            in_use: space.in_use + space.outside - reservoir.land.size(),
+            spare: space.spare.size(),
+            metadata: space.metadata(),
+            reservoir_size: reservoir.land.size(),
+            reservoir_limit: reservoir.limit(),
+            reservoir_withdrawals: reservoir.withdrawals,
+            failed_over: lands.iter().map(|land| land.failed_over()).sum(),
+            counts: *counts,
+        }
+    }
+
+    /// Unmaps all but the grains that were never freed.
+    ///
+    /// # Safety
+    /// The arena is not used again, and nor is any descriptor from `take_control`.
+    pub unsafe fn unmap_all(&mut self) {
+        let Self { space, reservoir, control, .. } = self;
+        reservoir.shrink_to(space, 0);
+        space.unmap_free(0, 0);
+        let unmap_store_block = |block| {
+            // SAFETY: `map_store` mapped the block, and its store is gone.
+            unsafe { os::unmap(block) };
+        };
+        for land in [&mut space.spare, &mut space.clean, &mut reservoir.land] {
+            land.primary().clear(unmap_store_block);
+        }
+        control.drain(unmap_store_block);
+    }
+}

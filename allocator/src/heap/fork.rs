@@ -1,0 +1,49 @@
+//! The heap's fork handlers. They close and open the gate of `sync::gate`, which says why that
+//! works wherever they stand among the program's own handlers.
+
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::shards::ARENA;
+use super::{cache, low_memory, registry, standalone, usage};
+use crate::os;
+use crate::sync::gate;
+
+/// Registers the handlers when the program or the library is loaded. The first `malloc` would be
+/// no safe time: it may come from within `pthread_atfork`, which holds the lock on the list.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_LOAD: extern "C" fn() = register_handlers;
+
+/// Registers the handlers, unless that has been done. It may allocate.
+pub(super) extern "C" fn register_handlers() {
+    static ARE_REGISTERED: AtomicBool = AtomicBool::new(false);
+    let were_registered = ARE_REGISTERED.swap(true, Relaxed);
+    if !were_registered {
+        // SAFETY: the C library drops the handlers when the library that has them is unloaded.
+        os::preserving_errno(|| unsafe {
+            libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child))
+        });
+    }
+}
+
+extern "C" fn before_fork() {
+    gate::close();
+    if gate::has_heap_to_itself() {
+        // Threads that the gate turns away cannot ask the heap for these, so they are noted now.
+        standalone::set_room(ARENA.room());
+        usage::usage();
+    }
+}
+
+extern "C" fn in_parent() {
+    gate::open_in_parent();
+}
+
+extern "C" fn in_child() {
+    if gate::has_heap_to_itself() {
+        registry::keep_only(cache::current());
+    }
+    low_memory::forget_other_threads();
+    gate::open_in_child();
+}

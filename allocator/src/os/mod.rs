@@ -1,0 +1,38 @@
+//! Every call that the allocator makes to the kernel and the C library.
+//!
+//! None of them allocates, and none changes `errno`, which belongs to the program.
+//! `docs/compatibility.md` lists the system calls, for those who write seccomp filters. Add a call
+//! only if it is in systemd's `@system-service` set, and add it to that list.
+
+pub(crate) mod faults;
+mod memory;
+mod messages;
+mod process;
+mod remap;
+mod threads;
+
+use core::ffi::c_int;
+
+pub(crate) use memory::*;
+pub(crate) use messages::*;
+pub(crate) use process::*;
+pub(crate) use remap::*;
+pub(crate) use threads::*;
+
+/// Runs `work`, and then gives `errno` its earlier value again.
+pub(crate) fn preserving_errno<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the location is this thread's own, and is always valid.
+    unsafe {
+        let location = libc::__errno_location();
+        let saved = location.read();
+        let result = work();
+        location.write(saved);
+        result
+    }
+}
+
+/// The error of this thread's latest failed call. Read it within [`preserving_errno`].
+fn errno() -> c_int {
+    // SAFETY: the location is this thread's own, and is always valid.
+    unsafe { libc::__errno_location().read() }
+}

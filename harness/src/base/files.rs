@@ -1,6 +1,9 @@
-//! Files that users keep. Each is replaced whole or not at all.
+//! Reads and writes the files that users keep, such as suites, results and reports.
+//!
+//! A file is written under a temporary name and then renamed, so that a crash or a full disk leaves
+//! the old contents whole. Reading has a size limit, so that a wrong path cannot exhaust memory.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -11,70 +14,108 @@ use tempfile::NamedTempFile;
 
 use crate::base::error::{Context, Error, Result};
 
-/// The largest stored result, history entry or tuning state.
-const MAX_STORED: u64 = 128 << 20;
+/// The size limit of a stored result, history entry or tuning state.
+const MAX_STORED_BYTES: u64 = 128 << 20;
+/// The permissions of a new file, before the umask takes some away.
+const NEW_FILE_MODE: u32 = 0o666;
 
-/// Whether it is a device or a pipe, which can only be written in place.
+/// Whether `path` is a device or a pipe, which can only be written in place.
 pub(crate) fn is_stream(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir())
+    fs::metadata(path).is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir())
 }
 
-/// A new file beside the one that `path` leads to, and that one's own path.
-fn draft(path: &Path) -> io::Result<(NamedTempFile, PathBuf)> {
-    let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    if target.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-        return Err(io::Error::other("it is a folder"));
-    }
-    let kept = match File::options().append(true).open(&target) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-        existing => Some(existing?.metadata()?.permissions()),
-    };
-    let mode = kept.as_ref().map_or(0o666, PermissionsExt::mode);
-    // `tempfile_in` would put the draft's name in the error, which means nothing to the user.
-    let create = |path: &Path| File::options().write(true).create_new(true).mode(mode).open(path);
-    let folder = target.parent().unwrap_or(&target);
-    let file = tempfile::Builder::new().prefix(".weir-").make_in(folder, create)?;
-    if let Some(kept) = kept {
-        // The umask may have taken some away. Not every file system lets them be set.
-        let _ = file.as_file().set_permissions(kept);
-    }
-    Ok((file, target))
+/// A temporary file that is to replace another. It is deleted if it is dropped before that.
+struct Replacement {
+    /// In the target's folder, because a rename is atomic only within one file system.
+    temporary: NamedTempFile,
+    /// The file to replace, with links resolved, so that a link to it stays a link.
+    target: PathBuf,
 }
 
-/// Finds out now what would go wrong after the work is done.
-pub(crate) fn check_writable(path: &Path) -> Result<()> {
-    let tried = if is_stream(path) {
+impl Replacement {
+    /// Creates an empty replacement for `path`, with the permissions of the file that is there.
+    fn create(path: &Path) -> io::Result<Self> {
+        let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        if target.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            return Err(io::Error::other("it is a folder"));
+        }
+        let permissions = permissions_of_writable(&target)?;
+        let mode = permissions.as_ref().map_or(NEW_FILE_MODE, PermissionsExt::mode);
+        // `tempfile_in` would put the temporary name in the error, which means nothing to the user.
+        let create =
+            |path: &Path| File::options().write(true).create_new(true).mode(mode).open(path);
+        let folder = target.parent().unwrap_or(&target);
+        let temporary = tempfile::Builder::new().prefix(".weir-").make_in(folder, create)?;
+        if let Some(permissions) = permissions {
+            // The umask may have taken some away. Not every file system lets them be set.
+            let _ = temporary.as_file().set_permissions(permissions);
+        }
+        Ok(Self { temporary, target })
+    }
+
+    fn file(&self) -> &File {
+        self.temporary.as_file()
+    }
+
+    /// Waits until the contents are on disk, and renames the file to the target.
+    fn commit(self) -> io::Result<()> {
+        self.file().sync_all()?;
+        self.temporary.persist(self.target)?;
         Ok(())
-    } else {
-        draft(path).and_then(|(file, _)| file.as_file().write_all(b"\n"))
-    };
-    tried.context(format_args!("cannot write {}", path.display()))
+    }
 }
 
+/// The permissions of the file at `path`, or `None` if there is no file. Fails if it is read-only,
+/// which a rename would not notice.
+fn permissions_of_writable(path: &Path) -> io::Result<Option<Permissions>> {
+    match File::options().append(true).open(path) {
+        Ok(file) => Ok(Some(file.metadata()?.permissions())),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// Checks that `path` can be written, without changing it. Call it before a long run, so that a bad
+/// path does not cost the user the results.
+pub(crate) fn check_writable(path: &Path) -> Result<()> {
+    if is_stream(path) {
+        return Ok(());
+    }
+    // Writing a byte detects a full disk.
+    Replacement::create(path)
+        .and_then(|replacement| replacement.file().write_all(b"\n"))
+        .context(format_args!("cannot write {}", path.display()))
+}
+
+/// Replaces the file at `path` with what `write_contents` writes, and passes on what that returns.
 pub(crate) fn write_with<T>(
     path: &Path,
-    contents: impl FnOnce(&mut dyn Write) -> io::Result<T>,
+    write_contents: impl FnOnce(&mut dyn Write) -> io::Result<T>,
 ) -> Result<T> {
-    let fill = |file: &File| {
-        let mut out = BufWriter::new(file);
-        contents(&mut out).and_then(|result| out.flush().map(|()| result))
+    let write_buffered = |file: &File| -> io::Result<T> {
+        let mut writer = BufWriter::new(file);
+        let value = write_contents(&mut writer)?;
+        writer.flush()?;
+        Ok(value)
     };
     let written = if is_stream(path) {
-        File::options().write(true).open(path).and_then(|file| fill(&file))
+        File::options().write(true).open(path).and_then(|file| write_buffered(&file))
     } else {
-        draft(path).and_then(|(file, target)| {
-            let result = fill(file.as_file())?;
-            file.as_file().sync_all()?;
-            Ok(file.persist(target).map(|_| result)?)
+        Replacement::create(path).and_then(|replacement| {
+            let value = write_buffered(replacement.file())?;
+            replacement.commit()?;
+            Ok(value)
         })
     };
     written.context(format_args!("cannot write {}", path.display()))
 }
 
+/// Replaces the file at `path` with `text`.
 pub(crate) fn write(path: &Path, text: &str) -> Result<()> {
-    write_with(path, |out| out.write_all(text.as_bytes()))
+    write_with(path, |writer| writer.write_all(text.as_bytes()))
 }
 
+/// `value` as it is stored: indented JSON, with a final newline.
 pub(crate) fn json(value: &impl Serialize) -> String {
     serde_json::to_string_pretty(value).expect("every key is a string") + "\n"
 }
@@ -100,14 +141,17 @@ pub(crate) fn read_text(path: &Path, limit: u64) -> Result<DecodedText> {
     Ok(DecodedText { text, is_guessed })
 }
 
-/// Reads a JSON file of weir's whose `format` is at most `newest`. `kind` is such as "a result file".
+/// Reads a JSON file that weir wrote, unless its `format` number is above `newest`. `kind` names
+/// the file in errors, as in "a result file".
 pub(crate) fn read_stored<T: DeserializeOwned>(path: &Path, kind: &str, newest: u64) -> Result<T> {
+    /// The one field that every format has. It is read first, because the rest of a newer format
+    /// would fail with a misleading error.
     #[derive(serde::Deserialize)]
     struct Head {
         format: u64,
     }
-    let text = read_text(path, MAX_STORED)?.text;
-    let refuse = |error: serde_json::Error| {
+    let text = read_text(path, MAX_STORED_BYTES)?.text;
+    let explain = |error: serde_json::Error| {
         let cause = if error.is_eof() {
             "it is empty or cut off".into()
         } else {
@@ -115,31 +159,41 @@ pub(crate) fn read_stored<T: DeserializeOwned>(path: &Path, kind: &str, newest: 
         };
         Error::new(cause).at(path.display())
     };
-    match serde_json::from_str(&text).map_err(refuse)? {
-        Head { format } if format > newest => Err(Error::new(format!(
-            "it has format {format}, from a newer weir; this one reads up to {newest}"
-        ))
-        .at(path.display())),
-        _ => serde_json::from_str(&text).map_err(refuse),
+    let Head { format } = serde_json::from_str(&text).map_err(explain)?;
+    if format > newest {
+        let cause =
+            format!("it has format {format}, from a newer weir; this one reads up to {newest}");
+        return Err(Error::new(cause).at(path.display()));
     }
+    serde_json::from_str(&text).map_err(explain)
 }
 
-/// A hash that stays the same from release to release: FNV-1a.
+/// A 64-bit FNV-1a hash. Stored files hold such hashes, so it must stay the same from release to
+/// release, which the standard library's hasher does not promise.
 #[derive(Clone, Copy)]
-pub(crate) struct Digest(pub u64);
+pub(crate) struct Digest(u64);
 
 impl Digest {
+    /// The hash of no bytes: FNV's offset basis.
     pub const EMPTY: Self = Self(0xcbf2_9ce4_8422_2325);
+    const FNV_PRIME: u64 = 0x100_0000_01b3;
 
+    /// The hash of the bytes so far, followed by `bytes`.
     pub fn add(self, bytes: &[u8]) -> Self {
-        Self(
-            bytes
-                .iter()
-                .fold(self.0, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)),
-        )
+        let mut hash = self.0;
+        for &byte in bytes {
+            hash = (hash ^ u64::from(byte)).wrapping_mul(Self::FNV_PRIME);
+        }
+        Self(hash)
     }
 
+    /// The hash as 16 hexadecimal digits.
+    pub fn to_hex(self) -> String {
+        format!("{:016x}", self.0)
+    }
+
+    /// The hash of `value`'s JSON, as 16 hexadecimal digits.
     pub fn of(value: &impl Serialize) -> String {
-        format!("{:016x}", Self::EMPTY.add(json(value).as_bytes()).0)
+        Self::EMPTY.add(json(value).as_bytes()).to_hex()
     }
 }

@@ -1,4 +1,5 @@
-//! Writing to the standard streams, either of which may be closed or full.
+//! Writes to the standard streams: results to standard output, and messages and the progress bar to
+//! standard error. Use this in place of `println!`, which panics if a stream is closed or full.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -6,6 +7,7 @@ use std::sync::Mutex;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::text::printable;
 use crate::base::error::{Context, Result};
 
 /// Writes results to standard output. A reader that has gone away, such as `head`, is no error.
@@ -17,47 +19,59 @@ pub(crate) fn print(text: &str) -> Result<()> {
     }
 }
 
-/// The bar that is on show, which a line of text must not be written through.
-static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
+/// The latest progress bar. [`say`] hides it while it writes, so that the two do not mix on a line.
+static CURRENT_BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
-/// Writes a line to standard error.
+/// Writes a line to standard error, with control characters made harmless.
 pub(crate) fn say(text: impl Display) {
-    let write = || _ = writeln!(io::stderr(), "{}", super::text::printable(&text.to_string()));
-    match BAR.lock().ok().and_then(|bar| bar.clone()) {
-        Some(bar) => bar.suspend(write),
-        None => write(),
+    let write_line = || {
+        // If standard error cannot be written, there is nowhere to report that.
+        let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
+    };
+    let current_bar = CURRENT_BAR.lock().ok().and_then(|bar| bar.clone());
+    match current_bar {
+        Some(bar) => bar.suspend(write_line),
+        None => write_line(),
     }
 }
 
+/// Writes `warning: {text}` to standard error.
 pub(crate) fn warn(text: impl Display) {
     say(format_args!("warning: {text}"));
 }
 
 /// A progress bar on standard error, if that is a terminal. It is drawn only when it is stepped, so
 /// never while a worker is timed.
-pub(crate) struct Progress(ProgressBar);
+pub(crate) struct Progress {
+    bar: ProgressBar,
+}
 
 impl Progress {
+    /// A bar that is full after this many steps. It disappears when it is dropped.
     pub fn new(steps: usize) -> Self {
         let style = ProgressStyle::with_template("{bar:24} {percent:>3}% {elapsed:>4} {wide_msg}")
             .expect("the template is valid");
         let bar = ProgressBar::new(steps as u64).with_style(style);
-        BAR.lock().into_iter().for_each(|mut shown| *shown = Some(bar.clone()));
-        Self(bar)
+        if let Ok(mut current_bar) = CURRENT_BAR.lock() {
+            *current_bar = Some(bar.clone());
+        }
+        Self { bar }
     }
 
+    /// Advances by one step, and shows `doing` beside the bar.
     pub fn step(&self, doing: &str) {
-        self.show(self.0.position() as usize + 1, doing);
+        self.show(self.bar.position() as usize + 1, doing);
     }
 
+    /// Moves to `done` steps, and shows `doing` beside the bar.
     pub fn show(&self, done: usize, doing: &str) {
-        self.0.set_position(done as u64);
-        self.0.set_message(super::text::printable(doing));
+        self.bar.set_position(done as u64);
+        self.bar.set_message(printable(doing));
     }
 }
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        self.0.finish_and_clear();
+        self.bar.finish_and_clear();
     }
 }

@@ -1,20 +1,18 @@
-//! Makes users' text safe to show.
+//! Makes users' text safe to print. A name in a suite or a stored result could otherwise hold escape
+//! sequences that rewrite what the terminal shows.
 
-/// With every control character but the newline made harmless to a terminal.
+/// `text` with each tab as a space, and each other control character but the newline as `�`.
 pub(crate) fn printable(text: &str) -> String {
-    let is_steering = |it: char| {
-        it.is_control() && it != '\n'
-            || matches!(it, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
-    text.chars()
-        .map(|it| {
-            if it == '\t' {
-                ' '
-            } else if is_steering(it) {
-                '\u{fffd}'
-            } else {
-                it
-            }
-        })
-        .collect()
+    text.chars().map(printable_char).collect()
+}
+
+fn printable_char(character: char) -> char {
+    match character {
+        '\n' => '\n',
+        '\t' => ' ',
+        // Unicode's bidirectional controls, which reorder the text around them.
+        '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => char::REPLACEMENT_CHARACTER,
+        _ if character.is_control() => char::REPLACEMENT_CHARACTER,
+        _ => character,
+    }
 }

@@ -1,30 +1,45 @@
-//! Figures for people. One that is missing is a dash, never 0.
+//! Formats counts, sizes and times for people to read, in the same way in every table and report.
 
+/// Stands for a figure that was not measured, which must never be shown as 0.
 pub(crate) const MISSING: &str = "-";
 
-/// Three significant digits, or all of a whole number's.
+const SIGNIFICANT_DIGITS: f64 = 3.0;
+const MAX_DECIMALS: f64 = 6.0;
+
+/// Rounds to three significant digits, but keeps all before the point: `1.23`, `12.3`, `1234`.
 pub(crate) fn digits(value: f64) -> String {
-    let decimals =
-        if value == 0.0 { 0.0 } else { (2.0 - value.abs().log10().floor()).clamp(0.0, 6.0) };
-    format!("{value:.*}", decimals as usize)
+    if value == 0.0 {
+        return format!("{value:.0}");
+    }
+    let digits_before_point = value.abs().log10().floor() + 1.0;
+    let decimals = (SIGNIFICANT_DIGITS - digits_before_point).clamp(0.0, MAX_DECIMALS) as usize;
+    format!("{value:.decimals$}")
 }
 
-fn scaled(value: Option<f64>, step: f64, units: &[&str]) -> String {
+/// Writes `value` in the largest of `units` that it reaches. Each unit is `factor` times the last.
+fn scaled(value: Option<f64>, factor: f64, units: &[&str]) -> String {
     let Some(value) = value else { return MISSING.into() };
-    let power = value.max(1.0).log(step).floor().min(units.len() as f64 - 1.0);
-    let is_whole = power == 0.0 && value.fract() == 0.0;
-    (if is_whole { value.to_string() } else { digits(value / step.powf(power)) })
-        + units[power as usize]
+    let largest_power = (units.len() - 1) as f64;
+    let power = value.max(1.0).log(factor).floor().min(largest_power);
+    let unit = units[power as usize];
+    if power == 0.0 && value.fract() == 0.0 {
+        // An exact count needs no decimals: `5 B`, not `5.00 B`.
+        return format!("{value}{unit}");
+    }
+    digits(value / factor.powf(power)) + unit
 }
 
+/// A count, such as `1.50M`.
 pub(crate) fn number(value: impl Into<Option<f64>>) -> String {
     scaled(value.into(), 1000.0, &["", "k", "M", "G", "T"])
 }
 
+/// A size, such as `1.50 MiB`.
 pub(crate) fn size(bytes: impl Into<Option<f64>>) -> String {
     scaled(bytes.into(), 1024.0, &[" B", " KiB", " MiB", " GiB", " TiB"])
 }
 
+/// A duration, such as `1.50 ms`.
 pub(crate) fn time(nanos: impl Into<Option<f64>>) -> String {
     scaled(nanos.into(), 1000.0, &[" ns", " µs", " ms", " s"])
 }

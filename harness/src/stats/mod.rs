@@ -1,4 +1,8 @@
-//! Ratios with intervals. The sample is the trial, and all the arithmetic is on logarithms.
+//! Estimates the ratio of two allocators' figures, with a confidence interval, and judges it.
+//!
+//! Each trial gives one observation. The arithmetic is on natural logarithms, so that twice as slow
+//! and twice as fast weigh the same. A *risk* is the chance that an interval misses the true value:
+//! 0.05 gives a 95% interval. Everything here is a pure function.
 
 use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, StudentsT};
@@ -7,9 +11,10 @@ use statrs::distribution::{ContinuousCDF, StudentsT};
 pub(crate) const USUAL_RISK: f64 = 0.05;
 /// The smallest change that counts, unless the user says otherwise.
 pub(crate) const USUAL_THRESHOLD: f64 = 0.03;
+/// How often the bootstrap resamples. At the usual risk, 25 resamples lie beyond each end.
 const RESAMPLES: usize = 1000;
 
-/// An estimate with its interval. One trial gives no interval.
+/// An estimated ratio, with the ends of its confidence interval. One trial gives no interval.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Ratio {
     pub ratio: f64,
@@ -17,12 +22,17 @@ pub(crate) struct Ratio {
     pub high: Option<f64>,
 }
 
+/// What a ratio of times shows. [`Ratio::verdict`] decides it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Verdict {
+    /// The whole interval is below 1.
     Faster,
+    /// The whole interval is above 1.
     Slower,
+    /// The whole interval is so near to 1 that any difference is too small to count.
     Same,
+    /// The interval is too wide to tell, or there is none.
     Inconclusive,
 }
 
@@ -41,60 +51,111 @@ pub(crate) fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
 
+/// The sample variance, which is NaN for a single value.
 pub(crate) fn variance(values: &[f64]) -> f64 {
     let mean = mean(values);
     values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (values.len() as f64 - 1.0)
 }
 
+/// The middle value, or the mean of the middle two. `None` if there are no values.
 pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
-    Some(values.get(values.len() / 2)?.midpoint(values[(values.len() - 1) / 2]))
+    let upper_middle = values.get(values.len() / 2)?;
+    let lower_middle = values[(values.len() - 1) / 2];
+    Some(upper_middle.midpoint(lower_middle))
 }
 
-/// How many standard errors reach to the end of a two-sided interval.
-pub(crate) fn student(freedom: f64, risk: f64) -> Option<f64> {
-    StudentsT::new(0.0, 1.0, freedom).ok().map(|it| it.inverse_cdf(1.0 - risk / 2.0))
+/// The critical value of Student's t: how many standard errors a two-sided interval extends on each
+/// side. `None` unless the degrees of freedom are positive.
+pub(crate) fn student(degrees_of_freedom: f64, risk: f64) -> Option<f64> {
+    let distribution = StudentsT::new(0.0, 1.0, degrees_of_freedom).ok()?;
+    Some(distribution.inverse_cdf(1.0 - risk / 2.0))
+}
+
+/// How far an interval extends on each side of its center, in logarithms.
+struct Margins {
+    below: f64,
+    above: f64,
+}
+
+/// The margins of a percentile bootstrap of the mean of `logs`.
+fn bootstrap_margins(logs: &[f64], risk: f64) -> Margins {
+    let count = logs.len();
+    // A fixed seed, so that the same trials always give the same interval.
+    let mut rng = fastrand::Rng::with_seed(count as u64);
+    let mut means = Vec::with_capacity(RESAMPLES);
+    for _ in 0..RESAMPLES {
+        let sum: f64 = (0..count).map(|_| logs[rng.usize(..count)]).sum();
+        means.push(sum / count as f64);
+    }
+    means.sort_by(f64::total_cmp);
+    let tail_length = (RESAMPLES as f64 * risk / 2.0) as usize;
+    let center = mean(logs);
+    Margins {
+        below: center - means[tail_length],
+        above: means[RESAMPLES - 1 - tail_length] - center,
+    }
+}
+
+/// The square of the standard error of the mean of `values`.
+fn variance_of_mean(values: &[f64]) -> f64 {
+    variance(values) / values.len() as f64
+}
+
+/// Half the width of Welch's interval for the difference of two samples' means.
+fn welch_margin(base: &[f64], new: &[f64], risk: f64) -> Option<f64> {
+    let total_variance = variance_of_mean(base) + variance_of_mean(new);
+    if total_variance == 0.0 {
+        return Some(0.0);
+    }
+    // The Welch-Satterthwaite equation.
+    let term = |sample: &[f64]| variance_of_mean(sample).powi(2) / (sample.len() as f64 - 1.0);
+    let degrees_of_freedom = total_variance.powi(2) / (term(base) + term(new));
+    Some(student(degrees_of_freedom, risk)? * total_variance.sqrt())
 }
 
 impl Ratio {
-    fn around(center: f64, reach: Option<(f64, f64)>) -> Self {
-        let (low, high) =
-            reach.map(|(down, up)| ((center - down).exp(), (center + up).exp())).unzip();
-        Self { ratio: center.exp(), low, high }
+    fn from_logs(center: f64, margins: Option<Margins>) -> Self {
+        Self {
+            ratio: center.exp(),
+            low: margins.as_ref().map(|margins| (center - margins.below).exp()),
+            high: margins.as_ref().map(|margins| (center + margins.above).exp()),
+        }
     }
 
-    /// The geometric mean of paired ratios, given as logarithms.
+    /// The geometric mean of paired ratios, given as logarithms. `None` if there are none, or if one
+    /// is not finite.
     ///
     /// A percentile bootstrap follows a skewed sample, but is far too narrow for a few trials. So
-    /// each side is widened to at least Student's, which the tests show to hold its coverage.
+    /// each side is widened to at least that of Student's interval. The tests check the coverage.
     pub fn of(logs: &[f64], risk: f64) -> Option<Self> {
-        let (count, center) = (logs.len(), Some(mean(logs)).filter(|it| it.is_finite())?);
-        let reach = student(count as f64 - 1.0, risk).map(|errors| {
-            let least = errors * (variance(logs) / count as f64).sqrt();
-            let mut rng = fastrand::Rng::with_seed(count as u64);
-            let resample =
-                |_| (0..count).map(|_| logs[rng.usize(..count)]).sum::<f64>() / count as f64;
-            let mut means: Vec<_> = (0..RESAMPLES).map(resample).collect();
-            means.sort_by(f64::total_cmp);
-            let tail = (RESAMPLES as f64 * risk / 2.0) as usize;
-            (least.max(center - means[tail]), least.max(means[RESAMPLES - 1 - tail] - center))
-        });
-        Some(Self::around(center, reach))
+        let center = mean(logs);
+        if !center.is_finite() {
+            return None;
+        }
+        let Some(critical_value) = student(logs.len() as f64 - 1.0, risk) else {
+            return Some(Self::from_logs(center, None));
+        };
+        let student_margin = critical_value * variance_of_mean(logs).sqrt();
+        let bootstrap = bootstrap_margins(logs, risk);
+        let margins = Margins {
+            below: student_margin.max(bootstrap.below),
+            above: student_margin.max(bootstrap.above),
+        };
+        Some(Self::from_logs(center, Some(margins)))
     }
 
-    /// The ratio of two samples that are not paired, by Welch's method.
+    /// The ratio of `new` to `base`, two samples of logarithms that are not paired. `None` if either
+    /// is empty, or has a value that is not finite.
     pub fn between(base: &[f64], new: &[f64], risk: f64) -> Option<Self> {
-        let center = Some(mean(new) - mean(base)).filter(|it| it.is_finite())?;
-        let [(a, m), (b, n)] =
-            [base, new].map(|it| (variance(it) / it.len() as f64, it.len() as f64 - 1.0));
-        let freedom = (a + b).powi(2) / (a * a / m + b * b / n);
-        let reach = if a + b == 0.0 {
-            Some(0.0)
-        } else {
-            student(freedom, risk).map(|errors| errors * (a + b).sqrt())
-        };
-        Some(Self::around(center, reach.map(|reach| (reach, reach))))
+        let center = mean(new) - mean(base);
+        if !center.is_finite() {
+            return None;
+        }
+        let margin = welch_margin(base, new, risk);
+        let margins = margin.map(|margin| Margins { below: margin, above: margin });
+        Some(Self::from_logs(center, margins))
     }
 
     /// Whether the whole interval is above `value`.
@@ -102,27 +163,34 @@ impl Ratio {
         self.low.is_some_and(|low| low > value)
     }
 
+    /// Whether the whole interval is below `value`.
     pub fn is_below(self, value: f64) -> bool {
         self.high.is_some_and(|high| high < value)
     }
 
+    /// Judges a ratio of times. `threshold` is the smallest change that counts, such as 0.03 for 3%.
     pub fn verdict(self, threshold: f64) -> Verdict {
-        match () {
-            () if self.is_above(1.0 / (1.0 + threshold)) && self.is_below(1.0 + threshold) => {
-                Verdict::Same
-            }
-            () if self.is_below(1.0) => Verdict::Faster,
-            () if self.is_above(1.0) => Verdict::Slower,
-            () => Verdict::Inconclusive,
+        let tolerated = 1.0 + threshold;
+        if self.is_above(1.0 / tolerated) && self.is_below(tolerated) {
+            Verdict::Same
+        } else if self.is_below(1.0) {
+            Verdict::Faster
+        } else if self.is_above(1.0) {
+            Verdict::Slower
+        } else {
+            Verdict::Inconclusive
         }
     }
 }
 
-/// A machine's noise, for tests: normal, with a rare large error.
+/// Simulates a machine's noise for tests: normal, but one value in 20 is three times as large.
 #[cfg(test)]
 pub(crate) fn noise(rng: &mut fastrand::Rng, deviation: f64) -> f64 {
-    let normal = (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
-    normal * deviation * if rng.u8(..20) == 0 { 3.0 } else { 1.0 }
+    // The Box-Muller transform makes a normal value from two uniform ones.
+    let radius = (-2.0 * (1.0 - rng.f64()).ln()).sqrt();
+    let angle = std::f64::consts::TAU * rng.f64();
+    let outlier_factor = if rng.u8(..20) == 0 { 3.0 } else { 1.0 };
+    radius * angle.cos() * deviation * outlier_factor
 }
 
 #[cfg(test)]
@@ -133,10 +201,12 @@ mod tests {
     fn an_interval_has_the_textbook_width() {
         // The mean is 3, the standard error is the root of a half, and t for 4 degrees is 2.776.
         let ratio = Ratio::of(&[1.0, 2.0, 3.0, 4.0, 5.0], USUAL_RISK).unwrap();
-        assert!(
-            (ratio.high.unwrap().ln() - 4.9632).abs() < 1e-3
-                && (ratio.ratio.ln() - 3.0).abs() < 1e-9
-        );
+        assert!((ratio.high.unwrap().ln() - 4.9632).abs() < 1e-3);
+        assert!((ratio.ratio.ln() - 3.0).abs() < 1e-9);
+    }
+
+    #[test]
+    fn too_few_trials_give_no_interval() {
         assert_eq!(
             Ratio::of(&[0.0], USUAL_RISK),
             Some(Ratio { ratio: 1.0, low: None, high: None })
@@ -147,28 +217,32 @@ mod tests {
 
     #[test]
     fn intervals_cover_the_truth_as_often_as_they_claim() {
+        // The true ratio is 1, so about 5% of the intervals, or 30, should miss it.
+        const EXPERIMENTS: usize = 600;
+        let misses = |ratio: Option<Ratio>| {
+            ratio.is_some_and(|ratio| ratio.is_above(1.0) || ratio.is_below(1.0))
+        };
         let mut rng = fastrand::Rng::with_seed(1);
-        for count in [2, 3, 5, 12] {
-            let mut sample = || (0..count).map(|_| noise(&mut rng, 0.03)).collect::<Vec<_>>();
-            let misses =
-                |ratio: Option<Ratio>| ratio.is_some_and(|it| it.is_above(1.0) || it.is_below(1.0));
-            let paired = (0..600).filter(|_| misses(Ratio::of(&sample(), USUAL_RISK))).count();
-            let unpaired = (0..600)
-                .filter(|_| misses(Ratio::between(&sample(), &sample(), USUAL_RISK)))
-                .count();
-            assert!(
-                (12..45).contains(&paired) && unpaired < 45,
-                "{count} trials: {paired}, {unpaired}"
-            );
+        for trials in [2, 3, 5, 12] {
+            let mut sample = || (0..trials).map(|_| noise(&mut rng, 0.03)).collect::<Vec<_>>();
+            let paired = (0..EXPERIMENTS).map(|_| Ratio::of(&sample(), USUAL_RISK));
+            let paired_misses = paired.filter(|&ratio| misses(ratio)).count();
+            assert!((12..45).contains(&paired_misses), "{trials} trials: {paired_misses}");
+
+            let unpaired =
+                (0..EXPERIMENTS).map(|_| Ratio::between(&sample(), &sample(), USUAL_RISK));
+            let unpaired_misses = unpaired.filter(|&ratio| misses(ratio)).count();
+            assert!(unpaired_misses < 45, "{trials} trials: {unpaired_misses}");
         }
     }
 
     #[test]
     fn a_verdict_follows_from_the_interval() {
-        let verdict = |(low, high)| {
-            Ratio { ratio: 1.0, low: Some(low), high: Some(high) }.verdict(0.03).name()
-        };
-        let intervals = [(1.01, 1.02), (0.9, 0.99), (1.01, 1.2), (0.99, 1.04)];
-        assert_eq!(intervals.map(verdict), ["same", "faster", "slower", "inconclusive"]);
+        let verdict =
+            |low, high| Ratio { ratio: 1.0, low: Some(low), high: Some(high) }.verdict(0.03).name();
+        assert_eq!(verdict(1.01, 1.02), "same");
+        assert_eq!(verdict(0.9, 0.99), "faster");
+        assert_eq!(verdict(1.01, 1.2), "slower");
+        assert_eq!(verdict(0.99, 1.04), "inconclusive");
     }
 }

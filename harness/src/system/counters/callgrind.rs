@@ -1,4 +1,7 @@
-//! Runs a worker or a command under callgrind, and reads the counts from its output.
+//! Simulated counters: runs a worker or a command under valgrind's callgrind, and reads its counts.
+//!
+//! This serves machines with no hardware counters, such as most virtual ones. Callgrind writes one
+//! file for each process. A file is a series of *dumps*, each with the counts since the one before.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
@@ -15,16 +18,21 @@ use super::setup::Setup;
 /// The simulated caches, in words. They are fixed so that counts compare across machines.
 pub(super) const CACHES: &str = "32 KiB first-level and 8 MiB last-level caches";
 
+/// An error quotes this many lines from the end of valgrind's log.
+const QUOTED_LOG_LINES: usize = 5;
+
 const OPTIONS: &[&str] = &[
     // First, so that no .valgrindrc or VALGRIND_OPTS changes what is counted.
     "--command-line-only=yes",
     "--tool=callgrind",
     "--quiet",
     "--vgdb=no",
+    // Valgrind runs one thread at a time. Without this, one that spins could starve the others.
     "--fair-sched=try",
     "--max-threads=4200",
     "--cache-sim=yes",
     "--branch-sim=yes",
+    // Each cache's size in bytes, associativity and line size.
     "--I1=32768,8,64",
     "--D1=32768,8,64",
     "--LL=8388608,16,64",
@@ -68,6 +76,7 @@ impl Simulation {
 
     /// The words that go before the program and its arguments, starting with `valgrind`.
     pub fn prefix(&self) -> Vec<OsString> {
+        // In a file's name valgrind expands `%p` to the process's id, and `%%` to `%`.
         let folder = self.folder.path().to_string_lossy().replace('%', "%%");
         let mut words = vec![OsString::from("valgrind")];
         words.extend(OPTIONS.iter().map(OsString::from));
@@ -101,16 +110,22 @@ impl Simulation {
                 log += &String::from_utf8_lossy(&fs::read(entry.path())?);
             }
         }
-        if totals.0.is_empty() {
-            let lines: Vec<_> = log.lines().collect();
-            let tail = lines[lines.len().saturating_sub(5)..].join("\n");
-            let cause = if tail.is_empty() { "the program did not finish".into() } else { tail };
-            return Err(SimulationError::Empty(cause));
+        if totals.by_column.is_empty() {
+            return Err(SimulationError::Empty(cause_from_log(&log)));
         }
         let mut counts = Counts::default();
-        self.events.iter().for_each(|&event| counts.set(event, totals.get(event)));
+        for &event in &self.events {
+            counts.set(event, totals.get(event));
+        }
         Ok(counts)
     }
+}
+
+/// Why nothing was counted, as far as valgrind's log tells.
+fn cause_from_log(log: &str) -> String {
+    let lines: Vec<_> = log.lines().collect();
+    let tail = lines[lines.len().saturating_sub(QUOTED_LOG_LINES)..].join("\n");
+    if tail.is_empty() { "the program did not finish".into() } else { tail }
 }
 
 /// The installed valgrind's name and version, such as `valgrind-3.19.0`.
@@ -128,11 +143,14 @@ pub fn valgrind_version() -> io::Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
+/// Whether callgrind can count `event`.
 pub(super) fn simulates(event: Event) -> bool {
     !columns(event).is_empty()
 }
 
-/// Callgrind's columns that add up to `event`.
+/// Callgrind's columns that add up to `event`. In their names, `I` is instruction, `D` data and `B`
+/// branch; `1` and `L` are the first and last cache level; `m` is miss, `r` read and `w` write; and
+/// `c` and `i` are conditional and indirect.
 fn columns(event: Event) -> &'static [&'static str] {
     match event {
         Event::Instructions => &["Ir"],
@@ -147,39 +165,63 @@ fn columns(event: Event) -> &'static [&'static str] {
 
 /// The sum of each column over the dumps that count.
 #[derive(Default)]
-pub(crate) struct Totals(HashMap<String, u64>);
+pub(crate) struct Totals {
+    by_column: HashMap<String, u64>,
+}
 
 impl Totals {
-    /// Adds one output file, which is a series of dumps.
+    /// Adds the dumps of one output file that are within `scope`.
+    ///
+    /// Three lines of a dump matter, in this order: `desc: Trigger:` says what caused it, `events:`
+    /// names the columns, and `totals:` gives their values.
     pub fn add(&mut self, file: impl BufRead, scope: Scope) -> io::Result<()> {
-        let invalid = |cause: &str| io::Error::new(io::ErrorKind::InvalidData, cause);
-        let mut names = Vec::new();
-        // Whether a dump that counts has begun, and its totals are still to come.
-        let mut open = false;
+        let mut column_names = Vec::new();
+        // Whether a dump within the scope has begun, and its totals are still to come.
+        let mut awaits_totals = false;
         for line in file.split(b'\n') {
             let line = line?;
             let line = String::from_utf8_lossy(&line);
             if let Some(trigger) = line.strip_prefix("desc: Trigger:") {
-                open =
-                    scope == Scope::Command || trigger.as_bytes().ends_with(SLICE_LABEL.to_bytes());
-            } else if let Some(events) = line.strip_prefix("events:") {
-                names = events.split_whitespace().map(str::to_owned).collect();
-            } else if let Some(totals) = line.strip_prefix("totals:").filter(|_| open) {
-                // Zeros at the end of a line are left out.
-                let values = totals.split_whitespace().chain(std::iter::repeat("0"));
-                for (name, value) in names.iter().zip(values) {
-                    let value: u64 = value.parse().map_err(|_| invalid("a total is no number"))?;
-                    let sum = self.0.entry(name.clone()).or_default();
-                    *sum = sum.checked_add(value).ok_or(invalid("a total is too large"))?;
-                }
-                open = false;
+                let is_slice = trigger.as_bytes().ends_with(SLICE_LABEL.to_bytes());
+                awaits_totals = scope == Scope::Command || is_slice;
+            } else if let Some(names) = line.strip_prefix("events:") {
+                column_names = names.split_whitespace().map(str::to_owned).collect();
+            } else if awaits_totals && let Some(values) = line.strip_prefix("totals:") {
+                self.add_values(&column_names, values)?;
+                awaits_totals = false;
             }
         }
-        if open { Err(invalid("it is cut off; is the disk full?")) } else { Ok(()) }
+        if awaits_totals {
+            return Err(invalid_output("it is cut off; is the disk full?"));
+        }
+        Ok(())
     }
 
-    pub fn get(&self, event: Event) -> Option<u64> {
-        let add = |sum: u64, &name| sum.checked_add(*self.0.get(name)?);
-        columns(event).iter().try_fold(0, add).filter(|_| simulates(event))
+    /// Adds the values of one `totals:` line.
+    fn add_values(&mut self, column_names: &[String], values: &str) -> io::Result<()> {
+        // Zeros at the end of a line are left out.
+        let values = values.split_whitespace().chain(std::iter::repeat("0"));
+        for (name, value) in column_names.iter().zip(values) {
+            let value: u64 = value.parse().map_err(|_| invalid_output("a total is no number"))?;
+            let sum = self.by_column.entry(name.clone()).or_default();
+            *sum = sum.checked_add(value).ok_or_else(|| invalid_output("a total is too large"))?;
+        }
+        Ok(())
     }
+
+    /// The count of `event`. `None` if it is not simulated, or if one of its columns is missing.
+    pub fn get(&self, event: Event) -> Option<u64> {
+        if !simulates(event) {
+            return None;
+        }
+        let mut sum: u64 = 0;
+        for &name in columns(event) {
+            sum = sum.checked_add(*self.by_column.get(name)?)?;
+        }
+        Some(sum)
+    }
+}
+
+fn invalid_output(cause: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
 }

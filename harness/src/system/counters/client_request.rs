@@ -1,4 +1,5 @@
-//! Tells callgrind where a timed slice begins and ends. Outside valgrind these do nothing.
+//! Tells callgrind where a timed slice begins and ends, through valgrind's *client requests*:
+//! sequences of instructions that valgrind recognizes, and that do nothing on a real processor.
 //!
 //! Callgrind's own collection switch belongs to one thread, and would miss the threads that a
 //! workload or an allocator starts. Zeroing and dumping act on all threads, so a slice is the span
@@ -17,14 +18,17 @@ const DUMP_STATS_AT: usize = CALLGRIND + 3;
 /// Whether requests can be made on this architecture.
 pub(super) const SUPPORTED: bool = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
 
+/// Discards what was counted so far.
 pub(super) fn begin_slice() {
     send(&[ZERO_STATS, 0, 0, 0, 0, 0]);
 }
 
+/// Writes out what was counted since [`begin_slice`], under [`SLICE_LABEL`].
 pub(super) fn end_slice() {
     send(&[DUMP_STATS_AT, SLICE_LABEL.as_ptr() as usize, 0, 0, 0, 0]);
 }
 
+/// Makes a request, in the layout that valgrind reads: its number, and then five arguments.
 #[cfg(target_arch = "x86_64")]
 fn send(request: &[usize; 6]) {
     // SAFETY: the rotations add up to two whole turns and the exchange is of a register with

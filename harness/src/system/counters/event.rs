@@ -1,4 +1,5 @@
-//! What can be counted, and the figures that come back.
+//! The events that can be counted, and their counts. Every source of counts gives these types, and
+//! results store them.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -67,7 +68,7 @@ impl Event {
         }
     }
 
-    /// Whether the kernel counts it, so that it needs no performance unit.
+    /// Whether the kernel counts it, so that it needs no hardware counter.
     pub fn is_software(self) -> bool {
         matches!(self, Event::PageFaults | Event::ContextSwitches)
     }
@@ -85,15 +86,17 @@ impl FromStr for Event {
     /// Accepts any letter case, and `-` for `_`.
     fn from_str(text: &str) -> Result<Self, String> {
         let name = text.trim().to_lowercase().replace('-', "_");
-        let found = Self::ALL.iter().find(|event| event.name() == name);
-        found
-            .copied()
-            .ok_or_else(|| format!("unknown event `{text}`; the events are {}", list(Self::ALL)))
+        match Self::ALL.iter().find(|event| event.name() == name) {
+            Some(&event) => Ok(event),
+            None => {
+                Err(format!("unknown event `{text}`; the events are {}", join_names(Self::ALL)))
+            }
+        }
     }
 }
 
 /// The events' names, for a message.
-pub(super) fn list(events: &[Event]) -> String {
+pub(super) fn join_names(events: &[Event]) -> String {
     events.iter().map(|event| event.name()).collect::<Vec<_>>().join(", ")
 }
 
@@ -124,7 +127,7 @@ impl Counts {
         self.0.iter().filter_map(|(&event, &count)| Some((event, count?)))
     }
 
-    /// Takes every count that `other` has.
+    /// Copies each count that `other` has read, and keeps the rest as they are.
     pub fn fill_from(&mut self, other: &Counts) {
         self.0.extend(other.iter().map(|(event, count)| (event, Some(count))));
     }

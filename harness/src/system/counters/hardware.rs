@@ -1,7 +1,11 @@
-//! One hardware event, counted over threads and over the kinds of core.
+//! Counts one hardware event with `perf_event_open`, over all threads and all kinds of core.
+//!
+//! The counters are in the processor's performance monitoring unit, *unit* for short. A hybrid
+//! processor has one unit for each kind of core. When there are more events than counters, the
+//! kernel *multiplexes* them: they take turns, and each count must be scaled up.
 //!
 //! Events are opened singly, not as a group: an inherited group cannot be read, and a group that
-//! is too large for the unit never runs, whereas single events take turns.
+//! is too large for the unit never runs.
 
 use std::os::fd::AsRawFd;
 use std::path::Path;
@@ -14,6 +18,9 @@ use super::event::Event;
 
 /// Where `perf_event_attr::config` names the unit of a generic event (`PERF_PMU_TYPE_SHIFT`).
 const UNIT_SHIFT: u32 = 32;
+
+/// In place of a unit's type, leaves the choice of unit to the kernel.
+const DEFAULT_UNIT: u32 = 0;
 
 /// A count that covers less of the time than this is marked as multiplexed. It is not 1 because
 /// the units of a hybrid processor are switched on one after the other.
@@ -28,11 +35,16 @@ pub(super) enum Target {
     Children,
 }
 
-/// The kernel's counters for one event: for each target, one on each unit.
+impl Target {
+    pub const CALLING_THREAD: Self = Self::Thread(0);
+}
+
+/// The kernel's counters for one event.
 pub(super) struct EventCounter {
+    /// For each target, one counter on each unit.
     targets: Vec<Vec<Counter>>,
-    /// Set once a switch has failed, after which the count covers the wrong work.
-    spoiled: bool,
+    /// Set once enabling or disabling has failed, after which the count covers the wrong work.
+    is_invalid: bool,
 }
 
 /// A count, and whether it had to be scaled up.
@@ -43,48 +55,70 @@ pub(super) struct Estimate {
 }
 
 impl EventCounter {
+    /// Opens the counters, disabled. `includes_kernel` adds the kernel's work for the targets.
+    ///
     /// Fails unless every unit has the event: a count from some cores only would be too low.
-    pub fn open(event: Event, targets: &[Target], kernel: bool) -> io::Result<Self> {
+    pub fn open(event: Event, targets: &[Target], includes_kernel: bool) -> io::Result<Self> {
         let units = core_units(Path::new("/sys/bus/event_source/devices"));
         let mut opened = Vec::new();
         for &target in targets {
-            match units.iter().map(|&unit| open_one(event, target, unit, kernel)).collect() {
+            match units.iter().map(|&unit| open_one(event, target, unit, includes_kernel)).collect()
+            {
                 Ok(counters) => opened.push(counters),
                 // The thread has exited since it was listed.
                 Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {}
                 Err(error) => return Err(error),
             }
         }
-        Ok(Self { targets: opened, spoiled: false })
+        Ok(Self { targets: opened, is_invalid: false })
     }
 
-    pub fn switch(&mut self, on: bool) {
+    pub fn enable(&mut self) {
+        self.apply_to_all(Counter::enable);
+    }
+
+    pub fn disable(&mut self) {
+        self.apply_to_all(Counter::disable);
+    }
+
+    fn apply_to_all(&mut self, action: impl Fn(&mut Counter) -> io::Result<()>) {
         for counter in self.targets.iter_mut().flatten() {
-            self.spoiled |= if on { counter.enable() } else { counter.disable() }.is_err();
+            if action(counter).is_err() {
+                self.is_invalid = true;
+            }
         }
     }
 
+    /// The count over all targets, or `None` if any part of it cannot be trusted.
     pub fn read(&mut self) -> Option<Estimate> {
-        let read_units = |units: &mut Vec<Counter>| {
-            units.iter_mut().map(|unit| unit.read_count_and_time().ok()).collect::<Option<_>>()
-        };
-        let readings: Vec<_> = self.targets.iter_mut().map(read_units).collect::<Option<_>>()?;
-        estimate(&readings).filter(|_| !self.spoiled)
+        if self.is_invalid {
+            return None;
+        }
+        let mut readings = Vec::new();
+        for counters in &mut self.targets {
+            let by_unit: io::Result<Vec<_>> =
+                counters.iter_mut().map(Counter::read_count_and_time).collect();
+            readings.push(by_unit.ok()?);
+        }
+        estimate(&readings)
     }
 }
 
-/// Whether `event` can be counted here.
-pub(super) fn probe(event: Event, kernel: bool) -> io::Result<()> {
-    EventCounter::open(event, &[Target::Thread(0)], kernel).map(drop)
+/// Tries whether `event` can be counted here.
+pub(super) fn probe(event: Event, includes_kernel: bool) -> io::Result<()> {
+    EventCounter::open(event, &[Target::CALLING_THREAD], includes_kernel).map(drop)
 }
 
-/// Scales by time enabled over time running. `None` if the event never had a counter.
+/// Adds up the readings of each target on each unit, and scales the sum by time enabled over time
+/// running. `None` if the event never had a counter.
 ///
 /// Each unit of a hybrid processor is enabled all the time but runs only while the thread is on its
 /// kind of core. So the units' running times are added before scaling: to scale each by itself
 /// would count the same work once for each kind of core.
 pub(super) fn estimate(targets: &[Vec<CountAndTime>]) -> Option<Estimate> {
-    let (mut count, mut enabled, mut running) = (0u128, 0u128, 0u128);
+    let mut count = 0u128;
+    let mut enabled = 0u128;
+    let mut running = 0u128;
     for units in targets {
         enabled += u128::from(units.iter().map(|unit| unit.time_enabled).max()?);
         running += units.iter().map(|unit| u128::from(unit.time_running)).sum::<u128>();
@@ -97,30 +131,35 @@ pub(super) fn estimate(targets: &[Vec<CountAndTime>]) -> Option<Estimate> {
     })
 }
 
-/// The type of each unit of a hybrid processor; else just 0, which leaves the choice to the kernel.
+/// The type numbers of the units to count on: one for each kind of core on a hybrid processor, and
+/// else just [`DEFAULT_UNIT`]. `devices` is the kernel's folder of event sources.
 pub(super) fn core_units(devices: &Path) -> Vec<u32> {
-    // A core's unit lists its processors in `cpus`; other units have `cpumask` or nothing.
-    let mut units: Vec<u32> = fs::read_dir(devices)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter(|device| {
-            fs::read_to_string(device.path().join("cpus")).is_ok_and(|cpus| !cpus.trim().is_empty())
-        })
-        .filter_map(|device| fs::read_to_string(device.path().join("type")).ok())
-        .filter_map(|kind| kind.trim().parse().ok())
-        .collect();
+    let Ok(entries) = fs::read_dir(devices) else { return vec![DEFAULT_UNIT] };
+    let mut units: Vec<u32> =
+        entries.flatten().filter_map(|device| core_unit_type(&device.path())).collect();
     units.sort_unstable();
-    if units.len() > 1 { units } else { vec![0] }
+    if units.len() > 1 { units } else { vec![DEFAULT_UNIT] }
 }
 
-fn open_one(event: Event, target: Target, unit: u32, kernel: bool) -> io::Result<Counter> {
+/// The type number of an event source, if it is the unit of some cores.
+fn core_unit_type(device: &Path) -> Option<u32> {
+    // A core's unit lists its processors in `cpus`; other units have `cpumask` or nothing.
+    let processors = fs::read_to_string(device.join("cpus")).ok()?;
+    if processors.trim().is_empty() {
+        return None;
+    }
+    fs::read_to_string(device.join("type")).ok()?.trim().parse().ok()
+}
+
+fn open_one(event: Event, target: Target, unit: u32, includes_kernel: bool) -> io::Result<Counter> {
     let mut builder = Builder::new().kind(perf_kind(event).ok_or(io::ErrorKind::Unsupported)?);
     builder.attrs_mut().config |= u64::from(unit) << UNIT_SHIFT;
-    builder.inherit(true).exclude_kernel(!kernel);
+    builder.inherit(true).exclude_kernel(!includes_kernel);
     match target {
         Target::Thread(id) => builder = builder.observe_pid(id),
-        Target::Children => _ = builder.enable_on_exec(true),
+        Target::Children => {
+            builder.enable_on_exec(true);
+        }
     }
     let counter = builder.build()?;
     // The crate leaves the descriptor open across `exec`, where a measured command would see it.
@@ -131,6 +170,7 @@ fn open_one(event: Event, target: Target, unit: u32, kernel: bool) -> io::Result
     Ok(counter)
 }
 
+/// perf's name for `event`, or `None` for a software event.
 fn perf_kind(event: Event) -> Option<events::Event> {
     let read_misses =
         |which| Cache { which, operation: CacheOp::READ, result: CacheResult::MISS }.into();

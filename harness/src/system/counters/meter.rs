@@ -1,4 +1,5 @@
-//! Counts over a worker's timed slices, or over a command.
+//! Meters, which count all of a run's events together: [`Meter`] over a worker's timed slices, and
+//! [`ChildMeter`] over an external command.
 
 use std::fs;
 
@@ -13,7 +14,8 @@ use super::software::Usage;
 /// Neither of those allocates. Call them from any one thread, outside the clock's readings.
 pub struct Meter {
     counters: Counters,
-    started: Option<Usage>,
+    /// The kernel's totals when the current slice began. `None` between slices.
+    slice_start: Option<Usage>,
 }
 
 impl Meter {
@@ -22,26 +24,30 @@ impl Meter {
     /// Best called before the workload starts its threads: each thread that exists by now takes
     /// descriptors of its own, and one that is being started just now could be missed.
     pub fn open(setup: &Setup) -> Meter {
-        Meter { counters: Counters::open(setup, own_threads), started: None }
+        Meter { counters: Counters::open(setup, own_threads), slice_start: None }
     }
 
     /// Begins a timed slice.
     pub fn start(&mut self) {
-        if self.started.is_some() {
+        if self.slice_start.is_some() {
             return;
         }
-        self.started = Some(Usage::own());
+        self.slice_start = Some(Usage::of_process());
         // In reverse, so that instructions and cycles see the least of this switching.
-        self.counters.hardware.iter_mut().rev().for_each(|(_, counter)| counter.switch(true));
+        for (_, counter) in self.counters.hardware.iter_mut().rev() {
+            counter.enable();
+        }
         client_request::begin_slice();
     }
 
     /// Ends a timed slice.
     pub fn stop(&mut self) {
-        let Some(start) = self.started.take() else { return };
+        let Some(start) = self.slice_start.take() else { return };
         client_request::end_slice();
-        self.counters.hardware.iter_mut().for_each(|(_, counter)| counter.switch(false));
-        self.counters.usage.add_span(start, Usage::own());
+        for (_, counter) in &mut self.counters.hardware {
+            counter.disable();
+        }
+        self.counters.usage.add_difference(start, Usage::of_process());
     }
 
     /// The sums over all slices.
@@ -57,6 +63,7 @@ impl Meter {
 /// must start and reap no other child meanwhile, so this belongs in a launcher.
 pub struct ChildMeter {
     counters: Counters,
+    /// The kernel's totals for children, from before the command started.
     before: Usage,
 }
 
@@ -64,23 +71,28 @@ impl ChildMeter {
     /// Opens the counters. An event that cannot be opened reads as missing.
     pub fn open(setup: &Setup) -> ChildMeter {
         let counters = Counters::open(setup, || vec![Target::Children]);
-        ChildMeter { counters, before: Usage::children() }
+        ChildMeter { counters, before: Usage::of_children() }
     }
 
     /// The counts of the command, once it has been waited for.
     pub fn finish(mut self) -> Reading {
-        self.counters.usage.add_span(self.before, Usage::children());
+        self.counters.usage.add_difference(self.before, Usage::of_children());
         self.counters.read()
     }
 }
 
+/// What both kinds of meter hold.
 struct Counters {
+    /// Every event that is to be reported.
     events: Vec<Event>,
+    /// The hardware events that could be opened.
     hardware: Vec<(Event, EventCounter)>,
+    /// The software events so far.
     usage: Usage,
 }
 
 impl Counters {
+    /// `targets` is called only if there are hardware counters to open.
     fn open(setup: &Setup, targets: impl FnOnce() -> Vec<Target>) -> Counters {
         let mut hardware = Vec::new();
         if setup.source == CounterSource::Hardware {
@@ -96,6 +108,7 @@ impl Counters {
 
     fn read(self) -> Reading {
         let mut reading = Reading::default();
+        // This leaves each hardware event as missing, until its counter is read below.
         for event in self.events {
             reading.counts.set(event, self.usage.get(event));
         }
@@ -110,9 +123,10 @@ impl Counters {
     }
 }
 
-/// A preloaded allocator may have started threads before `main`, which inherit no counter.
+/// Every thread of this process. A preloaded allocator may have started threads before `main`, and
+/// those would inherit no counter from the calling thread.
 fn own_threads() -> Vec<Target> {
-    let Ok(tasks) = fs::read_dir("/proc/self/task") else { return vec![Target::Thread(0)] };
+    let Ok(tasks) = fs::read_dir("/proc/self/task") else { return vec![Target::CALLING_THREAD] };
     tasks
         .flatten()
         .filter_map(|task| task.file_name().to_str()?.parse().ok())

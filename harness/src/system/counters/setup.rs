@@ -1,10 +1,13 @@
-//! Decides, once for a run, where counts come from.
+//! Decides, once for a run, where counts come from: hardware, simulation or the kernel alone.
+//!
+//! The user asks for a [`Mode`]. [`Setup::choose`] tries what this machine allows, and the resulting
+//! [`Setup`] goes to every worker and into the result.
 
 use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::event::{Event, list};
+use super::event::{Event, join_names};
 use super::{callgrind, hardware};
 
 /// What the user asked for.
@@ -56,7 +59,7 @@ pub struct Setup {
     pub includes_kernel: bool,
 }
 
-/// The source that was asked for is not to be had.
+/// The source that was asked for is not available.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}; {remedy}")]
 pub struct SetupError {
@@ -85,11 +88,13 @@ impl Setup {
         }
     }
 
+    /// Counts only the software events among `events`.
     fn software(events: &[Event], note: String) -> Setup {
         let events = events.iter().copied().filter(|event| event.is_software()).collect();
         Setup { source: CounterSource::Software, note, events, includes_kernel: false }
     }
 
+    /// Fails if valgrind cannot be run.
     fn simulated(chosen: &[Event]) -> Result<Setup, SetupError> {
         let version = callgrind::valgrind_version().map_err(|error| SetupError {
             cause: format!("simulated counters need valgrind, which cannot be run ({error})"),
@@ -103,31 +108,39 @@ impl Setup {
             callgrind::CACHES
         );
         if !missing.is_empty() {
-            note += &format!("; not simulated: {}", list(&missing));
+            note += &format!("; not simulated: {}", join_names(&missing));
         }
         Ok(Setup { source: CounterSource::Simulated, note, events, includes_kernel: false })
     }
 
-    /// `probe` opens one event, with or without the kernel.
+    /// Counts those of the `chosen` events that the processor has. Fails if it has none of them.
+    ///
+    /// `probe(event, includes_kernel)` tries to open one event. Tests pass one of their own.
     pub(super) fn hardware(
         chosen: &[Event],
         probe: impl Fn(Event, bool) -> io::Result<()>,
     ) -> Result<Setup, SetupError> {
-        let wanted = || chosen.iter().copied().filter(|event| !event.is_software());
-        let includes_kernel = wanted().any(|event| probe(event, true).is_ok());
-        let (missing, errors): (Vec<_>, Vec<_>) = wanted()
-            .filter_map(|event| Some((event, probe(event, includes_kernel).err()?)))
-            .unzip();
-        if missing.len() == wanted().count()
+        let wanted: Vec<Event> =
+            chosen.iter().copied().filter(|event| !event.is_software()).collect();
+        let includes_kernel = wanted.iter().any(|&event| probe(event, true).is_ok());
+        let mut missing = Vec::new();
+        let mut errors = Vec::new();
+        for &event in &wanted {
+            if let Err(error) = probe(event, includes_kernel) {
+                missing.push(event);
+                errors.push(error);
+            }
+        }
+        if missing == wanted
             && let Some(error) = errors.first()
         {
-            return Err(if probe(Event::Cycles, false).is_ok() {
-                SetupError {
-                    cause: format!("the performance unit cannot count {}", list(&missing)),
-                    remedy: "choose other events, or use --counters simulated".into(),
-                }
-            } else {
-                explain(error)
+            // If even cycles cannot be counted, the choice of events is not the cause.
+            if probe(Event::Cycles, false).is_err() {
+                return Err(explain(error));
+            }
+            return Err(SetupError {
+                cause: format!("the performance unit cannot count {}", join_names(&missing)),
+                remedy: "choose other events, or use --counters simulated".into(),
             });
         }
         let mut note = String::from(if includes_kernel {
@@ -137,7 +150,7 @@ impl Setup {
              sysctl kernel.perf_event_paranoid=1)"
         });
         if !missing.is_empty() {
-            note += &format!("; the performance unit lacks {}", list(&missing));
+            note += &format!("; the performance unit lacks {}", join_names(&missing));
         }
         let events = chosen.iter().copied().filter(|event| !missing.contains(event)).collect();
         Ok(Setup { source: CounterSource::Hardware, note, events, includes_kernel })
@@ -150,23 +163,29 @@ fn explain(error: &io::Error) -> SetupError {
     let paranoid = std::fs::read_to_string("/proc/sys/kernel/perf_event_paranoid")
         .ok()
         .and_then(|text| text.trim().parse::<i32>().ok());
-    let (cause, remedy) = match (error.raw_os_error(), paranoid) {
-        (Some(libc::EACCES | libc::EPERM), Some(level @ 3..)) => (
-            format!("kernel.perf_event_paranoid is {level}, which denies counters to this user"),
-            format!("run `sysctl kernel.perf_event_paranoid=1` as root, or {SIMULATE}"),
-        ),
-        (Some(libc::EACCES | libc::EPERM), _) => (
-            "a security policy, such as a container's, denies perf_event_open".into(),
-            format!("grant CAP_PERFMON (docker run --cap-add PERFMON), or {SIMULATE}"),
-        ),
-        (Some(libc::ENOENT | libc::ENODEV | libc::EOPNOTSUPP), _) => (
-            "this machine has no performance unit, as is usual in a virtual machine".into(),
-            format!("{SIMULATE}, or a machine that exposes its unit"),
-        ),
-        (Some(libc::ENOSYS), _) => {
-            ("this kernel or emulator has no perf_event_open".into(), SIMULATE.into())
-        }
-        _ => (format!("perf_event_open failed: {error}"), SIMULATE.into()),
-    };
-    SetupError { cause, remedy }
+    match (error.raw_os_error(), paranoid) {
+        // From level 3, which some distributions add, an ordinary user may count nothing.
+        (Some(libc::EACCES | libc::EPERM), Some(level @ 3..)) => SetupError {
+            cause: format!(
+                "kernel.perf_event_paranoid is {level}, which denies counters to this user"
+            ),
+            remedy: format!("run `sysctl kernel.perf_event_paranoid=1` as root, or {SIMULATE}"),
+        },
+        (Some(libc::EACCES | libc::EPERM), _) => SetupError {
+            cause: "a security policy, such as a container's, denies perf_event_open".into(),
+            remedy: format!("grant CAP_PERFMON (docker run --cap-add PERFMON), or {SIMULATE}"),
+        },
+        (Some(libc::ENOENT | libc::ENODEV | libc::EOPNOTSUPP), _) => SetupError {
+            cause: "this machine has no performance unit, as is usual in a virtual machine".into(),
+            remedy: format!("{SIMULATE}, or a machine that exposes its unit"),
+        },
+        (Some(libc::ENOSYS), _) => SetupError {
+            cause: "this kernel or emulator has no perf_event_open".into(),
+            remedy: SIMULATE.into(),
+        },
+        _ => SetupError {
+            cause: format!("perf_event_open failed: {error}"),
+            remedy: SIMULATE.into(),
+        },
+    }
 }

@@ -13,17 +13,17 @@ pub(super) struct Usage {
 }
 
 impl Usage {
-    /// Of all the threads of this process.
-    pub fn own() -> Usage {
-        Self::of(libc::RUSAGE_SELF)
+    /// The totals of all the threads of this process.
+    pub fn of_process() -> Usage {
+        Self::read(libc::RUSAGE_SELF)
     }
 
-    /// Of the descendants that have been waited for.
-    pub fn children() -> Usage {
-        Self::of(libc::RUSAGE_CHILDREN)
+    /// The totals of the descendants that have been waited for.
+    pub fn of_children() -> Usage {
+        Self::read(libc::RUSAGE_CHILDREN)
     }
 
-    fn of(who: libc::c_int) -> Usage {
+    fn read(who: libc::c_int) -> Usage {
         // SAFETY: `rusage` is plain integers, and the call writes only to it. With a valid `who`
         // and pointer it cannot fail.
         let usage = unsafe {
@@ -38,11 +38,12 @@ impl Usage {
     }
 
     /// Adds what happened between `start` and `end`.
-    pub fn add_span(&mut self, start: Usage, end: Usage) {
+    pub fn add_difference(&mut self, start: Usage, end: Usage) {
         self.page_faults += end.page_faults.saturating_sub(start.page_faults);
         self.context_switches += end.context_switches.saturating_sub(start.context_switches);
     }
 
+    /// The count of `event`, or `None` if it is not a software event.
     pub fn get(self, event: Event) -> Option<u64> {
         match event {
             Event::PageFaults => Some(self.page_faults),

@@ -1,3 +1,6 @@
+//! Tests the counters against known answers: made-up readings, a known number of page faults, and a
+//! loop of a known number of instructions.
+
 use std::process::Command;
 use std::{fs, io, thread};
 
@@ -7,29 +10,31 @@ use super::callgrind::Totals;
 use super::hardware::{Estimate, core_units, estimate};
 use super::*;
 
-fn unit(count: u64, time_enabled: u64, time_running: u64) -> CountAndTime {
+/// What one performance monitoring unit reports for one thread.
+fn reading(count: u64, time_enabled: u64, time_running: u64) -> CountAndTime {
     CountAndTime { count, time_enabled, time_running }
 }
 
 #[test]
 fn multiplexed_counts_are_scaled_and_marked() {
-    let whole = estimate(&[vec![unit(500, 100, 100)]]);
+    let whole = estimate(&[vec![reading(500, 100, 100)]]);
     assert_eq!(whole, Some(Estimate { count: 500, multiplexed: false }));
-    let quarter = estimate(&[vec![unit(500, 100, 25)]]);
+    let quarter = estimate(&[vec![reading(500, 100, 25)]]);
     assert_eq!(quarter, Some(Estimate { count: 2000, multiplexed: true }));
 }
 
 #[test]
 fn an_event_that_never_ran_is_missing() {
-    assert_eq!(estimate(&[vec![unit(0, 100, 0)]]), None);
-    assert_eq!(estimate(&[vec![unit(0, 0, 0)]]), None);
+    assert_eq!(estimate(&[vec![reading(0, 100, 0)]]), None);
+    assert_eq!(estimate(&[vec![reading(0, 0, 0)]]), None);
     assert_eq!(estimate(&[]), None);
 }
 
 #[test]
 fn hybrid_units_are_added_and_not_scaled_singly() {
-    let moved = vec![unit(700, 100, 70), unit(100, 100, 30)];
-    let stayed = vec![unit(50, 10, 10), unit(0, 10, 0)];
+    // One thread ran on both kinds of core, and the other on one.
+    let moved = vec![reading(700, 100, 70), reading(100, 100, 30)];
+    let stayed = vec![reading(50, 10, 10), reading(0, 10, 0)];
     assert_eq!(estimate(&[moved, stayed]), Some(Estimate { count: 850, multiplexed: false }));
 }
 
@@ -91,6 +96,7 @@ fn event_names_agree_everywhere() {
     assert!("cache".parse::<Event>().unwrap_err().contains("cache_misses"));
 }
 
+/// Callgrind's output with two dumps: a timed slice, and the rest of the program.
 const DUMPS: &str = "part: 1\ndesc: Trigger: Client Request: weir-slice\n\
     events: Ir ILmr DLmr DLmw Bcm Bim\nfn=(1) f\n0 9\ntotals: 100 1 2 3 4\n\
     part: 2\ndesc: Trigger: Program termination\nevents: Ir ILmr DLmr DLmw Bcm Bim\ntotals: 7\n";
@@ -109,27 +115,31 @@ fn only_labelled_dumps_count_for_a_worker() {
     assert!(read(&DUMPS[..DUMPS.find("totals").unwrap()], Scope::Slices).is_err());
 }
 
-/// Runs this binary's test `name` alone in a process, since a meter counts the whole process.
-/// Returns false in that process, which is then to do the work.
-fn rerun_alone(name: &str, launch: impl FnOnce(std::path::PathBuf) -> Command) -> bool {
-    const ALONE: &str = "WEIR_TEST_ALONE";
-    if std::env::var_os(ALONE).is_some() {
-        return false;
-    }
+/// Set in a process that [`rerun_alone`] started.
+const ALONE: &str = "WEIR_TEST_ALONE";
+
+fn is_alone() -> bool {
+    std::env::var_os(ALONE).is_some()
+}
+
+/// Runs this binary's test `name` alone in a new process, and asserts that it passes. A meter counts
+/// its whole process, so other tests would disturb it. `launch` makes the command for the binary.
+fn rerun_alone(name: &str, launch: impl FnOnce(std::path::PathBuf) -> Command) {
     let (_crate, module) = module_path!().split_once("::").unwrap();
     let mut command = launch(std::env::current_exe().unwrap());
     command.args(["--exact", "--include-ignored", &format!("{module}::{name}")]).env(ALONE, "1");
     let output = command.output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success() && text.contains("1 passed"), "{output:?}");
-    true
 }
 
+/// Causes one page fault for each of `pages`.
 fn fault_in(pages: usize) {
     for _ in 0..pages {
         // SAFETY: writes one byte of a fresh mapping, and unmaps it.
         unsafe {
-            let (access, flags) = (libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+            let access = libc::PROT_WRITE;
+            let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
             let page = libc::mmap(std::ptr::null_mut(), 1, access, flags, -1, 0);
             assert_ne!(page, libc::MAP_FAILED);
             page.cast::<u8>().write_volatile(1);
@@ -140,7 +150,8 @@ fn fault_in(pages: usize) {
 
 #[test]
 fn page_faults_cover_short_threads_and_the_slices_alone() {
-    if rerun_alone("page_faults_cover_short_threads_and_the_slices_alone", Command::new) {
+    if !is_alone() {
+        rerun_alone("page_faults_cover_short_threads_and_the_slices_alone", Command::new);
         return;
     }
     let mut meter = Meter::open(&Setup::choose(Mode::Auto, &[Event::PageFaults]).unwrap());
@@ -157,7 +168,8 @@ fn page_faults_cover_short_threads_and_the_slices_alone() {
 
 #[test]
 fn a_child_meter_leaves_out_the_caller() {
-    if rerun_alone("a_child_meter_leaves_out_the_caller", Command::new) {
+    if !is_alone() {
+        rerun_alone("a_child_meter_leaves_out_the_caller", Command::new);
         return;
     }
     let meter = ChildMeter::open(&Setup::choose(Mode::Auto, &[]).unwrap());
@@ -172,9 +184,11 @@ fn callgrind_counts_a_known_loop_on_all_threads_and_in_the_slices_alone() {
     let setup = Setup::choose(Mode::Simulated, &[]).unwrap();
     let simulation = Simulation::new(&setup, Scope::Slices).unwrap();
     let name = "callgrind_counts_a_known_loop_on_all_threads_and_in_the_slices_alone";
-    if rerun_alone(name, |test| simulation.command(test)) {
+    if !is_alone() {
+        rerun_alone(name, |test| simulation.command(test));
         let counts = simulation.finish().unwrap();
         let instructions = counts.get(Event::Instructions).unwrap();
+        // Two slices, each of three threads that run 2 million instructions.
         assert!((12_000_000..12_120_000).contains(&instructions), "{instructions}");
         assert_eq!(counts.get(Event::Cycles), None);
         return;
@@ -200,9 +214,10 @@ fn callgrind_counts_a_command_once_however_often_it_forks() {
     };
     let work = "i=0; while [ $i -lt 2000 ]; do i=$((i+1)); done";
     let alone = count(work);
-    let forks = count(&format!("{work}; (:); (:); :")) / alone;
-    let child = count(&format!("{work}; sh -c '{work}'; :")) / alone;
-    assert!((0.97..1.03).contains(&forks) && (1.9..2.1).contains(&child), "{forks} {child}");
+    let ratio_with_forks = count(&format!("{work}; (:); (:); :")) / alone;
+    assert!((0.97..1.03).contains(&ratio_with_forks), "{ratio_with_forks}");
+    let ratio_with_child = count(&format!("{work}; sh -c '{work}'; :")) / alone;
+    assert!((1.9..2.1).contains(&ratio_with_child), "{ratio_with_child}");
 }
 
 #[test]

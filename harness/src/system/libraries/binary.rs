@@ -1,11 +1,13 @@
-//! What an ELF file says about how it will be loaded.
+//! Reads from an ELF file how it will be loaded, and whether it has a `malloc`. This lets libraries
+//! and programs be checked without running any of their code.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use elf::endian::AnyEndian;
-use elf::file::Class;
+use elf::file::{Class, FileHeader};
+use elf::segment::ProgramHeader;
 use elf::{ElfStream, ParseError, abi};
 
 use super::error::LoadError;
@@ -32,6 +34,7 @@ pub(super) struct Binary {
 }
 
 impl Binary {
+    /// Fails if the file is not ELF, is damaged, or is for another architecture.
     pub fn read(path: &Path) -> Result<Binary, LoadError> {
         let file = open_regular(path)?;
         let damaged = |error: ParseError| match error {
@@ -40,15 +43,9 @@ impl Binary {
         };
         let mut elf = ElfStream::<AnyEndian, _>::open_stream(&file).map_err(damaged)?;
         let header = elf.ehdr;
-        let bits = if header.class == Class::ELF64 { 64 } else { 32 };
-        if bits != usize::BITS || OWN_MACHINE.is_some_and(|own| own != header.e_machine) {
-            let machine = elf::to_str::e_machine_to_human_str(header.e_machine);
-            let (machine, own) = (machine.unwrap_or("unknown"), std::env::consts::ARCH);
-            let cause =
-                format!("is built for another architecture ({bits}-bit {machine}), not {own}");
-            return Err(LoadError::unfit(path, cause));
-        }
+        check_architecture(path, &header)?;
 
+        // A position-independent executable has the same file type as a library, but for this flag.
         let is_pie = elf.dynamic().map_err(damaged)?.is_some_and(|table| {
             table.iter().any(|entry| {
                 entry.d_tag == abi::DT_FLAGS_1 && entry.d_val() & abi::DF_1_PIE as u64 != 0
@@ -57,15 +54,34 @@ impl Binary {
         let exports_malloc = elf.dynamic_symbol_table().map_err(damaged)?.map(defines_malloc);
         let contains_malloc = exports_malloc == Some(true)
             || elf.symbol_table().map_err(damaged)?.is_some_and(defines_malloc);
-        let mut interpreter = None;
-        if let Some(segment) = elf.segments().iter().find(|s| s.p_type == abi::PT_INTERP) {
-            let mut name = vec![0; segment.p_filesz.min(libc::PATH_MAX as u64) as usize];
-            file.read_exact_at(&mut name, segment.p_offset).map_err(LoadError::file(path))?;
-            interpreter = Some(String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned());
-        }
+        let interpreter = read_interpreter(&file, elf.segments()).map_err(LoadError::file(path))?;
         let is_library = header.e_type == abi::ET_DYN && !is_pie;
         Ok(Binary { is_library, interpreter, exports_malloc, contains_malloc })
     }
+}
+
+/// Fails unless the file at `path` is for the architecture of this build.
+fn check_architecture(path: &Path, header: &FileHeader<AnyEndian>) -> Result<(), LoadError> {
+    let bits = if header.class == Class::ELF64 { 64 } else { 32 };
+    if bits == usize::BITS && OWN_MACHINE.is_none_or(|machine| machine == header.e_machine) {
+        return Ok(());
+    }
+    let machine = elf::to_str::e_machine_to_human_str(header.e_machine).unwrap_or("unknown");
+    let expected = std::env::consts::ARCH;
+    let cause = format!("is built for another architecture ({bits}-bit {machine}), not {expected}");
+    Err(LoadError::unfit(path, cause))
+}
+
+/// The path of the dynamic loader that the file asks for, if any.
+fn read_interpreter(file: &File, segments: &[ProgramHeader]) -> std::io::Result<Option<String>> {
+    let Some(segment) = segments.iter().find(|segment| segment.p_type == abi::PT_INTERP) else {
+        return Ok(None);
+    };
+    // A damaged file can claim any size.
+    let length = segment.p_filesz.min(libc::PATH_MAX as u64) as usize;
+    let mut name = vec![0; length];
+    file.read_exact_at(&mut name, segment.p_offset)?;
+    Ok(Some(String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned()))
 }
 
 /// Opens a file, but not a pipe or a device, on which it could wait for ever.
@@ -76,8 +92,10 @@ pub(super) fn open_regular(path: &Path) -> Result<File, LoadError> {
     File::open(path).map_err(LoadError::file(path))
 }
 
+/// A symbol table, and the table of its names.
 type Symbols<'a> = (elf::symbol::SymbolTable<'a, AnyEndian>, elf::string_table::StringTable<'a>);
 
+/// Whether the table defines a function `malloc`, and does not only refer to one.
 fn defines_malloc((symbols, names): Symbols<'_>) -> bool {
     symbols.iter().any(|symbol| {
         !symbol.is_undefined()

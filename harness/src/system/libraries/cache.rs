@@ -1,4 +1,7 @@
-//! The user's own cache folder, for files that will be loaded into their programs.
+//! The user's cache folder, where weir keeps libraries that `LD_PRELOAD` needs as files.
+//!
+//! These files are loaded into the user's programs. So the folder is refused if another user could
+//! put code of their own in it.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::hash::{DefaultHasher, Hasher};
@@ -18,33 +21,38 @@ pub(super) struct Cache {
 impl Cache {
     /// `$XDG_CACHE_HOME/weir`, or else `~/.cache/weir`.
     pub fn open() -> Result<Cache, LoadError> {
-        let chosen = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
-        let usual = std::env::home_dir().map(|home| home.join(".cache"));
-        match [chosen, usual].into_iter().flatten().find(|base| base.is_absolute()) {
+        let configured = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
+        let default = std::env::home_dir().map(|home| home.join(".cache"));
+        match [configured, default].into_iter().flatten().find(|base| base.is_absolute()) {
             Some(base) => Self::at(&base.join("weir")),
             None => Err(LoadError::unfit("HOME", format!("names no folder; {REMEDY}"))),
         }
     }
 
+    /// Uses `folder`, and creates it if need be. Fails if other users could change what is in it.
     pub fn at(folder: &Path) -> Result<Cache, LoadError> {
         let unusable = |error| LoadError::unfit(folder, format!("is unusable ({error}); {REMEDY}"));
-        make_private(folder).map_err(unusable)?;
+        create_private_folder(folder).map_err(unusable)?;
         let folder = folder.canonicalize().map_err(unusable)?;
-        let user = rustix::process::geteuid().as_raw();
-        let own = fs::metadata(&folder).map_err(LoadError::file(&folder))?;
-        let mut shared = (own.uid() != user || own.mode() & 0o022 != 0).then_some(&*folder);
-        // Whoever can write to a folder above can swap ours, unless that folder is sticky.
-        shared = shared.or(folder.ancestors().find(|above| {
-            fs::metadata(above).is_ok_and(|it| it.mode() & (libc::S_ISVTX | 0o002) == 0o002)
-        }));
-        match shared {
-            Some(path) => Err(LoadError::unfit(path, format!("is open to other users; {REMEDY}"))),
-            None => Ok(Cache { folder }),
+
+        let open_to_others =
+            |path: &Path| LoadError::unfit(path, format!("is open to other users; {REMEDY}"));
+        let metadata = fs::metadata(&folder).map_err(LoadError::file(&folder))?;
+        let is_ours = metadata.uid() == rustix::process::geteuid().as_raw();
+        let others_can_write = metadata.mode() & (libc::S_IWGRP | libc::S_IWOTH) != 0;
+        if !is_ours || others_can_write {
+            return Err(open_to_others(&folder));
         }
+        if let Some(ancestor) = folder.ancestors().find(|path| lets_anyone_replace_entries(path)) {
+            return Err(open_to_others(ancestor));
+        }
+        Ok(Cache { folder })
     }
 
-    /// A file called `name` with these contents. Each version has a folder of its own, so a running
-    /// program's library is never changed, and a file appears whole or not at all.
+    /// Stores a file called `name` with these contents, and gives its path.
+    ///
+    /// Each version has a folder of its own, so a running program's library is never changed. The
+    /// file appears whole or not at all.
     pub fn store(&self, name: &str, contents: &[u8]) -> Result<PathBuf, LoadError> {
         let folder = self.folder.join(digest(contents));
         let path = folder.join(name);
@@ -52,7 +60,7 @@ impl Cache {
             return Ok(path);
         }
         let write = || -> io::Result<()> {
-            make_private(&folder)?;
+            create_private_folder(&folder)?;
             let mut file = tempfile::NamedTempFile::new_in(&folder)?;
             file.write_all(contents)?;
             file.as_file().set_permissions(Permissions::from_mode(0o644))?;
@@ -64,24 +72,35 @@ impl Cache {
         Ok(path)
     }
 
-    /// A link with a plain name to the library `target`.
+    /// Makes a link to the library `target`, under a name with no special characters.
     pub fn link(&self, target: &Path) -> Result<PathBuf, LoadError> {
         let name = format!("link-{}.so", digest(target.as_os_str().as_encoded_bytes()));
         let path = self.folder.join(name);
-        match symlink(target, &path) {
-            Err(error) if !fs::read_link(&path).is_ok_and(|old| old == target) => {
-                Err(LoadError::file(path)(error))
+        if let Err(error) = symlink(target, &path) {
+            let is_linked_already = fs::read_link(&path).is_ok_and(|existing| existing == target);
+            if !is_linked_already {
+                return Err(LoadError::file(path)(error));
             }
-            _ => Ok(path),
         }
+        Ok(path)
     }
 }
 
-fn make_private(folder: &Path) -> io::Result<()> {
+/// Whether every user can write to `folder`, and so swap what is in it. In a sticky folder, such as
+/// `/tmp`, only an entry's owner can.
+fn lets_anyone_replace_entries(folder: &Path) -> bool {
+    let Ok(metadata) = fs::metadata(folder) else { return false };
+    let is_world_writable = metadata.mode() & libc::S_IWOTH != 0;
+    let is_sticky = metadata.mode() & libc::S_ISVTX != 0;
+    is_world_writable && !is_sticky
+}
+
+fn create_private_folder(folder: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
 
-/// Only keeps versions apart: what is found under a digest is always compared in full.
+/// A hash for a file's name. It need not be stable or strong, because what is found under that name
+/// is always compared in full.
 fn digest(bytes: &[u8]) -> String {
     let mut hasher = DefaultHasher::new();
     hasher.write(bytes);

@@ -1,10 +1,11 @@
-//! The shared libraries that the build script puts inside the binary.
+//! The shared libraries that the build script puts inside the `weir` binary, so that the binary is
+//! all that a user installs. They are written out when they are first needed.
 
 use std::path::PathBuf;
 
 use super::cache::Cache;
 use super::error::LoadError;
-use super::library::preloadable;
+use super::library::require_preloadable;
 
 /// A library that the `weir` binary carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +21,7 @@ impl Embedded {
     /// Writes the library to the user's cache folder, unless it is there already, and gives a path
     /// that `LD_PRELOAD` can hold.
     pub fn path(self) -> Result<PathBuf, LoadError> {
+        // Gives a library's file name and its bytes.
         macro_rules! built {
             ($name:literal) => {
                 ($name, &include_bytes!(concat!(env!("OUT_DIR"), "/", $name))[..])
@@ -29,9 +31,10 @@ impl Embedded {
             Embedded::Malloc => built!("libweir.so"),
             Embedded::Recorder => built!("libweir_recorder.so"),
         };
+        // For a static target the build script leaves the files empty.
         if contents.is_empty() {
             return Err(LoadError::unfit(name, "is not in this build, which is static"));
         }
-        preloadable(Cache::open()?.store(name, contents)?)
+        require_preloadable(Cache::open()?.store(name, contents)?)
     }
 }

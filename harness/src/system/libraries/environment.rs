@@ -1,12 +1,14 @@
-//! Variables that would change an allocator behind the suite's back.
+//! Finds the environment variables that configure an allocator. If workers inherited them from the
+//! user's shell, a result would show other settings than its suite says.
 
+/// Settings that are known by their whole name.
 const NAMES: &[&str] =
     &["LD_PRELOAD", "GLIBC_TUNABLES", "WEIR_CONF", "HEAPPROFILE", "HEAPCHECK", "SCUDO_OPTIONS"];
 
 /// `MALLOC_` covers jemalloc's `MALLOC_CONF` and glibc's `MALLOC_ARENA_MAX` and the like.
 const PREFIXES: &[&str] = &["MALLOC_", "MIMALLOC_", "TCMALLOC_", "SNMALLOC_", "TBB_MALLOC_"];
 
-/// The allocator settings in this process's environment, by name and in order.
+/// The names of the allocator settings in this process's environment, sorted.
 ///
 /// Remove each from a worker's or a command's environment, and tell the user once.
 pub fn inherited_settings() -> Vec<String> {

@@ -1,9 +1,9 @@
-//! Why an allocator would not serve a program's calls.
+//! The error for everything that finds, checks or preloads a malloc library.
 
 use std::io;
 use std::path::PathBuf;
 
-/// Why an allocator would not serve a program's calls.
+/// Why a malloc library cannot be used, or cannot be used with a given program.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum LoadError {
@@ -29,7 +29,7 @@ pub enum LoadError {
         /// What the system said.
         error: io::Error,
     },
-    /// A file is there but will not do.
+    /// A file exists, but is not suitable.
     #[error("{} {cause}", path.display())]
     Unfit {
         /// The library, program or folder.
@@ -50,11 +50,12 @@ pub enum LoadError {
 }
 
 impl LoadError {
+    /// An error that reads `{path} {cause}`.
     pub(super) fn unfit(path: impl Into<PathBuf>, cause: impl Into<String>) -> Self {
         Self::Unfit { path: path.into(), cause: cause.into() }
     }
 
-    /// For `map_err`.
+    /// A function for `map_err` that adds `path` to an I/O error.
     pub(super) fn file(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
         |error| Self::File { path: path.into(), error }
     }

@@ -1,4 +1,4 @@
-//! A malloc library that is fit to be preloaded.
+//! Turns the name that a user gives for a malloc library into a file that can be preloaded.
 
 use std::path::{Path, PathBuf};
 
@@ -15,7 +15,7 @@ pub struct Library {
 }
 
 impl Library {
-    /// Finds and vets a library, without running any of it. `name` is one of:
+    /// Finds and checks a library, without running any of it. `name` is one of:
     ///
     /// - `weir`, which is written out to the user's cache folder, or a name in [`KNOWN`];
     /// - a path, if it has a `/`, relative to `base`;
@@ -27,20 +27,21 @@ impl Library {
         if let Some(known) = KNOWN.iter().find(|known| known.name == name) {
             return Self::known(known);
         }
-        let beside = base.join(name);
-        if name.contains('/') || beside.is_file() {
-            return Self::at(&beside);
+        let local_path = base.join(name);
+        if name.contains('/') || local_path.is_file() {
+            return Self::at(&local_path);
         }
-        Self::first_fit(candidates(name)).unwrap_or_else(|| Err(LoadError::NoLibrary(name.into())))
+        Self::first_usable(candidates(name))
+            .unwrap_or_else(|| Err(LoadError::NoLibrary(name.into())))
     }
 
-    /// Finds and vets a known allocator's library.
+    /// Finds and checks a known allocator's library.
     pub fn known(known: &Known) -> Result<Library, LoadError> {
-        Self::first_fit(known.files.iter().flat_map(|file| candidates(file)))
+        Self::first_usable(known.files.iter().flat_map(|file| candidates(file)))
             .unwrap_or(Err(LoadError::NotInstalled { name: known.name, remedy: known.remedy }))
     }
 
-    /// Vets the library at `path`.
+    /// Checks that the file at `path` is a shared library for this machine that exports `malloc`.
     pub fn at(path: &Path) -> Result<Library, LoadError> {
         let binary = Binary::read(path)?;
         if !binary.is_library {
@@ -65,28 +66,31 @@ impl Library {
         if is_preloadable(&self.path) {
             return Ok(self.path.clone());
         }
-        preloadable(Cache::open()?.link(&self.path)?)
+        require_preloadable(Cache::open()?.link(&self.path)?)
     }
 
-    /// Like the loader, passes over files that will not do; but reports the first if all fail.
-    fn first_fit(paths: impl Iterator<Item = PathBuf>) -> Option<Result<Library, LoadError>> {
+    /// The first of `paths` that passes the checks, as the loader too skips unsuitable files. If all
+    /// fail, the first one's error. `None` if there are no paths.
+    fn first_usable(paths: impl Iterator<Item = PathBuf>) -> Option<Result<Library, LoadError>> {
         let mut first_error = None;
         for path in paths {
             match Self::at(&path) {
                 Ok(library) => return Some(Ok(library)),
-                Err(error) => _ = first_error.get_or_insert(error),
+                Err(error) if first_error.is_none() => first_error = Some(error),
+                Err(_) => {}
             }
         }
         first_error.map(Err)
     }
 }
 
+/// Whether `path` has none of the characters that are special in `LD_PRELOAD`.
 fn is_preloadable(path: &Path) -> bool {
     !path.as_os_str().as_encoded_bytes().iter().any(|byte| b" :$".contains(byte))
 }
 
 /// Refuses a file of the cache folder that `LD_PRELOAD` could not name.
-pub(super) fn preloadable(path: PathBuf) -> Result<PathBuf, LoadError> {
+pub(super) fn require_preloadable(path: PathBuf) -> Result<PathBuf, LoadError> {
     if is_preloadable(&path) {
         return Ok(path);
     }

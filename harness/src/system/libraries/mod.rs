@@ -1,7 +1,7 @@
 //! Malloc libraries: finding them, checking them, and proving that they serve the calls.
 //!
 //! The loader ignores a preload that it cannot use, and the figures are then glibc's under another
-//! name. So nothing is taken on trust:
+//! name. So each step is checked:
 //!
 //! - [`Library::find`] gives a library that exists, fits this machine and exports `malloc`.
 //! - A worker calls [`verify_own_malloc`] before it measures.
@@ -15,8 +15,8 @@ mod environment;
 mod error;
 mod library;
 mod program;
-mod proof;
 mod search;
+mod verify;
 
 pub use binary::elf_kind;
 pub use embedded::Embedded;
@@ -24,8 +24,8 @@ pub use environment::inherited_settings;
 pub use error::LoadError;
 pub use library::Library;
 pub use program::Program;
-pub use proof::verify_own_malloc;
 pub use search::KNOWN;
+pub use verify::verify_own_malloc;
 
 #[cfg(test)]
 mod tests;

@@ -42,25 +42,32 @@ pub const KNOWN: &[Known] = &[
 
 /// Every existing file of this name that the loader could choose, in its order.
 pub(super) fn candidates(file: &str) -> impl Iterator<Item = PathBuf> {
-    let own_folders = env::var_os("LD_LIBRARY_PATH").unwrap_or_default();
-    let own: Vec<_> = env::split_paths(&own_folders)
+    let library_path = env::var_os("LD_LIBRARY_PATH").unwrap_or_default();
+    let in_library_path: Vec<_> = env::split_paths(&library_path)
         .filter(|folder| !folder.as_os_str().is_empty())
         .map(|folder| folder.join(file))
         .collect();
+    // Lazy, so that `ldconfig` runs only if the search gets this far.
+    let in_cache = std::iter::once_with(move || in_loader_cache(file)).flatten();
     let multiarch = format!("/usr/lib/{}-linux-gnu", env::consts::ARCH);
-    let usual = [&multiarch, "/usr/lib64", "/usr/lib", "/usr/local/lib64", "/usr/local/lib"]
-        .map(|folder| Path::new(folder).join(file));
-    let cached = std::iter::once_with(move || in_loader_cache(file)).flatten();
-    own.into_iter().chain(cached).chain(usual).filter(|path| path.exists())
+    let in_system_folders =
+        [&multiarch, "/usr/lib64", "/usr/lib", "/usr/local/lib64", "/usr/local/lib"]
+            .map(|folder| Path::new(folder).join(file));
+    in_library_path
+        .into_iter()
+        .chain(in_cache)
+        .chain(in_system_folders)
+        .filter(|path| path.exists())
 }
 
-/// Asks `ldconfig`, whose lines read `NAME (KIND) => PATH`.
+/// The paths that the loader's cache has for `file`. `ldconfig -p` lists it as `NAME (KIND) => PATH`.
 fn in_loader_cache(file: &str) -> Vec<PathBuf> {
     let list = |program| Command::new(program).arg("-p").stdin(Stdio::null()).output();
     let Ok(output) = list("/sbin/ldconfig").or_else(|_| list("ldconfig")) else { return vec![] };
     String::from_utf8_lossy(&output.stdout)
         .lines()
         .filter(|line| line.split_whitespace().next() == Some(file))
-        .filter_map(|line| Some(line.split_once(" => ")?.1.into()))
+        .filter_map(|line| line.split_once(" => "))
+        .map(|(_, path)| PathBuf::from(path))
         .collect()
 }

@@ -1,3 +1,5 @@
+//! Tests the checks on small libraries and programs that `cc` builds, each with one planted fault.
+
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -8,15 +10,20 @@ use super::environment::is_allocator_setting;
 use super::search::Known;
 use super::*;
 
+/// C source that defines a `malloc`, which passes its calls on to glibc's.
 const MALLOC: &str = "void *__libc_malloc(unsigned long);\n\
     void *malloc(unsigned long n) { return __libc_malloc(n); }\n";
-/// Takes the address of `malloc`, and leaves a file behind if it ever runs.
+/// A C program that takes the address of `malloc`, and leaves a file behind if it ever runs.
 const MAIN: &str = "#include <stdio.h>\n#include <stdlib.h>\n\
     int main(void) { void *(*volatile f)(size_t) = malloc; free(f(1));\n\
     return !fopen(__FILE__ \".ran\", \"w\"); }\n";
+/// The flags that make `cc` build a shared library.
 const SHARED: &[&str] = &["-shared", "-fPIC"];
+/// Where an ELF header names the architecture.
+const E_MACHINE_OFFSET: usize = 18;
 const NO_VARIABLES: [(&str, &str); 0] = [];
 
+/// A temporary folder, in which libraries and programs are made and looked for.
 struct Folder(tempfile::TempDir);
 
 impl Folder {
@@ -24,8 +31,12 @@ impl Folder {
         Self(tempfile::tempdir().unwrap())
     }
 
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
     fn write(&self, name: &str, contents: impl AsRef<[u8]>, mode: u32) -> PathBuf {
-        let path = self.0.path().join(name);
+        let path = self.path().join(name);
         fs::write(&path, contents).unwrap();
         fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
         path
@@ -33,23 +44,24 @@ impl Folder {
 
     fn compile(&self, name: &str, source: &str, flags: &[&str]) -> PathBuf {
         let source = self.write(&format!("{name}.c"), source, 0o644);
-        let path = self.0.path().join(name);
+        let path = self.path().join(name);
         let status = Command::new("cc").arg(source).args(flags).arg("-o").arg(&path).status();
         assert!(status.unwrap().success());
         path
     }
 
     fn library(&self, name: &str) -> Result<Library, LoadError> {
-        Library::find(name, self.0.path())
+        Library::find(name, self.path())
     }
 
     fn program(&self, words: &[&str]) -> Result<Program, LoadError> {
-        Program::find(words, self.0.path())
+        Program::find(words, self.path())
     }
 }
 
+/// Asserts that `result` is an error whose message contains `cause`.
 #[track_caller]
-fn refused<T: std::fmt::Debug>(result: Result<T, LoadError>, cause: &str) {
+fn assert_refused<T: std::fmt::Debug>(result: Result<T, LoadError>, cause: &str) {
     let message = result.unwrap_err().to_string();
     assert!(message.contains(cause), "{message}");
 }
@@ -62,36 +74,37 @@ fn unfit_libraries_are_refused_with_the_cause() {
 
     let mut bytes = fs::read(&good).unwrap();
     folder.write("cut.so", &bytes[..bytes.len() / 2], 0o644);
-    bytes[18] = elf::abi::EM_S390 as u8;
+    bytes[E_MACHINE_OFFSET] = elf::abi::EM_S390 as u8;
     folder.write("foreign.so", bytes, 0o644);
     folder.write("text.so", "INPUT(libjemalloc.so.2) is a linker script", 0o644);
     folder.compile("user.so", MAIN, SHARED);
     folder.compile("program", &format!("{MAIN}{MALLOC}"), &["-pie", "-fPIE"]);
-    refused(folder.library("cut.so"), "not a whole ELF file");
-    refused(folder.library("foreign.so"), "another architecture");
-    refused(folder.library("text.so"), "not an ELF file");
-    refused(folder.library("user.so"), "exports no `malloc`");
-    refused(folder.library("./program"), "not a shared library");
-    refused(folder.library("./gone.so"), "No such file");
-    refused(folder.library("libgone.so.9"), "cannot find the library");
-    refused(folder.library("./"), "not a file");
+    assert_refused(folder.library("cut.so"), "not a whole ELF file");
+    assert_refused(folder.library("foreign.so"), "another architecture");
+    assert_refused(folder.library("text.so"), "not an ELF file");
+    assert_refused(folder.library("user.so"), "exports no `malloc`");
+    assert_refused(folder.library("./program"), "not a shared library");
+    assert_refused(folder.library("./gone.so"), "No such file");
+    assert_refused(folder.library("libgone.so.9"), "cannot find the library");
+    assert_refused(folder.library("./"), "not a file");
 }
 
 #[test]
 fn a_library_is_found_where_the_loader_looks() {
     assert!(Folder::new().library("libc.so.6").unwrap().path().is_absolute());
     let absent = Known { name: "absent", remedy: "install libabsent1", files: &["libabsent.so"] };
-    refused(Library::known(&absent), "install libabsent1");
+    assert_refused(Library::known(&absent), "install libabsent1");
 }
 
 #[test]
 fn programs_that_ignore_preloads_are_refused() {
     let folder = Folder::new();
     let plain = folder.compile("plain", MAIN, &[]);
-    let fixed = folder.compile("static", "void _start(void) {}", &["-static", "-nostdlib"]);
+    let static_program =
+        folder.compile("static", "void _start(void) {}", &["-static", "-nostdlib"]);
     folder.compile("own", &format!("{MAIN}{MALLOC}"), &[]);
     folder.write("setuid", fs::read(&plain).unwrap(), 0o4755);
-    folder.write("script", format!("#! {} -x\n", fixed.display()), 0o755);
+    folder.write("script", format!("#! {} -x\n", static_program.display()), 0o755);
     folder.write("env-script", "#!/usr/bin/env -S A=1 ./static\n", 0o755);
     folder.write("shell-script", "#!/usr/bin/env sh\n", 0o755);
     folder.write("circle", "#!./circle\n", 0o755);
@@ -100,14 +113,14 @@ fn programs_that_ignore_preloads_are_refused() {
     folder.program(&["./shell-script"]).unwrap();
     for words in [&["./static"][..], &["./script"], &["./env-script"], &["env", "PATH=.", "static"]]
     {
-        refused(folder.program(words), "statically linked");
+        assert_refused(folder.program(words), "statically linked");
     }
-    refused(folder.program(&["./setuid"]), "setuid");
-    refused(folder.program(&["./own"]), "malloc of its own");
-    refused(folder.program(&["env", "-i", "./plain"]), "LD_PRELOAD");
-    refused(folder.program(&["./circle"]), "chain of interpreters");
-    refused(folder.program(&["./plain.c"]), "not an executable");
-    refused(folder.program(&["no-such-program"]), "cannot find the program");
+    assert_refused(folder.program(&["./setuid"]), "setuid");
+    assert_refused(folder.program(&["./own"]), "malloc of its own");
+    assert_refused(folder.program(&["env", "-i", "./plain"]), "LD_PRELOAD");
+    assert_refused(folder.program(&["./circle"]), "chain of interpreters");
+    assert_refused(folder.program(&["./plain.c"]), "not an executable");
+    assert_refused(folder.program(&["no-such-program"]), "cannot find the program");
 }
 
 #[test]
@@ -120,27 +133,28 @@ fn the_loader_says_whose_malloc_a_program_gets_without_running_it() {
         let program = folder.program(&[name]).unwrap();
         program.verify_malloc(None, NO_VARIABLES).unwrap();
         program.verify_malloc(Some(&library), NO_VARIABLES).unwrap();
-        refused(program.verify_malloc(Some(&ignored), NO_VARIABLES), "cannot be preloaded");
-        assert!(!folder.0.path().join(format!("{name}.c.ran")).exists());
+        assert_refused(program.verify_malloc(Some(&ignored), NO_VARIABLES), "cannot be preloaded");
+        assert!(!folder.path().join(format!("{name}.c.ran")).exists());
     }
 
     folder.compile("linked", MAIN, &[library.to_str().unwrap()]);
     let linked = folder.program(&["./linked"]).unwrap();
-    refused(linked.verify_malloc(None, NO_VARIABLES), "good.so, not from the C library");
+    assert_refused(linked.verify_malloc(None, NO_VARIABLES), "good.so, not from the C library");
     fs::remove_file(&library).unwrap();
-    refused(linked.verify_malloc(None, NO_VARIABLES), "the loader finds no");
+    assert_refused(linked.verify_malloc(None, NO_VARIABLES), "the loader finds no");
 }
 
 #[test]
 fn a_process_knows_whose_malloc_it_has() {
+    // The test runs itself again with a library preloaded, and this branch is that second run.
     if let Some(library) = std::env::var_os("WEIR_TEST_PRELOADED") {
         verify_own_malloc(Some(Path::new(&library))).unwrap();
-        return refused(verify_own_malloc(None), "not from the C library");
+        return assert_refused(verify_own_malloc(None), "not from the C library");
     }
     let folder = Folder::new();
     let library = folder.compile("good.so", MALLOC, SHARED);
     verify_own_malloc(None).unwrap();
-    refused(verify_own_malloc(Some(&library)), "libc.so");
+    assert_refused(verify_own_malloc(Some(&library)), "libc.so");
     let output = Command::new(std::env::current_exe().unwrap())
         .arg("a_process_knows_whose_malloc_it_has")
         .envs([("LD_PRELOAD", &library), ("WEIR_TEST_PRELOADED", &library)])
@@ -152,7 +166,7 @@ fn a_process_knows_whose_malloc_it_has() {
 #[test]
 fn the_cache_keeps_versions_apart_and_mends_damage() {
     let folder = Folder::new();
-    let cache = Cache::at(&folder.0.path().join("cache/weir")).unwrap();
+    let cache = Cache::at(&folder.path().join("cache/weir")).unwrap();
     let old = cache.store("lib.so", b"old").unwrap();
     assert_ne!(cache.store("lib.so", b"new").unwrap(), old);
     fs::write(&old, b"damaged").unwrap();
@@ -167,9 +181,9 @@ fn the_cache_keeps_versions_apart_and_mends_damage() {
 #[test]
 fn the_cache_refuses_a_shared_folder() {
     let folder = Folder::new();
-    fs::set_permissions(folder.0.path(), Permissions::from_mode(0o777)).unwrap();
-    refused(Cache::at(folder.0.path()).map(drop), "open to other users");
-    refused(Cache::at(&folder.0.path().join("below")).map(drop), "open to other users");
+    fs::set_permissions(folder.path(), Permissions::from_mode(0o777)).unwrap();
+    assert_refused(Cache::at(folder.path()).map(drop), "open to other users");
+    assert_refused(Cache::at(&folder.path().join("below")).map(drop), "open to other users");
 }
 
 #[test]

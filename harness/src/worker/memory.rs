@@ -1,4 +1,7 @@
-//! A worker's own memory: measuring it, and limiting it.
+//! Measures and limits the memory of the worker's own process.
+//!
+//! The figures are resident memory (RSS) as `/proc` gives it, less a baseline from before the job
+//! starts. So they need no help from the allocator, and mean the same for every one.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,123 +14,153 @@ use crate::system::machine::{self, bytes_in};
 
 const STATUS: &str = "/proc/self/status";
 const ROLLUP: &str = "/proc/self/smaps_rollup";
+/// Writing this to `/proc/self/clear_refs` resets the kernel's record of the peak RSS.
+const RESET_PEAK: &str = "5";
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(1);
+/// The most samples that are kept: enough for a plot, and few enough to store in each result.
 const MAX_SAMPLES: usize = 200;
 
-/// Resident memory before the allocator is first used.
+/// Resident memory before the allocator is first used. Its methods give figures above that.
 pub(super) struct MemoryBaseline {
-    bytes: Option<u64>,
+    /// `None` if `/proc` does not tell.
+    rss_bytes: Option<u64>,
     /// Whether the kernel's record of the peak starts from here.
-    is_reset: bool,
-}
-
-/// Maps in all code and constants now, so that neither their pages nor their faults count as an
-/// allocator's.
-fn touch_files() {
-    for line in machine::read("/proc/self/maps")
-        .unwrap_or_default()
-        .lines()
-        .filter(|line| line.contains(" /"))
-    {
-        let mut ends = line.split([' ', '-']).map(|word| usize::from_str_radix(word, 16));
-        if let (Some(Ok(start)), Some(Ok(end))) = (ends.next(), ends.next()) {
-            // SAFETY: this advice only reads.
-            unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_POPULATE_READ) };
-        }
-    }
+    is_peak_reset: bool,
 }
 
 impl MemoryBaseline {
     pub fn take() -> Self {
-        touch_files();
-        let is_reset = std::fs::write("/proc/self/clear_refs", "5").is_ok();
-        Self { bytes: bytes_in(STATUS, "VmRSS"), is_reset }
+        prefault_mapped_files();
+        let is_peak_reset = std::fs::write("/proc/self/clear_refs", RESET_PEAK).is_ok();
+        Self { rss_bytes: bytes_in(STATUS, "VmRSS"), is_peak_reset }
     }
 
-    pub fn peak(&self) -> Option<u64> {
-        Some(bytes_in(STATUS, "VmHWM")?.saturating_sub(self.bytes?)).filter(|_| self.is_reset)
+    /// The peak since the baseline, as the kernel recorded it, if that is known.
+    pub fn peak_bytes(&self) -> Option<u64> {
+        if !self.is_peak_reset {
+            return None;
+        }
+        Some(bytes_in(STATUS, "VmHWM")?.saturating_sub(self.rss_bytes?))
     }
 
-    pub fn now(&self) -> u64 {
-        bytes_in(STATUS, "VmRSS")
-            .zip(self.bytes)
-            .map_or(0, |(now, before)| now.saturating_sub(before))
+    /// What is resident now, or 0 if that is not known.
+    pub fn current_bytes(&self) -> u64 {
+        match (bytes_in(STATUS, "VmRSS"), self.rss_bytes) {
+            (Some(current), Some(baseline)) => current.saturating_sub(baseline),
+            _ => 0,
+        }
     }
 
-    /// Samples every millisecond, and keeps fewer and fewer of the samples as the work goes on.
+    /// Runs `work` while another thread samples memory, and gives its result and the samples.
+    /// `live_bytes` tells how much the workload has allocated and not yet freed.
     pub fn sample_during<T>(
         &self,
-        live: impl Fn() -> Option<u64> + Sync,
+        live_bytes: impl Fn() -> Option<u64> + Sync,
         work: impl FnOnce() -> T,
     ) -> (T, MemoryDetail) {
-        let (is_over, start) = (AtomicBool::new(false), Instant::now());
-        let sample = || {
-            let (mut detail, mut stride) = (MemoryDetail::default(), 1);
-            for tick in 0u64.. {
-                let is_last = is_over.load(Relaxed);
-                let sample = Sample {
-                    ms: start.elapsed().as_micros() as f64 / 1000.0,
-                    live_bytes: live(),
-                    rss_bytes: self.now(),
-                };
-                detail.peak_rss_bytes = detail.peak_rss_bytes.max(sample.rss_bytes);
-                detail.peak_live_bytes = detail.peak_live_bytes.max(sample.live_bytes);
-                detail.samples.extend((tick % stride == 0 || is_last).then_some(sample));
-                if is_last {
-                    break;
-                }
-                if detail.samples.len() == MAX_SAMPLES {
-                    (detail.samples, stride) =
-                        (detail.samples.into_iter().step_by(2).collect(), 2 * stride);
-                }
-                std::thread::sleep(Duration::from_millis(1));
-            }
-            detail
-        };
+        let is_done = AtomicBool::new(false);
+        let start = Instant::now();
         let (result, mut detail) = std::thread::scope(|scope| {
-            let sampler = scope.spawn(sample);
+            let sampler = scope.spawn(|| self.sample_until(&is_done, start, &live_bytes));
             let result = work();
-            is_over.store(true, Relaxed);
+            is_done.store(true, Relaxed);
             (result, sampler.join().unwrap_or_default())
         });
-        detail.peak_rss_bytes = detail.peak_rss_bytes.max(self.peak().unwrap_or(0));
+        // The true peak may have come between two samples.
+        detail.peak_rss_bytes = detail.peak_rss_bytes.max(self.peak_bytes().unwrap_or(0));
         (result, detail)
     }
 
-    /// Sleeps, and looks at each of these milliseconds from now.
-    pub fn held_after(&self, waits: &[u64]) -> Vec<Held> {
+    /// Samples until `is_done` is set, and once after. Every sample counts toward the peaks, but the
+    /// longer the work takes, the fewer are kept, so that those kept cover it evenly.
+    fn sample_until(
+        &self,
+        is_done: &AtomicBool,
+        start: Instant,
+        live_bytes: impl Fn() -> Option<u64>,
+    ) -> MemoryDetail {
+        let mut detail = MemoryDetail::default();
+        let mut keep_every = 1;
+        for index in 0u64.. {
+            let is_last = is_done.load(Relaxed);
+            let sample = Sample {
+                ms: start.elapsed().as_micros() as f64 / 1000.0,
+                live_bytes: live_bytes(),
+                rss_bytes: self.current_bytes(),
+            };
+            detail.peak_rss_bytes = detail.peak_rss_bytes.max(sample.rss_bytes);
+            detail.peak_live_bytes = detail.peak_live_bytes.max(sample.live_bytes);
+            if index % keep_every == 0 || is_last {
+                detail.samples.push(sample);
+            }
+            if is_last {
+                break;
+            }
+            if detail.samples.len() == MAX_SAMPLES {
+                detail.samples = detail.samples.into_iter().step_by(2).collect();
+                keep_every *= 2;
+            }
+            std::thread::sleep(SAMPLE_INTERVAL);
+        }
+        detail
+    }
+
+    /// Reads what the process still holds at each of these times, in milliseconds from now. After
+    /// everything is freed, that shows how soon an allocator returns memory to the kernel.
+    pub fn held_after(&self, waits_ms: &[u64]) -> Vec<Held> {
         let start = Instant::now();
-        let look = |&after_ms: &u64| {
+        let mut readings = Vec::with_capacity(waits_ms.len());
+        for &after_ms in waits_ms {
             std::thread::sleep(Duration::from_millis(after_ms).saturating_sub(start.elapsed()));
-            Held {
+            readings.push(Held {
                 after_ms,
-                rss_bytes: self.now(),
+                rss_bytes: self.current_bytes(),
                 lazy_free_bytes: bytes_in(ROLLUP, "LazyFree"),
                 huge_page_bytes: bytes_in(ROLLUP, "AnonHugePages"),
-            }
-        };
-        waits.iter().map(look).collect()
+            });
+        }
+        readings
     }
 }
 
-/// A limit on private mappings. It holds only within a slice, so that the worker itself can allocate.
+/// Makes all code and constants resident now, so that neither their pages nor their faults count as
+/// an allocator's.
+fn prefault_mapped_files() {
+    let maps = machine::read("/proc/self/maps").unwrap_or_default();
+    // A line starts with `START-END` in hexadecimal. That of a mapped file ends with its path.
+    for line in maps.lines().filter(|line| line.contains(" /")) {
+        let mut addresses = line.split([' ', '-']).map(|word| usize::from_str_radix(word, 16));
+        let Some(Ok(start)) = addresses.next() else { continue };
+        let Some(Ok(end)) = addresses.next() else { continue };
+        // SAFETY: this advice only reads.
+        unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_POPULATE_READ) };
+    }
+}
+
+/// A limit on private writable mappings (`RLIMIT_DATA`), for jobs that run out of memory on purpose.
+/// It is enforced only within a slice, so that the worker itself can allocate between slices.
 pub(super) struct DataLimit {
-    usual: Rlimit,
+    /// The limit that the process had, which is restored after each slice.
+    original: Rlimit,
     bytes: u64,
 }
 
 impl DataLimit {
-    pub fn above_now(limit: u64) -> io::Result<Self> {
-        let usual = getrlimit(Resource::Data);
-        let now = bytes_in(STATUS, "VmData")
+    /// A limit that lets the process map `allowance` bytes more than it has now.
+    pub fn above_current_use(allowance: u64) -> io::Result<Self> {
+        let original = getrlimit(Resource::Data);
+        let in_use = bytes_in(STATUS, "VmData")
             .ok_or_else(|| io::Error::other("/proc does not give VmData"))?;
-        Ok(Self { usual, bytes: (now + limit).min(usual.maximum.unwrap_or(u64::MAX)) })
+        let hard_limit = original.maximum.unwrap_or(u64::MAX);
+        Ok(Self { original, bytes: (in_use + allowance).min(hard_limit) })
     }
 
-    pub fn during<T>(limit: Option<&Self>, work: impl FnOnce() -> T) -> T {
-        let Some(limit) = limit else { return work() };
-        let _ = setrlimit(Resource::Data, Rlimit { current: Some(limit.bytes), ..limit.usual });
+    /// Runs `work` under the limit.
+    pub fn enforce_during<T>(&self, work: impl FnOnce() -> T) -> T {
+        // Any process may move its soft limit within its hard one, so errors are not expected.
+        let _ = setrlimit(Resource::Data, Rlimit { current: Some(self.bytes), ..self.original });
         let result = work();
-        let _ = setrlimit(Resource::Data, limit.usual);
+        let _ = setrlimit(Resource::Data, self.original);
         result
     }
 }

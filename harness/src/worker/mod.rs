@@ -1,4 +1,12 @@
-//! A worker: a fresh process that runs one trial under one allocator, or launches one command.
+//! The worker: the process in which a trial is measured.
+//!
+//! For each trial of each allocator, the harness starts its own program again with [`ARGUMENT`], so
+//! that every measurement begins with a fresh heap. The two talk over a socket, as
+//! `model::protocol` describes. A worker serves one request, which is one of:
+//!
+//! - a job: run a workload in this process, on one allocator (see [`session`]);
+//! - a probe: only check that an allocator loads with its options;
+//! - a command: run and measure another program (see [`launcher`]).
 
 pub(crate) mod allocators;
 mod launcher;
@@ -23,22 +31,23 @@ use crate::worker::allocators::{BuiltinAllocators, Preloaded};
 /// The first argument, which makes the program a worker.
 pub(crate) const ARGUMENT: &str = "__worker";
 
+/// A worker's `main`, with the patterns `S`. It ends the process itself, and so never returns.
 pub(crate) fn main<S: PatternSet>(mut allocators: BuiltinAllocators) -> ExitCode {
+    // Read first, so that it shows what an allocator took while it was loaded.
     let start_bytes = machine::bytes_in("/proc/self/smaps_rollup", "Anonymous").unwrap_or(0);
     // SAFETY: nothing else in a worker uses its standard input.
     let mut channel = Channel::new(unsafe { UnixStream::from_raw_fd(0) });
     if let Err(fault) = serve::<S>(&mut allocators, &mut channel, start_bytes) {
+        // If the harness has gone, there is nobody left to tell.
         let _ = channel.send(&Reply::Failed(fault));
     }
     // SAFETY: ends the process. Destructors would run a suspect allocator once more.
     unsafe { libc::_exit(0) }
 }
 
-fn serve<S: PatternSet>(
-    allocators: &mut BuiltinAllocators,
-    channel: &mut Channel,
-    start_bytes: u64,
-) -> Result<(), Fault> {
+/// Reads the request. Its version is checked first, because the harness may be another build of
+/// weir, whose request would fail to parse with a misleading error.
+fn receive_request(channel: &mut Channel) -> Result<Request, Fault> {
     let request: serde_json::Value = channel.receive()?;
     if request["protocol"] != VERSION {
         return Err(Fault::not_loaded(format!(
@@ -46,8 +55,16 @@ fn serve<S: PatternSet>(
             request["protocol"]
         )));
     }
-    let Request { counters, kind, .. } =
-        serde_json::from_value(request).map_err(Fault::not_loaded)?;
+    serde_json::from_value(request).map_err(Fault::not_loaded)
+}
+
+/// Receives the one request and carries it out.
+fn serve<S: PatternSet>(
+    allocators: &mut BuiltinAllocators,
+    channel: &mut Channel,
+    start_bytes: u64,
+) -> Result<(), Fault> {
+    let Request { counters, kind, .. } = receive_request(channel)?;
     let (allocator, job) = match kind {
         RequestKind::Command(command_spec) => {
             return launcher::serve(channel, &command_spec, &counters);
@@ -64,7 +81,7 @@ fn serve<S: PatternSet>(
         options: Default::default(),
     };
     match allocator {
-        AllocatorChoice::Null => session.run::<S, _>(NullHeap, |_, _| ()),
+        AllocatorChoice::Null => session.run::<S, _>(NullHeap),
         AllocatorChoice::Preloaded { library, options } => {
             verify_own_malloc(Some(&library)).map_err(Fault::not_loaded)?;
             session.options = options;

@@ -1,4 +1,8 @@
-//! weir's collected pool as a heap, for the patterns whose blocks are nodes.
+//! Adapts weir's garbage-collected pool, `ams`, to the workloads' `Heap` trait.
+//!
+//! The collector must know where an object's references are, so this heap serves only workloads
+//! whose blocks are all [`Node`]s. Allocation has two steps: `alloc` reserves a block, and `commit`
+//! makes it an object once the workload has initialized it.
 
 use std::alloc::Layout;
 use std::ptr::{NonNull, null_mut};
@@ -6,17 +10,20 @@ use std::ptr::{NonNull, null_mut};
 use weir_alloc::AllocationPoint;
 use weir_alloc::classes::Ams;
 use weir_alloc::collect::{Format, Rank, RankBuffer, Root, Stack, Thread};
+use weir_alloc::params::Config;
 use weir_alloc::pool::Reservation;
 use weir_workloads::{Heap, Node, PatternSet, ThreadHeap};
 
-use super::pools::Lazy;
+use super::pools::LazyPool;
 use crate::model::protocol::Fault;
+use crate::model::result::Trial;
 use crate::worker::Session;
 
-pub(super) struct Nodes;
+/// Tells the collector how a [`Node`] is laid out.
+pub(super) struct NodeFormat;
 
 // SAFETY: a node has its size, and its children are its only references.
-unsafe impl Format for Nodes {
+unsafe impl Format for NodeFormat {
     #[inline(always)]
     unsafe fn skip(object: *mut u8) -> usize {
         // SAFETY: the object is a node.
@@ -32,52 +39,67 @@ unsafe impl Format for Nodes {
     }
 
     unsafe fn pad(start: *mut u8, size: usize) {
+        // Padding is a node with no children.
+        let node = start.cast::<Node>();
         // SAFETY: there is room for a node.
         unsafe {
-            ((*start.cast::<Node>()).size, (*start.cast::<Node>()).children) =
-                (size as u32, [null_mut(); 2])
-        };
+            (*node).size = size as u32;
+            (*node).children = [null_mut(); 2];
+        }
     }
 }
 
-pub(super) struct Collected(pub Lazy<Ams<Nodes>>);
+/// A heap whose blocks are freed by the collector.
+pub(super) struct CollectedHeap {
+    pool: LazyPool<Ams<NodeFormat>>,
+}
 
-impl Collected {
-    pub fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {
-        session.run::<S, _>(self, |heap, trial| {
-            heap.0.note(trial);
-            let done = heap.0.get().collections();
-            trial.note("collections", done.count as f64);
-            trial.note("failed_commits", done.failed_commits as f64);
-            for (name, quantile) in
-                [("pause_p50_ns", 0.5), ("pause_p99_ns", 0.99), ("pause_max_ns", 1.0)]
-            {
-                done.pause(quantile).inspect(|pause| trial.note(name, pause.as_nanos() as f64));
+impl CollectedHeap {
+    /// Runs the session on a new pool with these parameters.
+    pub fn serve<S: PatternSet>(config: &Config, session: &mut Session) -> Result<(), Fault> {
+        let heap = Self { pool: LazyPool::new(config)? };
+        session.run_with_metrics::<S, _>(heap, Self::add_metrics)
+    }
+
+    fn add_metrics(&self, trial: &mut Trial) {
+        self.pool.add_metrics(trial);
+        let collections = self.pool.get().collections();
+        trial.note("collections", collections.count as f64);
+        trial.note("failed_commits", collections.failed_commits as f64);
+        for (name, quantile) in
+            [("pause_p50_ns", 0.5), ("pause_p99_ns", 0.99), ("pause_max_ns", 1.0)]
+        {
+            if let Some(pause) = collections.pause(quantile) {
+                trial.note(name, pause.as_nanos() as f64);
             }
-        })
+        }
     }
 }
 
-type Point = AllocationPoint<'static, Ams<Nodes>>;
-
+/// One thread's use of a [`CollectedHeap`]. A mutator is a thread that changes collected objects.
 pub(super) struct Mutator {
-    /// It borrows the point, which is not used otherwise meanwhile.
-    reserved: Option<Reservation<'static, 'static, Ams<Nodes>>>,
-    point: NonNull<Point>,
+    /// The block between `alloc` and `commit`. It borrows `point`, which must not be used meanwhile.
+    reserved: Option<Reservation<'static, 'static, Ams<NodeFormat>>>,
+    /// An owned box, held as a pointer so that `reserved` can borrow from it.
+    point: NonNull<AllocationPoint<'static, Ams<NodeFormat>>>,
+    /// The workload's table of references, from which the collector traces.
     roots: Option<Root<'static>>,
-    _thread: Thread<'static>,
+    /// Keeps the thread registered with the collector.
+    _registration: Thread<'static>,
 }
 
 // SAFETY: it is given only workloads that are traceable, which never free.
-unsafe impl Heap for Collected {
+unsafe impl Heap for CollectedHeap {
     type Thread = Mutator;
 
     fn thread(&'static self) -> Mutator {
         const NO_ROOM: &str = "the commit limit leaves no room for a thread";
-        let _thread = self.0.get().register_thread(Stack::Scanned).expect(NO_ROOM);
+        let pool = self.pool.get();
+        let registration = pool.register_thread(Stack::Scanned).expect(NO_ROOM);
         // SAFETY: the thread is registered, and such a workload commits only nodes.
-        let point = unsafe { self.0.get().object_point(RankBuffer(Rank::Exact)) }.expect(NO_ROOM);
-        Mutator { reserved: None, point: Box::leak(Box::new(point)).into(), roots: None, _thread }
+        let point = unsafe { pool.object_point(RankBuffer(Rank::Exact)) }.expect(NO_ROOM);
+        let point = NonNull::from(Box::leak(Box::new(point)));
+        Mutator { reserved: None, point, roots: None, _registration: registration }
     }
 
     fn is_collected(&self) -> bool {
@@ -92,7 +114,7 @@ unsafe impl ThreadHeap for Mutator {
         self.reserved = None;
         // SAFETY: the point lives as long as `self`, and no reservation borrows it now.
         self.reserved = unsafe { self.point.as_mut() }.reserve(layout).ok();
-        self.reserved.as_ref().map_or(null_mut(), |it| it.start().as_ptr())
+        self.reserved.as_ref().map_or(null_mut(), |reservation| reservation.start().as_ptr())
     }
 
     #[inline(always)]
@@ -103,11 +125,9 @@ unsafe impl ThreadHeap for Mutator {
     unsafe fn free(&mut self, _: *mut u8, _: Layout) {}
 
     unsafe fn set_roots(&mut self, roots: *const [usize]) {
-        // SAFETY: the caller vouches for the words, and no reservation borrows the point now.
-        self.roots = Some(
-            unsafe { self.point.as_ref().pool().add_root(roots, Rank::Exact) }
-                .expect("the commit limit leaves no room for a root"),
-        );
+        // SAFETY: the caller keeps the table valid, and no reservation borrows the point now.
+        let root = unsafe { self.point.as_ref().pool().add_root(roots, Rank::Exact) };
+        self.roots = Some(root.expect("the commit limit leaves no room for a root"));
     }
 }
 

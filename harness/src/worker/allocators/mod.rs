@@ -1,5 +1,7 @@
-//! The allocators that are compiled in. A new one is a line in [`register`], with a file if it
-//! takes settings.
+//! The allocators that a worker can measure, each adapted to the workloads' `Heap` trait.
+//!
+//! To add one, add a line to [`register`]. A `GlobalAlloc` with no settings needs only [`Plain`];
+//! any other gets a file here that implements [`Allocator`].
 
 mod collected;
 mod jemalloc;
@@ -57,7 +59,8 @@ impl BuiltinAllocators {
 
 /// An allocator under test.
 pub(crate) trait Allocator: 'static {
-    /// Must not call the allocator, since every process asks this of every one.
+    /// Its name and summary. This must not call the allocator: every worker asks it of every
+    /// allocator, and only the one that is measured may start up.
     fn info(&self) -> AllocatorInfo;
 
     /// Sets the allocator up, proves that its settings hold, and passes its heap to
@@ -69,6 +72,7 @@ pub(crate) trait Allocator: 'static {
 pub(crate) struct Plain<A> {
     name: String,
     summary: &'static str,
+    /// Called only in the allocator's own workers, since it may start the allocator up.
     version: fn() -> Option<String>,
     allocator: A,
 }
@@ -91,7 +95,7 @@ impl<A: GlobalAlloc + Sync + 'static> Allocator for Plain<A> {
 
     fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {
         session.version = (self.version)();
-        session.run::<S, _>(Global(self.allocator), |_, _| ())
+        session.run::<S, _>(Global(self.allocator))
     }
 }
 
@@ -99,9 +103,10 @@ fn mimalloc_version() -> Option<String> {
     unsafe extern "C" {
         safe fn mi_version() -> std::ffi::c_int;
     }
-    Some(preloaded::mimalloc_version(mi_version()))
+    Some(preloaded::format_mimalloc_version(mi_version()))
 }
 
+/// Adds the allocators that every build has.
 fn register<S: PatternSet>(allocators: &mut BuiltinAllocators) {
     allocators.add::<S>(Plain::new(
         "system",

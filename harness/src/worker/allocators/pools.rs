@@ -1,57 +1,74 @@
-//! weir's pools as heaps.
+//! Adapts weir's manual pools to the workloads' `Heap` trait.
+//!
+//! There are two ways to use a pool. [`DirectHeap`] calls it directly, under its lock.
+//! [`BufferedHeap`] gives each thread an allocation point: a private buffer that the pool refills.
 
 use std::alloc::Layout;
 use std::ptr::{NonNull, null_mut};
+use std::sync::OnceLock;
 
-use weir_alloc::classes::Mbr;
+use weir_alloc::classes::{Mbr, Mfs, Mvff, Mvt};
 use weir_alloc::params::Config;
 use weir_alloc::pool::{Buffered, Direct, Frame, Manual, PoolClass};
 use weir_alloc::{AllocationPoint, Arena, Pool};
 use weir_workloads::{Heap, PatternSet, ThreadHeap};
 
-use super::weir::note_metrics;
+use super::weir::add_pool_metrics;
 use crate::model::protocol::Fault;
+use crate::model::result::Trial;
 use crate::worker::Session;
 
-/// A pool that is made when a heap is first wanted, so that all its memory is counted.
-pub(super) struct Lazy<C: PoolClass + 'static>(Config, std::sync::OnceLock<Pool<'static, C>>);
-
-pub(super) fn open<C: PoolClass>(config: &Config) -> Result<Lazy<C>, Fault> {
-    Pool::<C>::new(&Arena::new(&Config::new()), config)
-        .map(|_| Lazy(*config, std::sync::OnceLock::new()))
-        .map_err(Fault::unsupported)
+/// A pool in an arena of its own. Both are made at the first use, which comes after the memory
+/// baseline is taken, so that all their memory is counted.
+pub(super) struct LazyPool<C: PoolClass + 'static> {
+    config: Config,
+    pool: OnceLock<Pool<'static, C>>,
 }
 
-impl<C: PoolClass> Lazy<C> {
+impl<C: PoolClass> LazyPool<C> {
+    /// Fails if the class refuses `config`, which a throwaway pool finds out.
+    pub fn new(config: &Config) -> Result<Self, Fault> {
+        Pool::<C>::new(&Arena::new(&Config::new()), config).map_err(Fault::unsupported)?;
+        Ok(Self { config: *config, pool: OnceLock::new() })
+    }
+
     pub fn get(&self) -> &Pool<'static, C> {
-        self.1.get_or_init(|| {
-            Pool::new(Box::leak(Box::new(Arena::new(&self.0))), &self.0)
-                .expect("`open` tried these parameters")
+        self.pool.get_or_init(|| {
+            let arena = Box::leak(Box::new(Arena::new(&self.config)));
+            Pool::new(arena, &self.config).expect("`new` tried these parameters")
         })
     }
 
-    pub fn note(&self, trial: &mut crate::model::result::Trial) {
-        note_metrics(trial, self.get().stats(), self.get().arena());
+    /// Adds the statistics of the pool and its arena to `trial`.
+    pub fn add_metrics(&self, trial: &mut Trial) {
+        add_pool_metrics(trial, self.get().stats(), self.get().arena());
     }
 }
 
-/// Every call takes the pool's lock.
-pub(super) struct Shared<C: PoolClass + 'static>(pub Lazy<C>);
+/// A heap whose every call takes the pool's lock.
+pub(super) struct DirectHeap<C: PoolClass + 'static> {
+    pool: LazyPool<C>,
+}
 
-impl<C: Direct> Shared<C> {
-    pub fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {
-        session.run::<S, _>(self, |heap, trial| heap.0.note(trial))
+impl<C: Direct> DirectHeap<C> {
+    /// Runs the session on a new pool with these parameters.
+    pub fn serve<S: PatternSet>(config: &Config, session: &mut Session) -> Result<(), Fault> {
+        let heap = Self { pool: LazyPool::new(config)? };
+        session.run_with_metrics::<S, _>(heap, |heap, trial| heap.pool.add_metrics(trial))
     }
 }
 
-pub(super) struct SharedThread<C: PoolClass + 'static>(&'static Pool<'static, C>);
+/// One thread's use of a [`DirectHeap`].
+pub(super) struct DirectThread<C: PoolClass + 'static> {
+    pool: &'static Pool<'static, C>,
+}
 
 // SAFETY: any thread may free into the pool.
-unsafe impl<C: Direct> Heap for Shared<C> {
-    type Thread = SharedThread<C>;
+unsafe impl<C: Direct> Heap for DirectHeap<C> {
+    type Thread = DirectThread<C>;
 
     fn thread(&'static self) -> Self::Thread {
-        SharedThread(self.0.get())
+        DirectThread { pool: self.pool.get() }
     }
 
     fn with_permit(&self, handler: &mut dyn FnMut()) {
@@ -60,31 +77,39 @@ unsafe impl<C: Direct> Heap for Shared<C> {
 }
 
 // SAFETY: a pool's blocks fit their layouts.
-unsafe impl<C: Direct> ThreadHeap for SharedThread<C> {
+unsafe impl<C: Direct> ThreadHeap for DirectThread<C> {
     #[inline(always)]
     unsafe fn alloc(&mut self, layout: Layout) -> *mut u8 {
-        self.0.alloc(layout).map_or(null_mut(), NonNull::as_ptr)
+        self.pool.alloc(layout).map_or(null_mut(), NonNull::as_ptr)
     }
 
     #[inline(always)]
     unsafe fn free(&mut self, block: *mut u8, layout: Layout) {
-        // SAFETY: the two contracts are the same.
-        unsafe { self.0.free(NonNull::new_unchecked(block), layout) }
+        // SAFETY: the caller guarantees that this pool gave the block, with this layout.
+        unsafe { self.pool.free(NonNull::new_unchecked(block), layout) }
     }
 }
 
-/// What a class does at the ends of a frame: nothing, unless it frees by frames.
+/// How a pool class handles frames. A frame is a group of blocks that are freed together when it is
+/// popped. The defaults are for a class that has none.
 pub(super) trait Framing: Buffered + Manual + 'static {
     const HAS_FRAMES: bool = false;
 
+    /// Begins a frame.
     fn push(_point: &mut AllocationPoint<'static, Self>) -> Option<Frame> {
         None
     }
 
+    /// Frees every block that was allocated since `frame` began.
+    ///
     /// # Safety
     /// As for `AllocationPoint::pop_frame`.
     unsafe fn pop(_point: &mut AllocationPoint<'static, Self>, _frame: Frame) {}
 }
+
+impl Framing for Mfs {}
+impl Framing for Mvff {}
+impl Framing for Mvt {}
 
 impl Framing for Mbr {
     const HAS_FRAMES: bool = true;
@@ -96,31 +121,42 @@ impl Framing for Mbr {
 
     #[inline]
     unsafe fn pop(point: &mut AllocationPoint<'static, Self>, frame: Frame) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets the conditions of `pop_frame`.
         unsafe { point.pop_frame(frame) }
     }
 }
 
-/// Each thread has an allocation point.
-pub(super) struct ThroughBuffers<C: Framing>(pub Lazy<C>);
+/// A heap in which each thread has an allocation point.
+pub(super) struct BufferedHeap<C: Framing> {
+    pool: LazyPool<C>,
+}
 
-impl<C: Framing> ThroughBuffers<C> {
-    pub fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {
-        session.run::<S, _>(self, |heap, trial| heap.0.note(trial))
+impl<C: Framing> BufferedHeap<C> {
+    /// Runs the session on a new pool with these parameters.
+    pub fn serve<S: PatternSet>(config: &Config, session: &mut Session) -> Result<(), Fault> {
+        let heap = Self { pool: LazyPool::new(config)? };
+        session.run_with_metrics::<S, _>(heap, |heap, trial| heap.pool.add_metrics(trial))
     }
 }
 
-pub(super) struct PointThread<C: Framing>(AllocationPoint<'static, C>, Option<Frame>);
+/// One thread's use of a [`BufferedHeap`].
+pub(super) struct BufferedThread<C: Framing> {
+    point: AllocationPoint<'static, C>,
+    /// The frame that has been pushed and not yet popped. Workloads do not nest them.
+    frame: Option<Frame>,
+}
 
 // SAFETY: a block may be freed through any of the pool's points.
-unsafe impl<C: Framing> Heap for ThroughBuffers<C> {
-    type Thread = PointThread<C>;
+unsafe impl<C: Framing> Heap for BufferedHeap<C> {
+    type Thread = BufferedThread<C>;
 
     fn thread(&'static self) -> Self::Thread {
-        PointThread(
-            self.0.get().allocation_point().expect("the commit limit leaves no room for a buffer"),
-            None,
-        )
+        let point = self
+            .pool
+            .get()
+            .allocation_point()
+            .expect("the commit limit leaves no room for a buffer");
+        BufferedThread { point, frame: None }
     }
 
     fn has_frames(&self) -> bool {
@@ -133,28 +169,28 @@ unsafe impl<C: Framing> Heap for ThroughBuffers<C> {
 }
 
 // SAFETY: a pool's blocks fit their layouts.
-unsafe impl<C: Framing> ThreadHeap for PointThread<C> {
+unsafe impl<C: Framing> ThreadHeap for BufferedThread<C> {
     #[inline(always)]
     unsafe fn alloc(&mut self, layout: Layout) -> *mut u8 {
-        self.0.alloc(layout).map_or(null_mut(), NonNull::as_ptr)
+        self.point.alloc(layout).map_or(null_mut(), NonNull::as_ptr)
     }
 
     #[inline(always)]
     unsafe fn free(&mut self, block: *mut u8, layout: Layout) {
-        // SAFETY: the two contracts are the same.
-        unsafe { self.0.free(NonNull::new_unchecked(block), layout) }
+        // SAFETY: the caller guarantees that this pool gave the block, with this layout.
+        unsafe { self.point.free(NonNull::new_unchecked(block), layout) }
     }
 
     #[inline]
     fn push_frame(&mut self) {
-        self.1 = C::push(&mut self.0);
+        self.frame = C::push(&mut self.point);
     }
 
     #[inline]
     unsafe fn pop_frame(&mut self) {
-        if let Some(frame) = self.1.take() {
+        if let Some(frame) = self.frame.take() {
             // SAFETY: the frame is this point's only one, and the caller gives up its blocks.
-            unsafe { C::pop(&mut self.0, frame) }
+            unsafe { C::pop(&mut self.point, frame) }
         }
     }
 }

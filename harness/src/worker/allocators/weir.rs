@@ -1,4 +1,7 @@
-//! weir: the global allocator for `msc`, and a pool of its own for each other class.
+//! weir as an allocator under test. `WEIR_CONF` chooses its pool class and parameters.
+//!
+//! The default class, `msc`, is measured through weir's global allocator, as programs use it. Any
+//! other class gets a pool of its own, behind one of the adapters in `pools` and `collected`.
 
 use weir_alloc::classes::{ALIGNMENT, Mbr, Mfs, Msc, Mvff, Mvt, UNIT_SIZE};
 use weir_alloc::params::{BUFFERED, Config};
@@ -7,12 +10,18 @@ use weir_alloc::{Arena, PoolStats};
 use weir_workloads::{GlobalThread, Heap, Needs, PatternSet};
 
 use super::Allocator;
-use super::collected::Collected;
-use super::pools::{Framing, Shared, ThroughBuffers, open};
+use super::collected::CollectedHeap;
+use super::pools::{BufferedHeap, DirectHeap};
 use crate::model::protocol::Fault;
 use crate::model::registry::AllocatorInfo;
 use crate::model::result::Trial;
 use crate::worker::Session;
+
+/// The alignment of `malloc`'s blocks, which recorded traces ask for.
+const MALLOC_ALIGNMENT: u64 = 16;
+/// `mfs` rounds its unit up to a multiple of this, and to at least [`MFS_MIN_UNIT`].
+const MFS_UNIT_MULTIPLE: u64 = 8;
+const MFS_MIN_UNIT: u64 = 16;
 
 pub(super) struct Weir;
 
@@ -29,8 +38,10 @@ unsafe impl Heap for Weir {
     }
 }
 
-pub(super) fn note_metrics(trial: &mut Trial, pool: PoolStats, arena: &Arena) {
-    let (counts, arena) = (pool.counts, arena.stats());
+/// Adds the statistics of a pool and its arena to `trial`.
+pub(super) fn add_pool_metrics(trial: &mut Trial, pool: PoolStats, arena: &Arena) {
+    let counts = pool.counts;
+    let arena = arena.stats();
     for (name, value) in [
         ("buffer_fills", counts.fills),
         ("bytes_filled", counts.fill_mutator + counts.fill_internal),
@@ -44,22 +55,37 @@ pub(super) fn note_metrics(trial: &mut Trial, pool: PoolStats, arena: &Arena) {
     }
 }
 
-/// The unit is the workload's one size, unless one is given that holds all its sizes.
-fn fit_unit(config: Config, needs: Needs) -> Result<Config, Fault> {
-    let many = || {
-        Fault::unsupported(format!(
+/// Sets the unit of `mfs`, the class whose blocks all have one size. The unit is the one that the
+/// user gave, or else the workload's only size. Fails if some block would not fit in it.
+fn with_unit_size(config: Config, needs: Needs) -> Result<Config, Fault> {
+    let Some(unit) = config.given(&UNIT_SIZE).or(needs.one_size()) else {
+        return Err(Fault::unsupported(format!(
             "mfs has one size, and the workload has {} to {} bytes",
             needs.min_size, needs.max_size
-        ))
+        )));
     };
-    let unit = config.given(&UNIT_SIZE).or(needs.one_size()).ok_or_else(many)?;
-    if needs.max_size > unit || !unit.next_multiple_of(8).max(16).is_multiple_of(needs.max_align) {
-        let (size, align) = (needs.max_size, needs.max_align);
+    let stride = unit.next_multiple_of(MFS_UNIT_MULTIPLE).max(MFS_MIN_UNIT);
+    if needs.max_size > unit || !stride.is_multiple_of(needs.max_align) {
         return Err(Fault::unsupported(format!(
-            "a unit of {unit} bytes does not hold {size} bytes aligned to {align}"
+            "a unit of {unit} bytes does not hold {} bytes aligned to {}",
+            needs.max_size, needs.max_align
         )));
     }
     config.with(&UNIT_SIZE, unit).map_err(Fault::unsupported)
+}
+
+/// Parses `WEIR_CONF`. A bad setting is an error, so that no figure is reported under its name.
+fn config_from_environment() -> Result<Config, Fault> {
+    let settings = std::env::var("WEIR_CONF").unwrap_or_default();
+    let mut config = Config::new();
+    let mut last_fault = None;
+    config.set_all(&settings, |error| {
+        last_fault = Some(Fault::not_loaded(format!("WEIR_CONF: {error}")));
+    });
+    match last_fault {
+        Some(fault) => Err(fault),
+        None => Ok(config),
+    }
 }
 
 impl Allocator for Weir {
@@ -69,40 +95,33 @@ impl Allocator for Weir {
 
     fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {
         session.version = Some(format!("{} {}", env!("CARGO_PKG_VERSION"), weir_alloc::Weir::ARCH));
-        let (mut config, mut refused) = (Config::new(), None);
-        let list = std::env::var("WEIR_CONF").unwrap_or_default();
-        config.set_all(&list, |error| {
-            refused = Some(Fault::not_loaded(format!("WEIR_CONF: {error}")))
-        });
-        refused.map_or(Ok(()), Err)?;
-        let Some(needs) = session.needs() else { return session.run::<S, _>(Self, |_, _| ()) };
+        let mut config = config_from_environment()?;
+        let Some(needs) = session.needs() else {
+            // A probe runs no job, so it needs no pool.
+            return session.run::<S, _>(Self);
+        };
 
-        // Padding each block of a trace to 16 would cost more than a pool that is aligned so.
-        if config.given(&ALIGNMENT).is_none() && needs.max_align >= 16 {
-            config = config.with(&ALIGNMENT, 16).map_err(Fault::unsupported)?;
+        // Padding each block to this alignment would cost more than a pool that is aligned so.
+        if config.given(&ALIGNMENT).is_none() && needs.max_align >= MALLOC_ALIGNMENT {
+            config = config.with(&ALIGNMENT, MALLOC_ALIGNMENT).map_err(Fault::unsupported)?;
         }
-        match (config.class().name, config.get(&BUFFERED) != 0) {
-            (Msc::NAME, _) => session.run::<S, _>(Self, |_, trial| {
-                note_metrics(trial, weir_alloc::Weir.stats(), weir_alloc::Weir.arena())
+        let class = config.class().name;
+        if class == Mfs::NAME {
+            config = with_unit_size(config, needs)?;
+        }
+        let is_buffered = config.get(&BUFFERED) != 0;
+        match class {
+            Msc::NAME => session.run_with_metrics::<S, _>(Self, |_, trial| {
+                add_pool_metrics(trial, weir_alloc::Weir.stats(), weir_alloc::Weir.arena());
             }),
-            (Mfs::NAME, true) => {
-                ThroughBuffers::<Mfs>(open(&fit_unit(config, needs)?)?).serve::<S>(session)
-            }
-            (Mfs::NAME, false) => {
-                Shared::<Mfs>(open(&fit_unit(config, needs)?)?).serve::<S>(session)
-            }
-            (Mvff::NAME, true) => ThroughBuffers::<Mvff>(open(&config)?).serve::<S>(session),
-            (Mvff::NAME, false) => Shared::<Mvff>(open(&config)?).serve::<S>(session),
-            (Mvt::NAME, true) => ThroughBuffers::<Mvt>(open(&config)?).serve::<S>(session),
-            (Mbr::NAME, true) => ThroughBuffers::<Mbr>(open(&config)?).serve::<S>(session),
-            ("ams", true) => Collected(open(&config)?).serve::<S>(session),
-            (class, _) => {
-                Err(Fault::unsupported(format!("{class} allocates only through buffers")))
-            }
+            Mfs::NAME if is_buffered => BufferedHeap::<Mfs>::serve::<S>(&config, session),
+            Mfs::NAME => DirectHeap::<Mfs>::serve::<S>(&config, session),
+            Mvff::NAME if is_buffered => BufferedHeap::<Mvff>::serve::<S>(&config, session),
+            Mvff::NAME => DirectHeap::<Mvff>::serve::<S>(&config, session),
+            Mvt::NAME if is_buffered => BufferedHeap::<Mvt>::serve::<S>(&config, session),
+            Mbr::NAME if is_buffered => BufferedHeap::<Mbr>::serve::<S>(&config, session),
+            "ams" if is_buffered => CollectedHeap::serve::<S>(&config, session),
+            _ => Err(Fault::unsupported(format!("{class} allocates only through buffers"))),
         }
     }
 }
-
-impl Framing for Mfs {}
-impl Framing for Mvff {}
-impl Framing for Mvt {}

@@ -12,11 +12,16 @@ use weir_harness::workloads::{
     Builtin, Failure, Job, LiveSet, Pattern, PatternInfo, ThreadHeap, With,
 };
 
-/// Gives each block cache lines of its own.
+const CACHE_LINE_BYTES: usize = 64;
+/// How many block sizes the pattern draws before it is timed. It then uses them over and over.
+const SIZE_COUNT: usize = 4096;
+
+/// An allocator that gives each block cache lines of its own.
 struct Padded;
 
+/// `layout`, aligned to a cache line and rounded up to whole lines.
 fn padded(layout: Layout) -> Layout {
-    layout.align_to(64).map_or(layout, |it| it.pad_to_align())
+    layout.align_to(CACHE_LINE_BYTES).map_or(layout, |aligned| aligned.pad_to_align())
 }
 
 // SAFETY: each block is the system's, with a layout that holds the one that was asked for.
@@ -32,8 +37,10 @@ unsafe impl GlobalAlloc for Padded {
     }
 }
 
-/// The oldest block dies first.
-struct Ring(Vec<u32>);
+/// A pattern that goes round the live blocks, and always replaces the oldest. Each thread has one.
+struct Ring {
+    sizes: Vec<u32>,
+}
 
 impl Pattern for Ring {
     fn info() -> PatternInfo {
@@ -41,15 +48,21 @@ impl Pattern for Ring {
     }
 
     fn new(job: &Job, thread: usize) -> Self {
-        Self(job.sizes(thread).take(4096).collect())
+        Self { sizes: job.sizes(thread).take(SIZE_COUNT).collect() }
     }
 
     fn run<T: ThreadHeap>(
         &mut self,
         live: &mut LiveSet<T>,
-        mut ops: Range<u64>,
+        ops: Range<u64>,
     ) -> Result<(), Failure> {
-        ops.try_for_each(|op| live.replace(op as usize % live.slots(), self.0[op as usize % 4096]))
+        for op in ops {
+            let slot = op as usize % live.slots();
+            let size = self.sizes[op as usize % SIZE_COUNT];
+            // Frees the block in this slot, and allocates a new one there.
+            live.replace(slot, size)?;
+        }
+        Ok(())
     }
 }
 

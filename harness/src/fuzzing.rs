@@ -1,5 +1,7 @@
-//! What must hold of the harness's private readers on any input, for `fuzz/`. Each function panics
-//! if it does not, and says whether the input was accepted.
+//! Entry points for the fuzz targets in `fuzz/`, which cannot reach the harness's private parsers.
+//!
+//! Each function gives any input to one parser, and panics if a rule that must always hold is
+//! broken. It returns whether the input was accepted.
 
 use std::path::Path;
 
@@ -12,7 +14,13 @@ use crate::model::result::Results;
 use crate::model::suite::{Suite, WorkloadKind, to_text};
 use crate::render::report::{self, ReportInputs};
 use crate::render::{self, Format};
-use crate::system::counters::{Scope, Totals};
+use crate::stats::USUAL_THRESHOLD;
+use crate::system::counters::{Event, Scope, Totals};
+
+/// Only this many of a suite's workloads are loaded, to keep each input quick.
+const MAX_LOADED_WORKLOADS: usize = 20;
+/// A result is entered in the history this many times, so that there is a trend to analyse.
+const HISTORY_LENGTH: u64 = 7;
 
 /// A suite reads the same once weir has written it out, and with other line ends.
 pub fn suite(text: &str) -> bool {
@@ -23,9 +31,11 @@ pub fn suite(text: &str) -> bool {
         assert_eq!(parse(&text.replace('\n', "\r\n")).unwrap(), suite);
     }
     let written = to_text(&suite.to_value());
-    let again = parse(&written).unwrap_or_else(|error| panic!("{error}\n{written}"));
-    assert_eq!(again, Suite { tune: None, ..suite });
-    for mut spec in again.workloads.into_iter().take(20) {
+    let reparsed = parse(&written).unwrap_or_else(|error| panic!("{error}\n{written}"));
+    // The `tune` section is not written out.
+    assert_eq!(reparsed, Suite { tune: None, ..suite });
+    // Loading may fail, but must not panic. Workloads that name files are left out.
+    for mut spec in reparsed.workloads.into_iter().take(MAX_LOADED_WORKLOADS) {
         if spec.paths().is_empty()
             && let WorkloadKind::InProcess(workload, _) = &spec.kind
         {
@@ -38,6 +48,7 @@ pub fn suite(text: &str) -> bool {
 /// A log is replayed or refused, and leaves the arena sound.
 pub fn event_log(text: &str) -> bool {
     let mut replayer = Replayer::default();
+    // So that no input can take all the machine's memory.
     replayer.overrides.push(("commit_limit".into(), "16M".into()));
     let is_accepted = text.lines().try_for_each(|line| replayer.line(line)).is_ok();
     replayer.check().unwrap();
@@ -52,19 +63,22 @@ pub fn stored(path: &Path) -> bool {
         for format in <Format as clap::ValueEnum>::value_variants() {
             format.results(&results);
         }
-        let judgements = compare::compare(&results, &results, 0.03);
-        assert!(judgements.cases.iter().all(|it| it.verdict != Change::Regression));
+        // Nothing is a regression against itself.
+        let judgements = compare::compare(&results, &results, USUAL_THRESHOLD);
+        assert!(judgements.cases.iter().all(|case| case.verdict != Change::Regression));
         render::judgements::document(&judgements, "").to_text();
         let _ = merge::merge(vec![(path.into(), results.clone())]);
         report::plot(&results);
-        entries.extend((0..7).filter_map(|time| history::Entry::new(&results, "c".into(), time)));
+        entries.extend(
+            (0..HISTORY_LENGTH).filter_map(|time| history::Entry::new(&results, "c".into(), time)),
+        );
         inputs.results.push(results);
     }
     if let Ok(tuned) = files::read_stored(path, "", tune::FORMAT) {
         render::tuning::document(&tuned).to_text();
         inputs.tunings.push(tuned);
     }
-    inputs.trends = history::trends(&entries, 0.03);
+    inputs.trends = history::trends(&entries, USUAL_THRESHOLD);
     assert!(!report::page(&inputs).contains("<script"));
     inputs.results.len() + inputs.tunings.len() + entries.len() > 0
 }
@@ -72,7 +86,10 @@ pub fn stored(path: &Path) -> bool {
 /// Callgrind's output is summed or refused.
 pub fn callgrind_output(bytes: &[u8]) -> bool {
     let mut totals = Totals::default();
-    let is_accepted = totals.add(bytes, Scope::Command).is_ok();
-    is_accepted
-        && crate::system::counters::Event::ALL.iter().filter_map(|&it| totals.get(it)).count() > 0
+    if totals.add(bytes, Scope::Command).is_err() {
+        return false;
+    }
+    // Every event is read, since any of their sums could overflow.
+    let counts: Vec<u64> = Event::ALL.iter().filter_map(|&event| totals.get(event)).collect();
+    !counts.is_empty()
 }

@@ -9,7 +9,10 @@ use weir_workloads::{Builtin, PatternSet};
 use crate::worker::allocators::{BuiltinAllocators, Plain};
 use crate::{cli, worker};
 
-/// The whole `weir` command line, with the patterns `S`.
+/// The whole `weir` command line, to which a program can add allocators and patterns.
+///
+/// `S` is the set of allocation patterns that suites can name. The [crate's documentation](crate)
+/// has an example.
 pub struct Harness<S = Builtin> {
     allocators: BuiltinAllocators,
     patterns: PhantomData<S>,
@@ -41,10 +44,13 @@ impl<S: PatternSet> Harness<S> {
     /// Runs the command that the process's arguments name, and gives its exit status. Workers are
     /// further runs of this program, so `main` should do nothing else.
     pub fn main(self) -> ExitCode {
-        match std::env::args_os().nth(1) {
-            Some(word) if word == worker::ARGUMENT => worker::main::<S>(self.allocators),
-            _ => cli::dispatch(self.allocators.registry())
-                .map_or_else(|error| error.report(), Into::into),
+        let is_worker = std::env::args_os().nth(1).is_some_and(|word| word == worker::ARGUMENT);
+        if is_worker {
+            return worker::main::<S>(self.allocators);
+        }
+        match cli::dispatch(self.allocators.registry()) {
+            Ok(outcome) => outcome.into(),
+            Err(error) => error.report(),
         }
     }
 }

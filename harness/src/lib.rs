@@ -36,5 +36,6 @@ pub mod fuzzing;
 pub use harness::Harness;
 pub use weir_workloads as workloads;
 
+/// Holds the harness's own data, apart from every allocator that it measures.
 #[global_allocator]
 static OWN_HEAP: dlmalloc::GlobalDlmalloc = dlmalloc::GlobalDlmalloc;

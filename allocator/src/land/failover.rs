@@ -1,4 +1,7 @@
-//! A tree for speed, and a freelist for when the tree has no nodes.
+//! The fail-over land: a tree for speed, and a freelist for when the tree has no nodes.
+//!
+//! A range that the tree cannot take goes to the freelist. Each later operation first *flushes*: it
+//! moves ranges back to the tree, as far as there are nodes. So the freelist is usually empty.
 
 use core::fmt;
 
@@ -23,7 +26,7 @@ impl Failover {
         Self { primary: Cbs::new(), secondary: Freelist::new(), failed_over: 0 }
     }
 
-    /// The tree, which its owner feeds with nodes.
+    /// The tree, which the land's owner replenishes with nodes.
     #[inline]
     pub fn primary(&mut self) -> &mut Cbs {
         &mut self.primary
@@ -34,38 +37,44 @@ impl Failover {
         self.failed_over
     }
 
-    /// Inserts a range that cannot be there already, unless the program freed it twice.
+    /// [`insert`](Land::insert), for a range that was just freed. If it is there already, the program
+    /// has freed it twice, and is stopped.
     ///
     /// # Safety
     /// As for [`Land::insert`].
     #[inline]
     pub(crate) unsafe fn put(&mut self, range: Range) -> Range {
         // SAFETY: the caller's promise.
-        unsafe { self.insert(range) }
-            .unwrap_or_else(|_| os::die(format_args!("{range:?} was freed twice")))
+        match unsafe { self.insert(range) } {
+            Ok(joined) => joined,
+            Err(_) => os::die(format_args!("{range:?} was freed twice")),
+        }
     }
 
-    /// Deletes all or part of a range that a search has just found.
+    /// [`delete`](Land::delete), for all or part of a range that a search has just found. It returns
+    /// `range`. If that is not there, the program has overwritten the freelist, and is stopped.
     #[inline]
     pub(crate) fn take(&mut self, range: Range) -> Range {
         // The flush in `delete` can only join ranges, so this one is still within one.
-        if self.delete(range).is_err() {
-            os::die(format_args!("the free range {range:?} was overwritten"));
+        match self.delete(range) {
+            Ok(_) => range,
+            Err(_) => os::die(format_args!("the free range {range:?} was overwritten")),
         }
-        range
     }
 
-    /// Moves ranges to the tree until one needs a node that is not there. Says whether all moved.
+    /// Moves ranges from the freelist to the tree, until one needs a node that is not there. Returns
+    /// whether the freelist is then empty.
     #[inline]
     fn flush(&mut self) -> bool {
-        self.secondary.size() == 0 || self.flush_some()
+        if self.secondary.size() == 0 { true } else { self.flush_slow() }
     }
 
     #[cold]
-    fn flush_some(&mut self) -> bool {
+    fn flush_slow(&mut self) -> bool {
         while let Some(range) = self.secondary.find_first(0) {
             // SAFETY: the range only changes halves.
-            if unsafe { self.primary.insert(range) }.is_err() {
+            let inserted = unsafe { self.primary.insert(range) };
+            if inserted.is_err() {
                 return false;
             }
             let deleted = self.secondary.delete(range);
@@ -74,10 +83,13 @@ impl Failover {
         true
     }
 
-    /// Inserts without a flush.
+    /// Inserts into the tree, or else into the freelist. It does not flush.
+    ///
+    /// # Safety
+    /// As for [`Land::insert`].
     #[inline]
-    unsafe fn place(&mut self, range: Range) -> Result<Range, Refusal> {
-        // SAFETY: the caller gives the range to this land.
+    unsafe fn insert_in_either(&mut self, range: Range) -> Result<Range, Refusal> {
+        // SAFETY: the caller's promise.
         unsafe {
             match self.primary.insert(range) {
                 Err(Refusal::NoNode) => {
@@ -89,14 +101,15 @@ impl Failover {
         }
     }
 
-    /// The tree cannot split a range, so it gives up all of it and takes back the splinters.
+    /// Deletes the middle of a range when the tree has no node to split it with. All of that range
+    /// is deleted, which needs no node, and its two ends are inserted again.
     #[cold]
-    fn delete_by_splinters(&mut self, range: Range) -> Result<Range, Refusal> {
+    fn delete_middle_without_node(&mut self, range: Range) -> Result<Range, Refusal> {
         let whole = self.primary.find_at(range.base).ok_or(Refusal::Absent)?;
         self.primary.delete(whole)?;
-        for splinter in whole.around(range) {
-            // SAFETY: the splinter was this land's a moment ago.
-            unsafe { self.place(splinter) }?;
+        for end in whole.around(range) {
+            // SAFETY: this memory was the land's a moment ago.
+            unsafe { self.insert_in_either(end) }?;
         }
         Ok(whole)
     }
@@ -110,11 +123,12 @@ impl Land for Failover {
 
     #[inline]
     unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal> {
-        if !self.flush() && self.secondary.overlaps(range) {
+        let is_all_in_tree = self.flush();
+        if !is_all_in_tree && self.secondary.overlaps(range) {
             return Err(Refusal::Overlap);
         }
         // SAFETY: the caller's promise.
-        unsafe { self.place(range) }
+        unsafe { self.insert_in_either(range) }
     }
 
     #[inline]
@@ -122,7 +136,7 @@ impl Land for Failover {
         self.flush();
         match self.primary.delete(range) {
             Err(Refusal::Absent) => self.secondary.delete(range),
-            Err(Refusal::NoNode) => self.delete_by_splinters(range),
+            Err(Refusal::NoNode) => self.delete_middle_without_node(range),
             other => other,
         }
     }
@@ -140,11 +154,12 @@ impl Land for Failover {
 
     #[inline]
     fn find_largest(&mut self) -> Option<Range> {
-        if self.flush() {
+        let is_all_in_tree = self.flush();
+        if is_all_in_tree {
             return self.primary.find_largest();
         }
-        let halves = [self.secondary.find_largest(), self.primary.find_largest()];
-        halves.into_iter().flatten().max_by_key(|range| range.size())
+        let candidates = [self.secondary.find_largest(), self.primary.find_largest()];
+        candidates.into_iter().flatten().max_by_key(|range| range.size())
     }
 
     fn find_at(&mut self, address: usize) -> Option<Range> {
@@ -160,19 +175,16 @@ impl Land for Failover {
     fn check(&self) -> Checked {
         self.primary.check()?;
         self.secondary.check()?;
-        let mut apart = true;
-        self.primary.for_each(&mut |range| apart &= !self.secondary.overlaps(range));
-        ensure(apart, "the halves of a fail-over land overlap")
+        let mut are_apart = true;
+        self.primary.for_each(&mut |range| are_apart &= !self.secondary.overlaps(range));
+        ensure(are_apart, "the halves of a fail-over land overlap")
     }
 }
 
 impl fmt::Debug for Failover {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} bytes in the tree, {} in the freelist",
-            self.primary.size(),
-            self.secondary.size()
-        )
+        let in_tree = self.primary.size();
+        let in_freelist = self.secondary.size();
+        write!(f, "{in_tree} bytes in the tree, {in_freelist} in the freelist")
     }
 }

@@ -1,7 +1,14 @@
-//! A land that is kept in the free memory itself, and so never needs a node.
+//! A land that is kept in the free memory itself, and so never needs a node. It is the fallback of
+//! the fail-over land.
 //!
-//! Ranges are linked in address order. The first word of each is the next one's base, and the second
-//! is its own limit. A range of one word has no second, and says so in the low bit of its first.
+//! Ranges are linked in address order, by a header at the start of each:
+//!
+//! ```text
+//! two words or more:  | base of the next range     | own limit | ...
+//! one word:           | base of the next range + 1 |
+//! ```
+
+use core::cmp::Reverse;
 
 use super::{Land, Refusal};
 use crate::error::{Checked, ensure};
@@ -9,51 +16,69 @@ use crate::link::{decode_link, encode_link};
 use crate::range::{Range, pointer};
 
 const WORD: usize = size_of::<usize>();
-const ONE_WORD: usize = 1;
+/// Set in the link of a range that has no room for its limit.
+const ONE_WORD_TAG: usize = 1;
 
 /// A land that never allocates, and takes linear time.
 #[derive(Debug, Default)]
 pub struct Freelist {
+    /// The base of the lowest range, or 0.
     first: usize,
     size: usize,
 }
 
-/// A range in the list, with the base of the next one, or 0.
+/// What the header of a range says.
 #[derive(Clone, Copy)]
 struct Entry {
     range: Range,
+    /// The base of the next range, or 0.
     next: usize,
 }
 
 impl Entry {
+    /// Reads the header at `base`, which is 0 or the base of a range in the list.
     fn read(base: usize) -> Option<Self> {
-        let words = (base != 0).then(|| pointer::<usize>(base))?;
-        // SAFETY: `base` comes from the list, so `write` wrote these words.
+        if base == 0 {
+            return None;
+        }
+        let header = pointer::<usize>(base);
+        // SAFETY: the range is in the list, so `write` wrote these words.
         unsafe {
-            let link = decode_link(*words, base);
-            let limit = if link & ONE_WORD != 0 { base + WORD } else { *words.add(1) };
-            Some(Self { range: Range::new(base, limit), next: link & !ONE_WORD })
+            let link = decode_link(header.read(), base);
+            let limit = if link & ONE_WORD_TAG != 0 { base + WORD } else { header.add(1).read() };
+            Some(Self { range: Range::new(base, limit), next: link & !ONE_WORD_TAG })
         }
     }
 
+    /// Writes the header of a range that is the land's.
     fn write(self) {
-        let words = pointer::<usize>(self.range.base);
-        let link = |tag| encode_link(self.next | tag, self.range.base);
+        let Range { base, limit } = self.range;
+        let header = pointer::<usize>(base);
         // SAFETY: the range is the land's, and the words lie in it.
         unsafe {
-            match self.range.size() {
-                WORD => words.write(link(ONE_WORD)),
-                _ => words.cast::<[usize; 2]>().write([link(0), self.range.limit]),
+            if self.range.size() == WORD {
+                header.write(encode_link(self.next | ONE_WORD_TAG, base));
+            } else {
+                header.write(encode_link(self.next, base));
+                header.add(1).write(limit);
             }
         }
     }
 
-    /// Memory that was zero when it came in is zero when it leaves.
+    /// Zeroes the header, so that memory which was zero when it came in is zero when it leaves.
     fn erase(self) {
         let header = self.range.head(2 * WORD);
         // SAFETY: the range is still the land's.
         unsafe { header.start().write_bytes(0, header.size()) };
     }
+}
+
+/// A place in the list.
+struct Position {
+    /// The last entry that ends at or below some address.
+    previous: Option<Entry>,
+    /// The entry after that. It has the address, or lies above it.
+    next: Option<Entry>,
 }
 
 impl Freelist {
@@ -70,21 +95,23 @@ impl Freelist {
         self.entries().map(|entry| entry.range)
     }
 
-    /// The last entry that ends at or below `address`, and the one after it.
-    fn around(&self, address: usize) -> (Option<Entry>, Option<Entry>) {
-        let before = self.entries().take_while(|entry| entry.range.limit <= address).last();
-        (before, Entry::read(before.map_or(self.first, |entry| entry.next)))
+    fn position_of(&self, address: usize) -> Position {
+        let previous = self.entries().take_while(|entry| entry.range.limit <= address).last();
+        let next = Entry::read(previous.map_or(self.first, |entry| entry.next));
+        Position { previous, next }
     }
 
-    fn link(&mut self, before: Option<Entry>, next: usize) {
-        match before {
-            Some(entry) => Entry { next, ..entry }.write(),
+    /// Makes the range at `next` follow `previous`; or be the first, if there is no previous one.
+    fn set_next(&mut self, previous: Option<Entry>, next: usize) {
+        match previous {
+            Some(previous) => Entry { range: previous.range, next }.write(),
             None => self.first = next,
         }
     }
 
+    /// Whether any part of the range is in the list.
     pub(super) fn overlaps(&self, range: Range) -> bool {
-        self.around(range.base).1.is_some_and(|after| after.range.base < range.limit)
+        self.position_of(range.base).next.is_some_and(|next| next.range.base < range.limit)
     }
 }
 
@@ -95,19 +122,26 @@ impl Land for Freelist {
     }
 
     unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal> {
-        let (before, after) = self.around(range.base);
-        let mut new = Entry { range, next: after.map_or(0, |after| after.range.base) };
-        match after {
-            Some(after) if after.range.base < range.limit => return Err(Refusal::Overlap),
-            Some(after) if after.range.base == range.limit => {
-                after.erase();
-                (new.range.limit, new.next) = (after.range.limit, after.next);
+        let Position { previous, next } = self.position_of(range.base);
+        let mut new = Entry { range, next: 0 };
+        if let Some(next) = next {
+            if next.range.base < range.limit {
+                return Err(Refusal::Overlap);
             }
-            _ => {}
+            if next.range.base == range.limit {
+                next.erase();
+                new.range.limit = next.range.limit;
+                new.next = next.next;
+            } else {
+                new.next = next.range.base;
+            }
         }
-        match before {
-            Some(before) if before.range.limit == range.base => new.range.base = before.range.base,
-            _ => self.link(before, range.base),
+        if let Some(previous) = previous
+            && previous.range.limit == range.base
+        {
+            new.range.base = previous.range.base;
+        } else {
+            self.set_next(previous, range.base);
         }
         new.write();
         self.size += range.size();
@@ -115,15 +149,20 @@ impl Land for Freelist {
     }
 
     fn delete(&mut self, range: Range) -> Result<Range, Refusal> {
-        let (before, found) = self.around(range.base);
-        let found = found.filter(|entry| entry.range.contains(range)).ok_or(Refusal::Absent)?;
+        let position = self.position_of(range.base);
+        let found = position.next.filter(|entry| entry.range.contains(range));
+        let found = found.ok_or(Refusal::Absent)?;
         found.erase();
+        // What is left of it goes back in, the higher part first, since the lower one links to it.
+        let [below, above] = found.range.around(range);
         let mut next = found.next;
-        for range in found.range.around(range).into_iter().rev().filter(|part| !part.is_empty()) {
-            Entry { range, next }.write();
-            next = range.base;
+        for remainder in [above, below] {
+            if !remainder.is_empty() {
+                Entry { range: remainder, next }.write();
+                next = remainder.base;
+            }
         }
-        self.link(before, next);
+        self.set_next(position.previous, next);
         self.size -= range.size();
         Ok(found.range)
     }
@@ -137,11 +176,13 @@ impl Land for Freelist {
     }
 
     fn find_largest(&mut self) -> Option<Range> {
-        self.ranges().min_by_key(|range| core::cmp::Reverse(range.size()))
+        // Among equals, `min_by_key` gives the first, while `max_by_key` would give the last.
+        self.ranges().min_by_key(|range| Reverse(range.size()))
     }
 
     fn find_at(&mut self, address: usize) -> Option<Range> {
-        self.around(address).1.map(|entry| entry.range).filter(|range| range.base <= address)
+        let range = self.position_of(address).next?.range;
+        (range.base <= address).then_some(range)
     }
 
     fn for_each(&self, visit: &mut dyn FnMut(Range)) {

@@ -1,4 +1,13 @@
 //! Lands: sets of address ranges, in which neighbours coalesce.
+//!
+//! The arena and some pool classes keep their free memory in lands. A free must never fail, even
+//! with no memory left for bookkeeping, so they use a [`Failover`] of the other two.
+//!
+//! | Land | Time | Bookkeeping |
+//! |---|---|---|
+//! | [`Cbs`] | Logarithmic | Tree nodes, which its owner supplies. Without them, a change may fail |
+//! | [`Freelist`] | Linear | None: the list is in the free memory itself |
+//! | [`Failover`] | Logarithmic, while it has nodes | A `Cbs`, and a `Freelist` for what that cannot take |
 
 mod cbs;
 mod failover;
@@ -26,6 +35,8 @@ pub enum Refusal {
 }
 
 /// A set of ranges. None is empty, and all their ends are multiples of 8.
+///
+/// A search takes `&mut self` because a land may remember the place, or tidy itself first.
 pub trait Land {
     /// The bytes in all its ranges.
     fn size(&self) -> usize;
@@ -33,7 +44,8 @@ pub trait Land {
     /// Adds a range, and returns it together with the neighbours that it joined.
     ///
     /// # Safety
-    /// The land may write to the range's memory until it is deleted, and nobody else may.
+    /// The land may write to the range's memory until it is deleted, and nobody else may. This
+    /// range, and each that is later passed to `delete`, is not empty and has ends at multiples of 8.
     unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal>;
 
     /// Removes a range, and returns the one that it was part of.

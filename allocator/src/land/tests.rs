@@ -1,41 +1,63 @@
-//! One oracle, a table with a flag for each word, drives every land.
+//! Random insertions and deletions on each land, checked against one oracle: a table with a flag for
+//! each word of memory.
 
-use super::*;
-use crate::os;
+use fastrand::Rng;
+
+use super::{Cbs, Failover, Freelist, Land, Refusal};
+use crate::{Range, os};
 
 const WORD: usize = 8;
+/// A block that holds exactly one tree node, so that a tree can be kept short of them.
+const ONE_NODE_BLOCK: usize = 768;
 
+/// Which words of the test's memory should be in the land.
 struct Oracle {
     base: usize,
-    present: Vec<bool>,
+    is_present: Vec<bool>,
 }
 
 impl Oracle {
-    fn words(&mut self, range: Range) -> &mut [bool] {
-        &mut self.present[(range.base - self.base) / WORD..(range.limit - self.base) / WORD]
+    fn flags(&mut self, range: Range) -> &mut [bool] {
+        let first = (range.base - self.base) / WORD;
+        &mut self.is_present[first..][..range.size() / WORD]
     }
 
+    /// Whether the word at any address at all is present.
+    fn has(&self, address: usize) -> bool {
+        let index = address.wrapping_sub(self.base) / WORD;
+        self.is_present.get(index) == Some(&true)
+    }
+
+    /// The runs of present words, in order.
     fn ranges(&self) -> Vec<Range> {
-        let mut at = self.base;
-        let runs = self.present.chunk_by(|a, b| a == b).filter_map(|run| {
-            at += run.len() * WORD;
-            run[0].then(|| Range::new(at - run.len() * WORD, at))
-        });
-        runs.collect()
+        let mut ranges = Vec::new();
+        let mut base = self.base;
+        for run in self.is_present.chunk_by(|a, b| a == b) {
+            let range = Range::at(base, run.len() * WORD);
+            if run[0] {
+                ranges.push(range);
+            }
+            base = range.limit;
+        }
+        ranges
     }
 
-    fn around(&self, address: usize) -> Option<Range> {
+    /// The run of present words that has this address.
+    fn range_at(&self, address: usize) -> Option<Range> {
         let index = (address - self.base) / WORD;
-        let below = self.present[..index].iter().rev().take_while(|&&it| it).count();
-        let above = self.present[index..].iter().take_while(|&&it| it).count();
+        let below = self.is_present[..index].iter().rev().take_while(|&&flag| flag).count();
+        let above = self.is_present[index..].iter().take_while(|&&flag| flag).count();
         (above > 0).then(|| Range::new(address - below * WORD, address + above * WORD))
     }
 }
 
+/// A land under test.
 trait Subject: Land + Default {
     fn tree(&mut self) -> Option<&mut Cbs>;
-    /// Whether its ranges are all coalesced and in one order.
-    fn is_whole(&mut self) -> bool {
+
+    /// Whether its ranges are all coalesced and in one order. A fail-over land's are not, while its
+    /// freelist has any.
+    fn is_coalesced(&mut self) -> bool {
         true
     }
 }
@@ -57,137 +79,199 @@ impl Subject for Failover {
         Some(self.primary())
     }
 
-    fn is_whole(&mut self) -> bool {
+    fn is_coalesced(&mut self) -> bool {
         self.size() == self.primary().size()
     }
 }
 
-fn compare_searches(land: &mut impl Subject, oracle: &Oracle, size: usize) {
-    land.check().unwrap();
-    let mut own = Vec::new();
-    let (first, last, largest) = (land.find_first(size), land.find_last(size), land.find_largest());
-    land.for_each(&mut |range| own.push(range));
-    assert_eq!(largest.map(Range::size), own.iter().map(|range| range.size()).max());
-    let fitting: Vec<_> = own.iter().copied().filter(|range| range.size() >= size).collect();
-    if land.is_whole() {
-        assert_eq!((first, last), (fitting.first().copied(), fitting.last().copied()));
-    } else {
-        assert!(
-            [first, last]
-                .iter()
-                .all(|it| it.map_or(fitting.is_empty(), |it| fitting.contains(&it)))
-        );
-        own.sort_by_key(|range| range.base);
-        own.dedup_by(|next, kept| {
-            (kept.limit == next.base).then(|| kept.limit = next.limit).is_some()
-        });
+/// Sorts ranges, and joins those that touch.
+fn coalesce(mut ranges: Vec<Range>) -> Vec<Range> {
+    ranges.sort_by_key(|range| range.base);
+    let mut joined: Vec<Range> = Vec::new();
+    for range in ranges {
+        match joined.last_mut() {
+            Some(last) if last.limit == range.base => last.limit = range.limit,
+            _ => joined.push(range),
+        }
     }
-    assert_eq!(own, oracle.ranges());
+    joined
 }
 
-/// A hungry tree gets one node with the chance `fed`. Returns the land and its refusals for lack
-/// of a node.
-fn drive<L: Subject>(seed: u64, words: usize, steps: usize, fed: f64) -> (L, usize) {
-    let mut rng = fastrand::Rng::with_seed(seed);
-    let memory = os::map(1 << 20, 1).unwrap();
-    let mut nodes = os::map(4 << 20, 1).unwrap();
-    let mut oracle = Oracle { base: memory.base, present: vec![false; words] };
-    let (mut land, mut starved) = (L::default(), 0);
-    for step in 0..steps {
-        if let Some(tree) = land.tree().filter(|tree| tree.is_low_on_nodes() && rng.f64() < fed) {
-            // SAFETY: each block is given once, and stays mapped.
-            unsafe { tree.replenish(nodes.head(768)) };
-            nodes.base += 768;
-        }
-        // Tides fill the land and drain it, so that the tree grows and shrinks by whole levels.
-        let tide = step * 6 / steps;
-        let first = rng.usize(..words);
-        let mut range =
-            Range::at(memory.base + first * WORD, rng.usize(1..=3).min(words - first) * WORD);
-        if rng.f64() < [0.9, 0.02][tide % 2] {
-            let was_whole = land.is_whole();
-            // SAFETY: the memory is this test's, and it writes to none of it.
-            match unsafe { land.insert(range) } {
-                Ok(joined) => {
-                    assert!(!oracle.words(range).contains(&true));
-                    oracle.words(range).fill(true);
-                    let expected = oracle.around(range.base).unwrap();
-                    assert!(joined == expected || !was_whole && expected.contains(joined));
-                }
-                Err(Refusal::NoNode) => {
-                    let beside = |at| {
-                        at >= memory.base
-                            && at < memory.base + words * WORD
-                            && oracle.around(at).is_some()
-                    };
-                    assert!(!beside(range.base - WORD) && !beside(range.limit));
-                    starved += 1;
-                }
-                Err(refusal) => {
-                    assert!(refusal == Refusal::Overlap && oracle.words(range).contains(&true))
+/// A land and its oracle, which get the same operations.
+struct Trial<L> {
+    land: L,
+    oracle: Oracle,
+    /// How many operations the land has refused for lack of a node.
+    lacked_node: usize,
+}
+
+impl<L: Subject> Trial<L> {
+    fn insert(&mut self, range: Range) {
+        let was_coalesced = self.land.is_coalesced();
+        // SAFETY: the memory is this test's, and it writes to none of it.
+        match unsafe { self.land.insert(range) } {
+            Ok(joined) => {
+                assert!(!self.oracle.flags(range).contains(&true));
+                self.oracle.flags(range).fill(true);
+                let expected = self.oracle.range_at(range.base).unwrap();
+                if was_coalesced {
+                    assert_eq!(joined, expected);
+                } else {
+                    assert!(expected.contains(joined));
                 }
             }
-        } else {
-            let found = land.find_at(range.base);
-            assert_eq!(found.is_some(), oracle.around(range.base).is_some());
-            range = found.filter(|_| rng.bool()).unwrap_or(range);
-            match land.delete(range) {
-                Ok(whole) => {
-                    assert_eq!(Some(whole), found);
-                    assert!(!oracle.words(range).contains(&false));
-                    oracle.words(range).fill(false);
-                    // SAFETY: the range is the test's again.
-                    let bytes = unsafe { std::slice::from_raw_parts(range.start(), range.size()) };
-                    assert!(bytes.iter().all(|&byte| byte == 0), "a header was left behind");
-                }
-                Err(Refusal::NoNode) => {
-                    assert!(found.unwrap().around(range).iter().all(|part| !part.is_empty()));
-                    starved += 1;
-                }
-                Err(refusal) => {
-                    assert_eq!(refusal, Refusal::Absent);
-                    assert!(!land.is_whole() || oracle.words(range).contains(&false));
-                }
+            Err(Refusal::NoNode) => {
+                // A range that joins a neighbour needs no node.
+                assert!(!self.oracle.has(range.base - WORD) && !self.oracle.has(range.limit));
+                self.lacked_node += 1;
             }
-        }
-        if step % (words / 64) == 0 {
-            compare_searches(&mut land, &oracle, rng.usize(1..12) * WORD);
+            Err(refusal) => {
+                assert_eq!(refusal, Refusal::Overlap);
+                assert!(self.oracle.flags(range).contains(&true));
+            }
         }
     }
-    (land, starved)
+
+    /// Deletes `range`; or, half the time, all of the land's range that has its base.
+    fn delete(&mut self, range: Range, rng: &mut Rng) {
+        let found = self.land.find_at(range.base);
+        assert_eq!(found.is_some(), self.oracle.has(range.base));
+        let range = match found {
+            Some(found) if rng.bool() => found,
+            _ => range,
+        };
+        match self.land.delete(range) {
+            Ok(whole) => {
+                assert_eq!(Some(whole), found);
+                assert!(!self.oracle.flags(range).contains(&false));
+                self.oracle.flags(range).fill(false);
+                // SAFETY: the range is the test's again.
+                let bytes = unsafe { std::slice::from_raw_parts(range.start(), range.size()) };
+                assert!(bytes.iter().all(|&byte| byte == 0), "a header was left behind");
+            }
+            Err(Refusal::NoNode) => {
+                // Only a deletion from the middle of a range needs a node.
+                let [below, above] = found.unwrap().around(range);
+                assert!(!below.is_empty() && !above.is_empty());
+                self.lacked_node += 1;
+            }
+            Err(refusal) => {
+                assert_eq!(refusal, Refusal::Absent);
+                if self.land.is_coalesced() {
+                    assert!(self.oracle.flags(range).contains(&false));
+                }
+            }
+        }
+    }
+
+    /// Checks the land's structure, its searches for `size` bytes, and all its ranges.
+    fn check(&mut self, size: usize) {
+        self.land.check().unwrap();
+        let first = self.land.find_first(size);
+        let last = self.land.find_last(size);
+        let largest = self.land.find_largest();
+        let mut ranges = Vec::new();
+        self.land.for_each(&mut |range| ranges.push(range));
+
+        assert_eq!(largest.map(Range::size), ranges.iter().map(|range| range.size()).max());
+        let fitting: Vec<_> = ranges.iter().copied().filter(|range| range.size() >= size).collect();
+        if self.land.is_coalesced() {
+            assert_eq!(first, fitting.first().copied());
+            assert_eq!(last, fitting.last().copied());
+            assert_eq!(ranges, self.oracle.ranges());
+        } else {
+            for result in [first, last] {
+                match result {
+                    Some(range) => assert!(fitting.contains(&range)),
+                    None => assert!(fitting.is_empty()),
+                }
+            }
+            assert_eq!(coalesce(ranges), self.oracle.ranges());
+        }
+    }
+}
+
+/// The size of a trial.
+struct Plan {
+    /// The length of the memory that ranges are taken from.
+    words: usize,
+    steps: usize,
+    /// The chance, at each step, that a tree which is low on nodes gets one.
+    node_chance: f64,
+}
+
+fn run<L: Subject>(seed: u64, Plan { words, steps, node_chance }: Plan) -> Trial<L> {
+    let mut rng = Rng::with_seed(seed);
+    let memory = os::map(1 << 20, 1).unwrap();
+    let mut node_memory = os::map(4 << 20, 1).unwrap();
+    let oracle = Oracle { base: memory.base, is_present: vec![false; words] };
+    let mut trial = Trial { land: L::default(), oracle, lacked_node: 0 };
+    for step in 0..steps {
+        if let Some(tree) = trial.land.tree()
+            && tree.is_low_on_nodes()
+            && rng.f64() < node_chance
+        {
+            // SAFETY: each block is given once, and stays mapped.
+            unsafe { tree.replenish(node_memory.head(ONE_NODE_BLOCK)) };
+            node_memory.base += ONE_NODE_BLOCK;
+        }
+
+        let first_word = rng.usize(..words);
+        let word_count = rng.usize(1..=3).min(words - first_word);
+        let range = Range::at(memory.base + first_word * WORD, word_count * WORD);
+        // The land fills and drains three times, so that a tree gains and loses whole levels.
+        let is_filling = (step * 6 / steps).is_multiple_of(2);
+        let insert_chance = if is_filling { 0.9 } else { 0.02 };
+        if rng.f64() < insert_chance {
+            trial.insert(range);
+        } else {
+            trial.delete(range, &mut rng);
+        }
+
+        // A full check takes time in proportion to the memory, so it is rarer when that is large.
+        if step.is_multiple_of(words / 64) {
+            trial.check(rng.usize(1..12) * WORD);
+        }
+    }
+    trial
 }
 
 #[test]
 fn the_tree_agrees_with_the_oracle() {
     for seed in 0..4 {
-        drive::<Cbs>(seed, 200, 10_000, 1.0);
-        assert!(drive::<Cbs>(seed, 2000, 40_000, 0.01).1 > 0);
+        run::<Cbs>(seed, Plan { words: 200, steps: 10_000, node_chance: 1.0 });
+        let starved = run::<Cbs>(seed, Plan { words: 2000, steps: 40_000, node_chance: 0.01 });
+        assert!(starved.lacked_node > 0);
     }
-    drive::<Cbs>(9, 40_000, 1_500_000, 1.0);
+    run::<Cbs>(9, Plan { words: 40_000, steps: 1_500_000, node_chance: 1.0 });
 }
 
 #[test]
 fn the_freelist_agrees_with_the_oracle() {
     for seed in 0..4 {
-        assert_eq!(drive::<Freelist>(seed, 500, 20_000, 0.0).1, 0);
+        let trial = run::<Freelist>(seed, Plan { words: 500, steps: 20_000, node_chance: 0.0 });
+        assert_eq!(trial.lacked_node, 0);
     }
 }
 
 #[test]
 fn the_failover_agrees_with_the_oracle_and_never_lacks_a_node() {
-    for (seed, fed) in [(0, 0.0), (1, 0.001), (2, 0.01), (3, 0.05)] {
-        let (land, starved) = drive::<Failover>(seed, 2000, 30_000, fed);
-        assert!(starved == 0 && land.failed_over() > 0);
+    for (seed, node_chance) in (0..).zip([0.0, 0.001, 0.01, 0.05]) {
+        let trial = run::<Failover>(seed, Plan { words: 2000, steps: 30_000, node_chance });
+        assert_eq!(trial.lacked_node, 0);
+        assert!(trial.land.failed_over() > 0);
     }
 }
 
 #[test]
 fn a_flush_joins_what_the_two_halves_kept_apart() {
-    let (memory, mut land) = (os::map(1 << 16, 1).unwrap(), Failover::new());
+    let memory = os::map(1 << 16, 1).unwrap();
+    let mut land = Failover::new();
     // SAFETY: the memory is this test's, and the parts do not overlap.
     unsafe {
         land.insert(memory.head(64)).unwrap();
-        assert_eq!((land.primary().size(), land.failed_over()), (0, 1));
+        assert_eq!(land.primary().size(), 0);
+        assert_eq!(land.failed_over(), 1);
         land.primary().replenish(memory.tail(4096));
         assert_eq!(land.insert(Range::at(memory.base + 64, 64)), Ok(memory.head(128)));
     }

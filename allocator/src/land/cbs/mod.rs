@@ -1,4 +1,6 @@
-//! The coalescing block structure: a land in a balanced tree.
+//! The coalescing block structure (CBS): a land in a balanced tree.
+//!
+//! This file decides how ranges join and split. `tree` keeps them in order, in the nodes of `node`.
 
 mod node;
 mod tree;
@@ -30,7 +32,7 @@ impl Cbs {
     /// Whether the next change could fail for lack of nodes.
     #[inline]
     pub fn is_low_on_nodes(&self) -> bool {
-        self.tree.nodes.available() < self.tree.worst_case()
+        self.tree.nodes.available() < self.tree.max_nodes_per_add()
     }
 
     /// The size of its largest range, or 0.
@@ -39,7 +41,7 @@ impl Cbs {
         self.tree.largest()
     }
 
-    /// The bytes that it has been fed.
+    /// All the bytes that it has been given for nodes.
     pub fn node_bytes(&self) -> usize {
         self.tree.nodes.block_bytes()
     }
@@ -53,16 +55,22 @@ impl Cbs {
         unsafe { self.tree.nodes.replenish(block) }
     }
 
-    /// Forgets every range, and hands back each block that it was fed.
+    /// Forgets every range, and passes `release` each block that it was given for nodes.
     pub fn clear(&mut self, release: impl FnMut(Range)) {
-        core::mem::take(self).tree.nodes.drain(release);
+        let mut old = core::mem::take(self);
+        old.tree.nodes.drain(release);
     }
 
+    /// Finds a range of at least `size` bytes. In each node, `pick` gets a mask of the entries that
+    /// have such a range, and returns the index of the one to follow.
     #[inline(always)]
     fn find(&mut self, size: usize, pick: impl Fn(u32) -> u32) -> Option<Range> {
+        // Unused entries have the size 0, and must not match.
         let size = size.max(1);
-        (self.tree.largest() >= size)
-            .then(|| self.tree.search(|node| pick(node.fitting(size)) as usize))
+        if self.tree.largest() < size {
+            return None;
+        }
+        Some(self.tree.search(|node| pick(node.entries_at_least(size)) as usize))
     }
 }
 
@@ -74,21 +82,31 @@ impl Land for Cbs {
 
     unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal> {
         let tree = &mut self.tree;
-        tree.take_found();
-        let near = if tree.is_empty() { Range::EMPTY } else { tree.seek(range.base) };
-        let is_first = range.base < near.base;
-        let (limit_below, base_above) =
-            if is_first { (0, near.base) } else { (near.limit, tree.next_base()) };
-        if limit_below > range.base || base_above < range.limit {
+        tree.forget_found();
+        // The cursor goes to the range before the new one; or, if there is none, to the one after.
+        let current = if tree.is_empty() { Range::EMPTY } else { tree.seek(range.base) };
+        let is_lowest = range.base < current.base;
+        let gap = if is_lowest {
+            Range::new(0, current.base)
+        } else {
+            Range::new(current.limit, tree.next_base())
+        };
+        if !gap.contains(range) {
             return Err(Refusal::Overlap);
         }
-        let joined = match (limit_below == range.base, base_above == range.limit) {
-            (true, true) => tree.bridge(base_above),
-            (false, false) => tree.add(range).map(|()| range)?,
-            (true, false) => tree.widen(Range::new(near.base, range.limit)),
+
+        let touches_previous = gap.base == range.base;
+        let touches_next = gap.limit == range.limit;
+        let joined = match (touches_previous, touches_next) {
+            (true, true) => tree.join_with_next(gap.limit),
+            (true, false) => tree.widen(Range::new(current.base, range.limit)),
             (false, true) => {
-                let above = if is_first { near } else { tree.advance(base_above) };
-                tree.widen(Range::new(range.base, above.limit))
+                let next = if is_lowest { current } else { tree.advance(gap.limit) };
+                tree.widen(Range::new(range.base, next.limit))
+            }
+            (false, false) => {
+                tree.add(range)?;
+                range
             }
         };
         self.size += range.size();
@@ -96,20 +114,28 @@ impl Land for Cbs {
     }
 
     fn delete(&mut self, range: Range) -> Result<Range, Refusal> {
-        let whole = Some(self.tree.take_found())
-            .filter(|it| !it.is_empty() && it.contains(range))
-            .or_else(|| self.find_at(range.base));
-        let whole = whole.filter(|it| it.contains(range)).ok_or(Refusal::Absent)?;
+        // A deletion mostly follows a search, which has left the cursor in the right place.
+        let found = self.tree.found();
+        self.tree.forget_found();
+        let whole = if !found.is_empty() && found.contains(range) {
+            found
+        } else {
+            let whole = self.find_at(range.base);
+            whole.filter(|whole| whole.contains(range)).ok_or(Refusal::Absent)?
+        };
+
         let [below, above] = whole.around(range);
         match (below.is_empty(), above.is_empty()) {
             (true, true) => self.tree.remove(),
             (true, false) => self.tree.narrow(above),
             (false, true) => self.tree.narrow(below),
-            (false, false) if self.tree.has_room() => {
+            (false, false) => {
+                if !self.tree.can_add() {
+                    return Err(Refusal::NoNode);
+                }
                 self.tree.narrow(below);
                 self.tree.add(above)?;
             }
-            (false, false) => return Err(Refusal::NoNode),
         }
         self.size -= range.size();
         Ok(whole)
@@ -120,7 +146,8 @@ impl Land for Cbs {
     }
 
     fn find_last(&mut self, size: usize) -> Option<Range> {
-        self.find(size, |fitting| (fitting | 1).ilog2())
+        // The mask is never 0. Setting its lowest bit tells the compiler so, and changes no result.
+        self.find(size, |mask| (mask | 1).ilog2())
     }
 
     fn find_largest(&mut self) -> Option<Range> {
@@ -129,23 +156,29 @@ impl Land for Cbs {
 
     #[inline]
     fn find_at(&mut self, address: usize) -> Option<Range> {
-        self.tree.take_found();
-        let near = (!self.tree.is_empty()).then(|| self.tree.seek(address))?;
-        (near.base <= address && address < near.limit).then_some(near)
+        self.tree.forget_found();
+        if self.tree.is_empty() {
+            return None;
+        }
+        let range = self.tree.seek(address);
+        (range.base <= address && address < range.limit).then_some(range)
     }
 
     fn for_each(&self, visit: &mut dyn FnMut(Range)) {
-        let walked = self.tree.walk(visit);
-        debug_assert!(walked.is_ok());
+        let checked = self.tree.walk(visit);
+        debug_assert!(checked.is_ok());
     }
 
     fn check(&self) -> Checked {
-        let (mut size, mut limit, mut apart) = (0, 0, true);
+        let mut size = 0;
+        let mut previous_limit = 0;
+        let mut are_apart = true;
         self.tree.walk(&mut |range| {
-            apart &= limit < range.base && !range.is_empty();
-            (size, limit) = (size + range.size(), range.limit);
+            are_apart &= previous_limit < range.base && !range.is_empty();
+            previous_limit = range.limit;
+            size += range.size();
         })?;
-        ensure(apart, "tree ranges touch or are out of order")?;
+        ensure(are_apart, "tree ranges touch or are out of order")?;
         ensure(size == self.size, "a tree's size is not the sum of its ranges")
     }
 }

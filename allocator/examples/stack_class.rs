@@ -1,4 +1,7 @@
 //! A pool class from outside the crate: a stack in one piece of memory.
+//!
+//! It implements three traits. `PoolClass` makes it a class, `Buffered` lets allocation points take
+//! memory from it, and `Manual` lets blocks be freed. The pool supplies the lock and the fast paths.
 
 use std::alloc::Layout;
 
@@ -9,11 +12,16 @@ use weir_alloc::{Arena, Checked, Error, Inconsistency, Pool, Range};
 static CAPACITY: Param =
     Param::new("pool.capacity", Kind::Size(8, 1 << 30), 1 << 20, "The size of the stack");
 
-/// Only the block on top can be reused.
+/// What a buffer gets at once, unless it asks for more.
+const FILL_SIZE: usize = 4096;
+
+/// Hands out memory from the bottom up. A freed block is reused only if it is the one on top.
 #[derive(Debug)]
 struct Stack {
     capacity: usize,
+    /// It is empty until the first fill takes it from the arena.
     memory: Range,
+    /// The address from which all the memory is free.
     top: usize,
 }
 
@@ -40,8 +48,11 @@ unsafe impl PoolClass for Stack {
     }
 
     fn check(&self) -> Checked {
-        let is_inside = (self.memory.base..=self.memory.limit).contains(&self.top);
-        is_inside.then_some(()).ok_or(Inconsistency("the top is outside the stack"))
+        if (self.memory.base..=self.memory.limit).contains(&self.top) {
+            Ok(())
+        } else {
+            Err(Inconsistency("the top is outside the stack"))
+        }
     }
 
     unsafe fn finish(&mut self, arena: &Arena) {
@@ -74,7 +85,7 @@ unsafe impl Buffered for Stack {
         if size > self.free_size() {
             return Err(Error::Unsupported("the stack is full"));
         }
-        let region = Range::at(self.top, size.max(4096).min(self.free_size()));
+        let region = Range::at(self.top, size.max(FILL_SIZE).min(self.free_size()));
         self.top = region.limit;
         Ok(region)
     }
@@ -95,11 +106,16 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let pool = Pool::<Stack>::new(&arena, &Config::new().with(&CAPACITY, 64 << 10)?)?;
     let mut point = pool.allocation_point()?;
 
+    // A trap between a reserve and its commit reaches `trip`, which refuses the commit.
     let reservation = point.reserve(Layout::new::<u64>())?;
     pool.trap_buffers();
     assert_eq!(reservation.commit(), None);
 
-    let placed = (0u64..).map_while(|number| point.place(number).ok()).count();
+    // Every byte of the stack can be used, those of the failed commit too.
+    let mut placed: u64 = 0;
+    while point.place(placed).is_ok() {
+        placed += 1;
+    }
     assert_eq!(placed, (64 << 10) / 8);
     pool.check()?;
     println!("{placed} numbers fit in {pool:?}");

@@ -1,8 +1,10 @@
-//! A tiny language whose values live in a collected pool. The interpreter never frees anything, and
-//! keeps its references in ordinary local variables.
+//! A tiny Lisp whose values live in a collected pool.
+//!
+//! It shows all that a runtime must do to use `ams`: describe its objects with a `Format`, register
+//! its thread, and allocate by reserve and commit. The interpreter never frees anything. Its stack is
+//! scanned, so it keeps its references in ordinary local variables.
 
 use std::alloc::Layout;
-use std::iter::Peekable;
 use std::ptr::null_mut;
 
 use weir_alloc::classes::Ams;
@@ -10,24 +12,37 @@ use weir_alloc::collect::{Format, Rank, RankBuffer, Stack};
 use weir_alloc::params::{COMMIT_LIMIT, Config};
 use weir_alloc::{AllocationPoint, Arena, Pool};
 
+/// The 24th Fibonacci number. The language has no definitions, so `fib` is passed to itself.
 const PROGRAM: &str = "
 ((lambda (fib) (fib fib 24))
  (lambda (fib n) (if (< n 2) n (+ (fib fib (+ n -1)) (fib fib (+ n -2))))))";
 
-/// Every value is one of these. Null is the empty list.
+/// A reference to a cell; or null, which is the empty list.
+type Value = *mut Cell;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Number(i64),
+    Symbol(&'static str),
+    Pair,
+}
+
+/// The one type of object in the pool.
+///
+/// A list is a chain of pairs. A scope is a list of pairs of a symbol and its value. A function is a
+/// pair of its definition and the scope that it was made in.
 #[derive(Clone, Copy)]
 #[repr(C)]
 struct Cell {
+    /// The object's size in bytes. Only padding is larger than a `Cell`.
     size: usize,
-    /// A number; or the index of a symbol's name.
-    atom: Result<i64, usize>,
-    /// A pair's two halves, or a function's code and variables.
-    parts: [Value; 2],
+    kind: Kind,
+    /// The two halves of a pair. They are null in a number or a symbol.
+    head: Value,
+    tail: Value,
 }
 
-type Value = *mut Cell;
-
-// SAFETY: each object is a cell that knows its size, and whose parts are null or cells.
+// SAFETY: each object is a cell that knows its size, and whose halves are null or cells.
 unsafe impl Format for Cell {
     unsafe fn skip(object: *mut u8) -> usize {
         // SAFETY: the object is a cell.
@@ -35,117 +50,156 @@ unsafe impl Format for Cell {
     }
 
     unsafe fn scan(object: *mut u8, mut fix: impl FnMut(*mut *mut u8)) {
-        (0..2).for_each(|index| {
-            // SAFETY: the object is a cell.
-            fix(unsafe { (&raw mut (*object.cast::<Self>()).parts[index]).cast() })
-        });
+        let cell = object.cast::<Self>();
+        // SAFETY: the object is a cell.
+        unsafe {
+            fix((&raw mut (*cell).head).cast());
+            fix((&raw mut (*cell).tail).cast());
+        }
     }
 
     unsafe fn pad(start: *mut u8, size: usize) {
+        let padding = Self { size, kind: Kind::Pair, head: null_mut(), tail: null_mut() };
         // SAFETY: there is room for a cell.
-        unsafe { start.cast::<Self>().write(Self { size, atom: Ok(0), parts: [null_mut(); 2] }) }
+        unsafe { start.cast::<Self>().write(padding) }
     }
 }
 
+/// A copy of the cell that a value refers to.
 fn cell(value: Value) -> Cell {
     // SAFETY: a value in a local variable is kept alive, since the stack is scanned.
     *unsafe { value.as_ref() }.expect("a list is too short")
 }
 
-fn nth(list: Value, index: usize) -> Value {
-    cell((0..index).fold(list, |list, _| cell(list).parts[1])).parts[0]
+/// The element of a list at an index from 0.
+fn nth(mut list: Value, index: usize) -> Value {
+    for _ in 0..index {
+        list = cell(list).tail;
+    }
+    cell(list).head
+}
+
+/// The value of a variable.
+fn look_up(name: &'static str, mut scope: Value) -> Value {
+    loop {
+        let binding = cell(cell(scope).head);
+        if cell(binding.head).kind == Kind::Symbol(name) {
+            return binding.tail;
+        }
+        scope = cell(scope).tail;
+    }
 }
 
 struct Interpreter<'p> {
     point: AllocationPoint<'p, Ams<Cell>>,
-    names: Vec<&'static str>,
 }
 
 impl Interpreter<'_> {
-    fn make(&mut self, atom: Result<i64, usize>, parts: [Value; 2]) -> Value {
+    /// Allocates a cell. The commit fails if a collection came after the reserve, hence the loop.
+    fn make(&mut self, kind: Kind, head: Value, tail: Value) -> Value {
+        let contents = Cell { size: size_of::<Cell>(), kind, head, tail };
         loop {
             let reservation = self.point.reserve(Layout::new::<Cell>()).expect("out of memory");
             // SAFETY: the memory fits a cell.
-            unsafe {
-                reservation.start().cast().write(Cell { size: size_of::<Cell>(), atom, parts })
-            };
-            if let Some(made) = reservation.commit() {
-                return made.cast().as_ptr();
+            unsafe { reservation.start().cast().write(contents) };
+            if let Some(object) = reservation.commit() {
+                return object.cast().as_ptr();
             }
         }
     }
 
-    fn pair(&mut self, first: Value, second: Value) -> Value {
-        self.make(Ok(0), [first, second])
+    fn atom(&mut self, kind: Kind) -> Value {
+        self.make(kind, null_mut(), null_mut())
     }
 
-    /// Reads up to the closing bracket.
-    fn read(&mut self, words: &mut Peekable<impl Iterator<Item = &'static str>>) -> Value {
-        let first = match words.next() {
+    fn pair(&mut self, head: Value, tail: Value) -> Value {
+        self.make(Kind::Pair, head, tail)
+    }
+
+    /// Reads the elements of a list, up to its closing bracket or the end of the text.
+    fn read_list(&mut self, tokens: &mut impl Iterator<Item = &'static str>) -> Value {
+        let head = match tokens.next() {
             None | Some(")") => return null_mut(),
-            Some("(") => self.read(words),
-            Some(word) => {
-                self.names.push(word);
-                let atom = word
-                    .parse()
-                    .map_err(|_| self.names.iter().position(|&name| name == word).unwrap_or(0));
-                self.make(atom, [null_mut(); 2])
-            }
+            Some("(") => self.read_list(tokens),
+            Some(word) => self.atom(word.parse().map_or(Kind::Symbol(word), Kind::Number)),
         };
-        let rest = self.read(words);
-        self.pair(first, rest)
+        let tail = self.read_list(tokens);
+        self.pair(head, tail)
     }
 
-    fn number(&mut self, code: Value, scope: Value) -> i64 {
-        cell(self.eval(code, scope)).atom.expect("a number is needed")
-    }
-
-    fn eval(&mut self, code: Value, mut scope: Value) -> Value {
-        let Cell { atom, parts: [head, rest], .. } = cell(code);
-        if head.is_null() {
-            while atom.is_err() && cell(nth(nth(scope, 0), 0)).atom != atom {
-                scope = cell(scope).parts[1];
-            }
-            return if atom.is_ok() { code } else { cell(nth(scope, 0)).parts[1] };
+    fn eval(&mut self, expression: Value, scope: Value) -> Value {
+        let Cell { kind, head, tail, .. } = cell(expression);
+        match kind {
+            Kind::Number(_) => expression,
+            Kind::Symbol(name) => look_up(name, scope),
+            Kind::Pair => self.eval_form(head, tail, scope),
         }
-        match cell(head).atom.err().map(|index| self.names[index]) {
-            Some("lambda") => self.pair(rest, scope),
-            Some("if") => {
-                let branch = if self.number(nth(rest, 0), scope) != 0 { 1 } else { 2 };
-                self.eval(nth(rest, branch), scope)
+    }
+
+    fn eval_number(&mut self, expression: Value, scope: Value) -> i64 {
+        match cell(self.eval(expression, scope)).kind {
+            Kind::Number(number) => number,
+            _ => panic!("a number is needed"),
+        }
+    }
+
+    /// Evaluates `(operator operands…)`.
+    fn eval_form(&mut self, operator: Value, operands: Value, scope: Value) -> Value {
+        match cell(operator).kind {
+            Kind::Symbol("lambda") => self.pair(operands, scope),
+            Kind::Symbol("if") => {
+                let condition = self.eval_number(nth(operands, 0), scope);
+                let branch = if condition != 0 { nth(operands, 1) } else { nth(operands, 2) };
+                self.eval(branch, scope)
             }
-            Some(sign @ ("+" | "<")) => {
-                let [a, b] = [0, 1].map(|index| self.number(nth(rest, index), scope));
-                self.make(Ok(if sign == "+" { a + b } else { (a < b).into() }), [null_mut(); 2])
+            Kind::Symbol(sign @ ("+" | "<")) => {
+                let left = self.eval_number(nth(operands, 0), scope);
+                let right = self.eval_number(nth(operands, 1), scope);
+                let result = if sign == "+" { left + right } else { i64::from(left < right) };
+                self.atom(Kind::Number(result))
             }
             _ => {
-                let [function, mut inner] = cell(self.eval(head, scope)).parts;
-                let (mut names, mut arguments) = (nth(function, 0), rest);
-                while !names.is_null() {
-                    let value = self.eval(nth(arguments, 0), scope);
-                    let binding = self.pair(nth(names, 0), value);
-                    (inner, names, arguments) =
-                        (self.pair(binding, inner), cell(names).parts[1], cell(arguments).parts[1]);
-                }
-                self.eval(nth(function, 1), inner)
+                let function = self.eval(operator, scope);
+                self.call(function, operands, scope)
             }
         }
+    }
+
+    /// Binds a function's parameters to the values of `arguments`, and evaluates its body.
+    fn call(&mut self, function: Value, mut arguments: Value, caller_scope: Value) -> Value {
+        let definition = cell(function).head;
+        let mut scope = cell(function).tail;
+        let mut parameters = nth(definition, 0);
+        while !parameters.is_null() {
+            let value = self.eval(cell(arguments).head, caller_scope);
+            let binding = self.pair(cell(parameters).head, value);
+            scope = self.pair(binding, scope);
+            parameters = cell(parameters).tail;
+            arguments = cell(arguments).tail;
+        }
+        let body = nth(definition, 1);
+        self.eval(body, scope)
     }
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
+    // The program allocates far more than this limit, so it ends only if garbage is collected.
     let arena = Arena::new(&Config::new().with(&COMMIT_LIMIT, 4 << 20)?);
     let pool = Pool::<Ams<Cell>>::new(&arena, &Config::new())?;
     let _thread = pool.register_thread(Stack::Scanned)?;
     // SAFETY: this is the only thread, it is registered, and it commits only cells.
     let point = unsafe { pool.object_point(RankBuffer(Rank::Exact)) }?;
-    let mut interpreter = Interpreter { point, names: Vec::new() };
+    let mut interpreter = Interpreter { point };
 
-    let spaced = PROGRAM.replace('(', " ( ").replace(')', " ) ").leak();
-    let program = interpreter.read(&mut spaced.split_whitespace().peekable());
-    let answer = interpreter.number(nth(program, 0), null_mut());
-    println!("{answer}, after {} collections", pool.collections().count);
-    assert!(answer == 46_368 && pool.collections().count > 10);
+    // Symbols point into the text, so it is never freed.
+    let text = PROGRAM.replace('(', " ( ").replace(')', " ) ").leak();
+    let expressions = interpreter.read_list(&mut text.split_whitespace());
+    let answer = interpreter.eval_number(nth(expressions, 0), null_mut());
+
+    let collections = pool.collections().count;
+    println!("{answer}, after {collections} collections");
+    assert_eq!(answer, 46_368);
+    assert!(collections > 10);
     Ok(())
 }
 

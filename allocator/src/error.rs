@@ -1,14 +1,23 @@
-//! Why a request was not served.
+//! The crate's two kinds of failure: a request that is refused, and a structure that is corrupt.
 
 use core::fmt;
 
 /// Why a request was not served. Every structure is still consistent afterwards.
+///
+/// ```
+/// use weir_alloc::params::{COMMIT_LIMIT, Config};
+/// use weir_alloc::{Arena, Error};
+///
+/// let arena = Arena::new(&Config::new().with(&COMMIT_LIMIT, 1 << 20)?);
+/// assert_eq!(arena.alloc(2 << 20), Err(Error::CommitLimit));
+/// # Ok::<(), weir_alloc::params::ConfigError>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
     /// The memory would pass the arena's commit limit, or is kept for the reservoir.
     CommitLimit,
-    /// The operating system gave no memory.
+    /// The operating system gave no memory, or the request is larger than any machine could serve.
     System,
     /// The pool can never serve this request, for the reason given.
     Unsupported(&'static str),
@@ -26,7 +35,7 @@ impl fmt::Display for Error {
 
 impl core::error::Error for Error {}
 
-/// What a consistency check found wrong.
+/// What a consistency check found wrong, in words. `examples/stack_class.rs` makes one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Inconsistency(pub &'static str);
 
@@ -38,9 +47,10 @@ impl fmt::Display for Inconsistency {
 
 impl core::error::Error for Inconsistency {}
 
-/// The result of a consistency check.
+/// The result of a consistency check. See [`Pool`](crate::Pool) for an example.
 pub type Checked = Result<(), Inconsistency>;
 
-pub(crate) fn ensure(holds: bool, otherwise: &'static str) -> Checked {
-    if holds { Ok(()) } else { Err(Inconsistency(otherwise)) }
+/// One step of a consistency check: fails with the words `problem` unless `condition` is true.
+pub(crate) fn ensure(condition: bool, problem: &'static str) -> Checked {
+    if condition { Ok(()) } else { Err(Inconsistency(problem)) }
 }

@@ -1,6 +1,11 @@
-//! Fails each system call in turn, and all from each on. Node blocks come from those calls too.
+//! Tests that every manual class stays consistent when the system refuses memory.
+//!
+//! One workload runs many times. In each run a different system call fails: either that call alone,
+//! or all from it on. The nodes of the lands come from those calls too, so this also reaches the
+//! paths that have no nodes.
 
 use core::alloc::Layout;
+use core::cell::Cell;
 use core::ptr::NonNull;
 
 use crate::classes::{Mbr, Mfs, Msc, Mvff, Mvt};
@@ -9,80 +14,122 @@ use crate::params::{Config, PURGE_DELAY, RESERVOIR};
 use crate::pool::{Buffered, Direct, Manual};
 use crate::{Arena, Error, Pool, with_permit};
 
-/// Allocates, frees every other block so that many ranges need nodes, and allocates again.
+const BLOCKS_PER_ROUND: usize = 1200;
+
+/// A live block. Its first word holds its own address, so that an overlap shows.
+struct Block {
+    start: NonNull<usize>,
+    layout: Layout,
+}
+
+/// Small sizes, with a few of 3 MiB that make the arena map more memory.
+fn layout_of<C: Manual>(index: usize) -> Layout {
+    let size = if C::IS_FIXED {
+        64
+    } else if index.is_multiple_of(400) {
+        3 << 20
+    } else {
+        16 + index % 300
+    };
+    Layout::from_size_align(size, 8).unwrap()
+}
+
+/// Adds a round of blocks to `live`, and returns how many requests were refused.
+fn allocate_round<C: Manual>(
+    live: &mut Vec<Block>,
+    alloc: impl Fn(Layout) -> Result<NonNull<u8>, Error>,
+) -> usize {
+    let mut refusals = 0;
+    for layout in (0..BLOCKS_PER_ROUND).map(layout_of::<C>) {
+        match alloc(layout) {
+            Ok(start) => {
+                let start = start.cast::<usize>();
+                // SAFETY: the block is new, and fits a word.
+                unsafe { start.write(start.addr().get()) };
+                live.push(Block { start, layout });
+            }
+            Err(_) => refusals += 1,
+        }
+    }
+    refusals
+}
+
+/// Frees blocks of this pool, and then checks the pool and its arena.
+fn free_and_check<C: Manual>(pool: &Pool<'_, C>, blocks: Vec<Block>) {
+    for Block { start, layout } in blocks {
+        // SAFETY: the block is live, and is consumed here.
+        unsafe {
+            assert_eq!(start.read(), start.addr().get());
+            pool.free(start.cast(), layout);
+        }
+    }
+    pool.check().unwrap();
+    pool.arena().check().unwrap();
+}
+
+/// The workload. It returns how many requests were refused.
 fn exercise<C: Manual>(
     pool: &Pool<'_, C>,
     alloc: impl Fn(Layout) -> Result<NonNull<u8>, Error>,
-) -> bool {
-    let (mut live, mut refused) = (Vec::new(), false);
-    for round in 0..2 {
-        for index in 0..1200 {
-            let size = if C::IS_FIXED {
-                64
-            } else if index % 400 == 0 {
-                3 << 20
-            } else {
-                16 + index % 300
-            };
-            let layout = Layout::from_size_align(size, 8).unwrap();
-            match if round == 0 { alloc(layout) } else { with_permit(|| alloc(layout)) } {
-                Ok(block) => live.push((block.cast::<usize>(), layout)),
-                Err(_) => refused = true,
-            }
-        }
-        // SAFETY: each block is live until it is freed, once.
-        unsafe {
-            live.iter().for_each(|(block, _)| block.write(block.addr().get()));
-            let mut index = 0;
-            for (block, layout) in
-                live.extract_if(.., |_| (index += 1, round == 1 || index % 2 == 0).1)
-            {
-                assert_eq!(block.read(), block.addr().get());
-                pool.free(block.cast(), layout);
-            }
-        }
-        pool.check().and(pool.arena().check()).unwrap();
+) -> usize {
+    let mut first_round = Vec::new();
+    let mut refusals = allocate_round::<C>(&mut first_round, &alloc);
+
+    // Freeing every other block leaves many separate ranges, which need many nodes.
+    let mut live = Vec::new();
+    let mut to_free = Vec::new();
+    for (index, block) in first_round.into_iter().enumerate() {
+        if index.is_multiple_of(2) { live.push(block) } else { to_free.push(block) }
     }
-    refused
+    free_and_check(pool, to_free);
+
+    refusals += with_permit(|| allocate_round::<C>(&mut live, &alloc));
+    free_and_check(pool, live);
+    refusals
 }
 
-fn survives_every_fault<C: Manual>(run: impl Fn(&Pool<'_, C>) -> bool) {
-    let config =
-        Config::new().with(&RESERVOIR, 128 << 10).and_then(|it| it.with(&PURGE_DELAY, 0)).unwrap();
-    let refusals = std::cell::Cell::new(0);
-    let scenario = || {
+fn directly<C: Direct>(pool: &Pool<'_, C>) -> usize {
+    exercise(pool, |layout| pool.alloc(layout))
+}
+
+fn through_a_point<C: Buffered + Manual>(pool: &Pool<'_, C>) -> usize {
+    match pool.allocation_point() {
+        Ok(point) => exercise(pool, |layout| point.alloc(layout)),
+        Err(_) => 1,
+    }
+}
+
+/// Runs `workload` on a new pool with no fault, and then twice for each system call that it made.
+fn check_every_fault<C: Manual>(workload: impl Fn(&Pool<'_, C>) -> usize) {
+    let config = Config::new().with(&RESERVOIR, 128 << 10).unwrap().with(&PURGE_DELAY, 0).unwrap();
+    let refusals = Cell::new(0);
+    let run = || {
         let arena = Arena::new(&config);
         let pool = Pool::<C>::new(&arena, &config).unwrap();
-        refusals.update(|count| count + u64::from(run(&pool)));
+        let new_refusals = workload(&pool);
+        refusals.update(|count| count + new_refusals);
         pool.check().unwrap();
         drop(pool);
         arena.check().unwrap();
         assert_eq!(arena.stats().in_use, 0);
     };
-    let calls = failing(0..0, scenario);
+
+    let call_count = failing(0..0, run);
     assert_eq!(refusals.get(), 0);
-    for call in 0..calls {
-        failing(call..call + 1, scenario);
-        failing(call..u64::MAX, scenario);
+    for call in 0..call_count {
+        failing(call..call + 1, run);
+        failing(call..u64::MAX, run);
     }
-    assert!(refusals.get() > 0);
-}
-
-fn directly<C: Direct>(pool: &Pool<'_, C>) -> bool {
-    exercise(pool, |layout| pool.alloc(layout))
-}
-
-fn through_a_buffer<C: Buffered + Manual>(pool: &Pool<'_, C>) -> bool {
-    pool.allocation_point().map_or(true, |point| exercise(pool, |layout| point.alloc(layout)))
+    assert!(refusals.get() > 0, "no fault reached the pool");
 }
 
 #[test]
 fn every_class_stays_consistent_whichever_call_fails() {
-    survives_every_fault(directly::<Msc>);
-    survives_every_fault(directly::<Mfs>);
-    survives_every_fault(directly::<Mvff>);
-    survives_every_fault(through_a_buffer::<Mfs>);
-    survives_every_fault(through_a_buffer::<Mvff>);
-    survives_every_fault(through_a_buffer::<Mvt>);
-    survives_every_fault(through_a_buffer::<Mbr>);
+    check_every_fault(directly::<Msc>);
+    check_every_fault(directly::<Mfs>);
+    check_every_fault(directly::<Mvff>);
+    check_every_fault(through_a_point::<Mfs>);
+    check_every_fault(through_a_point::<Mvff>);
+    check_every_fault(through_a_point::<Mvt>);
+    check_every_fault(through_a_point::<Mbr>);
 }

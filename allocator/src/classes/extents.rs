@@ -1,112 +1,148 @@
-//! What `mvff` and `mvt` share: grains from the arena, and a fail-over land of their free parts.
+//! Extents: the pieces of memory that a pool takes from its arena.
+//!
+//! [`take_extent`] is how the manual classes here ask for one. [`Extents`] is the bookkeeping that
+//! `mvff` and `mvt` share: which grains the pool has, and which parts of them are free.
 
 use core::fmt;
 
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::List;
-use crate::arena::{grain, node_block};
+use crate::arena::{grain, node_block, without_permit};
 use crate::error::{Checked, ensure};
 use crate::land::{Failover, Land};
-use crate::pool::BufferClass;
 use crate::{Arena, Error, Range};
 
+/// After the arena refuses memory for nodes, this many chances to ask again are skipped. Otherwise
+/// every free would take the arena's lock while memory is short.
+const NODE_BACK_OFF: u32 = 64;
+
+/// Takes `preferred` bytes from the arena; or, failing that, only the `needed` ones. Only those may
+/// come from the reservoir.
+pub(super) fn take_extent(arena: &Arena, needed: usize, preferred: usize) -> Result<Range, Error> {
+    if preferred > needed
+        && let Ok(extent) = without_permit(|| arena.alloc(preferred))
+    {
+        return Ok(extent);
+    }
+    arena.alloc(needed)
+}
+
+/// The memory of a pool whose blocks have any size, and whose free blocks coalesce.
 pub(super) struct Extents {
+    /// The parts that are in no block and no buffer.
     pub free: Failover,
-    /// A descriptor for each grain, so that any grain can go back by itself with no node.
+    /// A span for each grain. So any grain can go back to the arena by itself, with no need for a node.
     grains: List<0>,
-    total: usize,
-    /// Frees to go before it asks again for nodes, after the arena refused.
-    fasting: u32,
+    total_size: usize,
+    /// How many more chances to ask for nodes are to be skipped.
+    back_off: u32,
 }
 
 impl Extents {
     pub const fn new() -> Self {
-        Self { free: Failover::new(), grains: List::EMPTY, total: 0, fasting: 0 }
+        Self { free: Failover::new(), grains: List::EMPTY, total_size: 0, back_off: 0 }
     }
 
+    /// The bytes in all its grains.
     #[inline]
-    pub fn total(&self) -> usize {
-        self.total
+    pub fn total_size(&self) -> usize {
+        self.total_size
     }
 
-    /// The part of all its memory that is free.
+    /// Whether more than this share of its memory is free.
     #[inline]
-    pub fn is_freer_than(&self, share: f64) -> bool {
-        self.free.size() as i64 as f64 > self.total as i64 as f64 * share
+    pub fn free_share_exceeds(&self, share: f64) -> bool {
+        // On x86-64, a signed integer converts to a float in one instruction, and an unsigned does not.
+        let to_float = |size: usize| size as i64 as f64;
+        to_float(self.free.size()) > to_float(self.total_size) * share
     }
 
-    /// Takes `wanted` bytes from the arena, or else `needed`. They are not yet in the land.
-    pub fn extend(&mut self, arena: &Arena, needed: usize, wanted: usize) -> Result<Range, Error> {
-        self.replenish(arena);
-        let range = extend(arena, needed, wanted)?;
-        for base in (range.base..range.limit).step_by(grain()) {
+    /// Adds free memory from the arena, as [`take_extent`] does. Returns the free range that the new
+    /// memory is part of.
+    pub fn extend(
+        &mut self,
+        arena: &Arena,
+        needed: usize,
+        preferred: usize,
+    ) -> Result<Range, Error> {
+        self.replenish_nodes(arena);
+        let extent = take_extent(arena, needed, preferred)?;
+        for base in (extent.base..extent.limit).step_by(grain()) {
             // SAFETY: the grain is this pool's.
             let span = unsafe { map::descriptor(base) };
             span.range.set(Range::at(base, grain()));
             self.grains.push(span);
         }
-        self.total += range.size();
-        Ok(range)
+        self.total_size += extent.size();
+        // SAFETY: the extent is new.
+        Ok(unsafe { self.add_free(arena, extent) })
     }
 
+    /// Gives the land's tree more nodes, if it is low on them. The land works without, only slower.
     #[cold]
-    fn replenish(&mut self, arena: &Arena) {
-        const FAST: u32 = 64;
+    fn replenish_nodes(&mut self, arena: &Arena) {
+        if self.back_off > 0 {
+            self.back_off -= 1;
+            return;
+        }
         let tree = self.free.primary();
-        if self.fasting > 0 {
-            self.fasting -= 1;
-        } else if tree.is_low_on_nodes() {
+        if tree.is_low_on_nodes() {
             // Nodes are never worth the reservoir's memory.
-            match crate::arena::without_permit(|| arena.alloc(node_block(tree.node_bytes()))) {
+            match without_permit(|| arena.alloc(node_block(tree.node_bytes()))) {
                 // SAFETY: the block is freed only when the land is cleared.
                 Ok(block) => unsafe { tree.replenish(block) },
-                Err(_) => self.fasting = FAST,
+                Err(_) => self.back_off = NODE_BACK_OFF,
             }
         }
     }
 
-    /// Adds a free range, and returns it with the neighbours that it joined.
+    /// Makes a range free, and returns it together with the free neighbours that it joined.
     ///
     /// # Safety
     /// The range is this pool's, and nobody uses it any more.
     #[inline]
-    pub unsafe fn put(&mut self, arena: &Arena, range: Range) -> Range {
+    pub unsafe fn add_free(&mut self, arena: &Arena, range: Range) -> Range {
         if self.free.primary().is_low_on_nodes() {
-            self.replenish(arena);
+            self.replenish_nodes(arena);
         }
         // SAFETY: the caller's promise.
         unsafe { self.free.put(range) }
     }
 
-    /// Gives the arena the whole grains of a free range, up to `most` bytes. Says whether it had any.
-    pub fn release(&mut self, arena: &Arena, free: Range, most: usize) -> bool {
-        let range = free.aligned_part(grain()).tail(most / grain() * grain());
-        if range.is_empty() {
+    /// Gives the arena the whole grains at the high end of a free range, up to `max_size` bytes.
+    /// Returns whether there were any.
+    pub fn release(&mut self, arena: &Arena, free: Range, max_size: usize) -> bool {
+        let max_grains = max_size / grain();
+        let released = free.aligned_part(grain()).tail(max_grains * grain());
+        if released.is_empty() {
             return false;
         }
-        self.free.take(range);
-        self.total -= range.size();
-        // SAFETY: the grains were this pool's, and free.
-        unsafe {
-            (range.base..range.limit)
-                .step_by(grain())
-                .for_each(|base| self.grains.remove(map::descriptor(base)));
-            arena.free(range);
+        self.free.take(released);
+        self.total_size -= released.size();
+        for base in (released.base..released.limit).step_by(grain()) {
+            // SAFETY: the grain is still this pool's.
+            self.grains.remove(unsafe { map::descriptor(base) });
         }
+        // SAFETY: the grains came from the arena, and were free.
+        unsafe { arena.free(released) };
         true
     }
 
+    /// Gives the arena every grain that is wholly free.
     pub fn trim(&mut self, arena: &Arena) {
         for span in self.grains.iter() {
             let grain = span.range.get();
-            if self.free.find_at(grain.base).is_some_and(|free| free.contains(grain)) {
+            let free = self.free.find_at(grain.base);
+            if free.is_some_and(|free| free.contains(grain)) {
                 self.release(arena, grain, usize::MAX);
             }
         }
     }
 
+    /// Gives the arena all the grains, and the memory of the nodes.
+    ///
     /// # Safety
-    /// No block is used again.
+    /// Neither a block nor this structure is used again.
     pub unsafe fn finish(&mut self, arena: &Arena) {
         // SAFETY: all of it came from the arena. The list is read before each grain is freed.
         unsafe {
@@ -117,12 +153,12 @@ impl Extents {
 
     pub fn check(&self, alignment: usize) -> Checked {
         self.free.check()?;
-        let mut aligned = true;
-        self.free.for_each(&mut |range| aligned &= range.aligned_part(alignment) == range);
-        ensure(aligned, "a free range is misaligned")?;
-        let listed = self.grains.iter().count() * grain();
+        let mut are_aligned = true;
+        self.free.for_each(&mut |range| are_aligned &= range.aligned_part(alignment) == range);
+        ensure(are_aligned, "a free range is misaligned")?;
+        let listed_size = self.grains.iter().count() * grain();
         ensure(
-            listed == self.total && listed.is_multiple_of(GRANULE),
+            listed_size == self.total_size && listed_size.is_multiple_of(GRANULE),
             "a pool's total is not the sum of its grains",
         )
     }
@@ -130,57 +166,6 @@ impl Extents {
 
 impl fmt::Debug for Extents {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} bytes; free: {:?}", self.total, self.free)
-    }
-}
-
-/// Takes `wanted` bytes from the arena, or else `needed`. Only what is needed is ever withdrawn.
-pub(super) fn extend(arena: &Arena, needed: usize, wanted: usize) -> Result<Range, Error> {
-    let ample =
-        (wanted > needed).then(|| crate::arena::without_permit(|| arena.alloc(wanted).ok()));
-    ample.flatten().map_or_else(|| arena.alloc(needed), Ok)
-}
-
-/// A buffer that gathers frees, so that they reach the pool under one lock. A block that touches
-/// the one before joins it at once.
-#[derive(Debug)]
-pub struct FreeBatch {
-    ranges: [Range; 64],
-    len: usize,
-    /// How many more bytes it may hold.
-    room: usize,
-    capacity: usize,
-}
-
-impl FreeBatch {
-    pub(super) fn new(capacity: usize) -> Self {
-        Self { ranges: [Range::EMPTY; _], len: 0, room: capacity, capacity }
-    }
-
-    /// Passes each range on, and returns their bytes.
-    #[inline]
-    pub(super) fn drain(&mut self, free: impl FnMut(Range)) -> usize {
-        self.ranges[..core::mem::take(&mut self.len)].iter().copied().for_each(free);
-        self.capacity - core::mem::replace(&mut self.room, self.capacity)
-    }
-}
-
-// SAFETY: it reuses nothing.
-unsafe impl BufferClass for FreeBatch {
-    #[inline]
-    unsafe fn keep(&mut self, block: Range) -> bool {
-        if block.size() > self.room || self.len == self.ranges.len() {
-            return false;
-        }
-        self.room -= block.size();
-        match self.ranges[..self.len].last_mut() {
-            Some(last) if last.limit == block.base => last.limit = block.limit,
-            Some(last) if last.base == block.limit => last.base = block.base,
-            _ => {
-                self.ranges[self.len] = block;
-                self.len += 1;
-            }
-        }
-        true
+        write!(f, "{} bytes; free: {:?}", self.total_size, self.free)
     }
 }

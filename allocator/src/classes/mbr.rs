@@ -1,6 +1,13 @@
-//! `mbr`: manual, a bump region that is freed by frames.
+//! `mbr` (manual, bump region): the pool class whose blocks are freed together, by frames.
+//!
+//! The pool's memory is in *chunks*, each of which is one span. A buffer allocates from a chunk by
+//! moving a pointer, and keeps a stack of the chunks that it has had. Popping a frame makes the
+//! chunks above that frame's *idle*, and ready for any buffer.
+
+use core::fmt;
 
 use super::ALIGNMENT;
+use super::extents::take_extent;
 use crate::arena::map;
 use crate::arena::span::{List, Span};
 use crate::error::{Checked, ensure};
@@ -16,31 +23,41 @@ static RETAIN: Param = Param::new(
 )
 .searched(64 << 10, 64 << 20);
 
-/// The chunks that a buffer has been given, oldest first.
+/// The buffer class of [`Mbr`]: the chunks that one buffer has been given.
 pub struct Chunks {
+    /// The newest is last. A chunk is either here or idle, so the two lists share a span's links.
     stack: List<0>,
-    /// Where the blocks of the last chunk end, once the buffer has let go of it.
-    end: usize,
+    /// Where the blocks of the newest chunk end, while the buffer is reset; or 0 if there are none.
+    end_of_blocks: usize,
 }
 
 // SAFETY: it reuses nothing.
 unsafe impl BufferClass for Chunks {
+    /// Takes every freed block and forgets it, so that a free never locks the pool.
     #[inline(always)]
     unsafe fn keep(&mut self, _: Range) -> bool {
         true
     }
 }
 
-/// Each buffer bumps through chunks of `buffer_size`. Freeing a block does nothing: its memory comes
-/// back when its frame is popped, or with the pool. It allocates only through buffers.
+/// A bump region. It allocates only through buffers, from chunks of `buffer_size`. See
+/// [`AllocationPoint::frame`](crate::AllocationPoint::frame) for an example.
+///
+/// Freeing a block does nothing: its memory comes back when its frame is popped, or with the pool.
 pub struct Mbr {
-    all: List<1>,
-    idle: List<0>,
-    total: usize,
-    free: usize,
+    all_chunks: List<1>,
+    /// The chunks that no buffer has. The most recently used is last.
+    idle_chunks: List<0>,
+    total_size: usize,
+    idle_size: usize,
     alignment: usize,
     chunk_size: usize,
+    /// The most idle bytes to keep after a frame is popped.
     retain: usize,
+}
+
+fn size_of_chunk(chunk: &Span) -> usize {
+    chunk.range.get().size()
 }
 
 // SAFETY: a chunk is idle or with one buffer.
@@ -50,16 +67,14 @@ unsafe impl PoolClass for Mbr {
     const PARAMS: &[&Param] = &[&ALIGNMENT, &RETAIN];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
-        let [alignment, chunk_size, retain] =
-            [&ALIGNMENT, &BUFFER_SIZE, &RETAIN].map(|it| config.size(it));
         Ok(Self {
-            all: List::EMPTY,
-            idle: List::EMPTY,
-            total: 0,
-            free: 0,
-            alignment,
-            chunk_size,
-            retain,
+            all_chunks: List::EMPTY,
+            idle_chunks: List::EMPTY,
+            total_size: 0,
+            idle_size: 0,
+            alignment: config.size(&ALIGNMENT),
+            chunk_size: config.size(&BUFFER_SIZE),
+            retain: config.size(&RETAIN),
         })
     }
 
@@ -68,54 +83,71 @@ unsafe impl PoolClass for Mbr {
     }
 
     fn total_size(&self) -> usize {
-        self.total
+        self.total_size
     }
 
     fn free_size(&self) -> usize {
-        self.free
+        self.idle_size
     }
 
     fn trim(&mut self, arena: &Arena) {
-        self.release_beyond(arena, 0);
+        self.release_idle_chunks(arena, 0);
     }
 
     fn check(&self) -> Checked {
-        let size = |chunk: &Span| chunk.range.get().size();
-        ensure(
-            self.all.iter().map(size).sum::<usize>() == self.total,
-            "a pool's total is not the sum of its chunks",
-        )?;
-        ensure(
-            self.idle.iter().map(size).sum::<usize>() == self.free,
-            "a pool's free size is not that of its idle chunks",
-        )
+        let total_size: usize = self.all_chunks.iter().map(size_of_chunk).sum();
+        ensure(total_size == self.total_size, "a pool's total is not the sum of its chunks")?;
+        let idle_size: usize = self.idle_chunks.iter().map(size_of_chunk).sum();
+        ensure(idle_size == self.idle_size, "a pool's free size is not that of its idle chunks")
     }
 
     unsafe fn finish(&mut self, arena: &Arena) {
         // SAFETY: the chunks came from the arena, and the caller gives up their blocks.
-        unsafe { arena.free_all(self.all.iter().map(|chunk| chunk.range.get())) }
+        unsafe { arena.free_all(self.all_chunks.iter().map(|chunk| chunk.range.get())) }
     }
 }
 
-impl core::fmt::Debug for Mbr {
-    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
-        write!(
-            f,
-            "Mbr {{ chunks of {}; {} bytes, {} idle }}",
-            self.chunk_size, self.total, self.free
-        )
+impl fmt::Debug for Mbr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { chunk_size, total_size, idle_size, .. } = self;
+        write!(f, "Mbr {{ chunks of {chunk_size}; {total_size} bytes, {idle_size} idle }}")
     }
 }
 
 impl Mbr {
-    fn release_beyond(&mut self, arena: &Arena, kept: usize) {
-        while self.free > kept
-            && let Some(chunk) = self.idle.first()
+    /// The part of a chunk that a buffer may use. Its first bytes are left out: a frame's mark at the
+    /// very start of a chunk could not be told from one at the end of the chunk below it.
+    fn region_of(&self, chunk: &Span) -> Range {
+        Range::new(chunk.base() + self.alignment, chunk.range.get().limit)
+    }
+
+    /// A chunk of at least `size` bytes: the most recently used idle one if that fits, or a new one.
+    fn take_chunk(&mut self, arena: &Arena, size: usize) -> Result<&'static Span, Error> {
+        if let Some(chunk) = self.idle_chunks.last()
+            && size_of_chunk(chunk) >= size
         {
-            self.idle.remove(chunk);
-            self.all.remove(chunk);
-            self.free -= chunk.range.get().size();
-            self.total -= chunk.range.get().size();
+            self.idle_chunks.remove(chunk);
+            self.idle_size -= size_of_chunk(chunk);
+            return Ok(chunk);
+        }
+        let range = take_extent(arena, size, self.chunk_size)?;
+        // SAFETY: the range is this pool's.
+        let chunk = unsafe { map::descriptor(range.base) };
+        chunk.range.set(range);
+        self.all_chunks.push(chunk);
+        self.total_size += range.size();
+        Ok(chunk)
+    }
+
+    /// Gives the arena idle chunks, the least recently used first, until `size_to_keep` or less is idle.
+    fn release_idle_chunks(&mut self, arena: &Arena, size_to_keep: usize) {
+        while self.idle_size > size_to_keep
+            && let Some(chunk) = self.idle_chunks.first()
+        {
+            self.idle_chunks.remove(chunk);
+            self.all_chunks.remove(chunk);
+            self.idle_size -= size_of_chunk(chunk);
+            self.total_size -= size_of_chunk(chunk);
             // SAFETY: the chunk came from the arena, and is idle.
             unsafe { arena.free(chunk.range.get()) };
         }
@@ -127,72 +159,50 @@ impl Manual for Mbr {
     unsafe fn free(&mut self, _: &Arena, _: Range) {}
 }
 
-// SAFETY: a region is a whole chunk of at least `size`.
+// SAFETY: a region is nearly all of a chunk, and at least `size`.
 unsafe impl Buffered for Mbr {
     type Buffer = Chunks;
 
     fn new_buffer(&self) -> Chunks {
-        Chunks { stack: List::EMPTY, end: 0 }
+        Chunks { stack: List::EMPTY, end_of_blocks: 0 }
     }
 
     fn fill(&mut self, arena: &Arena, chunks: &mut Chunks, size: usize) -> Result<Range, Error> {
-        // A mark at the very start of a chunk could not be told from one at the end of the chunk
-        // below it, so the first bytes stay unused.
-        let size = size + self.alignment;
-        let chunk = match self.idle.last().filter(|chunk| chunk.range.get().size() >= size) {
-            Some(chunk) => {
-                self.idle.remove(chunk);
-                self.free -= chunk.range.get().size();
-                chunk
-            }
-            None => {
-                let range = super::extents::extend(arena, size, self.chunk_size)?;
-                // SAFETY: the range is this pool's.
-                let chunk = unsafe { map::descriptor(range.base) };
-                chunk.range.set(range);
-                self.all.push(chunk);
-                self.total += range.size();
-                chunk
-            }
-        };
+        // The alignment is for the bytes that `region_of` leaves out.
+        let chunk = self.take_chunk(arena, size + self.alignment)?;
         chunks.stack.push(chunk);
-        Ok(self.region(chunk))
+        Ok(self.region_of(chunk))
     }
 
     unsafe fn empty(&mut self, _: &Arena, chunks: &mut Chunks, unused: Range) {
-        chunks.end = unused.base;
-    }
-}
-
-impl Mbr {
-    fn region(&self, chunk: &Span) -> Range {
-        Range::new(chunk.base() + self.alignment, chunk.range.get().limit)
+        chunks.end_of_blocks = unused.base;
     }
 }
 
 // SAFETY: the region is that of a chunk which the buffer still has.
 unsafe impl Framed for Mbr {
     fn mark(chunks: &Chunks) -> usize {
-        chunks.end
+        chunks.end_of_blocks
     }
 
     unsafe fn unwind(&mut self, arena: &Arena, chunks: &mut Chunks, mark: usize) -> Option<Range> {
-        // For the mark 0 an ordinary first chunk stays, so that the next frame needs no fill.
-        let first = chunks
-            .stack
-            .first()
-            .filter(|it| it.range.get().size() < self.chunk_size + arena.grain());
-        let stays = |chunk: &Span| match mark {
-            0 => first.is_some_and(|first| core::ptr::eq(first, chunk)),
+        // The mark 0 frees every block. But the buffer keeps its first chunk, so that its next frame
+        // needs no fill, unless that chunk was made oversized for one large block.
+        let is_ordinary = |chunk: &&Span| size_of_chunk(chunk) < self.chunk_size + arena.grain();
+        let ordinary_first_chunk = chunks.stack.first().filter(is_ordinary);
+        let is_chunk_to_resume = |chunk: &Span| match mark {
+            0 => ordinary_first_chunk.is_some_and(|first| core::ptr::eq(first, chunk)),
             _ => chunk.base() < mark && mark <= chunk.range.get().limit,
         };
-        while let Some(chunk) = chunks.stack.last().filter(|chunk| !stays(chunk)) {
+        while let Some(chunk) = chunks.stack.last()
+            && !is_chunk_to_resume(chunk)
+        {
             chunks.stack.remove(chunk);
-            self.idle.push(chunk);
-            self.free += chunk.range.get().size();
+            self.idle_chunks.push(chunk);
+            self.idle_size += size_of_chunk(chunk);
         }
-        chunks.end = 0;
-        self.release_beyond(arena, self.retain);
-        chunks.stack.last().map(|chunk| self.region(chunk))
+        chunks.end_of_blocks = 0;
+        self.release_idle_chunks(arena, self.retain);
+        chunks.stack.last().map(|chunk| self.region_of(chunk))
     }
 }

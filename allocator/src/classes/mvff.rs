@@ -1,9 +1,15 @@
-//! `mvff`: manual, variable sizes, first fit.
+//! `mvff` (manual, variable sizes, first fit): the pool class that packs blocks most tightly.
+//!
+//! All its free memory is in one land. A direct allocation takes the lowest range that fits, and a
+//! buffer is filled from the largest. When too much of the pool is free, grains go back to the arena.
 
 use core::alloc::Layout;
 
-use super::extents::{Extents, FreeBatch};
+use super::extents::Extents;
+use super::free_batch::FreeBatch;
 use super::{ALIGNMENT, EXTEND_BY};
+use crate::arena::map::GRANULE;
+use crate::arena::without_permit;
 use crate::land::Land;
 use crate::params::{BUFFER_SIZE, Config, Kind, Param};
 use crate::pool::{Buffered, Direct, Manual, PoolClass};
@@ -17,17 +23,43 @@ static SPARE: Param = Param::new(
     "The share of the pool that may be free before grains go back",
 )
 .searched(100_000, 950_000);
+
 static FIRST_FIT: Param =
     Param::new("pool.first_fit", Kind::Flag, 1, "Take the lowest range that fits, not the highest")
         .searched(0, 1);
+
 static SLOT_HIGH: Param =
     Param::new("pool.slot_high", Kind::Flag, 0, "Take the high end of that range").searched(0, 1);
 
+/// A fill should have room for this many blocks like the one that caused it. A fill for every block
+/// or two costs more than having no buffer at all.
+const MIN_BLOCKS_PER_FILL: usize = 16;
+
+/// Once this part of `pool.spare` is free, the pool fills buffers from short ranges, and does not
+/// grow. It is below 1, so that growth stops before the pool would give grains back.
+const GROWTH_LIMIT: f64 = 2.0 / 3.0;
+
 /// Address-ordered first fit. Blocks have no header and no rounding beyond the alignment, and free
 /// neighbours coalesce. A buffer is filled from the largest free range.
+///
+/// ```
+/// use std::alloc::Layout;
+/// use weir_alloc::classes::{ALIGNMENT, EXTEND_BY, Mvff};
+/// use weir_alloc::{Arena, Pool, params::Config};
+///
+/// let config = Config::new().with(&ALIGNMENT, 16)?.with(&EXTEND_BY, 1 << 20)?;
+/// let arena = Arena::new(&config);
+/// let pool = Pool::<Mvff>::new(&arena, &config)?;
+/// let first = pool.alloc(Layout::new::<[u8; 40]>())?;
+/// let second = pool.alloc(Layout::new::<u8>())?;
+/// assert_eq!(second.addr().get() - first.addr().get(), 48);
+/// assert_eq!(pool.stats().total_size, 1 << 20);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct Mvff {
     extents: Extents,
+    // The rest are the values of its parameters.
     alignment: usize,
     extend_by: usize,
     buffer_size: usize,
@@ -36,7 +68,7 @@ pub struct Mvff {
     slot_high: bool,
 }
 
-// SAFETY: a range is handed out only as it leaves the land, or comes from the arena.
+// SAFETY: a range is handed out only as it leaves the land.
 unsafe impl PoolClass for Mvff {
     const NAME: &str = "mvff";
     const SUMMARY: &str = "First fit, coalescing: any sizes, tightly packed";
@@ -60,7 +92,7 @@ unsafe impl PoolClass for Mvff {
     }
 
     fn total_size(&self) -> usize {
-        self.extents.total()
+        self.extents.total_size()
     }
 
     fn free_size(&self) -> usize {
@@ -86,23 +118,32 @@ unsafe impl PoolClass for Mvff {
 }
 
 impl Mvff {
-    /// Adds memory, and returns the free range that it is part of.
+    /// Adds at least `size` bytes, and returns the free range that they are part of.
     fn extend(&mut self, arena: &Arena, size: usize) -> Result<Range, Error> {
-        let new = self.extents.extend(arena, size, self.extend_by)?;
-        // SAFETY: the range is new.
-        Ok(unsafe { self.extents.put(arena, new) })
+        self.extents.extend(arena, size, self.extend_by)
     }
 
     /// Gives back what is free beyond the spare share, but keeps one extension's worth.
     #[cold]
-    fn reduce(&mut self, arena: &Arena) {
+    fn release_excess(&mut self, arena: &Arena) {
         let used = self.total_size() - self.free_size();
-        let kept = ((used as f64 * self.spare / (1.0 - self.spare)) as usize).max(self.extend_by);
+        // With this much free, free / (used + free) is the spare share.
+        let allowed_free = (used as f64 * self.spare / (1.0 - self.spare)) as usize;
+        let allowed_free = allowed_free.max(self.extend_by);
         while let Some(largest) = self.extents.free.find_largest() {
-            if !self.extents.release(arena, largest, self.free_size().saturating_sub(kept)) {
+            let excess = self.free_size().saturating_sub(allowed_free);
+            let has_released = self.extents.release(arena, largest, excess);
+            if !has_released {
                 break;
             }
         }
+    }
+
+    /// Whether to grow, although `largest` has room for a block of `size` bytes. While little is free,
+    /// growing gives short ranges the time to join their neighbours.
+    fn should_grow_instead_of(&self, largest: Range, size: usize) -> bool {
+        let is_short = largest.size() < (MIN_BLOCKS_PER_FILL * size).min(self.buffer_size);
+        is_short && !self.extents.free_share_exceeds(self.spare * GROWTH_LIMIT)
     }
 }
 
@@ -110,9 +151,10 @@ impl Manual for Mvff {
     #[inline]
     unsafe fn free(&mut self, arena: &Arena, block: Range) {
         // SAFETY: the caller's promise.
-        let joined = unsafe { self.extents.put(arena, block) };
-        if joined.size() >= crate::arena::map::GRANULE && self.extents.is_freer_than(self.spare) {
-            self.reduce(arena);
+        let joined = unsafe { self.extents.add_free(arena, block) };
+        let may_hold_a_grain = joined.size() >= GRANULE;
+        if may_hold_a_grain && self.extents.free_share_exceeds(self.spare) {
+            self.release_excess(arena);
         }
     }
 }
@@ -120,17 +162,23 @@ impl Manual for Mvff {
 // SAFETY: the range that is found has room for the block at either end, whatever its base.
 unsafe impl Direct for Mvff {
     fn alloc(&mut self, arena: &Arena, layout: Layout) -> Result<Range, Error> {
-        let (size, align) = (layout.size(), layout.align().max(self.alignment));
-        let (land, padded) = (&mut self.extents.free, size + align - self.alignment);
-        let found =
-            match if self.first_fit { land.find_first(padded) } else { land.find_last(padded) } {
-                Some(found) => found,
-                None => self.extend(arena, padded)?,
-            };
-        let base = if self.slot_high {
-            (found.limit - size) & !(align - 1)
+        let size = layout.size();
+        let align = layout.align().max(self.alignment);
+        // Any free range this long has room for the block at an aligned address.
+        let padded_size = size + align - self.alignment;
+        let found = if self.first_fit {
+            self.extents.free.find_first(padded_size)
         } else {
-            align_up(found.base, align)
+            self.extents.free.find_last(padded_size)
+        };
+        let free = match found {
+            Some(free) => free,
+            None => self.extend(arena, padded_size)?,
+        };
+        let base = if self.slot_high {
+            (free.limit - size) & !(align - 1)
+        } else {
+            align_up(free.base, align)
         };
         Ok(self.extents.free.take(Range::at(base, size)))
     }
@@ -146,20 +194,15 @@ unsafe impl Buffered for Mvff {
 
     fn fill(&mut self, arena: &Arena, _: &mut FreeBatch, size: usize) -> Result<Range, Error> {
         let largest = self.extents.free.find_largest().filter(|range| range.size() >= size);
-        // A fill for every block or two costs more than no buffer at all. So while little is free,
-        // the pool grows, and short ranges get the time to join.
-        let is_worth_it = |range: &Range| {
-            range.size() >= (16 * size).min(self.buffer_size)
-                || self.extents.is_freer_than(self.spare * 2.0 / 3.0)
-        };
-        let found = match largest {
-            Some(range) if is_worth_it(&range) => range,
-            Some(range) => {
-                crate::arena::without_permit(|| self.extend(arena, size)).unwrap_or(range)
-            }
+        let free = match largest {
             None => self.extend(arena, size)?,
+            Some(largest) if self.should_grow_instead_of(largest, size) => {
+                // This growth is only for speed, so it is not worth the reservoir's memory.
+                without_permit(|| self.extend(arena, size)).unwrap_or(largest)
+            }
+            Some(largest) => largest,
         };
-        Ok(self.extents.free.take(found.head(size.max(self.buffer_size))))
+        Ok(self.extents.free.take(free.head(size.max(self.buffer_size))))
     }
 
     unsafe fn empty(&mut self, arena: &Arena, _: &mut FreeBatch, unused: Range) {

@@ -1,29 +1,46 @@
-//! `mvt`: manual, variable sizes, temporal fit.
+//! `mvt` (manual, variable sizes, temporal fit): the pool class that places blocks by their time of
+//! birth.
+//!
+//! Blocks that are born together tend to die together, and so to leave long free ranges. The pool
+//! fills a buffer from the first of these that has room:
+//!
+//! 1. The *splinter*: the longest of the ends that buffers have left over.
+//! 2. The long free range that has waited longest. Waiting gives its neighbours time to die too.
+//! 3. Any free range, by first fit, but only if the pool is fragmented or the block is very large.
+//! 4. New memory from the arena; or, if there is none, any free range after all.
+
+use core::fmt;
 
 use super::ALIGNMENT;
-use super::extents::{Extents, FreeBatch};
+use super::extents::Extents;
+use super::free_batch::FreeBatch;
 use crate::arena::grain;
+use crate::error::ensure;
 use crate::land::Land;
 use crate::params::{BUFFER_SIZE, Config, Kind, Param};
 use crate::pool::{Buffered, Manual, PoolClass};
 use crate::range::{Range, align_up};
 use crate::{Arena, Checked, Error};
 
-const SIZES: Kind = Kind::Size(1, 1 << 30);
+const BLOCK_SIZES: Kind = Kind::Size(1, 1 << 30);
+
 static MIN_SIZE: Param = Param::new(
     "pool.min_size",
-    SIZES,
+    BLOCK_SIZES,
     8,
     "The smallest block expected; a shorter splinter is not kept",
 );
-static MEAN_SIZE: Param = Param::new("pool.mean_size", SIZES, 32, "The mean block expected");
+
+static MEAN_SIZE: Param = Param::new("pool.mean_size", BLOCK_SIZES, 32, "The mean block expected");
+
 static MAX_SIZE: Param = Param::new(
     "pool.max_size",
-    SIZES,
+    BLOCK_SIZES,
     8192,
     "The largest block expected; a range twice as long is queued",
 )
 .searched(512, 256 << 10);
+
 static RESERVE_DEPTH: Param = Param::new(
     "pool.reserve_depth",
     Kind::Count(0, 1 << 30),
@@ -31,6 +48,7 @@ static RESERVE_DEPTH: Param = Param::new(
     "Free memory to keep queued, in blocks of the mean size",
 )
 .searched(256, 1 << 20);
+
 static FRAG_LIMIT: Param = Param::new(
     "pool.frag_limit",
     Kind::Ratio,
@@ -39,29 +57,65 @@ static FRAG_LIMIT: Param = Param::new(
 )
 .searched(50_000, 900_000);
 
-const QUEUE: usize = 256;
+/// The bounds on the length of the queue. With fewer, a range would hardly wait at all. The upper
+/// bound lets the queue be an array, which needs no allocation.
+const MIN_QUEUE_DEPTH: usize = 3;
+const MAX_QUEUE_DEPTH: usize = 256;
 
-/// Blocks that are born together lie together, and so tend to leave long free ranges when they die.
-/// Such ranges wait in a queue, oldest first, which gives their neighbours time to die too. It
-/// allocates only through buffers.
+/// The long free ranges, oldest first, in a ring. Each is noted by one address within it, and stays
+/// in the land, where it may grow or be used meanwhile.
+struct Queue {
+    addresses: [usize; MAX_QUEUE_DEPTH],
+    /// The index of the oldest address.
+    front: usize,
+    len: usize,
+    /// The most addresses that it holds.
+    depth: usize,
+}
+
+impl Queue {
+    fn has_address_in(&self, range: Range) -> bool {
+        let mut indices = (self.front..self.front + self.len).map(|index| index % MAX_QUEUE_DEPTH);
+        indices.any(|index| (range.base..range.limit).contains(&self.addresses[index]))
+    }
+
+    /// The queue must not be full.
+    fn push(&mut self, address: usize) {
+        self.addresses[(self.front + self.len) % MAX_QUEUE_DEPTH] = address;
+        self.len += 1;
+    }
+
+    fn pop(&mut self) -> Option<usize> {
+        if self.len == 0 {
+            return None;
+        }
+        let address = self.addresses[self.front];
+        self.front = (self.front + 1) % MAX_QUEUE_DEPTH;
+        self.len -= 1;
+        Some(address)
+    }
+}
+
+/// Temporal fit: blocks that are born together lie together. It allocates only through buffers. See
+/// [`AllocationPoint`](crate::AllocationPoint) for an example.
+///
+/// Long free ranges wait in a queue, oldest first, which gives their neighbours time to die too.
 pub struct Mvt {
     extents: Extents,
-    /// A ring of addresses in ranges that were long when they were queued.
-    queue: [usize; QUEUE],
-    oldest: usize,
-    queued: usize,
-    depth: usize,
-    /// The best of the ends that buffers left over. It is not in the land.
+    queue: Queue,
+    /// The longest of the ends that buffers have left over. It is free, but not in the land.
     splinter: Range,
     alignment: usize,
+    /// A shorter end is not kept as the splinter.
     min_size: usize,
-    /// A range this long is worth queueing.
-    reuse_size: usize,
+    /// A free range of this size counts as long, and is queued.
+    long_size: usize,
     buffer_size: usize,
+    /// With more than this share free, the pool counts as fragmented.
     frag_limit: f64,
 }
 
-// SAFETY: a range is handed out only as it leaves the land or the splinter, or comes from the arena.
+// SAFETY: a range is handed out only as it leaves the land or the splinter.
 unsafe impl PoolClass for Mvt {
     const NAME: &str = "mvt";
     const SUMMARY: &str = "Temporal fit: blocks born together lie together";
@@ -69,22 +123,23 @@ unsafe impl PoolClass for Mvt {
         &[&ALIGNMENT, &MIN_SIZE, &MEAN_SIZE, &MAX_SIZE, &RESERVE_DEPTH, &FRAG_LIMIT];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
-        let [min_size, mean_size, max_size] =
-            [&MIN_SIZE, &MEAN_SIZE, &MAX_SIZE].map(|it| config.size(it));
-        if ![min_size, mean_size, max_size].is_sorted() {
+        let min_size = config.size(&MIN_SIZE);
+        let mean_size = config.size(&MEAN_SIZE);
+        let max_size = config.size(&MAX_SIZE);
+        if min_size > mean_size || mean_size > max_size {
             return Err(Error::Unsupported("mvt needs min_size <= mean_size <= max_size"));
         }
-        let (alignment, reuse_size) = (config.size(&ALIGNMENT), 2 * max_size);
+        let alignment = config.size(&ALIGNMENT);
+        let long_size = 2 * max_size;
+        let size_to_keep = config.size(&RESERVE_DEPTH) * mean_size;
+        let depth = size_to_keep.div_ceil(long_size).clamp(MIN_QUEUE_DEPTH, MAX_QUEUE_DEPTH);
         Ok(Self {
             extents: Extents::new(),
-            queue: [0; QUEUE],
-            oldest: 0,
-            queued: 0,
-            depth: (config.size(&RESERVE_DEPTH) * mean_size).div_ceil(reuse_size).clamp(3, QUEUE),
+            queue: Queue { addresses: [0; _], front: 0, len: 0, depth },
             splinter: Range::EMPTY,
             alignment,
             min_size,
-            reuse_size,
+            long_size,
             buffer_size: align_up(config.size(&BUFFER_SIZE), alignment),
             frag_limit: config.ratio(&FRAG_LIMIT),
         })
@@ -95,7 +150,7 @@ unsafe impl PoolClass for Mvt {
     }
 
     fn total_size(&self) -> usize {
-        self.extents.total()
+        self.extents.total_size()
     }
 
     fn free_size(&self) -> usize {
@@ -112,7 +167,7 @@ unsafe impl PoolClass for Mvt {
     }
 
     fn check(&self) -> Checked {
-        crate::error::ensure(self.queued <= self.depth, "the queue is longer than its depth")?;
+        ensure(self.queue.len <= self.queue.depth, "the queue is longer than its depth")?;
         self.extents.check(self.alignment)
     }
 
@@ -122,14 +177,15 @@ unsafe impl PoolClass for Mvt {
     }
 }
 
-impl core::fmt::Debug for Mvt {
-    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
-        let Self { extents, queued, depth, splinter, .. } = self;
-        write!(f, "Mvt {{ {extents:?}; {queued} of {depth} ranges queued; splinter {splinter:?} }}")
+impl fmt::Debug for Mvt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { extents, queue: Queue { len, depth, .. }, splinter, .. } = self;
+        write!(f, "Mvt {{ {extents:?}; {len} of {depth} ranges queued; splinter {splinter:?} }}")
     }
 }
 
 impl Mvt {
+    /// Makes `new` the splinter, and puts the old one in the land.
     fn replace_splinter(&mut self, arena: &Arena, new: Range) {
         let old = core::mem::replace(&mut self.splinter, new);
         if !old.is_empty() {
@@ -138,41 +194,58 @@ impl Mvt {
         }
     }
 
-    /// Queues a long range, unless a part of it is queued already. With the queue full, the pool
-    /// has its reserve, and the range goes back to the arena.
+    /// Queues a long free range. What the queue has no use for goes back to the arena.
     #[cold]
     fn enqueue(&mut self, arena: &Arena, range: Range) {
-        let is_in_range =
-            |age| (range.base..range.limit).contains(&self.queue[(self.oldest + age) % QUEUE]);
-        if (0..self.queued).any(is_in_range) {
-            let reserve = (self.depth * self.reuse_size).max(self.buffer_size);
-            if range.size() > 2 * reserve {
-                self.extents.release(arena, range, range.size() - reserve);
+        if self.queue.has_address_in(range) {
+            // It is queued already, and has grown. Once it alone is twice what a full queue should
+            // hold, it is cut back to that.
+            let size_to_keep = (self.queue.depth * self.long_size).max(self.buffer_size);
+            if range.size() > 2 * size_to_keep {
+                self.extents.release(arena, range, range.size() - size_to_keep);
             }
-        } else if self.queued < self.depth {
-            self.queue[(self.oldest + self.queued) % QUEUE] = range.base;
-            self.queued += 1;
+        } else if self.queue.len < self.queue.depth {
+            self.queue.push(range.base);
         } else {
             self.extents.release(arena, range, usize::MAX);
         }
     }
 
     /// The oldest queued range that is still long. First fit may have used any of them.
-    fn dequeue(&mut self, size: usize) -> Option<Range> {
-        while self.queued > 0 && size <= self.reuse_size {
-            let found = self.extents.free.find_at(self.queue[self.oldest]);
-            (self.oldest, self.queued) = ((self.oldest + 1) % QUEUE, self.queued - 1);
-            if let Some(range) = found.filter(|range| range.size() >= self.reuse_size) {
+    fn dequeue(&mut self) -> Option<Range> {
+        while let Some(address) = self.queue.pop() {
+            if let Some(range) = self.extents.free.find_at(address)
+                && range.size() >= self.long_size
+            {
                 return Some(range);
             }
         }
         None
     }
 
-    /// First fit, among the longer ranges if they fit: each fill should serve several blocks.
+    /// The first free range that fits and is nearly as long as the longest: at least three quarters.
+    /// So a fill serves as many blocks as it reasonably can.
     fn first_fit(&mut self, size: usize) -> Option<Range> {
         let largest = self.extents.free.primary().largest();
         self.extents.free.find_first(size.max(largest - largest / 4))
+    }
+
+    /// A range in the land with room for `size` bytes: steps 2 to 4 of the module's list.
+    fn find_free_range(&mut self, arena: &Arena, size: usize) -> Result<Range, Error> {
+        let is_oversized = size > self.long_size;
+        if !is_oversized && let Some(range) = self.dequeue() {
+            return Ok(range);
+        }
+        let is_fragmented = self.extents.free_share_exceeds(self.frag_limit);
+        if (is_oversized || is_fragmented)
+            && let Some(range) = self.first_fit(size)
+        {
+            return Ok(range);
+        }
+        match self.extents.extend(arena, size, self.long_size.max(grain())) {
+            Ok(range) => Ok(range),
+            Err(error) => self.first_fit(size).ok_or(error),
+        }
     }
 }
 
@@ -180,8 +253,8 @@ impl Manual for Mvt {
     #[inline]
     unsafe fn free(&mut self, arena: &Arena, block: Range) {
         // SAFETY: the caller's promise.
-        let joined = unsafe { self.extents.put(arena, block) };
-        if joined.size() >= self.reuse_size {
+        let joined = unsafe { self.extents.add_free(arena, block) };
+        if joined.size() >= self.long_size {
             self.enqueue(arena, joined);
         }
     }
@@ -196,25 +269,17 @@ unsafe impl Buffered for Mvt {
     }
 
     fn fill(&mut self, arena: &Arena, _: &mut FreeBatch, size: usize) -> Result<Range, Error> {
-        let most = size.max(self.buffer_size);
+        let max_size = size.max(self.buffer_size);
         if self.splinter.size() >= size {
-            let region = self.splinter.head(most);
+            let region = self.splinter.head(max_size);
             self.splinter.base = region.limit;
             return Ok(region);
         }
-        let is_fragmented = size > self.reuse_size || self.extents.is_freer_than(self.frag_limit);
-        let found = self.dequeue(size).or_else(|| is_fragmented.then(|| self.first_fit(size))?);
-        let found = match found {
-            Some(found) => found,
-            None => match self.extents.extend(arena, size, self.reuse_size.max(grain())) {
-                // SAFETY: the range is new.
-                Ok(new) => unsafe { self.extents.put(arena, new) },
-                Err(error) => self.first_fit(size).ok_or(error)?,
-            },
-        };
-        let region = self.extents.free.take(found.head(most));
-        if found.size() - region.size() >= self.reuse_size {
-            self.enqueue(arena, Range::new(region.limit, found.limit));
+        let free = self.find_free_range(arena, size)?;
+        let region = self.extents.free.take(free.head(max_size));
+        let rest = Range::new(region.limit, free.limit);
+        if rest.size() >= self.long_size {
+            self.enqueue(arena, rest);
         }
         Ok(region)
     }

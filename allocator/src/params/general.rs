@@ -1,0 +1,76 @@
+//! The general parameters: those of the arena, of buffers and of thread caches, which apply whatever
+//! the pool class. `docs/pools.md` explains them to users.
+//!
+//! The arguments of each declaration are its name, its unit and range, its default, and its help.
+//! `searched` gives the part of the range that the tuner tries.
+
+use super::{Kind, Param};
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+/// The low-memory reservoir's limit. See [`Config`](super::Config) for how to set it.
+pub static RESERVOIR: Param = Param::new(
+    "reservoir",
+    Kind::Size(0, 1 << 40),
+    0,
+    "Memory kept for allocations that have a permit",
+);
+
+/// The arena's commit limit. See [`Config`](super::Config) for how to set it.
+pub static COMMIT_LIMIT: Param = Param::new(
+    "commit_limit",
+    Kind::Size(0, 1 << 47),
+    0,
+    "The most memory to hold, metadata included; 0 is no limit",
+);
+
+/// How long free memory stays with the arena. See [`Config`](super::Config) for how to set it.
+pub static PURGE_DELAY: Param = Param::new(
+    "purge_delay",
+    Kind::Millis(0, 86_400_000),
+    2000,
+    "How long free memory waits before it goes back to the system",
+)
+.searched(10, 60_000);
+
+/// When to ask for transparent huge pages. See [`Config`](super::Config) for how to set it.
+pub static HUGE_PAGES: Param = Param::new(
+    "huge_pages",
+    Kind::Choice(&["auto", "always", "never"]),
+    0,
+    "Transparent huge pages; auto asks for them once the heap is large",
+)
+.searched(0, 2);
+
+/// Whether threads allocate through buffers. See [`Config`](super::Config) for how to set it.
+pub static BUFFERED: Param = Param::new(
+    "buffered",
+    Kind::Flag,
+    1,
+    "Allocate through a buffer for each thread, not from the shared pool",
+)
+.searched(0, 1);
+
+/// How much a buffer takes from its pool at once. See [`Config`](super::Config) for how to set it.
+pub static BUFFER_SIZE: Param = Param::new(
+    "buffer_size",
+    Kind::Size(64, 64 * MIB),
+    64 * KIB,
+    "The most that a buffer takes from its pool at once",
+)
+.searched(KIB, MIB);
+
+/// The bound on a thread's cache. See [`Config`](super::Config) for how to set it.
+pub static CACHE_SIZE: Param = Param::new(
+    "cache_size",
+    Kind::Size(KIB, 16 * MIB),
+    64 * KIB,
+    "The most that a thread's cache holds of one size class",
+)
+.searched(4 * KIB, 4 * MIB);
+
+/// The parameters that do not belong to a pool class. [`Config::params`](super::Config::params)
+/// lists them with those of one.
+pub static GENERAL: &[&Param] =
+    &[&BUFFERED, &BUFFER_SIZE, &CACHE_SIZE, &PURGE_DELAY, &HUGE_PAGES, &RESERVOIR, &COMMIT_LIMIT];

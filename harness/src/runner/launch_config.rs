@@ -1,4 +1,7 @@
-//! From an allocator's specification to what makes a process use it.
+//! Works out how to start a process so that it uses a given allocator, with its settings.
+//!
+//! A suite describes an allocator with an [`AllocatorSpec`]. A [`LaunchConfig`] is the same thing in
+//! practical terms: which program to run, which library to preload, and which variables to set.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -10,138 +13,178 @@ use weir_alloc::params::{BUFFERED, COMMIT_LIMIT};
 use crate::model::protocol::{AllocatorChoice, Fault};
 use crate::model::result::Linkage;
 use crate::model::suite::{AllocatorOrigin, AllocatorSpec, Family};
-use crate::system::libraries::{KNOWN, Library, elf_kind};
+use crate::system::libraries::{KNOWN, Library};
 
+/// All that is needed to start a process under one allocator.
 #[derive(Clone, Debug)]
 pub(super) struct LaunchConfig {
-    /// The build of weir that runs its workers.
+    /// The build of weir to run as the worker.
     pub program: PathBuf,
+    /// What the worker is told to use.
     pub allocator: AllocatorChoice,
     pub linkage: Linkage,
+    /// The environment variables of the measured process.
     pub variables: Vec<(String, OsString)>,
 }
 
-/// The variables that give an allocator its settings, as a library or as a crate.
+/// The environment variables that give an allocator its settings: its `env`, and its options in the
+/// form that its family reads.
+///
+/// `is_library` tells a shared library from a compiled-in crate. It matters for jemalloc, whose
+/// crate puts a prefix on the variable's name.
 pub(crate) fn setting_variables(
     spec: &AllocatorSpec,
     is_library: bool,
 ) -> IndexMap<String, String> {
-    let options =
-        |show: fn((&String, &String)) -> String| spec.options.iter().map(show).collect::<Vec<_>>();
-    let own = match spec.family() {
-        Family::Weir => vec![("WEIR_CONF".into(), spec.config.to_string(), ",")],
-        Family::Jemalloc => {
-            let name = if is_library { "MALLOC_CONF" } else { "_RJEM_MALLOC_CONF" };
-            vec![(name.into(), options(|(name, value)| format!("{name}:{value}")).join(","), ",")]
-        }
-        Family::Glibc => vec![(
-            "GLIBC_TUNABLES".into(),
-            options(|(name, value)| format!("{}={value}", tunable(name))).join(":"),
-            ":",
-        )],
-        Family::Mimalloc => spec
-            .options
-            .iter()
-            .map(|(name, value)| (format!("MIMALLOC_{}", name.to_uppercase()), value.clone(), ""))
-            .collect(),
-        Family::Other => Vec::new(),
-    };
     let mut variables = spec.env.clone();
-    for (name, value, separator) in own.into_iter().filter(|it| !it.1.is_empty()) {
-        let before = variables
-            .get(&name)
-            .filter(|_| !separator.is_empty())
-            .map(|it| format!("{it}{separator}"));
-        variables.insert(name, before.unwrap_or_default() + &value);
+    let options = spec.options.iter();
+    match spec.family() {
+        Family::Weir => append(&mut variables, "WEIR_CONF", ",", &spec.config.to_string()),
+        Family::Jemalloc => {
+            let variable = if is_library { "MALLOC_CONF" } else { "_RJEM_MALLOC_CONF" };
+            for (name, value) in options {
+                append(&mut variables, variable, ",", &format!("{name}:{value}"));
+            }
+        }
+        Family::Glibc => {
+            for (name, value) in options {
+                let setting = format!("{}={value}", glibc_tunable(name));
+                append(&mut variables, "GLIBC_TUNABLES", ":", &setting);
+            }
+        }
+        Family::Mimalloc => {
+            for (name, value) in options.filter(|(_, value)| !value.is_empty()) {
+                variables.insert(format!("MIMALLOC_{}", name.to_uppercase()), value.clone());
+            }
+        }
+        Family::Other => {}
     }
     variables
 }
 
-fn tunable(name: &str) -> String {
+/// Adds `settings` to the end of a variable that holds a list.
+fn append(variables: &mut IndexMap<String, String>, name: &str, separator: &str, settings: &str) {
+    if settings.is_empty() {
+        return;
+    }
+    let value = match variables.get(name) {
+        Some(earlier) => format!("{earlier}{separator}{settings}"),
+        None => settings.to_owned(),
+    };
+    variables.insert(name.into(), value);
+}
+
+/// The full name of a glibc tunable. A suite may leave out `glibc.malloc.`.
+pub(super) fn glibc_tunable(name: &str) -> String {
     if name.starts_with("glibc.") { name.into() } else { format!("glibc.malloc.{name}") }
 }
 
-fn whole_program_library(spec: &AllocatorSpec, name: &str) -> Result<Option<String>, Fault> {
-    match name {
-        "system" => Ok(None),
-        _ if spec.family() == Family::Weir || KNOWN.iter().any(|known| known.name == name) => {
-            Ok(Some(name.into()))
+/// The variables of [`setting_variables`], with jemalloc told to abort on an option that it does not
+/// know. It would otherwise run on without the option.
+fn strict_variables(spec: &AllocatorSpec, is_library: bool) -> Vec<(String, OsString)> {
+    let has_jemalloc_options = spec.family() == Family::Jemalloc && !spec.options.is_empty();
+    let mut variables = Vec::new();
+    for (name, mut value) in setting_variables(spec, is_library) {
+        if has_jemalloc_options && name.ends_with("MALLOC_CONF") {
+            value.push_str(",abort_conf:true");
         }
-        _ => Err(Fault::unsupported(format!(
-            "{name} is compiled in, and a command needs a shared library"
-        ))),
+        variables.push((name, value.into()));
     }
+    variables
+}
+
+/// A copy of `spec` whose commit limit is at most `limit` bytes, if it is weir and there is a limit.
+fn with_commit_limit(spec: &AllocatorSpec, limit: Option<u64>) -> Result<AllocatorSpec, Fault> {
+    let mut spec = spec.clone();
+    if let Some(limit) = limit
+        && spec.family() == Family::Weir
+    {
+        let lowest = match spec.config.given(&COMMIT_LIMIT) {
+            // A commit limit of 0 means that there is none.
+            None | Some(0) => limit,
+            Some(configured) => configured.min(limit),
+        };
+        spec.config = spec.config.with(&COMMIT_LIMIT, lowest).map_err(Fault::unsupported)?;
+    }
+    Ok(spec)
 }
 
 impl LaunchConfig {
-    /// `limit` is the memory that a `low-memory` job has.
-    pub fn new(
+    /// For a job, which runs inside the worker. `memory_limit` is in bytes, for a `low-memory` job.
+    /// A library's path is relative to `folder`.
+    pub fn for_job(
         spec: &AllocatorSpec,
         folder: &Path,
-        for_command: bool,
-        limit: Option<u64>,
+        memory_limit: Option<u64>,
     ) -> Result<Self, Fault> {
-        let (mut spec, mut program) = (spec.clone(), std::env::current_exe()?);
-        if let Some(limit) = limit.filter(|_| spec.family() == Family::Weir) {
-            let own = spec.config.given(&COMMIT_LIMIT).filter(|&own| own != 0).unwrap_or(limit);
-            spec.config =
-                spec.config.with(&COMMIT_LIMIT, own.min(limit)).map_err(Fault::unsupported)?;
-        }
-        let (builtin, library) = match &spec.origin {
-            AllocatorOrigin::Builtin(name) if for_command => {
-                (name.as_str(), whole_program_library(&spec, name)?)
-            }
-            AllocatorOrigin::Builtin(name) => (name.as_str(), None),
-            AllocatorOrigin::Library(name) => ("", Some(name.clone())),
-            AllocatorOrigin::Build(path) if for_command => {
-                let printed = Command::new(path).arg("lib").output()?.stdout;
-                ("", Some(String::from_utf8_lossy(&printed).trim_end().into()))
-            }
+        let spec = &with_commit_limit(spec, memory_limit)?;
+        match &spec.origin {
+            AllocatorOrigin::Builtin(name) => Self::builtin(spec, name),
+            AllocatorOrigin::Library(name) => Self::preloaded(spec, name, folder),
             AllocatorOrigin::Build(path) => {
-                program = path.clone();
-                ("weir", None)
+                Ok(Self { program: path.clone(), ..Self::builtin(spec, "weir")? })
             }
-        };
-        let mut variables: Vec<(_, OsString)> = setting_variables(&spec, library.is_some())
-            .into_iter()
-            .map(|(name, value)| (name, value.into()))
-            .collect();
-        let options = spec.options.clone();
-        if spec.family() == Family::Jemalloc && !options.is_empty() {
-            variables
-                .iter_mut()
-                .filter(|it| it.0.ends_with("MALLOC_CONF"))
-                .for_each(|it| it.1.push(",abort_conf:true"));
         }
-        let Some(library) = library else {
-            let linkage =
-                if spec.family() == Family::Glibc { Linkage::Libc } else { Linkage::Builtin };
-            return Ok(Self {
-                program,
-                allocator: AllocatorChoice::Builtin { name: builtin.into(), options },
-                linkage,
-                variables,
-            });
-        };
+    }
+
+    /// For a command. That is another program, which cannot use a compiled-in allocator, so the
+    /// shared library of the same name is preloaded instead.
+    pub fn for_command(spec: &AllocatorSpec, folder: &Path) -> Result<Self, Fault> {
+        match &spec.origin {
+            AllocatorOrigin::Builtin(name) if name == "system" => Self::builtin(spec, name),
+            AllocatorOrigin::Builtin(name) => {
+                let has_library =
+                    spec.family() == Family::Weir || KNOWN.iter().any(|known| known.name == name);
+                if !has_library {
+                    return Err(Fault::unsupported(format!(
+                        "{name} is compiled in, and a command needs a shared library"
+                    )));
+                }
+                Self::preloaded(spec, name, folder)
+            }
+            AllocatorOrigin::Library(name) => Self::preloaded(spec, name, folder),
+            AllocatorOrigin::Build(path) => {
+                // `weir lib` prints the path of that build's shared library.
+                let printed = Command::new(path).arg("lib").output()?.stdout;
+                Self::preloaded(spec, String::from_utf8_lossy(&printed).trim_end(), folder)
+            }
+        }
+    }
+
+    /// For the allocator that is compiled into this program under `name`.
+    fn builtin(spec: &AllocatorSpec, name: &str) -> Result<Self, Fault> {
+        Ok(Self {
+            program: std::env::current_exe()?,
+            allocator: AllocatorChoice::Builtin {
+                name: name.into(),
+                options: spec.options.clone(),
+            },
+            linkage: if spec.family() == Family::Glibc { Linkage::Libc } else { Linkage::Builtin },
+            variables: strict_variables(spec, false),
+        })
+    }
+
+    /// For a shared library, which replaces `malloc` in the whole process.
+    fn preloaded(spec: &AllocatorSpec, library_name: &str, folder: &Path) -> Result<Self, Fault> {
+        let program = std::env::current_exe()?;
         if !spec.serves_a_program() {
             let mode = if spec.config.get(&BUFFERED) == 0 { "unbuffered " } else { "" };
-            return Err(Fault::unsupported(format!(
-                "{mode}{} cannot serve a whole program",
-                spec.config.class().name
-            )));
+            let class = spec.config.class().name;
+            return Err(Fault::unsupported(format!("{mode}{class} cannot serve a whole program")));
         }
-        let library = Library::find(&library, folder)
-            .and_then(|it| it.preload())
-            .map_err(Fault::not_loaded)?;
+        let found = Library::find(library_name, folder).map_err(Fault::not_loaded)?;
+        let library = found.preload().map_err(Fault::not_loaded)?;
+        let mut variables = strict_variables(spec, true);
         variables.push(("LD_PRELOAD".into(), library.clone().into()));
         Ok(Self {
             program,
-            allocator: AllocatorChoice::Preloaded { library, options },
+            allocator: AllocatorChoice::Preloaded { library, options: spec.options.clone() },
             linkage: Linkage::Preloaded,
             variables,
         })
     }
 
+    /// For the null allocator, which shows what a worker costs without a real one.
     pub fn null_allocator() -> Result<Self, Fault> {
         Ok(Self {
             program: std::env::current_exe()?,
@@ -151,52 +194,11 @@ impl LaunchConfig {
         })
     }
 
+    /// The library that is preloaded, if any.
     pub fn library(&self) -> Option<&Path> {
-        if let AllocatorChoice::Preloaded { library, .. } = &self.allocator {
-            Some(library)
-        } else {
-            None
+        match &self.allocator {
+            AllocatorChoice::Preloaded { library, .. } => Some(library),
+            _ => None,
         }
     }
-
-    /// glibc's loader lists its tunables as `NAME: VALUE (min: …)`.
-    pub fn prove_glibc_options(&self, spec: &AllocatorSpec) -> Result<(), Fault> {
-        let loader = elf_kind(&self.program)
-            .map_err(Fault::not_loaded)?
-            .interpreter
-            .ok_or_else(|| Fault::not_loaded("a static build has no tunables"))?;
-        let listed = super::worker_process::cleared(Command::new(loader))
-            .arg("--list-tunables")
-            .envs(self.variables.iter().cloned())
-            .output()?;
-        prove_listed(spec, &String::from_utf8_lossy(&listed.stdout), |name| {
-            format!("{}: ", tunable(name))
-        })
-    }
-}
-
-/// Checks each option against a listing in which its value follows `label(name)`.
-pub(super) fn prove_listed(
-    spec: &AllocatorSpec,
-    listing: &str,
-    label: impl Fn(&str) -> String,
-) -> Result<(), Fault> {
-    let number = |text: &str| match text.strip_prefix("0x") {
-        Some(digits) => i128::from_str_radix(digits, 16).ok(),
-        None => text.parse().ok().or(weir_alloc::params::parse_flag(text).map(i128::from)),
-    };
-    for (name, value) in &spec.options {
-        let found = listing.lines().find_map(|line| Some(line.split_once(&label(name))?.1));
-        let found = found
-            .ok_or_else(|| Fault::not_loaded(format!("{} has no option `{name}`", spec.name)))?;
-        // A size in KiB is rounded, so only its presence can be proved.
-        let actual = found.split_whitespace().next().unwrap_or_default();
-        if !found.contains("KiB") && number(actual) != number(value) {
-            return Err(Fault::not_loaded(format!(
-                "the option {name}:{value} did not take effect: {} has {actual}",
-                spec.name
-            )));
-        }
-    }
-    Ok(())
 }

@@ -1,29 +1,175 @@
-//! Runs a comparison's trials, and makes its cases.
+//! Measures one comparison: a benchmark under each of its allocators.
+//!
+//! The result is a [`Case`] for each allocator. The timed trials come first, then the simulated counts
+//! and the passes of `--detail` if they are wanted. An allocator that fails is left out of the later
+//! steps, and the others go on.
 
 use crate::base::error::Result;
 use crate::base::interrupt;
 use crate::base::streams::{Progress, warn};
 use crate::base::units;
-use crate::model::plan::Comparison;
+use crate::model::plan::{Benchmark, Comparison};
 use crate::model::protocol::Fault;
 use crate::model::result::{Case, Results, Status};
 use crate::model::suite::{AllocatorSpec, Family, Suite};
 use crate::runner::{ProcessRunner, Runner, TrialSeed, derive_seed};
+use crate::stats::median;
 use crate::system::counters::CounterSource;
 use crate::system::machine;
 
-/// Simulated counts hardly vary, and each run takes some fifty times as long as a real one.
+/// How many trials get simulated counts. Few are needed, since such counts hardly vary, and each
+/// run takes some fifty times as long as a real one.
 const SIMULATED_TRIALS: usize = 2;
-/// Below this, the clock and the waking of threads are a good part of a time.
+/// A trial shorter than this gets a warning: reading the clock and waking threads are a good part
+/// of its time.
 const SHORTEST_NS: u64 = 5_000_000;
 
-fn fail(case: &mut Case, fault: Fault) {
-    (case.status, case.error) = (fault.status, Some(fault.error));
+/// Runs all of a comparison, and returns its cases with their ratios to the baseline.
+///
+/// `so_far` is the unfinished result, whose settings say which extra passes are wanted.
+pub(super) fn measure(
+    runner: &mut ProcessRunner,
+    comparison: &Comparison,
+    suite: &Suite,
+    so_far: &Results,
+    progress: &Progress,
+) -> Result<Vec<Case>> {
+    let benchmark = &comparison.benchmark;
+    let cases = comparison
+        .allocators
+        .iter()
+        .map(|allocator| empty_case(runner, comparison, allocator))
+        .collect();
+    let mut run = ComparisonRun { runner, comparison, seed: suite.seed, cases };
+
+    for number in 0..suite.trials {
+        progress.step(&benchmark.name());
+        run.add_trial(number as u64)?;
+    }
+    if so_far.counters.source == CounterSource::Simulated {
+        run.add_simulated_counts()?;
+    }
+    if let Some(waits_ms) = &so_far.run.detail_waits_ms
+        && benchmark.job().is_some()
+        && !has_memory_limit(benchmark)
+    {
+        run.add_detail(waits_ms);
+    }
+    interrupt::check()?;
+
+    let mut cases = run.cases;
+    Case::compare_all(&mut cases);
+    warn_if_oversubscribed(benchmark);
+    warn_if_too_short(benchmark, &cases);
+    if benchmark.job().is_none() {
+        warn_if_outputs_differ(benchmark, &cases);
+    }
+    Ok(cases)
+}
+
+/// A comparison that is being measured.
+struct ComparisonRun<'a> {
+    runner: &'a mut ProcessRunner,
+    comparison: &'a Comparison,
+    /// The suite's seed.
+    seed: u64,
+    /// A case for each of the comparison's allocators, in the same order.
+    cases: Vec<Case>,
+}
+
+impl ComparisonRun<'_> {
+    /// Runs one timed trial of each allocator that has not failed.
+    fn add_trial(&mut self, number: u64) -> Result<()> {
+        let (cases, allocators) = still_running(&mut self.cases, self.comparison);
+        let trial_seed = TrialSeed::new(self.seed, number);
+        let outcomes =
+            self.runner.run_trial(&self.comparison.benchmark, &allocators, trial_seed)?;
+        for (case, outcome) in cases.into_iter().zip(outcomes) {
+            match outcome {
+                Ok(trial) => case.trials.push(trial),
+                Err(fault) => mark_failed(case, fault),
+            }
+        }
+        Ok(())
+    }
+
+    /// Repeats the first trials under the simulator, and adds its counts to them. A failure is only
+    /// a warning, because the times are still good.
+    fn add_simulated_counts(&mut self) -> Result<()> {
+        let benchmark = &self.comparison.benchmark;
+        let (cases, allocators) = still_running(&mut self.cases, self.comparison);
+        for (case, allocator) in cases.into_iter().zip(allocators) {
+            for (number, trial) in case.trials.iter_mut().take(SIMULATED_TRIALS).enumerate() {
+                let seed = derive_seed(self.seed, number as u64);
+                match self.runner.simulate(benchmark, allocator, seed) {
+                    Ok(counts) => trial.counters.fill_from(&counts),
+                    Err(fault) => {
+                        interrupt::check()?;
+                        warn(format_args!(
+                            "{} has no simulated counts under {}: {}",
+                            benchmark.name(),
+                            allocator.name,
+                            fault.error
+                        ));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the passes of `--detail` on the work of the first trial.
+    fn add_detail(&mut self, waits_ms: &[u64]) {
+        let (cases, allocators) = still_running(&mut self.cases, self.comparison);
+        let seed = derive_seed(self.seed, 0);
+        let outcomes = self.runner.detail(&self.comparison.benchmark, &allocators, seed, waits_ms);
+        for (case, outcome) in cases.into_iter().zip(outcomes) {
+            match outcome {
+                Ok(detail) => case.detail = Some(detail),
+                Err(fault) => mark_failed(case, fault),
+            }
+        }
+    }
+}
+
+/// Whether the benchmark runs with limited memory, as the pattern `low-memory` does.
+fn has_memory_limit(benchmark: &Benchmark) -> bool {
+    benchmark.job().is_some_and(|job| job.memory_limit().is_some())
+}
+
+/// The case of one allocator, with its description and no trials yet.
+fn empty_case(
+    runner: &mut ProcessRunner,
+    comparison: &Comparison,
+    allocator: &AllocatorSpec,
+) -> Case {
+    let benchmark = &comparison.benchmark;
+    let baseline = &comparison.allocators[0];
+    let identity = runner.identify(benchmark, allocator);
+    let limit_kind =
+        if allocator.family() == Family::Weir { "commit limit" } else { "resource limit" };
+    Case {
+        workload: benchmark.workload.clone(),
+        allocator: allocator.name.clone(),
+        threads: benchmark.threads,
+        baseline: baseline.name.clone(),
+        definition: benchmark.definition(allocator, baseline),
+        linkage: identity.linkage,
+        version: identity.version,
+        limited_by: has_memory_limit(benchmark).then(|| limit_kind.into()),
+        ..Case::default()
+    }
+}
+
+/// Records the fault, and drops the earlier trials: a failed case reports no figures.
+fn mark_failed(case: &mut Case, fault: Fault) {
+    case.status = fault.status;
+    case.error = Some(fault.error);
     case.trials.clear();
 }
 
-/// The cases that have not failed, with their allocators.
-fn running<'a>(
+/// The cases that have not failed, and their allocators in the same order.
+fn still_running<'a>(
     cases: &'a mut [Case],
     comparison: &'a Comparison,
 ) -> (Vec<&'a mut Case>, Vec<&'a AllocatorSpec>) {
@@ -34,119 +180,48 @@ fn running<'a>(
         .unzip()
 }
 
-pub(super) fn measure(
-    runner: &mut ProcessRunner,
-    comparison: &Comparison,
-    suite: &Suite,
-    so_far: &Results,
-    progress: &Progress,
-) -> Result<Vec<Case>> {
-    let (benchmark, baseline) = (&comparison.benchmark, &comparison.allocators[0]);
-    let is_limited = benchmark.job().is_some_and(|job| job.memory_limit().is_some());
-    let new_case = |spec: &AllocatorSpec| {
-        let identity = runner.identify(benchmark, spec);
-        let limited_by = is_limited.then(|| {
-            if spec.family() == Family::Weir { "commit limit" } else { "resource limit" }.into()
-        });
-        let (workload, allocator, definition) =
-            (benchmark.workload.clone(), spec.name.clone(), benchmark.definition(spec, baseline));
-        Case {
-            workload,
-            allocator,
-            threads: benchmark.threads,
-            baseline: baseline.name.clone(),
-            definition,
-            linkage: identity.linkage,
-            version: identity.version,
-            limited_by,
-            ..Case::default()
-        }
-    };
-    let mut cases: Vec<_> = comparison.allocators.iter().map(new_case).collect();
-
-    for trial in 0..suite.trials {
-        progress.step(&benchmark.name());
-        let (cases, specs) = running(&mut cases, comparison);
-        for (case, outcome) in cases.into_iter().zip(runner.run_trial(
-            benchmark,
-            &specs,
-            TrialSeed::new(suite.seed, trial as u64),
-        )?) {
-            match outcome {
-                Ok(trial) => case.trials.push(trial),
-                Err(fault) => fail(case, fault),
-            }
-        }
-    }
-    if so_far.counters.source == CounterSource::Simulated {
-        let (cases, specs) = running(&mut cases, comparison);
-        for (case, spec) in cases.into_iter().zip(specs) {
-            for (index, trial) in case.trials.iter_mut().take(SIMULATED_TRIALS).enumerate() {
-                match runner.simulate(benchmark, spec, derive_seed(suite.seed, index as u64)) {
-                    Ok(counts) => trial.counters.fill_from(&counts),
-                    Err(fault) => interrupt::check().map(|()| {
-                        warn(format_args!(
-                            "{} has no simulated counts under {}: {}",
-                            benchmark.name(),
-                            spec.name,
-                            fault.error
-                        ))
-                    })?,
-                }
-            }
-        }
-    }
-    if let Some(waits) =
-        so_far.run.detail_waits_ms.as_ref().filter(|_| benchmark.job().is_some() && !is_limited)
-    {
-        let (cases, specs) = running(&mut cases, comparison);
-        for (case, detail) in cases.into_iter().zip(runner.detail(
-            benchmark,
-            &specs,
-            derive_seed(suite.seed, 0),
-            waits,
-        )) {
-            match detail {
-                Ok(detail) => case.detail = Some(detail),
-                Err(fault) => fail(case, fault),
-            }
-        }
-    }
-    interrupt::check()?;
-    Case::compare_all(&mut cases);
-    warn_of_doubts(comparison, &cases);
-    Ok(cases)
-}
-
-fn warn_of_doubts(comparison: &Comparison, cases: &[Case]) {
-    let (name, cores) = (comparison.benchmark.name(), machine::cores());
-    if comparison.benchmark.job().is_some_and(|job| job.threads() > cores && !job.is_replay()) {
+/// Warns if a pattern has more threads than the machine has cores.
+fn warn_if_oversubscribed(benchmark: &Benchmark) {
+    let name = benchmark.name();
+    let cores = machine::cores();
+    if benchmark.job().is_some_and(|job| job.threads() > cores && !job.is_replay()) {
         warn(format_args!(
             "{name} has more threads than the {cores} cores here, so it measures the scheduler too"
         ));
     }
-    let times = cases.iter().filter_map(|case| {
-        crate::stats::median(case.trials.iter().map(|trial| trial.wall_ns as f64))
-    });
-    if let Some(shortest) = times.reduce(f64::min).filter(|&it| it < SHORTEST_NS as f64) {
+}
+
+/// Warns if the fastest allocator's median time is too short to trust.
+fn warn_if_too_short(benchmark: &Benchmark, cases: &[Case]) {
+    let median_ns = |case: &Case| median(case.trials.iter().map(|trial| trial.wall_ns as f64));
+    if let Some(shortest_ns) = cases.iter().filter_map(median_ns).reduce(f64::min)
+        && shortest_ns < SHORTEST_NS as f64
+    {
         warn(format_args!(
-            "{name} takes only {}, which is too short to time well; give it more work",
-            units::time(shortest)
+            "{} takes only {}, which is too short to time well; give it more work",
+            benchmark.name(),
+            units::time(shortest_ns)
         ));
     }
-    // A program whose output differs from run to run tells nothing by it.
-    let is_steady = |case: &&Case| {
+}
+
+/// Warns if a command's output depends on the allocator.
+///
+/// Only cases whose trials all gave the same output are compared. Output that changes from run to
+/// run anyway says nothing about the allocator.
+fn warn_if_outputs_differ(benchmark: &Benchmark, cases: &[Case]) {
+    let is_repeatable = |case: &&Case| {
         case.trials.len() > 1
             && case.trials.iter().all(|trial| trial.checksum == case.trials[0].checksum)
     };
-    let mut steady =
-        cases.iter().filter(is_steady).filter(|_| comparison.benchmark.job().is_none());
-    if let Some(first) = steady.next() {
-        for other in steady.filter(|case| case.trials[0].checksum != first.trials[0].checksum) {
-            warn(format_args!(
-                "the output of {name} differs between {} and {}, though each repeats its own",
-                first.allocator, other.allocator
-            ));
-        }
+    let mut repeatable = cases.iter().filter(is_repeatable);
+    let Some(first) = repeatable.next() else { return };
+    for other in repeatable.filter(|case| case.trials[0].checksum != first.trials[0].checksum) {
+        warn(format_args!(
+            "the output of {} differs between {} and {}, though each repeats its own",
+            benchmark.name(),
+            first.allocator,
+            other.allocator
+        ));
     }
 }

@@ -1,5 +1,8 @@
-//! Running trials. All that decides what to run sees only [`Runner`], and so can be tested on a
-//! simulated machine.
+//! Runs benchmarks: starts a worker process for each allocator, and collects what it measured.
+//!
+//! A trial is one run of a benchmark under one allocator. [`SuiteRun`] runs all the trials of a
+//! plan, and [`ProcessRunner`] starts the workers for each. The analyses that choose their trials as
+//! they go see only the [`Runner`] trait, so their tests can use a fake with known answers.
 
 #[cfg(test)]
 pub(crate) mod fake;
@@ -21,9 +24,12 @@ use crate::model::protocol::Fault;
 use crate::model::result::Trial;
 use crate::model::suite::AllocatorSpec;
 
-/// An `Err` of the outer kind ends everything, as Ctrl-C does. A [`Fault`] fails one case.
+/// Something that can run trials.
 pub(crate) trait Runner {
-    /// One trial of each allocator, on the same work and taking turns. The first is the baseline.
+    /// Runs one trial of each allocator on the same work. The first allocator is the baseline.
+    ///
+    /// Returns an outcome for each allocator, in the same order. A [`Fault`] fails only that
+    /// allocator's case. The outer error, such as Ctrl-C, ends the whole run.
     fn run_trial(
         &mut self,
         benchmark: &Benchmark,
@@ -32,12 +38,12 @@ pub(crate) trait Runner {
     ) -> Result<Vec<Result<Trial, Fault>>>;
 }
 
-/// What differs between the trials of a run.
+/// The inputs that differ from one trial of a run to the next.
 #[derive(Clone, Copy)]
 pub(crate) struct TrialSeed {
     /// Decides the work, and the order of turns.
     seed: u64,
-    /// Decides who starts first.
+    /// The trial's number, from 0. It decides which allocator's worker is started first.
     number: u64,
 }
 
@@ -47,7 +53,10 @@ impl TrialSeed {
     }
 }
 
-/// The seed of one of a run's trials. Runs whose seeds are close share none.
-pub(crate) fn derive_seed(seed: u64, trial: u64) -> u64 {
-    fastrand::Rng::with_seed(fastrand::Rng::with_seed(seed).u64(..) ^ trial).u64(..)
+/// The seed of trial number `trial` in the run whose seed is `run_seed`.
+///
+/// The run's seed is scrambled first, so that runs with seeds such as 1 and 2 share no trials.
+pub(crate) fn derive_seed(run_seed: u64, trial: u64) -> u64 {
+    let scramble = |seed| fastrand::Rng::with_seed(seed).u64(..);
+    scramble(scramble(run_seed) ^ trial)
 }

@@ -1,4 +1,7 @@
-//! Runs a program with the recorder preloaded, and writes its allocations as traces.
+//! Runs a program with the recorder library preloaded, and writes its allocations as traces.
+//!
+//! The library writes a raw recording for each process into a scratch folder, the spool. When the
+//! program has ended, each recording is converted to a trace that a suite can replay.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -16,10 +19,7 @@ use crate::system::libraries::{Embedded, Program};
 pub(crate) fn record(words: &[OsString], out: &Path) -> Result<ExitStatus> {
     files::check_writable(out)?;
     Program::find(words, Path::new(".")).map_err(Error::new)?;
-    let mut preload = OsString::from(Embedded::Recorder.path().map_err(Error::new)?);
-    std::env::var_os("LD_PRELOAD").inspect(|others| {
-        [" ".as_ref(), others.as_os_str()].iter().for_each(|it| preload.push(it))
-    });
+    let preload = preload_list()?;
     let spool = tempfile::Builder::new()
         .prefix("weir-spool-")
         .tempdir()
@@ -27,29 +27,49 @@ pub(crate) fn record(words: &[OsString], out: &Path) -> Result<ExitStatus> {
 
     // Ctrl-C is for the program, and what it did until then is still wanted.
     interrupt::catch();
-    let mut command = Command::new(&words[0]);
-    command
+    let spool_path = std::path::absolute(spool.path()).context("the scratch folder")?;
+    let program = &words[0];
+    let status = Command::new(program)
         .args(&words[1..])
         .env("LD_PRELOAD", preload)
-        .env("WEIR_SPOOL", std::path::absolute(spool.path()).context("the scratch folder")?);
-    let status = command.status().context(words[0].display())?;
+        .env("WEIR_SPOOL", spool_path)
+        .status()
+        .context(program.display())?;
 
-    let recordings = recordings(spool.path()).context("cannot read the recording")?;
+    write_traces(spool.path(), out)?;
+    Ok(status)
+}
+
+/// The value for `LD_PRELOAD`: the recorder, and then whatever the user preloads already.
+fn preload_list() -> Result<OsString> {
+    let mut preload = OsString::from(Embedded::Recorder.path().map_err(Error::new)?);
+    if let Some(inherited) = std::env::var_os("LD_PRELOAD") {
+        preload.push(" ");
+        preload.push(inherited);
+    }
+    Ok(preload)
+}
+
+/// Converts each recording in `spool`. The first trace is `out`, and the others are
+/// `out.NUMBER.PROGRAM`. If `out` is a pipe or a device, all are written to it.
+fn write_traces(spool: &Path, out: &Path) -> Result<()> {
+    let recordings = recordings(spool).context("cannot read the recording")?;
     if recordings.is_empty() {
         warn("the program never called malloc, so no trace is written");
     }
     for (recording, number) in recordings.iter().zip(1..) {
+        // The name becomes part of a file name, so only harmless characters are kept.
         let name: String = recording
             .program
             .chars()
-            .filter(|it| it.is_alphanumeric() || "+-_".contains(*it))
+            .filter(|&letter| letter.is_alphanumeric() || "+-_".contains(letter))
             .collect();
         let path = if number == 1 || files::is_stream(out) {
             out.to_owned()
         } else {
             out.with_added_extension(format!("{number}.{name}"))
         };
-        let calls = files::write_with(&path, |out| recording.convert(out))?;
+        let calls = files::write_with(&path, |writer| recording.convert(writer))?;
         say(format_args!("weir: {calls} calls of {name} are in {}", path.display()));
         if !recording.is_whole {
             warn(
@@ -58,5 +78,5 @@ pub(crate) fn record(words: &[OsString], out: &Path) -> Result<ExitStatus> {
             );
         }
     }
-    Ok(status)
+    Ok(())
 }

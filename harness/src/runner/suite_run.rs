@@ -1,4 +1,8 @@
-//! Runs a whole plan, and keeps the result file up to date so that an interrupted run can be resumed.
+//! Runs every comparison of a plan, and writes the result file.
+//!
+//! After each benchmark the results so far are saved as a checkpoint, from which `--resume` goes on.
+//! The checkpoint is the result file itself, unless that holds a finished run. Then it is a file
+//! beside it, with `.partial` added to the name.
 
 use std::path::{Path, PathBuf};
 
@@ -12,29 +16,41 @@ use crate::model::result::{FORMAT, Results, RunInfo};
 use crate::model::suite::Suite;
 use crate::system::machine::Machine;
 
-/// Where an unfinished run is kept while `out` holds a good result.
-fn beside(out: &Path) -> PathBuf {
+/// The checkpoint's path for when `out` holds a finished run.
+fn partial_path(out: &Path) -> PathBuf {
     out.with_added_extension("partial")
 }
 
-fn resumed(out: &Path, fresh: Results) -> Result<Results> {
-    let Some(path) = [beside(out), out.into()].into_iter().find(|path| path.exists()) else {
+/// The results that an earlier run left for `out`, or `fresh` if it left none.
+///
+/// Fails if their suite, flags or kind of machine differ from those of `fresh`, because the old and
+/// the new figures could then not be compared.
+fn load_checkpoint(out: &Path, fresh: Results) -> Result<Results> {
+    let Some(path) = [partial_path(out), out.into()].into_iter().find(|path| path.exists()) else {
         return Ok(fresh);
     };
     let stored = Results::read(&path)?;
-    let is_same_run = RunInfo { is_interrupted: true, ..stored.run.clone() } == fresh.run
-        && stored.counters.source == fresh.counters.source;
-    match () {
-        () if stored.suite != fresh.suite || !is_same_run => {
-            Err(Error::new("it is from another suite, or other flags")
-                .help("run without --resume")
-                .at(path.display()))
-        }
-        () if stored.machine.kind() != fresh.machine.kind() => {
-            Err(Error::new("it is from another kind of machine").at(path.display()))
-        }
-        () => Ok(Results { run: fresh.run, ..stored }),
+    // `fresh` is marked as interrupted until it ends, and the stored run may have finished.
+    let stored_run = RunInfo { is_interrupted: true, ..stored.run.clone() };
+    let has_same_flags = stored_run == fresh.run && stored.counters.source == fresh.counters.source;
+    if stored.suite != fresh.suite || !has_same_flags {
+        return Err(Error::new("it is from another suite, or other flags")
+            .help("run without --resume")
+            .at(path.display()));
     }
+    if stored.machine.kind() != fresh.machine.kind() {
+        return Err(Error::new("it is from another kind of machine").at(path.display()));
+    }
+    Ok(Results { run: fresh.run, ..stored })
+}
+
+/// Whether `results` already has the cases of this comparison.
+fn is_measured(comparison: &Comparison, results: &Results) -> bool {
+    let benchmark = &comparison.benchmark;
+    results
+        .cases
+        .iter()
+        .any(|case| case.workload == benchmark.workload && case.threads == benchmark.threads)
 }
 
 /// One run of a suite.
@@ -56,8 +72,9 @@ impl SuiteRun<'_> {
     /// Where the unfinished run is saved. A finished result is never overwritten by an unfinished one.
     fn checkpoint_path(&self) -> Option<PathBuf> {
         let out = self.regular_out()?;
-        let is_kept = out.exists() && !Results::read(out).is_ok_and(|it| it.run.is_interrupted);
-        Some(if is_kept { beside(out) } else { out.into() })
+        let is_unfinished = || Results::read(out).is_ok_and(|stored| stored.run.is_interrupted);
+        let may_overwrite = !out.exists() || is_unfinished();
+        Some(if may_overwrite { out.into() } else { partial_path(out) })
     }
 
     /// Measures every case that has no figures yet, and saves a checkpoint after each benchmark.
@@ -73,18 +90,16 @@ impl SuiteRun<'_> {
         if self.resume
             && let Some(out) = self.regular_out()
         {
-            results = resumed(out, results)?;
+            results = load_checkpoint(out, results)?;
         }
         let checkpoint = self.checkpoint_path();
 
-        let is_done = |comparison: &&Comparison| {
-            results.cases.iter().any(|it| {
-                (&it.workload, it.threads)
-                    == (&comparison.benchmark.workload, comparison.benchmark.threads)
-            })
-        };
-        let remaining: Vec<_> =
-            self.plan.comparisons.iter().filter(|comparison| !is_done(comparison)).collect();
+        let remaining: Vec<_> = self
+            .plan
+            .comparisons
+            .iter()
+            .filter(|comparison| !is_measured(comparison, &results))
+            .collect();
         let progress = Progress::new(remaining.len() * self.suite.trials);
         for comparison in remaining {
             match measure(runner, comparison, self.suite, &results, &progress) {
@@ -108,7 +123,7 @@ impl SuiteRun<'_> {
         let Some(out) = self.out else { return Ok(()) };
         files::write(out, &files::json(results))?;
         if let Some(out) = self.regular_out() {
-            let _ = std::fs::remove_file(beside(out));
+            let _ = std::fs::remove_file(partial_path(out));
         }
         Ok(())
     }

@@ -1,15 +1,19 @@
-//! Proving, before anything is timed, that an allocator starts, takes its options and is sound.
+//! Checks an allocator before anything is timed, so that no figure comes from a broken one.
+//!
+//! There are two steps, and the outcome of each is cached:
+//! 1. A *probe* starts a worker that does no work, to see that the allocator loads with its options.
+//! 2. A *check* sees that it serves one benchmark correctly.
 
 use std::path::Path;
 
-use super::ProcessRunner;
+use super::{ProcessRunner, options};
 use crate::base::error::{Error, Result, quoted};
 use crate::base::interrupt;
 use crate::model::plan::{Benchmark, BenchmarkKind};
 use crate::model::protocol::{Fault, Pass, RequestKind};
 use crate::model::result::{Linkage, Status};
 use crate::model::suite::{AllocatorOrigin, AllocatorSpec, Family};
-use crate::runner::launch_config::{LaunchConfig, prove_listed};
+use crate::runner::launch_config::LaunchConfig;
 use crate::system::libraries::Program;
 
 /// An allocator that has been found, has started, and has taken its options.
@@ -17,7 +21,8 @@ use crate::system::libraries::Program;
 pub(super) struct ProbedAllocator {
     pub config: LaunchConfig,
     version: Option<String>,
-    /// What a preloaded library took before `main`, and so before a worker's baseline.
+    /// The memory that a preloaded library took before `main`. A worker measures only the growth
+    /// from then on, so this is added to its figures.
     pub start_bytes: u64,
 }
 
@@ -28,107 +33,126 @@ pub(crate) struct Identity {
 }
 
 impl ProcessRunner {
+    /// Starts a worker with the allocator, and verifies its options.
     fn probe(&self, spec: &AllocatorSpec, config: LaunchConfig) -> Result<ProbedAllocator, Fault> {
-        let (mut verbose, has_options) = (config.clone(), !spec.options.is_empty());
-        let lists_options = has_options && spec.family() == Family::Mimalloc;
-        verbose.variables.extend(lists_options.then(|| ("MIMALLOC_VERBOSE".into(), "1".into())));
-        let mut process =
-            self.start(&verbose, RequestKind::Probe(config.allocator.clone()), None)?;
-        let (version, mut start_bytes) =
-            process.await_ready().map_err(|fault| match fault.status {
-                Status::Crashed if has_options => Fault::not_loaded(format!(
-                    "it does not start with its options: {}",
-                    fault.error
-                )),
-                _ => fault,
-            })?;
-        match spec.family() {
-            _ if lists_options => {
-                prove_listed(spec, &String::from_utf8_lossy(&process.error_output()), |name| {
-                    format!("option '{}': ", name.to_lowercase())
-                })?
-            }
-            Family::Glibc if has_options => config.prove_glibc_options(spec)?,
-            _ => {}
+        let has_options = !spec.options.is_empty();
+        let has_mimalloc_options = has_options && spec.family() == Family::Mimalloc;
+        let mut probe_config = config.clone();
+        if has_mimalloc_options {
+            probe_config.variables.push(("MIMALLOC_VERBOSE".into(), "1".into()));
         }
-        let bare = LaunchConfig::null_allocator()?;
-        start_bytes = match config.linkage {
-            Linkage::Preloaded => start_bytes.saturating_sub(
-                self.start(&bare, RequestKind::Probe(bare.allocator.clone()), None)?
-                    .await_ready()?
-                    .1,
-            ),
+        let mut worker =
+            self.start(&probe_config, RequestKind::Probe(config.allocator.clone()), None)?;
+        let ready = match worker.await_ready() {
+            Err(Fault { status: Status::Crashed, error }) if has_options => {
+                let cause = format!("it does not start with its options: {error}");
+                return Err(Fault::not_loaded(cause));
+            }
+            outcome => outcome?,
+        };
+        if has_mimalloc_options {
+            options::verify_mimalloc(spec, &worker.error_output())?;
+        } else if has_options && spec.family() == Family::Glibc {
+            options::verify_glibc(spec, &config)?;
+        }
+        let start_bytes = match config.linkage {
+            Linkage::Preloaded => ready.start_bytes.saturating_sub(self.bare_start_bytes()?),
             _ => 0,
         };
-        Ok(ProbedAllocator { config, version, start_bytes })
+        Ok(ProbedAllocator { config, version: ready.version, start_bytes })
     }
 
+    /// The memory that a worker has before `main` when nothing is preloaded.
+    fn bare_start_bytes(&self) -> Result<u64, Fault> {
+        let config = LaunchConfig::null_allocator()?;
+        let mut worker = self.start(&config, RequestKind::Probe(config.allocator.clone()), None)?;
+        Ok(worker.await_ready()?.start_bytes)
+    }
+
+    /// Probes the allocator as this benchmark would launch it, unless that has been done.
     fn probed(
         &mut self,
         benchmark: &Benchmark,
         spec: &AllocatorSpec,
     ) -> Result<ProbedAllocator, Fault> {
-        let (for_command, limit) =
-            (benchmark.job().is_none(), benchmark.job().and_then(|job| job.memory_limit()));
-        let key = format!("{} {for_command} {limit:?}", spec.to_value());
-        if !self.probed.contains_key(&key) {
-            let probed = LaunchConfig::new(spec, &self.settings.folder, for_command, limit)
-                .and_then(|it| self.probe(spec, it));
-            self.probed.insert(key.clone(), probed);
+        let is_command = benchmark.job().is_none();
+        let memory_limit = benchmark.job().and_then(|job| job.memory_limit());
+        let key = format!("{} {is_command} {memory_limit:?}", spec.to_value());
+        if let Some(outcome) = self.probes.get(&key) {
+            return outcome.clone();
         }
-        self.probed[&key].clone()
+        let config = if is_command {
+            LaunchConfig::for_command(spec, &self.settings.folder)
+        } else {
+            LaunchConfig::for_job(spec, &self.settings.folder, memory_limit)
+        };
+        let outcome = config.and_then(|config| self.probe(spec, config));
+        self.probes.insert(key, outcome.clone());
+        outcome
     }
 
-    /// Refuses a library that cannot be used, or an option that has no effect, before anything runs.
-    pub(super) fn require(&mut self, benchmark: &Benchmark, spec: &AllocatorSpec) -> Result<()> {
-        let is_users_doing = !matches!(spec.origin, AllocatorOrigin::Builtin(_))
+    /// Fails if a library or an option that the user gave does not load. That is a mistake in the
+    /// suite, so it stops the run before it begins. Any other fault fails only its own case, later.
+    pub(super) fn require_loadable(
+        &mut self,
+        benchmark: &Benchmark,
+        spec: &AllocatorSpec,
+    ) -> Result<()> {
+        let is_user_configured = !matches!(spec.origin, AllocatorOrigin::Builtin(_))
             || !spec.options.is_empty()
             || spec.env.contains_key("WEIR_CONF");
-        match is_users_doing.then(|| self.probed(benchmark, spec)) {
-            Some(Err(Fault { status: Status::NotLoaded, error })) => {
-                Err(Error::new(error).at(format_args!("the allocator {}", quoted(&spec.name))))
-            }
-            _ => interrupt::check(),
+        if is_user_configured
+            && let Err(Fault { status: Status::NotLoaded, error }) = self.probed(benchmark, spec)
+        {
+            return Err(Error::new(error).at(format_args!("the allocator {}", quoted(&spec.name))));
         }
+        interrupt::check()
     }
 
     /// The allocator's linkage and version.
     pub fn identify(&mut self, benchmark: &Benchmark, spec: &AllocatorSpec) -> Identity {
         match self.probed(benchmark, spec) {
-            Ok(it) => Identity { linkage: Some(it.config.linkage), version: it.version },
+            Ok(probed) => {
+                Identity { linkage: Some(probed.config.linkage), version: probed.version }
+            }
             Err(_) => Identity { linkage: None, version: None },
         }
     }
 
-    /// Once for each benchmark and allocator: a job's blocks are checked exactly, and a command's `malloc`.
+    /// The allocator, once it has passed its probe and its check for this benchmark.
     pub(super) fn checked(
         &mut self,
         benchmark: &Benchmark,
         spec: &AllocatorSpec,
     ) -> Result<ProbedAllocator, Fault> {
-        let (probed, key) = (
-            self.probed(benchmark, spec)?,
-            format!("{:?} {:?} {}", benchmark.workload, benchmark.threads, spec.to_value()),
-        );
-        let config = &probed.config;
-        if !self.checked.contains_key(&key) {
-            let verdict = match &benchmark.kind {
-                // Checking takes memory, which such a job leaves none of.
-                BenchmarkKind::Job(job) if job.memory_limit().is_some() => Ok(()),
-                BenchmarkKind::Job(_) => self
-                    .alone(config, self.request_for(benchmark, config, 0, Pass::Placement))
-                    .map(drop),
-                BenchmarkKind::Command(command_spec) => {
-                    Program::find(&command_spec.words, Path::new(&command_spec.directory))
-                        .and_then(|program| {
-                            program
-                                .verify_malloc(config.library(), config.variables.iter().cloned())
-                        })
-                        .map_err(Fault::not_loaded)
-                }
-            };
-            self.checked.insert(key.clone(), verdict);
+        let probed = self.probed(benchmark, spec)?;
+        let key = format!("{:?} {:?} {}", benchmark.workload, benchmark.threads, spec.to_value());
+        if !self.checks.contains_key(&key) {
+            let outcome = self.check(benchmark, &probed.config);
+            self.checks.insert(key.clone(), outcome);
         }
-        self.checked[&key].clone().map(|()| probed)
+        self.checks[&key].clone()?;
+        Ok(probed)
+    }
+
+    /// For a job, checks in a short run that blocks are aligned and do not overlap. For a command,
+    /// checks that its `malloc` is this allocator's.
+    fn check(&self, benchmark: &Benchmark, config: &LaunchConfig) -> Result<(), Fault> {
+        match &benchmark.kind {
+            // The check needs memory of its own, and this job uses up all that there is.
+            BenchmarkKind::Job(job) if job.memory_limit().is_some() => Ok(()),
+            BenchmarkKind::Job(_) => {
+                let request = self.request_for(benchmark, config, 0, Pass::Placement);
+                self.run_alone(config, request)?;
+                Ok(())
+            }
+            BenchmarkKind::Command(command) => {
+                let program = Program::find(&command.words, Path::new(&command.directory))
+                    .map_err(Fault::not_loaded)?;
+                program
+                    .verify_malloc(config.library(), config.variables.iter().cloned())
+                    .map_err(Fault::not_loaded)
+            }
+        }
     }
 }

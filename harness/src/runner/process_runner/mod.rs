@@ -1,6 +1,10 @@
-//! The runner that starts real processes.
+//! The [`Runner`](super::Runner) that starts real worker processes.
+//!
+//! This file starts workers, and runs the passes that are not timed: simulation and `--detail`.
+//! `checks` and `options` vet an allocator before it is measured, and `turns` runs the timed trials.
 
 mod checks;
+mod options;
 mod turns;
 
 use std::collections::HashMap;
@@ -9,7 +13,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use super::launch_config::LaunchConfig;
-use super::worker_process::{WorkerProcess, cleared};
+use super::worker_process::{WorkerProcess, without_inherited_settings};
 use crate::base::error::Result;
 use crate::base::interrupt;
 use crate::base::streams::warn;
@@ -17,33 +21,45 @@ use crate::model::plan::{Benchmark, BenchmarkKind, Plan};
 use crate::model::protocol::{
     CommandSpec, Fault, Measurements, Pass, Request, RequestKind, VERSION,
 };
-use crate::model::result::{Detail, Interleave, Status};
+use crate::model::result::{Detail, Interleave, Latency, Status};
 use crate::model::suite::AllocatorSpec;
 use crate::system::counters::{self, Counts, Scope, Simulation};
 use crate::system::libraries::inherited_settings;
 use crate::system::machine;
 use checks::ProbedAllocator;
 
+/// How long a command runs in one turn, when commands are interleaved in slices.
 const COMMAND_TURN_MS: u64 = 10;
-/// The allocations of the pass that checks overlap and alignment.
+/// The number of allocations in the pass that checks overlap and alignment.
 const PLACEMENT_OPS: u64 = 40_000;
+/// The most workers that are alive together, however much memory there is.
 const MAX_AT_ONCE: u64 = 64;
+/// The timeout is this many times as long under the simulator, which runs far slower.
+const SIMULATION_TIMEOUT_FACTOR: u32 = 100;
+/// The timeout is this many times as long in the latency pass, which reads the clock around calls.
+const LATENCY_TIMEOUT_FACTOR: u32 = 10;
 
+/// The settings of a [`ProcessRunner`], from the suite and the command line.
 pub(crate) struct RunnerSettings {
-    /// What libraries' paths are relative to.
+    /// The folder that libraries' paths are relative to.
     pub folder: PathBuf,
+    /// How long one worker may take in one trial.
     pub timeout: Duration,
-    /// With none, jobs take slices and commands take runs.
+    /// How allocators take turns. With `None`, jobs alternate in slices and commands in whole runs.
     pub interleave: Option<Interleave>,
     pub counters: counters::Setup,
 }
 
+/// Runs each trial of each allocator in a new process.
 pub(crate) struct ProcessRunner {
     settings: RunnerSettings,
-    probed: HashMap<String, Result<ProbedAllocator, Fault>>,
-    checked: HashMap<String, Result<(), Fault>>,
-    /// For each benchmark, the shortest time of its last trial.
-    pace: HashMap<String, Duration>,
+    /// The outcome of each probe so far, by allocator and way of launching it.
+    probes: HashMap<String, Result<ProbedAllocator, Fault>>,
+    /// The outcome of each check so far, by benchmark and allocator.
+    checks: HashMap<String, Result<(), Fault>>,
+    /// For each benchmark, the fastest allocator's time in the latest trial. It decides how many
+    /// slices the next trial has.
+    shortest_times: HashMap<String, Duration>,
 }
 
 impl ProcessRunner {
@@ -52,7 +68,7 @@ impl ProcessRunner {
         let mut runner = Self::new(settings);
         for comparison in &plan.comparisons {
             for spec in &comparison.allocators {
-                runner.require(&comparison.benchmark, spec)?;
+                runner.require_loadable(&comparison.benchmark, spec)?;
             }
         }
         Ok(runner)
@@ -63,6 +79,7 @@ impl ProcessRunner {
         &self.settings.counters
     }
 
+    /// Starts to catch Ctrl-C, and warns of anything here that could mislead the user.
     fn new(settings: RunnerSettings) -> Self {
         interrupt::catch();
         let inherited = inherited_settings();
@@ -75,37 +92,61 @@ impl ProcessRunner {
         if cfg!(debug_assertions) {
             warn("this build is not optimized, so its times say nothing; build with --release");
         }
-        Self { settings, probed: HashMap::new(), checked: HashMap::new(), pace: HashMap::new() }
+        Self {
+            settings,
+            probes: HashMap::new(),
+            checks: HashMap::new(),
+            shortest_times: HashMap::new(),
+        }
     }
 
+    /// Starts a worker, under the simulator if one is given, and sends it its request.
     fn start(
         &self,
         config: &LaunchConfig,
         kind: RequestKind,
         simulation: Option<&Simulation>,
     ) -> Result<WorkerProcess, Fault> {
-        let (mut timeout, mut counters) = (self.settings.timeout, self.settings.counters.clone());
-        let is_command = matches!(kind, RequestKind::Command(_));
-        let mut command = cleared(match simulation {
-            _ if is_command => Command::new(std::env::current_exe()?),
-            Some(simulation) => simulation.command(&config.program),
-            None => Command::new(&config.program),
-        });
-        command.envs(config.variables.iter().filter(|_| !is_command).cloned());
-        match &kind {
-            _ if simulation.is_some() => timeout = timeout.saturating_mul(100),
-            RequestKind::Job(_, _, Pass::Memory { waits }) => {
-                timeout += Duration::from_millis(waits.last().copied().unwrap_or(0))
-            }
-            RequestKind::Job(_, _, Pass::Latency) => timeout = timeout.saturating_mul(10),
+        let command = if matches!(kind, RequestKind::Command(_)) {
+            // This worker only launches the command. The request holds the command's variables and
+            // any simulator, which must not apply to the worker itself.
+            without_inherited_settings(Command::new(std::env::current_exe()?))
+        } else {
+            let mut command = without_inherited_settings(match simulation {
+                Some(simulation) => simulation.command(&config.program),
+                None => Command::new(&config.program),
+            });
+            command.envs(config.variables.iter().cloned());
+            command
+        };
+        let timeout = match simulation {
+            Some(_) => self.settings.timeout.saturating_mul(SIMULATION_TIMEOUT_FACTOR),
+            None => self.timeout_for(&kind),
+        };
+        let counters = match kind {
+            // These only check the allocator, so there is nothing to count.
             RequestKind::Job(_, _, Pass::Placement) | RequestKind::Probe(_) => {
-                counters = counters::Setup::default()
+                counters::Setup::default()
             }
-            _ => {}
-        }
+            _ => self.settings.counters.clone(),
+        };
         WorkerProcess::spawn(command, &Request { protocol: VERSION, counters, kind }, timeout)
     }
 
+    /// The suite's timeout, lengthened for the passes that are slow by design.
+    fn timeout_for(&self, kind: &RequestKind) -> Duration {
+        let timeout = self.settings.timeout;
+        match kind {
+            RequestKind::Job(_, _, Pass::Memory { waits }) => {
+                let longest_wait_ms = waits.last().copied().unwrap_or(0);
+                timeout + Duration::from_millis(longest_wait_ms)
+            }
+            RequestKind::Job(_, _, Pass::Latency) => timeout.saturating_mul(LATENCY_TIMEOUT_FACTOR),
+            _ => timeout,
+        }
+    }
+
+    /// What to ask of a worker to run `benchmark`. A command ignores `seed` and `pass`.
     fn request_for(
         &self,
         benchmark: &Benchmark,
@@ -114,41 +155,42 @@ impl ProcessRunner {
         pass: Pass,
     ) -> RequestKind {
         match &benchmark.kind {
-            BenchmarkKind::Job(job) if pass == Pass::Placement => RequestKind::Job(
-                config.allocator.clone(),
-                job.clone().shortened(PLACEMENT_OPS).with_seed(seed).into(),
-                pass,
-            ),
             BenchmarkKind::Job(job) => {
-                RequestKind::Job(config.allocator.clone(), job.clone().with_seed(seed).into(), pass)
+                let job = match pass {
+                    Pass::Placement => job.clone().shortened(PLACEMENT_OPS).with_seed(seed),
+                    _ => job.clone().with_seed(seed),
+                };
+                RequestKind::Job(config.allocator.clone(), job.into(), pass)
             }
-            BenchmarkKind::Command(command_spec) => {
-                let turn =
-                    (self.interleave(benchmark) == Interleave::Slices).then_some(COMMAND_TURN_MS);
+            BenchmarkKind::Command(command) => {
+                let is_sliced = self.interleave(benchmark) == Interleave::Slices;
                 RequestKind::Command(CommandSpec {
                     variables: config.variables.clone(),
-                    turn,
-                    ..command_spec.clone()
+                    turn: is_sliced.then_some(COMMAND_TURN_MS),
+                    ..command.clone()
                 })
             }
         }
     }
 
+    /// How the allocators take turns on this benchmark.
     fn interleave(&self, benchmark: &Benchmark) -> Interleave {
-        self.settings.interleave.unwrap_or(if benchmark.job().is_some() {
-            Interleave::Slices
-        } else {
-            Interleave::Runs
-        })
+        let default = match benchmark.kind {
+            BenchmarkKind::Job(_) => Interleave::Slices,
+            BenchmarkKind::Command(_) => Interleave::Runs,
+        };
+        self.settings.interleave.unwrap_or(default)
     }
 
-    fn alone(&self, config: &LaunchConfig, kind: RequestKind) -> Result<Measurements, Fault> {
-        let mut process = self.start(config, kind, None)?;
-        process.run_through()?;
-        process.finish()
+    /// Runs one worker from start to end, with no other taking turns with it.
+    fn run_alone(&self, config: &LaunchConfig, kind: RequestKind) -> Result<Measurements, Fault> {
+        let mut worker = self.start(config, kind, None)?;
+        worker.run_all_slices()?;
+        worker.finish()
     }
 
-    /// Counts from callgrind, in a run whose times are thrown away.
+    /// Runs the benchmark under callgrind, and returns its counts. The times of that run are
+    /// discarded.
     pub fn simulate(
         &mut self,
         benchmark: &Benchmark,
@@ -156,59 +198,82 @@ impl ProcessRunner {
         seed: u64,
     ) -> Result<Counts, Fault> {
         let config = self.checked(benchmark, spec)?.config;
-        let failed = |error| Fault::new(Status::Crashed, error);
-        let simulation = Simulation::new(
-            &self.settings.counters,
-            if benchmark.job().is_some() { Scope::Slices } else { Scope::Command },
-        )
-        .map_err(failed)?;
-        let mut kind = self.request_for(benchmark, &config, seed, Pass::Timed { slices: 1 });
-        if let RequestKind::Command(command_spec) = &mut kind {
-            (command_spec.words, command_spec.turn) =
-                ([simulation.prefix(), command_spec.words.clone()].concat(), None);
+        let crashed = |error| Fault::new(Status::Crashed, error);
+        let scope = if benchmark.job().is_some() { Scope::Slices } else { Scope::Command };
+        let simulation = Simulation::new(&self.settings.counters, scope).map_err(crashed)?;
+        let mut request = self.request_for(benchmark, &config, seed, Pass::Timed { slices: 1 });
+        if let RequestKind::Command(command) = &mut request {
+            command.words = [simulation.prefix(), command.words.clone()].concat();
+            command.turn = None;
         }
-        let mut process = self.start(&config, kind, Some(&simulation))?;
-        process.run_through()?;
-        process.finish()?;
-        process.await_exit();
-        simulation.finish().map_err(failed)
+        let mut worker = self.start(&config, request, Some(&simulation))?;
+        worker.run_all_slices()?;
+        worker.finish()?;
+        worker.await_exit();
+        simulation.finish().map_err(crashed)
     }
 
-    /// The passes of `--detail`. Each worker runs alone, but they wait side by side.
+    /// Runs the latency pass and the memory pass of `--detail` for each allocator.
+    ///
+    /// The memory pass ends with the idle waits in `waits_ms`. Workers do their work one at a time,
+    /// but as many as fit in memory wait together, which saves time.
     pub fn detail(
         &mut self,
         benchmark: &Benchmark,
         specs: &[&AllocatorSpec],
         seed: u64,
-        waits: &[u64],
+        waits_ms: &[u64],
     ) -> Vec<Result<Detail, Fault>> {
-        let probed: Vec<_> = specs.iter().map(|spec| self.checked(benchmark, spec)).collect();
-        let start = |probed: &Result<ProbedAllocator, Fault>| {
-            let ProbedAllocator { config, start_bytes, .. } = probed.clone()?;
-            let latency = self
-                .alone(&config, self.request_for(benchmark, &config, seed, Pass::Latency))?
-                .detail
-                .latency;
-            let mut process = self.start(
-                &config,
-                self.request_for(benchmark, &config, seed, Pass::Memory { waits: waits.into() }),
-                None,
-            )?;
-            process.run_through().map(|()| (process, latency, start_bytes))
-        };
-        let finish = |started: Result<(WorkerProcess, _, u64), Fault>| {
-            let (mut process, latency, start_bytes) = started?;
-            let mut memory = process.finish()?.detail.memory;
-            memory.iter_mut().for_each(|it| it.add_resident(start_bytes));
-            Ok(Detail { memory, latency })
-        };
-        probed
-            .chunks(at_once(benchmark))
-            .flat_map(|group| group.iter().map(start).collect::<Vec<_>>().into_iter().map(finish))
-            .collect()
+        let allocators: Vec<_> = specs.iter().map(|spec| self.checked(benchmark, spec)).collect();
+        let mut details = Vec::new();
+        for group in allocators.chunks(workers_that_fit(benchmark)) {
+            let waiting: Vec<_> = group
+                .iter()
+                .map(|allocator| self.begin_detail(benchmark, allocator.clone()?, seed, waits_ms))
+                .collect();
+            details.extend(waiting.into_iter().map(|pending| pending?.finish()));
+        }
+        details
+    }
+
+    /// Runs one allocator's latency pass, and its memory pass up to the waits.
+    fn begin_detail(
+        &self,
+        benchmark: &Benchmark,
+        allocator: ProbedAllocator,
+        seed: u64,
+        waits_ms: &[u64],
+    ) -> Result<PendingDetail, Fault> {
+        let config = &allocator.config;
+        let request = |pass| self.request_for(benchmark, config, seed, pass);
+        let latency = self.run_alone(config, request(Pass::Latency))?.detail.latency;
+        let mut worker =
+            self.start(config, request(Pass::Memory { waits: waits_ms.into() }), None)?;
+        worker.run_all_slices()?;
+        Ok(PendingDetail { worker, latency, start_bytes: allocator.start_bytes })
     }
 }
 
-fn at_once(benchmark: &Benchmark) -> usize {
-    (machine::available_memory() / benchmark.memory_needed().max(1)).clamp(1, MAX_AT_ONCE) as usize
+/// An allocator whose `--detail` lacks only the waits that end its memory pass.
+struct PendingDetail {
+    worker: WorkerProcess,
+    latency: Option<Latency>,
+    /// See [`ProbedAllocator::start_bytes`].
+    start_bytes: u64,
+}
+
+impl PendingDetail {
+    fn finish(mut self) -> Result<Detail, Fault> {
+        let mut memory = self.worker.finish()?.detail.memory;
+        if let Some(memory) = &mut memory {
+            memory.add_resident(self.start_bytes);
+        }
+        Ok(Detail { memory, latency: self.latency })
+    }
+}
+
+/// How many workers of this benchmark fit in the available memory together. It is at least 1.
+fn workers_that_fit(benchmark: &Benchmark) -> usize {
+    let count = machine::available_memory() / benchmark.memory_needed().max(1);
+    count.clamp(1, MAX_AT_ONCE) as usize
 }

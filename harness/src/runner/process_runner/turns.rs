@@ -1,101 +1,34 @@
-//! One trial of each allocator: how they take turns, and what is then set right in their figures.
+//! Runs one timed trial of each allocator, with the allocators taking turns.
+//!
+//! A machine's speed drifts. So each worker's work is cut into slices of a few milliseconds, and the
+//! workers run one slice each in turn: the drift then affects all alike, and cancels in their ratios.
+//! That needs all workers in memory together. If they do not fit, they run in groups, or one by one.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{ProbedAllocator, ProcessRunner, at_once};
+use super::{ProbedAllocator, ProcessRunner, workers_that_fit};
 use crate::base::error::Result;
 use crate::base::interrupt;
 use crate::model::plan::Benchmark;
-use crate::model::protocol::{Fault, Pass};
+use crate::model::protocol::{Fault, Pass, RequestKind};
 use crate::model::result::{Interleave, Status, Trial};
 use crate::model::suite::AllocatorSpec;
 use crate::runner::launch_config::LaunchConfig;
-use crate::runner::worker_process::WorkerProcess;
+use crate::runner::worker_process::{SliceProgress, WorkerProcess};
 use crate::runner::{Runner, TrialSeed};
 
-/// Long enough for waking up and refilling the caches to be a small part of it.
+/// The intended length of a slice. Waking up and refilling the caches are a small part of it.
 const SLICE: Duration = Duration::from_millis(3);
+/// The fewest slices in a trial, so that even short trials are interleaved.
+const MIN_SLICES: f64 = 4.0;
+/// The most slices in a trial, which bounds the time spent on switching between workers.
+const MAX_SLICES: f64 = 1000.0;
+/// A guess at the time of one allocation, to size the slices until a trial has been timed.
+const GUESSED_NS_PER_OP: u64 = 10;
 
-type Trials = Vec<Result<Trial, Fault>>;
-
-impl ProcessRunner {
-    /// The workers hold their memory together, and take turns in a new order in each round.
-    fn in_slices(
-        &self,
-        group: &[(&LaunchConfig, Pass)],
-        benchmark: &Benchmark,
-        trial_seed: TrialSeed,
-    ) -> Trials {
-        // To come first was worth 2% on a large heap, so each has that place in turn.
-        let (first, seed) =
-            ((trial_seed.number % group.len().max(1) as u64) as usize, trial_seed.seed);
-        let group = [&group[first..], &group[..first]].concat();
-        let start = |(config, pass): &(&LaunchConfig, Pass)| {
-            self.start(config, self.request_for(benchmark, config, seed, pass.clone()), None)
-        };
-        let mut workers: Vec<_> = group.iter().map(start).collect();
-        // Runs one step of a worker that has not failed, and says whether it has more to do.
-        let mut step = |index: usize, step: fn(&mut WorkerProcess) -> Result<bool, Fault>| {
-            let stepped = workers[index]
-                .as_mut()
-                .map_err(|fault| fault.clone())
-                .and_then(|it| step(it).inspect(|_| it.pause()));
-            stepped.map_err(|fault| workers[index] = Err(fault)) == Ok(false)
-        };
-        let (mut busy, mut rng): (Vec<_>, _) =
-            ((0..group.len()).collect(), fastrand::Rng::with_seed(seed));
-        busy.retain(|&index| step(index, |it| it.await_ready().map(|_| false)));
-        while !busy.is_empty() {
-            // A worker with two turns in a row would find its data still in the caches.
-            let last = busy[busy.len() - 1];
-            rng.shuffle(&mut busy);
-            if busy[0] == last {
-                busy.rotate_left(1);
-            }
-            busy.retain(|&index| step(index, WorkerProcess::slice));
-        }
-        let mut trials: Trials =
-            workers.into_iter().map(|worker| Ok(worker?.finish()?.trial)).collect();
-        trials.rotate_right(first);
-        trials
-    }
-
-    /// Where only `fit` workers fit in memory, the first runs beside each group of the others.
-    fn in_groups(
-        &self,
-        all: &[(&LaunchConfig, Pass)],
-        fit: usize,
-        first_is_baseline: bool,
-        benchmark: &Benchmark,
-        trial_seed: TrialSeed,
-    ) -> Trials {
-        let mut trials = Vec::new();
-        for others in all[1..].chunks(fit - 1) {
-            let mut group_trials =
-                self.in_slices(&[&all[..1], others].concat(), benchmark, trial_seed);
-            let baseline =
-                group_trials[0].as_ref().ok().map(|it| it.wall_ns).filter(|_| first_is_baseline);
-            group_trials[1..]
-                .iter_mut()
-                .flatten()
-                .for_each(|trial| trial.baseline_wall_ns = baseline);
-            trials.extend(group_trials.drain(usize::from(!trials.is_empty())..));
-        }
-        trials
-    }
-
-    /// Whole runs, in a shuffled order.
-    fn in_runs(&self, group: &[(&LaunchConfig, Pass)], benchmark: &Benchmark, seed: u64) -> Trials {
-        let mut order: Vec<_> = group.iter().enumerate().collect();
-        fastrand::Rng::with_seed(seed).shuffle(&mut order);
-        let run = |(index, (config, pass)): (usize, &(&LaunchConfig, Pass))| {
-            (index, self.alone(config, self.request_for(benchmark, config, seed, pass.clone())))
-        };
-        let outcomes: BTreeMap<_, _> = order.into_iter().map(run).collect();
-        outcomes.into_values().map(|it| Ok(it?.trial)).collect()
-    }
-}
+/// The trial or the fault of each allocator, in the order in which the allocators were given.
+type Outcomes = Vec<Result<Trial, Fault>>;
 
 impl Runner for ProcessRunner {
     fn run_trial(
@@ -103,70 +36,220 @@ impl Runner for ProcessRunner {
         benchmark: &Benchmark,
         specs: &[&AllocatorSpec],
         trial_seed: TrialSeed,
-    ) -> Result<Trials> {
-        let probed: Vec<_> = specs.iter().map(|spec| self.checked(benchmark, spec)).collect();
-        let null_allocator = LaunchConfig::null_allocator()
-            .ok()
-            .filter(|_| benchmark.job().is_some_and(|job| job.is_replay()));
-        let configs: Vec<_> =
-            probed.iter().flatten().map(|it| &it.config).chain(&null_allocator).collect();
-        let guess = Duration::from_nanos(
-            benchmark.job().and_then(|job| job.ops()).unwrap_or(0).saturating_mul(10),
-        );
-        let slices = self
-            .pace
-            .get(&benchmark.name())
-            .unwrap_or(&guess)
-            .div_duration_f64(SLICE)
-            .clamp(4.0, 1000.0) as u32;
-        let group: Vec<_> =
-            configs.iter().map(|&config| (config, Pass::Timed { slices })).collect();
+    ) -> Result<Outcomes> {
+        let allocators: Vec<_> = specs.iter().map(|spec| self.checked(benchmark, spec)).collect();
+        // Only allocators that passed their checks run.
+        let mut configs: Vec<_> =
+            allocators.iter().flatten().map(|allocator| &allocator.config).collect();
+        // A trace is also replayed on the null allocator, to show what the replay itself costs.
+        let is_replay = benchmark.job().is_some_and(|job| job.is_replay());
+        let null_allocator = if is_replay { LaunchConfig::null_allocator().ok() } else { None };
+        configs.extend(&null_allocator);
 
-        let mut trials = match at_once(benchmark) {
-            _ if self.interleave(benchmark) == Interleave::Runs => {
-                self.in_runs(&group, benchmark, trial_seed.seed)
-            }
-            fit if fit >= group.len() => self.in_slices(&group, benchmark, trial_seed),
-            1 => self.in_runs(&group, benchmark, trial_seed.seed),
-            fit => self.in_groups(&group, fit, probed[0].is_ok(), benchmark, trial_seed),
+        let trial = TimedTrial {
+            runner: self,
+            benchmark,
+            seed: trial_seed,
+            slices: self.slice_count(benchmark),
+            first_is_baseline: allocators.first().is_some_and(Result::is_ok),
         };
+        let mut outcomes = trial.run(&configs);
         interrupt::check()?;
 
-        let replay_ns =
-            null_allocator.as_ref().and_then(|_| trials.pop()?.ok()).map(|it| it.wall_ns);
-        self.pace.extend(
-            trials
-                .iter()
-                .flatten()
-                .map(|it| it.wall_ns)
-                .min()
-                .map(|it| (benchmark.name(), Duration::from_nanos(it))),
-        );
-        let mut trials = trials.into_iter();
-        let complete = |probed: Result<ProbedAllocator, Fault>| {
-            let start_bytes = probed?.start_bytes * u64::from(benchmark.job().is_some());
-            let mut trial = trials.next().expect("each allocator has a trial")?;
-            trial.peak_rss_bytes = trial.peak_rss_bytes.map(|peak| peak + start_bytes);
-            replay_ns.inspect(|&it| trial.note("replay_ns", it as f64));
-            Ok(trial)
-        };
-        let mut trials: Vec<_> = probed.into_iter().map(complete).collect();
-        if benchmark.job().is_some() {
-            fail_odd_checksums(&mut trials);
+        let null_outcome = if null_allocator.is_some() { outcomes.pop() } else { None };
+        let replay_ns = null_outcome.and_then(Result::ok).map(|trial| trial.wall_ns);
+        if let Some(shortest_ns) = outcomes.iter().flatten().map(|trial| trial.wall_ns).min() {
+            self.shortest_times.insert(benchmark.name(), Duration::from_nanos(shortest_ns));
         }
-        Ok(trials)
+        Ok(complete_outcomes(benchmark, allocators, outcomes, replay_ns))
     }
 }
 
-/// The commonest checksum is taken to be right, and of equally common ones the first.
-fn fail_odd_checksums(trials: &mut [Result<Trial, Fault>]) {
-    let sums: Vec<_> = trials.iter().flatten().map(|trial| trial.checksum.clone()).collect();
-    let right =
-        sums.iter().rev().max_by_key(|sum| sums.iter().filter(|other| other == sum).count());
-    for trial in
-        trials.iter_mut().filter(|trial| trial.as_ref().is_ok_and(|it| Some(&it.checksum) != right))
-    {
-        *trial =
-            Err(Fault::new(Status::Corrupt, "its checksum differs from the other allocators'"));
+impl ProcessRunner {
+    /// How many slices make the fastest allocator's slices about [`SLICE`] long.
+    fn slice_count(&self, benchmark: &Benchmark) -> u32 {
+        let ops = benchmark.job().and_then(|job| job.ops()).unwrap_or(0);
+        let guess = Duration::from_nanos(ops.saturating_mul(GUESSED_NS_PER_OP));
+        let expected = self.shortest_times.get(&benchmark.name()).unwrap_or(&guess);
+        expected.div_duration_f64(SLICE).clamp(MIN_SLICES, MAX_SLICES) as u32
+    }
+}
+
+/// What all the workers of one trial have in common.
+struct TimedTrial<'a> {
+    runner: &'a ProcessRunner,
+    benchmark: &'a Benchmark,
+    seed: TrialSeed,
+    slices: u32,
+    /// False if the baseline failed its checks, so that the first worker is another allocator's.
+    first_is_baseline: bool,
+}
+
+impl TimedTrial<'_> {
+    /// Runs a worker for each configuration, as finely interleaved as settings and memory allow.
+    fn run(&self, configs: &[&LaunchConfig]) -> Outcomes {
+        let capacity = workers_that_fit(self.benchmark);
+        if self.runner.interleave(self.benchmark) == Interleave::Runs {
+            self.run_one_by_one(configs)
+        } else if capacity >= configs.len() {
+            self.run_in_slices(configs)
+        } else if capacity == 1 {
+            self.run_one_by_one(configs)
+        } else {
+            self.run_in_groups(configs, capacity)
+        }
+    }
+
+    fn request(&self, config: &LaunchConfig) -> RequestKind {
+        let pass = Pass::Timed { slices: self.slices };
+        self.runner.request_for(self.benchmark, config, self.seed.seed, pass)
+    }
+
+    /// Starts all the workers, and runs rounds of one slice each, in a new order every round.
+    fn run_in_slices(&self, configs: &[&LaunchConfig]) -> Outcomes {
+        // Being started first was worth 2% on a large heap, so that place rotates from trial to trial.
+        let rotation = (self.seed.number % configs.len().max(1) as u64) as usize;
+        let mut configs = configs.to_vec();
+        configs.rotate_left(rotation);
+        let mut workers: Vec<_> = configs
+            .iter()
+            .map(|config| self.runner.start(config, self.request(config), None))
+            .collect();
+
+        // The indices of the workers that have slices left, in the order of the latest round.
+        let mut active = run_round(&mut workers, 0..configs.len(), |worker| {
+            worker.await_ready()?;
+            Ok(SliceProgress::More)
+        });
+        let mut rng = fastrand::Rng::with_seed(self.seed.seed);
+        while let Some(&ran_last) = active.last() {
+            rng.shuffle(&mut active);
+            // A worker with two turns in a row would find its data still in the caches.
+            if active[0] == ran_last {
+                active.rotate_left(1);
+            }
+            active = run_round(&mut workers, active, WorkerProcess::run_slice);
+        }
+
+        let mut outcomes: Outcomes =
+            workers.into_iter().map(|worker| Ok(worker?.finish()?.trial)).collect();
+        outcomes.rotate_right(rotation);
+        outcomes
+    }
+
+    /// Runs groups of `capacity` workers, one group after another.
+    ///
+    /// The baseline runs again in each group, and each trial records the baseline's time in its own
+    /// group. The baseline's own outcome is that of the first group.
+    fn run_in_groups(&self, configs: &[&LaunchConfig], capacity: usize) -> Outcomes {
+        let (baseline, others) = configs.split_at(1);
+        let mut outcomes = Vec::new();
+        for group in others.chunks(capacity - 1) {
+            let mut group_outcomes = self.run_in_slices(&[baseline, group].concat());
+            let baseline_outcome = group_outcomes.remove(0);
+            let baseline_wall_ns = match &baseline_outcome {
+                Ok(trial) if self.first_is_baseline => Some(trial.wall_ns),
+                _ => None,
+            };
+            for trial in group_outcomes.iter_mut().flatten() {
+                trial.baseline_wall_ns = baseline_wall_ns;
+            }
+            if outcomes.is_empty() {
+                outcomes.push(baseline_outcome);
+            }
+            outcomes.extend(group_outcomes);
+        }
+        outcomes
+    }
+
+    /// Runs each worker from start to end, in a shuffled order.
+    fn run_one_by_one(&self, configs: &[&LaunchConfig]) -> Outcomes {
+        let mut order: Vec<_> = configs.iter().enumerate().collect();
+        fastrand::Rng::with_seed(self.seed.seed).shuffle(&mut order);
+        let mut outcomes_by_index = BTreeMap::new();
+        for (index, config) in order {
+            let outcome = self.runner.run_alone(config, self.request(config));
+            outcomes_by_index.insert(index, outcome.map(|measured| measured.trial));
+        }
+        outcomes_by_index.into_values().collect()
+    }
+}
+
+/// Lets each worker in `order` take one `turn`, and pauses it afterwards. A worker that fails is
+/// replaced by its fault. Returns the indices of those that have more to do, in the same order.
+fn run_round(
+    workers: &mut [Result<WorkerProcess, Fault>],
+    order: impl IntoIterator<Item = usize>,
+    turn: fn(&mut WorkerProcess) -> Result<SliceProgress, Fault>,
+) -> Vec<usize> {
+    let mut active = Vec::new();
+    for index in order {
+        let Ok(worker) = &mut workers[index] else { continue };
+        match turn(worker) {
+            Ok(progress) => {
+                worker.pause();
+                if progress == SliceProgress::More {
+                    active.push(index);
+                }
+            }
+            Err(fault) => workers[index] = Err(fault),
+        }
+    }
+    active
+}
+
+/// Gives every allocator an outcome, and adds to each trial what its worker could not know.
+///
+/// `measured` has outcomes only for the allocators that passed their checks. `replay_ns` is the null
+/// allocator's time, for a trace.
+fn complete_outcomes(
+    benchmark: &Benchmark,
+    allocators: Vec<Result<ProbedAllocator, Fault>>,
+    measured: Outcomes,
+    replay_ns: Option<u64>,
+) -> Outcomes {
+    let is_job = benchmark.job().is_some();
+    let mut measured = measured.into_iter();
+    let mut outcomes = Vec::new();
+    for allocator in allocators {
+        let start_bytes = match allocator {
+            Ok(allocator) => allocator.start_bytes,
+            Err(fault) => {
+                outcomes.push(Err(fault));
+                continue;
+            }
+        };
+        let mut outcome = measured.next().expect("each allocator has a trial");
+        if let Ok(trial) = &mut outcome {
+            // A command's peak is that of its whole process, so it includes these bytes already.
+            if is_job && let Some(peak) = &mut trial.peak_rss_bytes {
+                *peak += start_bytes;
+            }
+            if let Some(replay_ns) = replay_ns {
+                trial.note("replay_ns", replay_ns as f64);
+            }
+        }
+        outcomes.push(outcome);
+    }
+    if is_job {
+        fail_odd_checksums(&mut outcomes);
+    }
+    outcomes
+}
+
+/// Fails each trial whose checksum differs from the commonest, since all did the same work. Of
+/// equally common checksums, the first is taken to be right.
+fn fail_odd_checksums(outcomes: &mut [Result<Trial, Fault>]) {
+    let checksums: Vec<_> = outcomes.iter().flatten().map(|trial| trial.checksum.clone()).collect();
+    // `max_by_key` picks the last of equals, so the search runs backwards.
+    let commonest = checksums
+        .iter()
+        .rev()
+        .max_by_key(|checksum| checksums.iter().filter(|other| other == checksum).count());
+    for outcome in outcomes {
+        if outcome.as_ref().is_ok_and(|trial| Some(&trial.checksum) != commonest) {
+            let cause = "its checksum differs from the other allocators'";
+            *outcome = Err(Fault::new(Status::Corrupt, cause));
+        }
     }
 }

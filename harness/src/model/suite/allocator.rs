@@ -1,32 +1,41 @@
-//! A suite's allocators.
+//! The allocators of a suite: what each is, and its settings.
+//!
+//! [`AllocatorSpec`] describes one, and [`read`] makes them from an entry of a suite's `allocators`.
+//! The runner later works out how to launch each.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use serde_json::json;
 use weir_alloc::classes::CLASS;
 use weir_alloc::params::{Config, ConfigError};
 
 use super::fields::{Field, Fields};
-use super::yaml::Value;
+use super::yaml::{Entry, Value};
 use crate::base::error::{Error, Result, quoted, unknown};
 use crate::model::registry::Registry;
 use crate::system::libraries::KNOWN;
 
+/// One allocator with its settings, under the name that results show.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct AllocatorSpec {
     pub name: String,
     pub origin: AllocatorOrigin,
     /// weir's parameters.
     pub config: Config,
+    /// Settings of jemalloc, mimalloc or glibc, by their own names.
     pub options: IndexMap<String, String>,
+    /// Environment variables for the measured process.
     pub env: IndexMap<String, String>,
 }
 
+/// Where an allocator's code comes from.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum AllocatorOrigin {
+    /// It is compiled into this program, under this name.
     Builtin(String),
-    /// A path, a file name or a known name.
+    /// A shared library: a path, a file name or a known name.
     Library(String),
     /// The built-in `weir` of another build of the harness.
     Build(PathBuf),
@@ -55,18 +64,12 @@ impl AllocatorSpec {
 
     /// A built-in allocator, or else a known library.
     pub fn by_name(name: &str, registry: &Registry) -> Option<Self> {
-        let is_meant = |it: &&str| *it == name || super::fold(it) == super::fold(name);
-        let builtin = registry
-            .names()
-            .find(is_meant)
-            .map(|it| Self::new(it, AllocatorOrigin::Builtin(it.into())));
-        builtin.or_else(|| {
-            KNOWN
-                .iter()
-                .map(|it| it.name)
-                .find(is_meant)
-                .map(|it| Self::new(it, AllocatorOrigin::Library(it.into())))
-        })
+        let is_meant = |known: &&str| super::fold(known) == super::fold(name);
+        if let Some(builtin) = registry.names().find(is_meant) {
+            return Some(Self::new(builtin, AllocatorOrigin::Builtin(builtin.into())));
+        }
+        let library = KNOWN.iter().map(|library| library.name).find(is_meant)?;
+        Some(Self::new(library, AllocatorOrigin::Library(library.into())))
     }
 
     /// Whether `name` is its own, or that of the sweep which it is part of.
@@ -74,6 +77,7 @@ impl AllocatorSpec {
         super::answers_to(&self.name, name)
     }
 
+    /// Judges by the name, so `/usr/lib/libjemalloc.so.2` is of jemalloc's family.
     pub fn family(&self) -> Family {
         let stem = match &self.origin {
             AllocatorOrigin::Builtin(name) => name,
@@ -92,7 +96,7 @@ impl AllocatorSpec {
         }
     }
 
-    /// Whether its pool class can be a whole program's.
+    /// Whether its pool class can be the `malloc` of a whole program.
     pub fn serves_a_program(&self) -> bool {
         let is_buffered = self.config.get(&weir_alloc::params::BUFFERED) != 0;
         matches!(
@@ -103,62 +107,65 @@ impl AllocatorSpec {
 
     /// Sets `env.NAME`, `options.NAME` or a parameter of weir. Set `pool.class` first.
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        let is_plain = |text: &str, marks: &[char]| !text.contains(marks) && !text.contains('\0');
-        match (key.split_once('.'), self.family()) {
-            (Some(("env", "LD_PRELOAD")), _) => {
-                return Err(Error::new("`env` cannot set LD_PRELOAD").help("use `library`"));
+        match key.split_once('.') {
+            Some(("env", name)) => self.set_variable(name, value),
+            Some(("options", name)) => self.set_option(name, value),
+            _ => self.set_parameter(key, value),
+        }
+    }
+
+    fn set_variable(&mut self, name: &str, value: &str) -> Result<()> {
+        if name == "LD_PRELOAD" {
+            return Err(Error::new("`env` cannot set LD_PRELOAD").help("use `library`"));
+        }
+        if name.is_empty() || name.contains(['=', '\0']) {
+            return Err(Error::new(format!("{} cannot be a variable's name", quoted(name))));
+        }
+        self.env.insert(name.into(), value.into());
+        Ok(())
+    }
+
+    fn set_option(&mut self, name: &str, value: &str) -> Result<()> {
+        // Options are joined into one variable, where a separator would begin another option.
+        let has_separator = name.contains([',', ':', '=', '\0']) || value.contains([',', '\0']);
+        match self.family() {
+            Family::Weir => self.set(name, value),
+            Family::Other => {
+                let cause =
+                    format!("weir does not know how to give `options` to {}", quoted(&self.name));
+                Err(Error::new(cause).help("use `env`"))
             }
-            (Some(("env", name)), _) if !name.is_empty() && is_plain(name, &['=']) => {
-                _ = self.env.insert(name.into(), value.into())
+            _ if has_separator => {
+                Err(Error::new(format!("the option {} has a separator in it", quoted(name))))
             }
-            (Some(("env", name)), _) => {
-                return Err(Error::new(format!("{} cannot be a variable's name", quoted(name))));
-            }
-            (Some(("options", name)), Family::Weir) => return self.set(name, value),
-            (Some(("options", _)), Family::Other) => {
-                return Err(Error::new(format!(
-                    "weir does not know how to give `options` to {}",
-                    quoted(&self.name)
-                ))
-                .help("use `env`"));
-            }
-            (Some(("options", name)), _)
-                if is_plain(name, &[',', ':', '=']) && is_plain(value, &[',']) =>
-            {
-                _ = self.options.insert(name.into(), value.into())
-            }
-            (Some(("options", name)), _) => {
-                return Err(Error::new(format!(
-                    "the option {} has a separator in it",
-                    quoted(name)
-                )));
-            }
-            (_, Family::Weir) => match self.config.set(key, value) {
-                Err(ConfigError::Name(_)) => {
-                    let what = format!("parameter, for the class {},", self.config.class().name);
-                    return Err(unknown(&what, key, self.config.params().map(|param| param.name)));
-                }
-                Err(ConfigError::Value(param)) if param.name == CLASS.name => {
-                    return Err(unknown(
-                        "pool class",
-                        value,
-                        weir_alloc::classes::ALL.iter().map(|class| class.name),
-                    ));
-                }
-                other => {
-                    other.map_err(|error| Error::new(format!("{error}, not {}", quoted(value))))?
-                }
-            },
             _ => {
-                return Err(Error::new(format!(
-                    "{} is a parameter of weir, and {} is not weir",
-                    quoted(key),
-                    quoted(&self.name)
-                ))
-                .help("use `options` or `env`"));
+                self.options.insert(name.into(), value.into());
+                Ok(())
             }
         }
-        Ok(())
+    }
+
+    fn set_parameter(&mut self, key: &str, value: &str) -> Result<()> {
+        if self.family() != Family::Weir {
+            let cause = format!(
+                "{} is a parameter of weir, and {} is not weir",
+                quoted(key),
+                quoted(&self.name)
+            );
+            return Err(Error::new(cause).help("use `options` or `env`"));
+        }
+        match self.config.set(key, value) {
+            Ok(()) => Ok(()),
+            Err(ConfigError::Name(_)) => {
+                let what = format!("parameter, for the class {},", self.config.class().name);
+                Err(unknown(&what, key, self.config.params().map(|param| param.name)))
+            }
+            Err(ConfigError::Value(param)) if param.name == CLASS.name => {
+                let classes = weir_alloc::classes::ALL.iter().map(|class| class.name);
+                Err(unknown("pool class", value, classes))
+            }
+            Err(error) => Err(Error::new(format!("{error}, not {}", quoted(value)))),
+        }
     }
 
     /// As a suite file would have it.
@@ -171,103 +178,127 @@ impl AllocatorSpec {
             }
         };
         for (param, number) in self.config.iter() {
+            // A name such as `pool.class` is a path through nested maps.
             let place = param.name.split('.').fold(&mut value, |value, key| &mut value[key]);
             *place = param.kind.show(number).to_string().into();
         }
-        for (key, map) in [("options", &self.options), ("env", &self.env)]
-            .into_iter()
-            .filter(|it| !it.1.is_empty())
-        {
-            value[key] = json!(map);
+        if !self.options.is_empty() {
+            value["options"] = json!(self.options);
+        }
+        if !self.env.is_empty() {
+            value["env"] = json!(self.env);
         }
         value
     }
 }
 
+/// The allocator that a single word stands for: a library's file, or a built-in or known name.
 fn named(field: Field, registry: &Registry) -> Result<AllocatorSpec> {
     let name = field.name()?;
     if name.contains('/') || name.contains(".so") {
         return Ok(AllocatorSpec::new(&name, AllocatorOrigin::Library(name.clone())));
     }
     let known =
-        registry.names().chain(KNOWN.iter().map(|it| it.name)).collect::<indexmap::IndexSet<_>>();
+        registry.names().chain(KNOWN.iter().map(|library| library.name)).collect::<IndexSet<_>>();
     AllocatorSpec::by_name(&name, registry)
         .ok_or_else(|| field.document.locate(field.node, unknown("allocator", &name, known)))
 }
 
-/// Replaces `pool`, `options` and `env` with dotted keys, and puts the class first.
+/// Replaces the maps `pool`, `options` and `env` with dotted keys such as `pool.class`. The class
+/// comes first, because it decides which other parameters exist.
 pub(super) fn flatten<'a>(mut fields: Fields<'a>) -> Result<Fields<'a>> {
     for group in ["pool", "options", "env"] {
-        let Some(at) = fields.entries.iter().position(|entry| entry.0 == group) else { continue };
-        let (_, key, node) = fields.entries.remove(at);
-        let field = Field { document: fields.document, key: group, node };
-        let inner = match (group, &node.value) {
+        let Some(index) = fields.entries.iter().position(|entry| entry.name == group) else {
+            continue;
+        };
+        let entry = fields.entries.remove(index);
+        let field = Field { document: fields.document, key: group, node: entry.value };
+        let members = match (group, &field.node.value) {
             ("pool", Value::Map(_)) => field.fields()?.entries,
-            ("pool", _) => vec![("class".into(), key, node)],
+            // `pool: mvff` is short for `pool: {class: mvff}`.
+            ("pool", _) => vec![Entry { name: "class".into(), ..entry }],
             _ => field.verbatim()?.entries,
         };
-        fields.entries.splice(
-            at..at,
-            inner.into_iter().map(|(name, key, node)| (format!("{group}.{name}"), key, node)),
-        );
+        let dotted = members
+            .into_iter()
+            .map(|member| Entry { name: format!("{group}.{}", member.name), ..member });
+        fields.entries.splice(index..index, dotted);
     }
-    // A dotted key's own name is not weir's to respell.
-    for (name, key, _) in &mut fields.entries {
-        let typed = key.text().and_then(|text| text.split_once('.'));
-        if let Some((group, rest)) = typed
-            .map(|it| (super::fold(it.0), it.1))
-            .filter(|it| ["env", "options"].contains(&it.0.as_str()))
-        {
-            *name = format!("{group}.{rest}");
+    // In a key typed as `env.Name` or `options.Name`, the name keeps the user's spelling.
+    for entry in &mut fields.entries {
+        let Some((group, name)) = entry.key.text().and_then(|key| key.split_once('.')) else {
+            continue;
+        };
+        let group = super::fold(group);
+        if group == "env" || group == "options" {
+            entry.name = format!("{group}.{name}");
         }
     }
-    let mut seen = std::collections::HashSet::new();
-    if let Some((name, key, _)) = fields.entries.iter().find(|entry| !seen.insert(&entry.0)) {
-        return Err(fields.document.error(key, format!("the key {} is given twice", quoted(name))));
+    let mut seen = HashSet::new();
+    for Entry { name, key, .. } in &fields.entries {
+        if !seen.insert(name) {
+            return Err(fields
+                .document
+                .error(key, format!("the key {} is given twice", quoted(name))));
+        }
     }
-    fields.entries.sort_by_key(|entry| entry.0 != CLASS.name);
+    fields.entries.sort_by_key(|entry| entry.name != CLASS.name);
     Ok(fields)
 }
 
-/// One entry of `allocators`, with its sweeps spelled out.
+/// Reads one entry of `allocators`. It gives several allocators if it has a sweep.
 pub(super) fn read(entry: Field, registry: &Registry) -> Result<Vec<AllocatorSpec>> {
     if entry.node.text().is_some() {
         return Ok(vec![named(entry, registry)?]);
     }
     let mut fields = Fields::of(entry.document, entry.node, "an allocator")?;
-    let own = ["name", "use", "library", "pool", "options", "env"];
-    let general = weir_alloc::params::GENERAL.iter().map(|param| param.name);
-    let undotted = Fields {
-        entries: fields.entries.iter().filter(|it| !it.0.contains('.')).cloned().collect(),
-        ..fields.clone()
-    };
-    undotted.allow("key of an allocator", &own.into_iter().chain(general).collect::<Vec<_>>())?;
+    check_keys(&fields)?;
+    let base = take_base(entry, &mut fields, registry)?;
+    let mut specs = Vec::new();
+    for combination in flatten(fields)?.sweep(|_| true)? {
+        let mut spec = AllocatorSpec { name: combination.name(&base.name), ..base.clone() };
+        for (key, field) in combination.fields.all() {
+            let value = match field.node.text() {
+                // Only a variable may be empty.
+                Some(text) if key.starts_with("env.") => text,
+                _ => field.text()?,
+            };
+            spec.set(key, value).map_err(|error| field.document.locate(field.node, error))?;
+        }
+        specs.push(spec);
+    }
+    Ok(specs)
+}
 
+/// Refuses unknown keys. Dotted keys are left for [`AllocatorSpec::set`] to check.
+fn check_keys(fields: &Fields) -> Result<()> {
+    let mut known = vec!["name", "use", "library", "pool", "options", "env"];
+    known.extend(weir_alloc::params::GENERAL.iter().map(|param| param.name));
+    let mut undotted = fields.clone();
+    undotted.entries.retain(|entry| !entry.name.contains('.'));
+    undotted.allow("key of an allocator", &known)
+}
+
+/// Takes `name`, `use` and `library`, and returns the allocator that they describe, with no settings.
+fn take_base(entry: Field, fields: &mut Fields, registry: &Registry) -> Result<AllocatorSpec> {
     let name = fields.take("name");
-    let mut plain = match (fields.take("use"), fields.take("library"), name) {
+    let builtin = fields.take("use");
+    let library = fields.take("library");
+    let mut base = match (builtin, library, name) {
         (Some(_), Some(library), _) => return Err(library.error("and `use` cannot both be given")),
         (None, Some(library), _) => {
-            AllocatorSpec::new(library.text()?, AllocatorOrigin::Library(library.text()?.into()))
+            let library = library.text()?;
+            AllocatorSpec::new(library, AllocatorOrigin::Library(library.into()))
         }
-        (Some(base), None, _) => named(base, registry)?,
+        (Some(builtin), None, _) => named(builtin, registry)?,
         (None, None, Some(name)) => named(name, registry)
             .map_err(|error| error.help("give it `use` with a built-in allocator, or `library`"))?,
         (None, None, None) => {
             return Err(entry.document.error(entry.node, "an allocator needs `use` or `library`"));
         }
     };
-    plain.name = name.map_or(Ok(plain.name), Field::name)?;
-    let configure = |(suffix, settings): (String, Fields)| {
-        let mut spec = AllocatorSpec { name: plain.name.clone() + &suffix, ..plain.clone() };
-        for (key, field) in settings.all() {
-            let value = if key.starts_with("env.") {
-                field.node.text().map_or_else(|| field.text(), Ok)
-            } else {
-                field.text()
-            };
-            spec.set(key, value?).map_err(|error| field.document.locate(field.node, error))?;
-        }
-        Ok(spec)
-    };
-    flatten(fields)?.sweep(|_| true)?.into_iter().map(configure).collect()
+    if let Some(name) = name {
+        base.name = name.name()?;
+    }
+    Ok(base)
 }

@@ -1,4 +1,7 @@
-//! A suite's workloads.
+//! The workloads of a suite: synthetic patterns, recorded traces and external commands.
+//!
+//! [`read`] makes [`WorkloadSpec`]s from an entry of a suite's `workloads`. It opens no files: that
+//! happens when the plan is made.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -13,9 +16,14 @@ use super::fields::{Field, Fields, parse_range};
 use crate::base::error::Result;
 use crate::model::registry::Registry;
 
-const COMMON: [&str; 2] = ["name", "allocators"];
-const KINDS: [&str; 3] = ["pattern", "trace", "command"];
+/// The keys that every workload may have.
+const COMMON_KEYS: [&str; 2] = ["name", "allocators"];
+/// A workload has exactly one of these keys, which decides its kind.
+const KIND_KEYS: [&str; 3] = ["pattern", "trace", "command"];
+/// The most times that a trace may be played in one trial.
+const MAX_REPEAT: u64 = 1_000_000;
 
+/// One workload, as the suite describes it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct WorkloadSpec {
     pub name: String,
@@ -24,10 +32,10 @@ pub(crate) struct WorkloadSpec {
     pub kind: WorkloadKind,
 }
 
-/// Paths are as typed: relative to the suite's folder.
+/// What a workload runs. Paths are as typed: relative to the suite's folder.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum WorkloadKind {
-    /// A pattern for each of some numbers of threads, or a trace with no such list.
+    /// A pattern with the numbers of threads to run it with, or a trace, whose list is empty.
     InProcess(Workload, Vec<usize>),
     Command {
         words: Vec<OsString>,
@@ -36,76 +44,95 @@ pub(crate) enum WorkloadKind {
     },
 }
 
-fn sizes(field: Field) -> Result<Sizes> {
-    let size = |text: &str| parse_size(text).filter(|it| (1..=MAX_BLOCK_SIZE).contains(it));
-    let range = |field: Field| {
-        let expected = "a size or a range such as 16..512, from 1 byte to 2 GiB";
-        match field.parse(expected, |text| {
-            size(text).map(|it| (it, it)).or_else(|| parse_range(text, size))
-        })? {
-            (min, max) if min > max => {
-                Err(field.error(format!("is an empty range: {min} is above {max}")))
-            }
-            range => Ok(range),
-        }
-    };
+/// Reads `sizes`: a size, a range, or a map with one of `log`, `weights` and `profile`.
+fn read_sizes(field: Field) -> Result<Sizes> {
     if field.node.text().is_some() {
-        return range(field).map(|(min, max)| {
-            if min == max { Sizes::Fixed(min) } else { Sizes::Uniform { min, max } }
-        });
+        let (min, max) = read_size_range(field)?;
+        return Ok(if min == max { Sizes::Fixed(min) } else { Sizes::Uniform { min, max } });
     }
     let forms = field.fields()?;
     forms.allow("form of `sizes`", &["log", "weights", "profile"])?;
     match forms.all().collect::<Vec<_>>()[..] {
-        [("log", log)] => range(log).map(|(min, max)| Sizes::Log { min, max }),
+        [("log", range)] => read_size_range(range).map(|(min, max)| Sizes::Log { min, max }),
         [("profile", path)] => Ok(Sizes::Profile(path.text()?.into())),
-        [(_, weights)] => {
-            let mut rows = std::collections::BTreeMap::new();
-            for (_, key, node) in weights.verbatim()?.entries {
-                let bytes = Field { node: key, ..weights }.size(1, MAX_BLOCK_SIZE)?;
-                let weight = Field { node, ..weights }
-                    .parse("a number from 0 up for each size", weir_alloc::params::parse_ratio)?;
-                if rows.insert(bytes, weight).is_some() {
-                    return Err(
-                        Field { node: key, ..weights }.error(format!("has the size {bytes} twice"))
-                    );
-                }
-            }
-            let has_weight = rows.values().any(|&weight| weight > 0.0);
-            has_weight
-                .then(|| Sizes::Weights(rows.into_iter().collect()))
-                .ok_or_else(|| weights.error("needs a weight above 0"))
-        }
+        [("weights", weights)] => read_weights(weights),
         _ => Err(field.error("takes just one of `log`, `weights` and `profile`")),
     }
 }
 
-fn pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<WorkloadKind> {
+/// Reads the smallest and the largest size of a range. A single size is both.
+fn read_size_range(field: Field) -> Result<(u64, u64)> {
+    let block_size =
+        |text: &str| parse_size(text).filter(|size| (1..=MAX_BLOCK_SIZE).contains(size));
+    let expected = "a size or a range such as 16..512, from 1 byte to 2 GiB";
+    let (min, max) = field.parse(expected, |text| match block_size(text) {
+        Some(size) => Some((size, size)),
+        None => parse_range(text, block_size),
+    })?;
+    if min > max {
+        return Err(field.error(format!("is an empty range: {min} is above {max}")));
+    }
+    Ok((min, max))
+}
+
+/// Reads a map from each size to how often it occurs.
+fn read_weights(field: Field) -> Result<Sizes> {
+    let mut weights = std::collections::BTreeMap::new();
+    for entry in field.verbatim()?.entries {
+        let size_field = Field { node: entry.key, ..field };
+        let weight_field = Field { node: entry.value, ..field };
+        let size = size_field.size(1, MAX_BLOCK_SIZE)?;
+        let weight = weight_field
+            .parse("a number from 0 up for each size", weir_alloc::params::parse_ratio)?;
+        if weights.insert(size, weight).is_some() {
+            return Err(size_field.error(format!("has the size {size} twice")));
+        }
+    }
+    if !weights.values().any(|&weight| weight > 0.0) {
+        return Err(field.error("needs a weight above 0"));
+    }
+    Ok(Sizes::Weights(weights.into_iter().collect()))
+}
+
+/// Reads a workload that runs the pattern `name`. What `fields` leaves out has the pattern's default.
+fn read_pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<WorkloadKind> {
     let name = name.keyword("pattern", registry.patterns.iter().map(|info| info.name))?;
     let info = registry
         .patterns
         .iter()
         .rfind(|info| info.name == name)
         .expect("the name is from this list");
-    let keys = COMMON
+    let keys = COMMON_KEYS
         .into_iter()
         .chain(["pattern", "threads", "ops", "live", "sizes"])
         .chain(info.keys.iter().map(|key| key.name));
     fields.allow(&format!("key of the pattern {name}"), &keys.collect::<Vec<_>>())?;
 
-    let (mut workload, mut threads) = (Workload::pattern(info), Vec::new());
-    for field in fields.take("threads").map(Field::items).transpose()?.unwrap_or_default() {
-        match field.count(1, MAX_THREADS as u64)? as usize {
-            count if threads.contains(&count) => {
-                return Err(field.error(format!("has {count} twice")));
-            }
-            count => threads.push(count),
+    let mut threads = Vec::new();
+    for field in fields.take_items("threads")? {
+        let count = field.count(1, MAX_THREADS as u64)? as usize;
+        if threads.contains(&count) {
+            return Err(field.error(format!("has {count} twice")));
         }
+        threads.push(count);
     }
-    workload.ops = fields.take("ops").map_or(Ok(workload.ops), |it| it.count(1, MAX_OPS))?;
-    workload.live = fields.take("live").map_or(Ok(workload.live), |it| it.count(1, MAX_LIVE))?;
-    workload.sizes = fields.take("sizes").map_or(Ok(workload.sizes), sizes)?;
-    for (key, field) in info.keys.iter().filter_map(|key| Some((key, fields.take(key.name)?))) {
+    if threads.is_empty() {
+        threads.push(info.threads);
+    }
+
+    let mut workload = Workload::pattern(info);
+    if let Some(field) = fields.take("ops") {
+        workload.ops = field.count(1, MAX_OPS)?;
+    }
+    if let Some(field) = fields.take("live") {
+        workload.live = field.count(1, MAX_LIVE)?;
+    }
+    if let Some(field) = fields.take("sizes") {
+        workload.sizes = read_sizes(field)?;
+    }
+    // The keys that only this pattern has.
+    for key in info.keys {
+        let Some(field) = fields.take(key.name) else { continue };
         let value = match key.kind {
             KeyKind::Count { min, max, .. } => Value::Number(field.count(min, max)?),
             KeyKind::Bytes { min, max, .. } => Value::Number(field.size(min, max)?),
@@ -116,15 +143,15 @@ fn pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<Workl
         };
         workload.set(key.name, value);
     }
-    Ok(WorkloadKind::InProcess(
-        workload,
-        if threads.is_empty() { vec![info.threads] } else { threads },
-    ))
+    Ok(WorkloadKind::InProcess(workload, threads))
 }
 
-fn command(words: Field, mut fields: Fields) -> Result<WorkloadKind> {
-    fields
-        .allow("key of a command", &[&COMMON[..], &["command", "stdin", "directory"]].concat())?;
+/// Reads a workload that runs the external command `words`.
+fn read_command(words: Field, mut fields: Fields) -> Result<WorkloadKind> {
+    fields.allow(
+        "key of a command",
+        &[&COMMON_KEYS[..], &["command", "stdin", "directory"]].concat(),
+    )?;
     if words.node.text().is_some_and(|text| text.trim().contains(' ')) {
         return Err(words.error(
             "must be a list of words, such as [sqlite3, \":memory:\"]: no shell splits it",
@@ -135,52 +162,55 @@ fn command(words: Field, mut fields: Fields) -> Result<WorkloadKind> {
         .into_iter()
         .map(|word| word.text().map(Into::into))
         .collect::<Result<_>>()?;
-    let mut path = |key| fields.take(key).map(|it| it.text().map(PathBuf::from)).transpose();
+    let mut path = |key| fields.take(key).map(|field| field.text().map(PathBuf::from)).transpose();
     Ok(WorkloadKind::Command { words, stdin: path("stdin")?, directory: path("directory")? })
 }
 
-/// One entry of `workloads` with its sweeps spelled out, and its own `allocators` if it has any.
-pub(super) fn read<'a>(
-    entry: Field<'a>,
-    registry: &Registry,
-) -> Result<(Vec<WorkloadSpec>, Option<Field<'a>>)> {
+/// Reads a workload that replays the trace at `path`.
+fn read_trace(path: Field, mut fields: Fields) -> Result<WorkloadKind> {
+    fields.allow("key of a trace", &[&COMMON_KEYS[..], &["trace", "repeat"]].concat())?;
+    let repeat = fields.take("repeat").map_or(Ok(1), |field| field.count(1, MAX_REPEAT))?;
+    Ok(WorkloadKind::InProcess(Workload::trace(path.text()?, repeat), Vec::new()))
+}
+
+/// What one entry of `workloads` holds.
+pub(super) struct WorkloadEntry<'a> {
+    /// Several, if the entry has a sweep.
+    pub workloads: Vec<WorkloadSpec>,
+    /// Its `allocators` key, still unread: the names in it refer to the rest of the suite.
+    pub allocators: Option<Field<'a>>,
+}
+
+/// Reads one entry of `workloads`.
+pub(super) fn read<'a>(entry: Field<'a>, registry: &Registry) -> Result<WorkloadEntry<'a>> {
+    let error = |cause: &str| entry.document.error(entry.node, cause);
     let mut fields = Fields::of(entry.document, entry.node, "a workload")?;
-    if !fields.entries.iter().any(|it| it.0 == "name")
-        || !fields.entries.iter().any(|it| KINDS.contains(&it.0.as_str()))
-    {
-        // A misspelt key is the likelier cause.
-        let own = registry.patterns.iter().flat_map(|info| info.keys).map(|key| key.name);
-        let others = ["threads", "ops", "live", "sizes", "repeat", "stdin", "directory"];
-        fields.allow(
-            "key of a workload",
-            &COMMON.into_iter().chain(KINDS).chain(others).chain(own).collect::<Vec<_>>(),
-        )?;
+    if !fields.has("name") || !KIND_KEYS.iter().any(|key| fields.has(key)) {
+        // A required key that is missing has most likely been misspelt, so report that first.
+        let mut known = [&COMMON_KEYS[..], &KIND_KEYS].concat();
+        known.extend(["threads", "ops", "live", "sizes", "repeat", "stdin", "directory"]);
+        known.extend(registry.patterns.iter().flat_map(|info| info.keys).map(|key| key.name));
+        fields.allow("key of a workload", &known)?;
     }
-    let name = fields
-        .take("name")
-        .ok_or_else(|| entry.document.error(entry.node, "a workload needs a `name`"))?
-        .name()?;
+    let base_name =
+        fields.take("name").ok_or_else(|| error("a workload needs a `name`"))?.name()?;
     let allocators = fields.take("allocators");
-    let read_one = |(suffix, mut fields): (String, Fields)| {
-        let kind = match KINDS.map(|kind| fields.take(kind)) {
-            [Some(name), None, None] => pattern(name, fields, registry)?,
-            [None, Some(path), None] => {
-                fields.allow("key of a trace", &[&COMMON[..], &["trace", "repeat"]].concat())?;
-                let repeat = fields.take("repeat").map_or(Ok(1), |it| it.count(1, 1_000_000))?;
-                WorkloadKind::InProcess(Workload::trace(path.text()?, repeat), Vec::new())
-            }
-            [None, None, Some(words)] => command(words, fields)?,
+    let mut workloads = Vec::new();
+    // `threads` and `command` are lists by nature, and not sweeps.
+    for combination in fields.sweep(|key| key != "threads" && key != "command")? {
+        let name = combination.name(&base_name);
+        let mut fields = combination.fields;
+        let kind = match KIND_KEYS.map(|key| fields.take(key)) {
+            [Some(pattern), None, None] => read_pattern(pattern, fields, registry)?,
+            [None, Some(trace), None] => read_trace(trace, fields)?,
+            [None, None, Some(command)] => read_command(command, fields)?,
             _ => {
-                return Err(entry.document.error(
-                    entry.node,
-                    "a workload needs just one of `pattern`, `trace` and `command`",
-                ));
+                return Err(error("a workload needs just one of `pattern`, `trace` and `command`"));
             }
         };
-        Ok(WorkloadSpec { name: name.clone() + &suffix, allocators: None, kind })
-    };
-    let swept = fields.sweep(|key| !["threads", "command"].contains(&key))?;
-    Ok((swept.into_iter().map(read_one).collect::<Result<_>>()?, allocators))
+        workloads.push(WorkloadSpec { name, allocators: None, kind });
+    }
+    Ok(WorkloadEntry { workloads, allocators })
 }
 
 impl WorkloadSpec {
@@ -199,14 +229,17 @@ impl WorkloadSpec {
         }
     }
 
-    /// The same with paths that hold from any folder.
+    /// A copy whose paths are joined to `folder`. A command with no `directory` runs in `folder`.
     pub fn anchored(&self, folder: &Path) -> Self {
         let mut anchored = self.clone();
         if let WorkloadKind::Command { directory, .. } = &mut anchored.kind {
             directory.get_or_insert_default();
         }
-        let is_file = |path: &&mut PathBuf| super::shipped::trace_name(path).is_none();
-        anchored.paths().into_iter().filter(is_file).for_each(|path| *path = folder.join(&path));
+        for path in anchored.paths() {
+            if super::shipped::trace_name(path).is_none() {
+                *path = folder.join(&path);
+            }
+        }
         anchored
     }
 
@@ -224,14 +257,10 @@ impl WorkloadSpec {
                     set("pattern", json!(name));
                     keys.iter().for_each(|(key, item)| set(key, json!(item)));
                 }
-                [
-                    ("threads", json!(threads)),
-                    ("ops", json!(ops)),
-                    ("live", json!(live)),
-                    ("sizes", sizes_value(sizes)),
-                ]
-                .into_iter()
-                .for_each(|it| set(it.0, it.1));
+                set("threads", json!(threads));
+                set("ops", json!(ops));
+                set("live", json!(live));
+                set("sizes", sizes_value(sizes));
             }
             WorkloadKind::Command { words, stdin, directory } => {
                 set("command", words.iter().map(|word| word.to_string_lossy()).collect());
@@ -240,11 +269,14 @@ impl WorkloadSpec {
                 }
             }
         }
-        self.allocators.iter().for_each(|names| set("allocators", json!(names)));
+        if let Some(names) = &self.allocators {
+            set("allocators", json!(names));
+        }
         value
     }
 }
 
+/// The inverse of [`read_sizes`].
 fn sizes_value(sizes: &Sizes) -> serde_json::Value {
     match sizes {
         Sizes::Fixed(size) => json!(size),

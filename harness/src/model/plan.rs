@@ -1,7 +1,10 @@
-//! From a suite to the comparisons to run, with every file read and found fit.
+//! Turns a suite into the list of comparisons that the runner measures.
+//!
+//! A workload gives one [`Benchmark`] for each of its numbers of threads. Its files are read and
+//! checked here, so that a mistake is reported before anything runs.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use tempfile::TempDir;
@@ -18,16 +21,21 @@ use crate::model::suite::{AllocatorSpec, Suite, WorkloadKind, WorkloadSpec, ship
 use crate::system::libraries::{LoadError, Program};
 use crate::system::machine;
 
+/// A rough allowance for what a worker needs whatever its job: code, stacks and allocator metadata.
+const WORKER_BASE_BYTES: u64 = 16 << 20;
+
 /// One workload with one number of threads.
 #[derive(Clone, Debug)]
 pub(crate) struct Benchmark {
     pub workload: String,
     pub threads: Option<usize>,
     pub kind: BenchmarkKind,
-    /// As a suite would have it.
+    /// The workload as a suite file would have it, without its lists of threads and allocators,
+    /// which can change without changing this benchmark.
     definition: serde_json::Value,
 }
 
+/// A job (a pattern or a trace) runs inside a worker; a command is another program.
 #[derive(Clone, Debug)]
 pub(crate) enum BenchmarkKind {
     Job(Box<Job>),
@@ -40,6 +48,7 @@ pub(crate) struct Comparison {
     pub allocators: Vec<AllocatorSpec>,
 }
 
+/// Everything that a run will measure, in order.
 pub(crate) struct Plan {
     pub comparisons: Vec<Comparison>,
     /// Holds the translated traces.
@@ -47,6 +56,18 @@ pub(crate) struct Plan {
 }
 
 impl Benchmark {
+    fn new(spec: &WorkloadSpec, kind: BenchmarkKind) -> Self {
+        let mut definition = spec.to_value();
+        if let Some(keys) = definition.as_object_mut() {
+            keys.retain(|key, _| key != "threads" && key != "allocators");
+        }
+        let threads = match &kind {
+            BenchmarkKind::Job(job) => Some(job.threads()),
+            BenchmarkKind::Command(_) => None,
+        };
+        Self { workload: spec.name.clone(), threads, kind, definition }
+    }
+
     pub fn name(&self) -> String {
         result::benchmark_name(&self.workload, self.threads)
     }
@@ -58,8 +79,9 @@ impl Benchmark {
         }
     }
 
-    /// Changes with anything that makes this case another. A library's path does not, since
-    /// tracking a library from build to build is the point.
+    /// A digest of the workload and of both allocators' settings, which tells whether two results
+    /// measured the same case. A library's path is left out, so that a library can be tracked from
+    /// build to build.
     pub fn definition(&self, allocator: &AllocatorSpec, baseline: &AllocatorSpec) -> String {
         let settings = |spec: &AllocatorSpec| {
             let mut value = spec.to_value();
@@ -76,10 +98,13 @@ impl Benchmark {
         Digest::of(&all)
     }
 
-    /// An estimate of what one worker holds.
+    /// An estimate of the bytes that one worker needs. It is 0 for a command, whose needs are
+    /// unknown.
     pub fn memory_needed(&self) -> u64 {
-        self.job()
-            .map_or(0, |job| job.live_bytes().saturating_mul(3) / 2 + job.own_bytes() + (16 << 20))
+        let Some(job) = self.job() else { return 0 };
+        // Half as much again as the live bytes, for the allocator's overhead.
+        let heap_bytes = job.live_bytes().saturating_mul(3) / 2;
+        heap_bytes + job.own_bytes() + WORKER_BASE_BYTES
     }
 
     /// A benchmark that no real runner can run, for the fake one.
@@ -101,10 +126,11 @@ impl Benchmark {
     }
 }
 
+/// Reads and checks the files that workloads name.
 struct Loader<'a> {
     registry: &'a Registry,
     scratch: &'a Path,
-    /// A trace takes time to translate, and a sweep may name it often.
+    /// The jobs loaded so far. A trace takes time to translate, and a sweep may name it often.
     jobs: HashMap<String, Job>,
 }
 
@@ -119,15 +145,25 @@ impl Loader<'_> {
         Ok(self.jobs[&key].clone())
     }
 
+    /// Writes the shipped trace `name` to the scratch folder, and returns its path.
+    fn unpack_trace(&self, name: &str) -> Result<PathBuf> {
+        let Some((_, bytes)) = shipped::TRACES.iter().find(|(known, _)| *known == name) else {
+            return Err(unknown(
+                "shipped trace",
+                name,
+                shipped::TRACES.iter().map(|(known, _)| *known),
+            ));
+        };
+        let path = self.scratch.join(name);
+        std::fs::write(&path, bytes).context(path.display())?;
+        Ok(path)
+    }
+
+    /// What each benchmark of a workload runs: one for each of its numbers of threads.
     fn benchmark_kinds(&mut self, mut spec: WorkloadSpec) -> Result<Vec<BenchmarkKind>> {
         for path in spec.paths() {
             if let Some(name) = shipped::trace_name(path) {
-                let found = shipped::TRACES.iter().find(|it| it.0 == name);
-                let (name, bytes) = found.ok_or_else(|| {
-                    unknown("shipped trace", name, shipped::TRACES.iter().map(|it| it.0))
-                })?;
-                *path = self.scratch.join(name);
-                std::fs::write(&path, bytes).context(path.display())?;
+                *path = self.unpack_trace(name)?;
             }
         }
         match spec.kind {
@@ -149,9 +185,8 @@ impl Loader<'_> {
                     Ok(_) | Err(LoadError::Unfit { .. }) => {}
                     Err(error) => return Err(Error::new(error)),
                 }
-                if let Some(path) = stdin
-                    .as_ref()
-                    .filter(|path| !path.is_file() || std::fs::File::open(path).is_err())
+                if let Some(path) = &stdin
+                    && (!path.is_file() || std::fs::File::open(path).is_err())
                 {
                     return Err(Error::new(
                         "standard input must be a readable file, so that each run gets the same",
@@ -171,7 +206,7 @@ impl Loader<'_> {
 }
 
 impl Plan {
-    /// A shard has every `count`th workload, from the `index`th.
+    /// Plans the whole suite, or one shard of it: every `count`th workload, from the `index`th.
     pub fn new(suite: &Suite, registry: &Registry, shard: Option<Shard>) -> Result<Self> {
         let scratch = tempfile::Builder::new()
             .prefix("weir-")
@@ -183,38 +218,32 @@ impl Plan {
         let mut comparisons = Vec::new();
         for spec in suite.workloads.iter().skip(shard.index - 1).step_by(shard.count) {
             let place = format!("the workload {}", quoted(&spec.name));
-            for kind in loader
+            let kinds = loader
                 .benchmark_kinds(spec.anchored(&suite.folder))
-                .map_err(|error| error.at(&place))?
-            {
-                let mut definition = spec.to_value();
-                definition
-                    .as_object_mut()
-                    .into_iter()
-                    .for_each(|it| it.retain(|key, _| key != "threads" && key != "allocators"));
-                let mut benchmark =
-                    Benchmark { workload: spec.name.clone(), threads: None, kind, definition };
-                benchmark.threads = benchmark.job().map(Job::threads);
-                if let Some(needed) = benchmark
-                    .job()
-                    .map(|job| job.live_bytes().saturating_add(job.own_bytes()))
-                    .filter(|&it| it > available)
-                {
-                    let cause = format!(
-                        "it needs about {}, and {} is available",
-                        size(needed as f64),
-                        size(available as f64)
-                    );
-                    return Err(Error::new(cause)
-                        .help("lower `live`, `threads` or `sizes`")
-                        .at(place));
+                .map_err(|error| error.at(&place))?;
+            for kind in kinds {
+                let benchmark = Benchmark::new(spec, kind);
+                if let Some(job) = benchmark.job() {
+                    check_fits_in_memory(job, available).map_err(|error| error.at(&place))?;
                 }
-                comparisons.push(Comparison {
-                    benchmark,
-                    allocators: suite.allocators_for(spec).into_iter().cloned().collect(),
-                });
+                let allocators = suite.allocators_for(spec).into_iter().cloned().collect();
+                comparisons.push(Comparison { benchmark, allocators });
             }
         }
         Ok(Self { comparisons, _scratch: scratch })
     }
+}
+
+/// Fails if the job needs more than `available` bytes even under an allocator with no overhead.
+fn check_fits_in_memory(job: &Job, available: u64) -> Result<()> {
+    let needed = job.live_bytes().saturating_add(job.own_bytes());
+    if needed > available {
+        let cause = format!(
+            "it needs about {}, and {} is available",
+            size(needed as f64),
+            size(available as f64)
+        );
+        return Err(Error::new(cause).help("lower `live`, `threads` or `sizes`"));
+    }
+    Ok(())
 }

@@ -20,6 +20,7 @@ use crate::system::counters;
 /// workers of other builds.
 pub(crate) const VERSION: u32 = 1;
 
+/// The first message to a worker: what it is to run.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Request {
     pub protocol: u32,
@@ -28,11 +29,14 @@ pub(crate) struct Request {
     pub kind: RequestKind,
 }
 
+/// What a worker can be asked to do.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum RequestKind {
     /// Only prove that the allocator is there, with its options.
     Probe(AllocatorChoice),
+    /// Run a pattern or a trace inside the worker.
     Job(AllocatorChoice, Box<Job>, Pass),
+    /// Launch another program, and measure it.
     Command(CommandSpec),
 }
 
@@ -52,21 +56,24 @@ pub(crate) enum AllocatorChoice {
     Null,
 }
 
+/// What a run of a job measures. Each is a separate run, so that none disturbs another.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Pass {
-    Timed {
-        slices: u32,
-    },
+    /// Times the job, which is cut into this many slices so that workers can take turns.
+    Timed { slices: u32 },
+    /// Checks that blocks are aligned and do not overlap.
     Placement,
-    /// Samples memory, and again this many milliseconds after everything is freed.
-    Memory {
-        waits: Vec<u64>,
-    },
+    /// Samples memory during the job, and again at each of `waits`, in milliseconds after
+    /// everything is freed.
+    Memory { waits: Vec<u64> },
+    /// Times single calls.
     Latency,
 }
 
+/// An external program to run.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct CommandSpec {
+    /// The program, and then its arguments.
     pub words: Vec<std::ffi::OsString>,
     pub directory: std::ffi::OsString,
     pub stdin: Option<std::ffi::OsString>,
@@ -75,12 +82,14 @@ pub(crate) struct CommandSpec {
     pub turn: Option<u64>,
 }
 
+/// What the harness tells a worker that is ready: to run a slice, or to send its measurements.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Order {
     Slice,
     Finish,
 }
 
+/// A message from a worker.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Reply {
     /// `start_bytes` is the anonymous memory that the process had when `main` began.
@@ -158,6 +167,7 @@ impl From<io::Error> for Fault {
 /// One end of the socket.
 pub(crate) struct Channel {
     reader: BufReader<UnixStream>,
+    /// The part of the next message that has arrived so far.
     line: Vec<u8>,
 }
 
@@ -176,7 +186,7 @@ impl Channel {
         self.socket().write_all(&line)
     }
 
-    /// After a time-out it can be called again, and has lost nothing.
+    /// Waits for a message. After a timeout it can be called again, and nothing is lost.
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         self.reader.read_until(b'\n', &mut self.line)?;
         match std::mem::take(&mut self.line) {

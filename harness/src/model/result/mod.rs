@@ -1,4 +1,7 @@
-//! The result file. `docs/formats.md` describes it; a field may be added, and none may change.
+//! The result file: [`Results`] has a [`Case`] for each benchmark and allocator, and each case has
+//! its [`Trial`]s. The runner writes it, and reports and analyses read it.
+//!
+//! `docs/formats.md` describes it. Users keep these files, so fields may be added but never changed.
 
 mod ratios;
 
@@ -16,8 +19,10 @@ use crate::system::counters;
 use crate::system::counters::{Counts, Event};
 use crate::system::machine::Machine;
 
+/// The version of the file's format.
 pub(crate) const FORMAT: u64 = 1;
 
+/// All that one run of a suite measured.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Results {
     pub format: u64,
@@ -35,6 +40,7 @@ pub(crate) struct Results {
 #[serde(default)]
 pub(crate) struct RunInfo {
     pub interleave: Option<Interleave>,
+    /// With `--detail`: how long after the last free memory was sampled again.
     pub detail_waits_ms: Option<Vec<u64>>,
     pub shard: Option<Shard>,
     pub is_interrupted: bool,
@@ -74,16 +80,20 @@ pub(crate) enum Interleave {
     Runs,
 }
 
+/// How a case ended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Status {
     #[default]
     Ok,
+    /// The allocator cannot run this workload. This is not a failure.
     Unsupported,
     Crashed,
+    /// The allocator gave out bad blocks, or their contents changed.
     Corrupt,
     Timeout,
     OutOfMemory,
+    /// The allocator, or one of its options, did not take effect.
     NotLoaded,
 }
 
@@ -93,8 +103,15 @@ impl Status {
     }
 
     pub fn name(self) -> &'static str {
-        ["ok", "unsupported", "crashed", "corrupt", "timeout", "out-of-memory", "not-loaded"]
-            [self as usize]
+        match self {
+            Self::Ok => "ok",
+            Self::Unsupported => "unsupported",
+            Self::Crashed => "crashed",
+            Self::Corrupt => "corrupt",
+            Self::Timeout => "timeout",
+            Self::OutOfMemory => "out-of-memory",
+            Self::NotLoaded => "not-loaded",
+        }
     }
 }
 
@@ -135,6 +152,7 @@ pub(crate) struct Case {
     pub detail: Option<Detail>,
 }
 
+/// A case's ratios to its baseline. Below 1, the case used less.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Versus {
     pub verdict: Verdict,
@@ -147,14 +165,17 @@ pub(crate) struct Versus {
     pub mixed: bool,
 }
 
+/// Further figures, by name, that only some workloads have.
 pub(crate) type Metrics = IndexMap<String, serde_json::Number>;
 
 /// One process's run.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Trial {
     pub wall_ns: u64,
+    /// The number of allocations, if it is known.
     pub ops: Option<u64>,
     pub peak_rss_bytes: Option<u64>,
+    /// A digest of the work's data or the command's output, to compare between allocators.
     pub checksum: Option<String>,
     #[serde(default)]
     pub counters: Counts,
@@ -169,6 +190,8 @@ pub(crate) struct Trial {
 }
 
 impl Trial {
+    /// Records a metric. A whole number is stored as an integer, and one that is not finite is
+    /// dropped.
     pub fn note(&mut self, name: &str, value: f64) {
         let is_whole = value.fract() == 0.0 && value >= 0.0;
         let number = if is_whole {
@@ -176,7 +199,9 @@ impl Trial {
         } else {
             serde_json::Number::from_f64(value)
         };
-        self.metrics.extend(number.map(|number| (name.to_owned(), number)));
+        if let Some(number) = number {
+            self.metrics.insert(name.to_owned(), number);
+        }
     }
 
     pub fn metric(&self, name: &str) -> Option<f64> {
@@ -192,6 +217,7 @@ pub(crate) struct Detail {
     pub latency: Option<Latency>,
 }
 
+/// Resident memory through one run, and after it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct MemoryDetail {
@@ -214,6 +240,7 @@ impl MemoryDetail {
     }
 }
 
+/// The memory in use, `ms` milliseconds into a run.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Sample {
     pub ms: f64,
@@ -230,6 +257,7 @@ pub(crate) struct Held {
     pub huge_page_bytes: Option<u64>,
 }
 
+/// How long single calls took.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Latency {
     /// What reading the clock adds to each figure.
@@ -263,6 +291,7 @@ impl Case {
     }
 }
 
+/// A name such as `churn ×4`. One thread is not mentioned.
 pub(crate) fn benchmark_name(workload: &str, threads: Option<usize>) -> String {
     match threads {
         None | Some(1) => workload.into(),
@@ -288,8 +317,9 @@ impl Results {
     pub fn pairs(&self) -> impl Iterator<Item = CasePair<'_>> {
         self.by_benchmark().flat_map(|group| {
             group.iter().map(|case| {
-                let is_baseline =
-                    |it: &&Case| it.allocator == case.baseline && it.allocator != case.allocator;
+                let is_baseline = |other: &&Case| {
+                    other.allocator == case.baseline && other.allocator != case.allocator
+                };
                 CasePair { case, baseline: group.iter().find(is_baseline) }
             })
         })

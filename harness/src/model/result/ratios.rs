@@ -1,4 +1,7 @@
-//! From trials to ratios.
+//! Works out each case's ratios to its baseline, and each allocator's mean over all workloads.
+//!
+//! Trial `n` of a case ran together with trial `n` of its baseline, so ratios are taken pair by pair,
+//! which cancels the machine's drift. They are averaged as logarithms, which gives geometric means.
 
 use indexmap::IndexMap;
 use rayon::prelude::*;
@@ -7,8 +10,9 @@ use super::{Case, CasePair, Linkage, Results, Trial, Versus};
 use crate::stats::{self, Ratio, USUAL_RISK, USUAL_THRESHOLD};
 use crate::system::counters::Event;
 
-/// The kernel counts resident memory in batches, so a smaller peak is mostly error.
-const LEAST_PEAK: u64 = 1 << 20;
+/// A smaller peak counts as this much in a ratio. The kernel counts resident memory in batches, so
+/// such a peak is mostly error.
+const MIN_PEAK_BYTES: u64 = 1 << 20;
 
 /// What a ratio can be of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,26 +31,30 @@ impl Measure {
         }
     }
 
-    /// A time or a count is for each allocation, where those are known.
+    /// This figure of a trial. Times and counts are per allocation, if the number of those is
+    /// known.
     pub fn of(self, trial: &Trial) -> Option<f64> {
-        let each = |total: u64| total as f64 / trial.ops.unwrap_or(1).max(1) as f64;
+        let per_op = |total: u64| total as f64 / trial.ops.unwrap_or(1).max(1) as f64;
         match self {
-            Self::Time => Some(each(trial.wall_ns)),
+            Self::Time => Some(per_op(trial.wall_ns)),
             Self::Memory => trial.peak_rss_bytes.map(|bytes| bytes as f64),
-            Self::Counter(event) => trial.counters.get(event).map(each),
+            Self::Counter(event) => trial.counters.get(event).map(per_op),
         }
     }
 
     /// The logarithm of a trial's ratio to the baseline's. It is not finite where either is 0.
     pub fn log_ratio(self, trial: &Trial, baseline: &Trial) -> Option<f64> {
-        let (own, mut other) = (self.of(trial)?, self.of(baseline)?);
+        let value = self.of(trial)?;
+        let mut baseline_value = self.of(baseline)?;
+        // If allocators ran in groups, compare with the baseline's time in this trial's group.
         if let (Self::Time, Some(in_group)) = (self, trial.baseline_wall_ns) {
-            other *= in_group as f64 / baseline.wall_ns as f64;
+            baseline_value *= in_group as f64 / baseline.wall_ns as f64;
         }
-        let least = if self == Self::Memory { LEAST_PEAK as f64 } else { 0.0 };
-        Some((own.max(least) / other.max(least)).ln())
+        let floor = if self == Self::Memory { MIN_PEAK_BYTES as f64 } else { 0.0 };
+        Some((value.max(floor) / baseline_value.max(floor)).ln())
     }
 
+    /// The [`Self::log_ratio`] of each pair of trials that has this figure.
     pub fn log_ratios(self, trials: &[Trial], baseline: &[Trial]) -> Vec<f64> {
         trials
             .iter()
@@ -56,6 +64,8 @@ impl Measure {
     }
 }
 
+/// Whether one allocator is compiled in and the other preloaded. Their calls then differ in cost
+/// for reasons other than the allocators.
 pub(crate) fn is_mixed(a: Option<Linkage>, b: Option<Linkage>) -> bool {
     [a, b].contains(&Some(Linkage::Builtin)) && [a, b].contains(&Some(Linkage::Preloaded))
 }
@@ -65,16 +75,18 @@ impl Case {
         stats::median(self.trials.iter().filter_map(|trial| measure.of(trial)))
     }
 
+    /// The typical value of a named metric over the trials.
     pub fn metric(&self, name: &str) -> Option<f64> {
         let values = self.trials.iter().filter_map(|trial| trial.metric(name));
-        // A share of episodes must not hide a trial in which a handler failed.
+        // `survived` takes the mean: a median would hide a single trial that did not survive.
         if name == "survived" {
-            Some(stats::mean(&values.collect::<Vec<_>>())).filter(|it| it.is_finite())
+            Some(stats::mean(&values.collect::<Vec<_>>())).filter(|mean| mean.is_finite())
         } else {
             stats::median(values)
         }
     }
 
+    /// This case's ratios to `baseline`, or `None` if their times give no ratio.
     fn versus(&self, baseline: &Self) -> Option<Versus> {
         let ratio = |measure: Measure| {
             Ratio::of(&measure.log_ratios(&self.trials, &baseline.trials), USUAL_RISK)
@@ -118,41 +130,42 @@ pub(crate) struct OverallRatios<'a> {
 }
 
 impl Results {
-    /// `low-memory` is left out, since each allocator does different work in it.
+    /// The overall ratios of each allocator to each of its baselines. `low-memory` is left out,
+    /// since each allocator does different work in it.
     pub fn overall_ratios(&self) -> Vec<OverallRatios<'_>> {
         let mut groups = IndexMap::<_, Vec<_>>::new();
-        for CasePair { case, baseline } in self
-            .pairs()
-            .filter(|pair| pair.case.vs_baseline.is_some() && pair.case.limited_by.is_none())
-        {
-            groups
-                .entry((case.allocator.as_str(), case.baseline.as_str()))
-                .or_default()
-                .extend(baseline.map(|it| (case, it)));
+        for CasePair { case, baseline } in self.pairs() {
+            if let Some(baseline) = baseline
+                && case.vs_baseline.is_some()
+                && case.limited_by.is_none()
+            {
+                let names = (case.allocator.as_str(), case.baseline.as_str());
+                groups.entry(names).or_default().push((case, baseline));
+            }
         }
-        let overall_ratio = |((allocator, baseline), pairs): (_, Vec<(_, _)>)| {
-            // The first trials of all workloads are one sample of the mean, and so on.
-            let overall = |measure: Measure| {
-                let of_pair = |&(case, baseline): &(&Case, &Case)| {
-                    measure.log_ratios(&case.trials, &baseline.trials)
-                };
-                let logs: Vec<_> = pairs.iter().map(of_pair).collect();
-                let across =
-                    |trial: usize| logs.iter().map(|it| it[trial]).sum::<f64>() / logs.len() as f64;
-                Ratio::of(
-                    &(0..logs.iter().map(Vec::len).min()?).map(across).collect::<Vec<_>>(),
-                    USUAL_RISK,
-                )
-            };
-            let cases = pairs.iter().map(|pair| pair.0).collect();
-            Some(OverallRatios {
-                allocator,
-                baseline,
-                cases,
-                time: overall(Measure::Time)?,
-                memory: overall(Measure::Memory),
-            })
-        };
-        groups.into_iter().filter_map(overall_ratio).collect()
+        let mut overall = Vec::new();
+        for ((allocator, baseline), pairs) in groups {
+            let Some(time) = mean_ratio(&pairs, Measure::Time) else { continue };
+            let memory = mean_ratio(&pairs, Measure::Memory);
+            let cases = pairs.iter().map(|&(case, _)| case).collect();
+            overall.push(OverallRatios { allocator, baseline, cases, time, memory });
+        }
+        overall
     }
+}
+
+/// The geometric mean of the ratios of some `(case, baseline)` pairs.
+///
+/// The first trials of all pairs give one sample of that mean, the second trials another, and so on.
+fn mean_ratio(pairs: &[(&Case, &Case)], measure: Measure) -> Option<Ratio> {
+    let logs_by_case: Vec<_> = pairs
+        .iter()
+        .map(|(case, baseline)| measure.log_ratios(&case.trials, &baseline.trials))
+        .collect();
+    let trial_count = logs_by_case.iter().map(Vec::len).min()?;
+    let mean_of_trial = |trial: usize| {
+        logs_by_case.iter().map(|logs| logs[trial]).sum::<f64>() / logs_by_case.len() as f64
+    };
+    let samples: Vec<_> = (0..trial_count).map(mean_of_trial).collect();
+    Ratio::of(&samples, USUAL_RISK)
 }

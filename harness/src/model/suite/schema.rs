@@ -1,5 +1,7 @@
-//! The JSON Schema of a suite file. It is put together from what this program's patterns and classes
-//! declare, which no derive could know.
+//! The JSON Schema of a suite file, with which editors check and complete suites.
+//!
+//! It is built at run time, because the keys depend on the patterns and pool classes that this program
+//! has. It describes the usual spellings; the suite reader accepts more.
 
 use serde_json::{Map, Value, json};
 use weir_alloc::params::{GENERAL, Kind, Param};
@@ -8,15 +10,17 @@ use weir_workloads::KeyKind;
 use crate::model::registry::Registry;
 use crate::system::counters::Event;
 
-/// One of these, or a list of them.
+/// A value that matches the schema `one`, or a list of such values.
 fn swept(help: &str, one: Value) -> Value {
     json!({"description": help, "anyOf": [one, {"type": "array", "minItems": 1, "items": one}]})
 }
 
+/// A number, which may be text with a unit, or a list of them.
 fn number(help: &str) -> Value {
     swept(help, json!({"type": ["number", "string"]}))
 }
 
+/// A map with these properties and no others.
 fn object(properties: impl Into<Value>, required: &[&str]) -> Value {
     json!({
         "type": "object",
@@ -26,6 +30,7 @@ fn object(properties: impl Into<Value>, required: &[&str]) -> Value {
     })
 }
 
+/// The key and the schema of one of weir's parameters.
 fn param(param: &&Param) -> (String, Value) {
     let help =
         format!("{}: {}; default {}", param.help, param.kind, param.kind.show(param.default));
@@ -37,6 +42,7 @@ fn param(param: &&Param) -> (String, Value) {
     (param.name.trim_start_matches("pool.").into(), schema)
 }
 
+/// An entry of `allocators`: a name, or a map of settings.
 fn allocator(registry: &Registry) -> Value {
     let name = json!({"type": "string", "examples": registry.names().collect::<Vec<_>>()});
     let of_classes = weir_alloc::classes::ALL.iter().flat_map(|class| class.params);
@@ -50,14 +56,17 @@ fn allocator(registry: &Registry) -> Value {
         "options": {"type": "object", "description": "Settings of jemalloc, mimalloc or glibc, by their own names"},
         "env": {"type": "object"},
     });
-    GENERAL.iter().map(param).for_each(|(name, schema)| keys[name] = schema);
+    for (name, schema) in GENERAL.iter().map(param) {
+        keys[name] = schema;
+    }
     let mut map = object(keys, &[]);
     map["patternProperties"] = json!({"^(pool|options|env)\\.": {}});
     json!({"anyOf": [name, map]})
 }
 
+/// An entry of `workloads`.
 fn workload(registry: &Registry) -> Value {
-    let forms = object(
+    let size_forms = object(
         json!({
             "log": {"type": ["string", "number"]},
             "weights": {"type": "object"},
@@ -68,11 +77,11 @@ fn workload(registry: &Registry) -> Value {
     let mut keys = json!({
         "name": {"type": "string"},
         "allocators": swept("Only these allocators", json!({"$ref": "#/$defs/allocator"})),
-        "pattern": swept("A synthetic pattern", json!({"enum": registry.patterns.iter().map(|it| it.name).collect::<Vec<_>>()})),
+        "pattern": swept("A synthetic pattern", json!({"enum": registry.patterns.iter().map(|info| info.name).collect::<Vec<_>>()})),
         "threads": number("Threads that run at once"),
         "ops": number("Allocations by each allocating thread"),
         "live": number("Blocks that each thread keeps alive"),
-        "sizes": swept("Such as 64, 16..512 or {log: 16..64 KiB}", json!({"anyOf": [{"type": ["number", "string"]}, forms]})),
+        "sizes": swept("Such as 64, 16..512 or {log: 16..64 KiB}", json!({"anyOf": [{"type": ["number", "string"]}, size_forms]})),
         "trace": swept("A recording of a real program", json!({"type": "string"})),
         "repeat": number("How often the trace is played"),
         "command": {"type": ["array", "string"], "description": "A program and its arguments"},
@@ -94,10 +103,8 @@ fn workload(registry: &Registry) -> Value {
 
 /// The schema of a whole suite.
 pub(crate) fn schema(registry: &Registry) -> Value {
-    let (scalar, list) = (
-        json!({"type": ["number", "string"]}),
-        |name| json!({"type": "array", "minItems": 1, "items": {"$ref": format!("#/$defs/{name}")}}),
-    );
+    let scalar = json!({"type": ["number", "string"]});
+    let list = |name| json!({"type": "array", "minItems": 1, "items": {"$ref": format!("#/$defs/{name}")}});
     let tune = json!({
         "start": {"type": "string"},
         "minimize": {"enum": ["time", "memory", "reservoir"]},
@@ -118,8 +125,9 @@ pub(crate) fn schema(registry: &Registry) -> Value {
     });
     let mut schema = object(keys, &["allocators", "workloads"]);
     schema["$schema"] = "https://json-schema.org/draft/2020-12/schema".into();
-    (schema["title"], schema["patternProperties"]) =
-        ("A weir suite".into(), json!({"^(x[-_]|\\.)": {}}));
+    schema["title"] = "A weir suite".into();
+    // Keys that only hold YAML anchors.
+    schema["patternProperties"] = json!({"^(x[-_]|\\.)": {}});
     schema["$defs"] = json!({"allocator": allocator(registry), "workload": workload(registry)});
     schema
 }

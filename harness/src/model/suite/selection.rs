@@ -1,4 +1,5 @@
-//! Narrows a suite to the workloads and allocators that are named on the command line.
+//! Applies the command line's choices to a suite that has been read: which allocators and workloads
+//! to run, and with how many threads. A name may also bring in an allocator that the suite lacks.
 
 use std::path::Path;
 
@@ -7,54 +8,64 @@ use crate::base::error::{Context, Error, Result, quoted, unknown};
 use crate::model::registry::Registry;
 use crate::system::libraries::{Library, elf_kind};
 
-/// Splits at commas, but not at those in a swept name's brackets, nor in a name that is `known`.
-fn names(lists: &[String], is_known: impl Fn(&str) -> bool) -> Vec<String> {
-    let split = |list: &String| {
-        let mut depth = 0;
-        let is_separator = |letter| {
-            depth += i32::from(letter == '[') - i32::from(letter == ']');
-            letter == ',' && depth <= 0
-        };
+/// The names in comma-separated `lists`. A comma in a swept name's brackets, as in `w[a=1,b=2]`,
+/// does not separate, and a list that `is_known` as a whole is one name.
+fn split_names(lists: &[String], is_known: impl Fn(&str) -> bool) -> Vec<String> {
+    let mut names = Vec::new();
+    for list in lists {
         if is_known(list) {
-            vec![list.clone()]
-        } else {
-            list.split(is_separator).map(|name| name.trim().to_owned()).collect()
+            names.push(list.clone());
+            continue;
         }
-    };
-    lists.iter().flat_map(split).collect()
+        let mut open_brackets = 0;
+        let mut start = 0;
+        for (index, letter) in list.char_indices() {
+            match letter {
+                '[' => open_brackets += 1,
+                ']' => open_brackets -= 1,
+                ',' if open_brackets <= 0 => {
+                    names.push(list[start..index].trim().to_owned());
+                    start = index + 1;
+                }
+                _ => {}
+            }
+        }
+        names.push(list[start..].trim().to_owned());
+    }
+    names
 }
 
 impl Suite {
-    /// The allocators that a name on the command line stands for.
+    /// The allocators that a name on the command line stands for: the suite's of that name or
+    /// sweep, or else a built-in or known one, or else a library's file.
     pub fn allocators_named(&self, name: &str, registry: &Registry) -> Result<Vec<AllocatorSpec>> {
-        let own: Vec<_> =
-            self.allocators.iter().filter(|it| it.answers_to(name)).cloned().collect();
-        if !own.is_empty() {
-            return Ok(own);
+        let in_suite: Vec<_> =
+            self.allocators.iter().filter(|spec| spec.answers_to(name)).cloned().collect();
+        if !in_suite.is_empty() {
+            return Ok(in_suite);
         }
         if let Some(spec) = AllocatorSpec::by_name(name, registry) {
             return Ok(vec![spec]);
         }
         let path = Path::new(name);
-        let library = match () {
-            () if name.contains('/') || path.is_file() => {
-                std::path::absolute(path).context(name)?.to_string_lossy().into()
-            }
-            () if name.contains(".so") => name.into(),
-            () => {
-                let known =
-                    self.allocators.iter().map(|it| it.name.as_str()).chain(registry.names());
-                return Err(unknown("allocator", name, known.collect::<indexmap::IndexSet<_>>()));
-            }
+        let library = if name.contains('/') || path.is_file() {
+            std::path::absolute(path).context(name)?.to_string_lossy().into()
+        } else if name.contains(".so") {
+            name.into()
+        } else {
+            let known =
+                self.allocators.iter().map(|spec| spec.name.as_str()).chain(registry.names());
+            return Err(unknown("allocator", name, known.collect::<indexmap::IndexSet<_>>()));
         };
         Ok(vec![AllocatorSpec::new(name, AllocatorOrigin::Library(library))])
     }
 
-    /// The one allocator that a side of a gate names. It may be another build of weir.
+    /// The one allocator that `name` stands for, as one of the two that `weir gate` compares. The
+    /// path of an executable means the allocator in that build of weir.
     pub fn gate_side(&self, name: &str, registry: &Registry) -> Result<AllocatorSpec> {
         match &self.allocators_named(name, registry)?[..] {
             [AllocatorSpec { origin: AllocatorOrigin::Library(path), .. }]
-                if elf_kind(Path::new(path)).is_ok_and(|it| !it.is_library) =>
+                if elf_kind(Path::new(path)).is_ok_and(|kind| !kind.is_library) =>
             {
                 Ok(AllocatorSpec::new(
                     name,
@@ -70,7 +81,8 @@ impl Suite {
     /// Keeps only the allocators in these comma-separated lists, or all if there are none.
     pub fn select_allocators(&mut self, lists: &[String], registry: &Registry) -> Result<()> {
         let mut chosen = indexmap::IndexMap::new();
-        for name in names(lists, |name| self.allocators.iter().any(|it| it.name == name)) {
+        for name in split_names(lists, |name| self.allocators.iter().any(|spec| spec.name == name))
+        {
             chosen.extend(
                 self.allocators_named(&name, registry)?
                     .into_iter()
@@ -80,13 +92,14 @@ impl Suite {
         if chosen.is_empty() {
             return Ok(());
         }
-        // A workload with a list of its own keeps to it, but for allocators that are new to the self.
-        let is_new = |name: &String| self.allocators.iter().all(|it| it.name != *name);
-        for own in self.workloads.iter_mut().filter_map(|it| it.allocators.as_mut()) {
-            *own =
-                chosen.keys().filter(|name| own.contains(name) || is_new(name)).cloned().collect();
+        // A workload with its own list runs the chosen allocators that are on it, and also those
+        // that the suite did not have.
+        let is_new = |name: &String| self.allocators.iter().all(|spec| spec.name != *name);
+        for list in self.workloads.iter_mut().filter_map(|spec| spec.allocators.as_mut()) {
+            *list =
+                chosen.keys().filter(|name| list.contains(name) || is_new(name)).cloned().collect();
         }
-        self.workloads.retain(|it| it.allocators.as_ref().is_none_or(|own| !own.is_empty()));
+        self.workloads.retain(|spec| spec.allocators.as_ref().is_none_or(|list| !list.is_empty()));
         self.baseline.take_if(|name| !chosen.contains_key(name));
         self.allocators = chosen.into_values().collect();
         if self.workloads.is_empty() || self.allocators.len() > MAX_CASES {
@@ -97,15 +110,15 @@ impl Suite {
 
     /// Keeps only the workloads in these comma-separated lists, or all if there are none.
     pub fn select_workloads(&mut self, lists: &[String]) -> Result<()> {
-        let wanted = names(lists, |name| self.workloads.iter().any(|it| it.name == name));
+        let wanted = split_names(lists, |name| self.workloads.iter().any(|spec| spec.name == name));
         if let Some(name) = wanted
             .iter()
-            .find(|name| !self.workloads.iter().any(|it| super::answers_to(&it.name, name)))
+            .find(|name| !self.workloads.iter().any(|spec| super::answers_to(&spec.name, name)))
         {
-            return Err(unknown("workload", name, self.workloads.iter().map(|it| &it.name)));
+            return Err(unknown("workload", name, self.workloads.iter().map(|spec| &spec.name)));
         }
-        self.workloads.retain(|it| {
-            wanted.is_empty() || wanted.iter().any(|name| super::answers_to(&it.name, name))
+        self.workloads.retain(|spec| {
+            wanted.is_empty() || wanted.iter().any(|name| super::answers_to(&spec.name, name))
         });
         Ok(())
     }
@@ -136,6 +149,7 @@ impl Suite {
     /// Fails if a library that the suite names cannot be found or used.
     pub fn check_libraries(&self) -> Result<()> {
         for spec in &self.allocators {
+            // weir's own library is built into this program, so it cannot be missing.
             if let AllocatorOrigin::Library(name) = &spec.origin
                 && name != "weir"
             {

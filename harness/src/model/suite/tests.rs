@@ -1,5 +1,8 @@
+//! Tests of the suite reader: equivalent spellings, sweeps, error messages and limits.
+
 use super::*;
 
+/// A valid suite in the usual spelling, which the tests vary.
 const PLAIN: &str = "\
 trials: 3
 allocators:
@@ -18,8 +21,9 @@ fn parse(text: &str) -> Result<Suite> {
     Suite::parse(Path::new("s.yaml"), text, &Registry::with_usual_names())
 }
 
+/// Asserts that `text` is refused with an error that contains each of `expected`.
 #[track_caller]
-fn refused(text: &str, expected: &[&str]) {
+fn assert_refused(text: &str, expected: &[&str]) {
     let error = parse(text).unwrap_err().to_string();
     assert!(expected.iter().all(|part| error.contains(part)), "{error}");
 }
@@ -50,15 +54,16 @@ workloads:
 
 #[test]
 fn every_encoding_reads_the_same() {
-    let (folder, text) = (tempfile::tempdir().unwrap(), PLAIN.replace("первый", "café"));
+    let folder = tempfile::tempdir().unwrap();
+    let text = PLAIN.replace("первый", "café");
     let open = |bytes: Vec<u8>| {
         std::fs::write(folder.path().join("s.yaml"), bytes).unwrap();
         Suite::open(&folder.path().join("s.yaml"), &Registry::with_usual_names()).unwrap()
     };
-    let marked = format!("\u{feff}{text}");
+    let with_bom = format!("\u{feff}{text}");
     for bytes in [
-        marked.clone().into_bytes(),
-        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        with_bom.clone().into_bytes(),
+        with_bom.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         text.chars().map(|letter| letter as u8).collect(),
     ] {
@@ -77,14 +82,16 @@ fn lists_are_swept_and_the_baseline_comes_first() {
         suite
             .allocators_for(&suite.workloads[index])
             .iter()
-            .map(|it| it.name.as_str())
+            .map(|spec| spec.name.as_str())
             .collect::<Vec<_>>()
     };
     assert_eq!(
         names(0)[..3],
         ["jemalloc", "ff[pool.class=mvff,buffered=true]", "ff[pool.class=mvff,buffered=false]"]
     );
-    assert_eq!((names(0).len(), names(2)[4], names(2).len()), (5, "system", 5));
+    assert_eq!(names(0).len(), 5);
+    assert_eq!(names(2)[4], "system");
+    assert_eq!(names(2).len(), 5);
     assert_eq!(suite.workloads[1].name, "w[live=2k]");
 }
 
@@ -111,24 +118,24 @@ fn a_mistake_is_named_with_its_line_and_the_nearest_name() {
         ("trials: 3", "tune: {space: {cache_size: 8k..4k}}", &["s.yaml:1:", "empty range"]),
         ("trials: 3", "tune: {start: первый, space: {cache: [1]}}", &["did you mean `cache_size`"]),
     ] {
-        refused(&PLAIN.replacen(from, to, 1), expected);
+        assert_refused(&PLAIN.replacen(from, to, 1), expected);
     }
-    refused("", &["s.yaml:1:", "must be a map"]);
+    assert_refused("", &["s.yaml:1:", "must be a map"]);
 }
 
 #[test]
 fn input_past_a_limit_is_refused() {
-    let bomb: String =
+    let nested_aliases: String =
         (1..30).map(|n| format!("x-{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
-    refused(&format!("x-0: &a0 [1]\n{bomb}"), &["s.yaml"]);
-    refused(
+    assert_refused(&format!("x-0: &a0 [1]\n{nested_aliases}"), &["s.yaml"]);
+    assert_refused(
         &format!("x: &a {}\ny: [{}]", "z".repeat(400_000), "*a,".repeat(100)),
         &["16 MiB of text"],
     );
-    refused(&"[".repeat(1 << 19), &["nested"]);
-    refused(&format!("{}1{}", "[".repeat(40), "]".repeat(40)), &["nested"]);
+    assert_refused(&"[".repeat(1 << 19), &["nested"]);
+    assert_refused(&format!("{}1{}", "[".repeat(40), "]".repeat(40)), &["nested"]);
     let values = format!("{:?}", (0..200).collect::<Vec<_>>());
-    refused(
+    assert_refused(
         &PLAIN.replace("Rate: 0.10, ON: yes", &format!("A: {values}, B: {values}")),
         &["more than 10000 cases"],
     );

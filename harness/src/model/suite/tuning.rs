@@ -1,4 +1,5 @@
-//! A suite's `tune` section.
+//! A suite's `tune` section: which allocator `weir tune` starts from, what it minimizes, and which
+//! settings it may try. This file only reads and validates it; the search is in `analysis`.
 
 use serde::{Deserialize, Serialize};
 use weir_alloc::classes::{self, CLASS};
@@ -10,16 +11,22 @@ use super::{AllocatorSpec, Family, Suite};
 use crate::base::error::Result;
 use crate::model::resource::TimeAndMemory;
 
+/// The most parameters that a search may cover.
+const MAX_AXES: usize = 64;
+
+/// What to search for, and where.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) struct Tuning {
+    /// The name of the allocator that the search starts from.
     pub start: String,
     pub minimize: Goal,
     /// Bounds on the ratios of time and of memory to the start's.
     pub bounds: TimeAndMemory<Option<f64>>,
-    /// With none, the allocator's own.
+    /// The settings to search over. With `None`, the defaults for that allocator.
     pub space: Option<Vec<Axis>>,
 }
 
+/// What the search minimizes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Goal {
@@ -35,6 +42,7 @@ pub(crate) struct Axis {
     pub domain: Domain,
 }
 
+/// The values that an axis may take.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) enum Domain {
     Choices(Vec<String>),
@@ -42,7 +50,9 @@ pub(crate) enum Domain {
     Range {
         low: f64,
         high: f64,
+        /// Whether the range is searched on a logarithmic scale.
         is_log: bool,
+        /// Whether only whole numbers are valid.
         is_whole: bool,
     },
 }
@@ -60,15 +70,15 @@ impl Axis {
     }
 }
 
-fn domain(key: &str, field: Field) -> Result<Domain> {
+/// Reads the values of the axis `key`: a list, a single value, a range, or `{log: RANGE}`.
+fn read_domain(key: &str, field: Field) -> Result<Domain> {
     let (range, is_log) = match &field.node.value {
         Value::List(_) => {
-            return field
-                .items()?
-                .into_iter()
-                .map(|it| it.text().map(Into::into))
-                .collect::<Result<_>>()
-                .map(Domain::Choices);
+            let mut choices = Vec::new();
+            for item in field.items()? {
+                choices.push(item.text()?.into());
+            }
+            return Ok(Domain::Choices(choices));
         }
         Value::Map(_) => {
             let mut forms = field.fields()?;
@@ -78,21 +88,8 @@ fn domain(key: &str, field: Field) -> Result<Domain> {
         _ => (field, false),
     };
     let kind = Axis::declarations(key).next().map(|param| param.kind);
-    let end = |text: &str| match kind {
-        Some(Kind::Size(..)) => params::parse_size(text).map(|it| it as f64),
-        Some(Kind::Count(..)) => params::parse_count(text).map(|it| it as f64),
-        Some(Kind::Millis(..)) => params::parse_millis(text).map(|it| it as f64),
-        Some(Kind::Ratio) => params::parse_ratio(text),
-        Some(_) => None,
-        None => text
-            .trim()
-            .parse()
-            .ok()
-            .filter(|it: &f64| it.is_finite())
-            .or_else(|| params::parse_size(text).map(|it| it as f64)),
-    };
     let text = range.text()?;
-    match parse_range(text, end) {
+    match parse_range(text, |end| parse_range_end(kind, end)) {
         None if is_log || text.contains("..") => {
             Err(range.error("must be a range such as 1..100, or a list of values"))
         }
@@ -104,6 +101,7 @@ fn domain(key: &str, field: Field) -> Result<Domain> {
             Err(range.error("is a log range, which must start above 0"))
         }
         Some((low, high)) => {
+            // For a key that is not weir's, a decimal point shows that fractions are wanted.
             let has_point = text.replace("..", "").contains('.');
             Ok(Domain::Range {
                 low,
@@ -115,12 +113,28 @@ fn domain(key: &str, field: Field) -> Result<Domain> {
     }
 }
 
-/// Tries the axis's extremes on the start, under a class that has the parameter.
-fn check(axis: &Axis, start: &AllocatorSpec) -> Result<()> {
+/// Reads one end of a range in the unit of the parameter's `kind`. A key that is not weir's has no
+/// kind, and takes a number or a size.
+fn parse_range_end(kind: Option<Kind>, text: &str) -> Option<f64> {
+    let size = || params::parse_size(text).map(|bytes| bytes as f64);
+    match kind {
+        Some(Kind::Size(..)) => size(),
+        Some(Kind::Count(..)) => params::parse_count(text).map(|count| count as f64),
+        Some(Kind::Millis(..)) => params::parse_millis(text).map(|millis| millis as f64),
+        Some(Kind::Ratio) => params::parse_ratio(text),
+        Some(_) => None,
+        None => text.trim().parse().ok().filter(|number: &f64| number.is_finite()).or_else(size),
+    }
+}
+
+/// Checks that the starting allocator accepts each choice of the axis, or both ends of its range.
+fn check_axis(axis: &Axis, start: &AllocatorSpec) -> Result<()> {
     let mut spec = start.clone();
-    let has_it =
+    // A pool's parameter can be set only under a class that has it.
+    let has_parameter =
         |class: &&classes::ClassInfo| class.params.iter().any(|param| param.name == axis.key);
-    if let Some(class) = classes::ALL.iter().find(has_it).filter(|_| spec.family() == Family::Weir)
+    if spec.family() == Family::Weir
+        && let Some(class) = classes::ALL.iter().find(has_parameter)
     {
         spec.set(CLASS.name, class.name)?;
     }
@@ -132,6 +146,7 @@ fn check(axis: &Axis, start: &AllocatorSpec) -> Result<()> {
     }
 }
 
+/// Reads the `tune` section. An empty one minimizes the time of the suite's first allocator.
 pub(super) fn read(section: Field, suite: &Suite) -> Result<Tuning> {
     let mut tuning = Tuning {
         start: suite.allocators[0].name.clone(),
@@ -144,47 +159,52 @@ pub(super) fn read(section: Field, suite: &Suite) -> Result<Tuning> {
     }
     let mut fields = section.fields()?;
     fields.allow("key of `tune`", &["start", "minimize", "subject_to", "space"])?;
-    tuning.start = fields.take("start").map_or(Ok(tuning.start), |it| suite.allocator_named(it))?;
-    tuning.minimize = match fields
-        .take("minimize")
-        .map(|it| it.keyword("objective", ["time", "memory", "reservoir"]))
-        .transpose()?
-    {
-        Some("memory") => Goal::Memory,
-        Some("reservoir") => Goal::Reservoir,
-        _ => Goal::Time,
-    };
-    if let Some(mut bounds) = fields.take("subject_to").map(Field::fields).transpose()? {
-        bounds.allow("bound", &["time", "memory"])?;
-        let ratio = |field: Field| {
-            field.parse("a ratio above 0, such as 1.10", |text| {
-                params::parse_ratio(text).filter(|&it| it > 0.0)
-            })
-        };
-        tuning.bounds = TimeAndMemory {
-            time: bounds.take("time").map(ratio).transpose()?,
-            memory: bounds.take("memory").map(ratio).transpose()?,
+    if let Some(field) = fields.take("start") {
+        tuning.start = suite.allocator_named(field)?;
+    }
+    if let Some(field) = fields.take("minimize") {
+        tuning.minimize = match field.keyword("objective", ["time", "memory", "reservoir"])? {
+            "memory" => Goal::Memory,
+            "reservoir" => Goal::Reservoir,
+            _ => Goal::Time,
         };
     }
-    if let Some(space) = fields.take("space") {
+    if let Some(field) = fields.take("subject_to") {
+        tuning.bounds = read_bounds(field)?;
+    }
+    if let Some(field) = fields.take("space") {
         let start = suite
             .allocators
             .iter()
-            .find(|it| it.name == tuning.start)
+            .find(|spec| spec.name == tuning.start)
             .expect("the name is from this list");
-        let axis = |(key, field): (&str, Field)| {
-            let axis = Axis { key: key.into(), domain: domain(key, field)? };
-            check(&axis, start)
-                .map(|()| axis)
-                .map_err(|error| field.document.locate(field.node, error))
-        };
-        let axes: Vec<_> =
-            super::allocator::flatten(space.fields()?)?.all().map(axis).collect::<Result<_>>()?;
-        tuning.space = Some(
-            Some(axes)
-                .filter(|it| (1..=64).contains(&it.len()))
-                .ok_or_else(|| space.error("must have 1 to 64 parameters"))?,
-        );
+        tuning.space = Some(read_space(field, start)?);
     }
     Ok(tuning)
+}
+
+/// Reads `subject_to`.
+fn read_bounds(section: Field) -> Result<TimeAndMemory<Option<f64>>> {
+    let mut bounds = section.fields()?;
+    bounds.allow("bound", &["time", "memory"])?;
+    let parse_bound = |text: &str| params::parse_ratio(text).filter(|&ratio| ratio > 0.0);
+    let read_bound = |field: Field| field.parse("a ratio above 0, such as 1.10", parse_bound);
+    Ok(TimeAndMemory {
+        time: bounds.take("time").map(read_bound).transpose()?,
+        memory: bounds.take("memory").map(read_bound).transpose()?,
+    })
+}
+
+/// Reads `space`, and checks each axis against the starting allocator.
+fn read_space(section: Field, start: &AllocatorSpec) -> Result<Vec<Axis>> {
+    let mut axes = Vec::new();
+    for (key, field) in super::allocator::flatten(section.fields()?)?.all() {
+        let axis = Axis { key: key.into(), domain: read_domain(key, field)? };
+        check_axis(&axis, start).map_err(|error| field.document.locate(field.node, error))?;
+        axes.push(axis);
+    }
+    if !(1..=MAX_AXES).contains(&axes.len()) {
+        return Err(section.error(format!("must have 1 to {MAX_AXES} parameters")));
+    }
+    Ok(axes)
 }

@@ -46,3 +46,45 @@ fn main_stack_size_limit() -> Result<usize, Error> {
     }
     Ok(limit.rlim_cur as usize)
 }
+
+/// The main thread's stack may grow after the thread is registered. This is a doctest because only
+/// those run on a main thread.
+///
+/// ```
+/// use weir_alloc::collect::{Format, Rank, RankBuffer, Stack};
+/// use weir_alloc::{Arena, Pool, classes::Ams, params::Config};
+///
+/// struct SizeOnly;
+///
+/// // SAFETY: an object's first word is its size, and it has no references.
+/// unsafe impl Format for SizeOnly {
+///     unsafe fn skip(object: *mut u8) -> usize {
+///         unsafe { object.cast::<usize>().read() }
+///     }
+///     unsafe fn scan(_: *mut u8, _: impl FnMut(*mut *mut u8)) {}
+///     unsafe fn pad(start: *mut u8, size: usize) {
+///         unsafe { start.cast::<usize>().write(size) }
+///     }
+/// }
+///
+/// #[inline(never)]
+/// fn collect_under_a_large_frame(pool: &Pool<Ams<SizeOnly>>) {
+///     let mut frame = [0u8; 1 << 20];
+///     std::hint::black_box(&mut frame);
+///     pool.collect();
+///     std::hint::black_box(&mut frame);
+/// }
+///
+/// let arena = Arena::new(&Config::new());
+/// let pool = Pool::<Ams<SizeOnly>>::new(&arena, &Config::new())?;
+/// let _thread = pool.register_thread(Stack::Scanned)?;
+/// // SAFETY: the only thread is registered, and commits nothing.
+/// let mut point = unsafe { pool.object_point(RankBuffer(Rank::Exact)) }?;
+/// // A pool with no memory would skip the collection.
+/// drop(point.reserve(std::alloc::Layout::new::<usize>())?);
+/// collect_under_a_large_frame(&pool);
+/// assert_eq!(pool.collections().count, 1);
+/// # Ok::<(), weir_alloc::Error>(())
+/// ```
+#[cfg(doctest)]
+struct MainStackMayGrow;

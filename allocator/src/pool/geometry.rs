@@ -38,8 +38,8 @@ impl Geometry {
     #[inline(always)]
     pub fn any_block_suits<C: PoolClass>(self, layout: Layout) -> bool {
         // The first test adds nothing to the second, but folds away when the layout is a constant.
-        let is_aligned = layout.align() <= MIN_ALIGNMENT || layout.align() <= self.alignment;
-        is_aligned && (!C::IS_FIXED || layout.size() <= self.unit)
+        (layout.align() <= MIN_ALIGNMENT || layout.align() <= self.alignment)
+            && (!C::IS_FIXED || layout.size() <= self.unit)
     }
 
     /// Refuses a layout that the pool could not serve even with memory to spare.

@@ -1,4 +1,7 @@
-//! What a trace suggests, for `weir inspect`: the pool classes to try, and a suite that resembles it.
+//! What `weir inspect` concludes from the summary of an allocation trace: which pool classes to try,
+//! and a synthetic suite that resembles the traced program.
+//!
+//! The thresholds here are rules of thumb. They only choose what is worth measuring.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -18,87 +21,130 @@ pub(crate) struct Advice {
     pub reason: String,
 }
 
-/// The classes that are worth trying, each with the reason.
-pub(crate) fn advice(it: &Summary) -> Vec<Advice> {
-    let weight = |bands: &Bands, test: fn(u64) -> bool| {
-        bands.iter().filter(|band| test(band.0)).map(|band| band.1).sum::<f64>() / bands.total()
-    };
-    let mut advice =
-        vec![("msc", "It serves every size and thread, and is the one to beat.".to_owned())];
-    if let Some((top, count)) = it
-        .sizes
-        .iter()
-        .max_by(|a, b| a.1.total_cmp(&b.1))
-        .filter(|band| band.1 >= it.sizes.total() / 2.0)
-    {
-        advice.push((
-            "mfs",
-            format!(
-                "{} of allocations are of about {top} bytes: try `unit_size: {top}`.",
-                percent(count / it.sizes.total())
-            ),
-        ));
-    }
-    let (large, in_order, brief) = (
-        weight(&it.sizes, |size| size > 1024),
-        share(it.neighbour_frees, it.frees),
-        weight(&it.lifetimes, |life| life <= 1024),
-    );
-    if large >= 0.1 {
-        advice.push((
-            "mvff",
-            format!(
-                "{} of allocations are above 1 KiB, where size classes round up the most.",
-                percent(large)
-            ),
-        ));
-    }
-    if in_order >= 0.5 {
-        advice.push((
-            "mvt",
-            format!(
-                "{} of frees follow that of the block born just before or after.",
-                percent(in_order)
-            ),
-        ));
-    }
-    if brief >= 0.95 && in_order >= 0.5 && it.cross_thread_frees == 0 {
-        advice.push(("mbr", format!("{} of freed blocks die within 1024 allocations. The program would have to mark frames.", percent(brief))));
-    }
-    advice.into_iter().map(|(class, reason)| Advice { class, reason }).collect()
+/// Sizes above this many bytes count as large.
+const LARGE_SIZE: u64 = 1024;
+/// A block that is freed within this many allocations counts as short-lived.
+const SHORT_LIFETIME: u64 = 1024;
+/// The size weights of a resembling suite add up to about this. Rarer sizes are left out.
+const TOTAL_WEIGHT: f64 = 10_000.0;
+/// A thread counts as busy if it makes this share of the allocations.
+const BUSY_THREAD_SHARE: f64 = 0.05;
+/// A resembling suite keeps at most this much alive, so that it fits a small machine.
+const MAX_LIVE_BYTES: u64 = 1 << 30;
+/// A resembling suite makes at least this many allocations, so that it can be timed.
+const MIN_OPS: u64 = 2_000_000;
+
+/// The share of a histogram that is in the bands whose upper bounds pass the test.
+fn share_where(bands: &Bands, test: fn(u64) -> bool) -> f64 {
+    let weight: f64 = bands.iter().filter(|&(top, _)| test(top)).map(|(_, weight)| weight).sum();
+    weight / bands.total()
 }
 
-/// The same sizes and the same peak of live bytes, on as many threads as do most of the work.
-pub(crate) fn resembling_suite(it: &Summary) -> Result<Value> {
-    let mut weights = BTreeMap::<u64, f64>::new();
-    for (top, weight) in it.sizes.iter().filter(|band| band.1 >= it.sizes.total() / 10_000.0) {
-        *weights.entry(top.next_multiple_of(8).max(8)).or_default() +=
-            (1e4 * weight / it.sizes.total()).round();
+/// The classes that are worth trying, each with the reason.
+pub(crate) fn advice(summary: &Summary) -> Vec<Advice> {
+    let mut advice = Vec::new();
+    let mut suggest = |class, reason| advice.push(Advice { class, reason });
+    suggest("msc", "It serves every size and thread, and is the one to beat.".to_owned());
+
+    // Fixed-size units suit a program in which one size dominates.
+    let commonest = summary.sizes.iter().max_by(|(_, left), (_, right)| left.total_cmp(right));
+    if let Some((size, count)) = commonest
+        && count >= summary.sizes.total() / 2.0
+    {
+        let share = percent(count / summary.sizes.total());
+        suggest(
+            "mfs",
+            format!("{share} of allocations are of about {size} bytes: try `unit_size: {size}`."),
+        );
     }
-    let mean = weights.iter().map(|(&size, weight)| size as f64 * weight).sum::<f64>()
-        / weights.values().sum::<f64>();
-    if !mean.is_finite() {
+
+    // First fit does not round sizes up to a class.
+    let large = share_where(&summary.sizes, |size| size > LARGE_SIZE);
+    if large >= 0.1 {
+        let share = percent(large);
+        suggest(
+            "mvff",
+            format!(
+                "{share} of allocations are above 1 KiB, where size classes round up the most."
+            ),
+        );
+    }
+
+    // Temporal fit suits blocks that are freed in the order of their allocation.
+    let freed_in_order = share(summary.neighbour_frees, summary.frees);
+    let is_mostly_in_order = freed_in_order >= 0.5;
+    if is_mostly_in_order {
+        let share = percent(freed_in_order);
+        suggest(
+            "mvt",
+            format!("{share} of frees follow that of the block born just before or after."),
+        );
+    }
+
+    // Frames free many blocks at once, so nearly all must be short-lived and stay on their thread.
+    let short_lived = share_where(&summary.lifetimes, |lifetime| lifetime <= SHORT_LIFETIME);
+    if short_lived >= 0.95 && is_mostly_in_order && summary.cross_thread_frees == 0 {
+        let share = percent(short_lived);
+        suggest(
+            "mbr",
+            format!(
+                "{share} of freed blocks die within {SHORT_LIFETIME} allocations. \
+                The program would have to mark frames."
+            ),
+        );
+    }
+    advice
+}
+
+/// A whole-number weight for each size, with the sizes rounded up to multiples of 8.
+fn size_weights(sizes: &Bands) -> BTreeMap<u64, u64> {
+    let mut weights = BTreeMap::new();
+    for (size, count) in sizes.iter() {
+        if count >= sizes.total() / TOTAL_WEIGHT {
+            let weight = (TOTAL_WEIGHT * count / sizes.total()).round() as u64;
+            *weights.entry(size.next_multiple_of(8).max(8)).or_default() += weight;
+        }
+    }
+    weights
+}
+
+/// The built-in pattern that frees its blocks most as the trace does.
+fn closest_pattern(summary: &Summary) -> &'static str {
+    let cross_thread = share(summary.cross_thread_frees, summary.frees);
+    if cross_thread >= 0.5 {
+        "pipeline"
+    } else if cross_thread >= 0.05 && summary.thread_exits > 0 {
+        "server"
+    } else if share(summary.neighbour_frees, summary.frees) >= 0.8 {
+        "batch"
+    } else {
+        "churn"
+    }
+}
+
+/// A suite with the trace's sizes and its peak of live bytes, on as many threads as it kept busy.
+pub(crate) fn resembling_suite(summary: &Summary) -> Result<Value> {
+    let weights = size_weights(&summary.sizes);
+    let weighted_sizes: f64 =
+        weights.iter().map(|(&size, &weight)| size as f64 * weight as f64).sum();
+    let mean_size = weighted_sizes / weights.values().sum::<u64>() as f64;
+    if !mean_size.is_finite() {
         return Err(Error::new("it has no allocation to resemble"));
     }
-    let busy =
-        it.by_thread.iter().filter(|&&count| share(count, it.allocations) >= 0.05).count().max(1)
-            as u64;
-    let (pattern, threads) = match share(it.cross_thread_frees, it.frees) {
-        0.5.. => ("pipeline", 2 * busy),
-        0.05.. if it.thread_exits > 0 => ("server", busy),
-        _ if share(it.neighbour_frees, it.frees) >= 0.8 => ("batch", busy),
-        _ => ("churn", busy),
-    };
-    let live = ((it.peak_live_bytes.min(1 << 30) as f64 / mean) as u64 / threads).max(1);
-    let weights: BTreeMap<_, _> = weights.into_iter().map(|(size, it)| (size, it as u64)).collect();
-    let sizes = json!({"weights": weights});
+    let is_busy = |&&count: &&u64| share(count, summary.allocations) >= BUSY_THREAD_SHARE;
+    let busy_threads = summary.by_thread.iter().filter(is_busy).count().max(1) as u64;
+    let pattern = closest_pattern(summary);
+    // In a pipeline, each thread that allocates has a partner that frees.
+    let threads = if pattern == "pipeline" { 2 * busy_threads } else { busy_threads };
+    let live_blocks = (summary.peak_live_bytes.min(MAX_LIVE_BYTES) as f64 / mean_size) as u64;
+    let live_per_thread = (live_blocks / threads).max(1);
     let workload = json!({
         "name": "like-trace",
         "pattern": pattern,
         "threads": threads,
-        "ops": (4 * live).max(2_000_000),
-        "live": live,
-        "sizes": sizes,
+        "ops": (4 * live_per_thread).max(MIN_OPS),
+        "live": live_per_thread,
+        "sizes": {"weights": weights},
     });
     Ok(json!({
         "name": "like-trace",
@@ -107,15 +153,14 @@ pub(crate) fn resembling_suite(it: &Summary) -> Result<Value> {
     }))
 }
 
-/// Sums up a trace file, or a shipped trace.
+/// Summarizes a trace file, or the shipped trace that `path` names.
 pub(crate) fn read(path: &Path) -> Result<Summary> {
-    let Some((_, bytes)) =
-        shipped::TRACES.iter().find(|it| Some(it.0) == shipped::trace_name(path))
-    else {
+    let wanted = shipped::trace_name(path);
+    let Some((_, bytes)) = shipped::TRACES.iter().find(|(name, _)| Some(*name) == wanted) else {
         return summarize(path).map_err(Error::new);
     };
-    let copy = tempfile::NamedTempFile::new()
-        .and_then(|file| std::fs::write(&file, bytes).map(|()| file))
-        .map_err(Error::new)?;
+    // A shipped trace is embedded in this program, and the reader needs a file.
+    let copy = tempfile::NamedTempFile::new().map_err(Error::new)?;
+    std::fs::write(&copy, bytes).map_err(Error::new)?;
     summarize(copy.path()).map_err(Error::new)
 }

@@ -1,4 +1,7 @@
-//! A pool of any manual class, with its points, as a replay needs it.
+//! Pools and allocation points whose class is known only at run time.
+//!
+//! The allocator's `Pool<C>` has its class as a type parameter, but a log names it in text. The
+//! traits here hide that parameter, so that the replayer can keep all its pools in one map.
 
 use std::alloc::Layout;
 use std::collections::HashMap;
@@ -9,9 +12,11 @@ use weir_alloc::params::Config;
 use weir_alloc::pool::{Buffered, Direct, Frame, Manual, PoolClass};
 use weir_alloc::{AllocationPoint, Arena, Checked, Error, Pool, PoolStats};
 
+use super::arguments::{LineResult, LoggedBlock};
+
 type Block = NonNull<u8>;
 
-/// What every class can do.
+/// The methods that a `Pool` of every manual class has.
 pub(super) trait AnyPool {
     fn stats(&self) -> PoolStats;
     fn check(&self) -> Checked;
@@ -45,9 +50,11 @@ impl<C: Manual> AnyPool for Pool<'_, C> {
     }
 }
 
+/// The methods that an `AllocationPoint` of every manual class has. `None` is a failed allocation.
 pub(super) trait AnyPoint {
     fn alloc(&self, layout: Layout) -> Option<Block>;
-    fn reserve(&mut self, layout: Layout, and_commit: bool) -> Option<Block>;
+    fn reserve_and_cancel(&mut self, layout: Layout);
+    fn reserve_and_commit(&mut self, layout: Layout) -> Option<Block>;
     fn detach(&mut self);
     /// # Safety
     /// The block is live in this point's pool with this layout.
@@ -60,8 +67,13 @@ impl<C: Buffered + Manual + 'static> AnyPoint for AllocationPoint<'static, C> {
         AllocationPoint::alloc(self, layout).ok()
     }
 
-    fn reserve(&mut self, layout: Layout, and_commit: bool) -> Option<Block> {
-        AllocationPoint::reserve(self, layout).ok().filter(|_| and_commit)?.commit()
+    fn reserve_and_cancel(&mut self, layout: Layout) {
+        // Dropping a reservation cancels it.
+        let _ = AllocationPoint::reserve(self, layout);
+    }
+
+    fn reserve_and_commit(&mut self, layout: Layout) -> Option<Block> {
+        AllocationPoint::reserve(self, layout).ok()?.commit()
     }
 
     fn detach(&mut self) {
@@ -78,28 +90,48 @@ impl<C: Buffered + Manual + 'static> AnyPoint for AllocationPoint<'static, C> {
     }
 }
 
+/// An allocation point of the replay.
 pub(super) struct ReplayedPoint {
+    /// Its pool's number in the log.
     pub pool: u64,
     pub inner: Box<dyn AnyPoint>,
-    /// The layout and the logged address of a reserve that waits for its commit.
-    pub reserved: Option<(Layout, u64)>,
+    /// A block that is reserved, and waits for its commit.
+    pub reserved: Option<LoggedBlock>,
+    /// The open frames, outermost first, each with the address that names it in the log.
     pub frames: Vec<(u64, Frame)>,
 }
 
 impl ReplayedPoint {
-    pub fn framed(&mut self) -> Result<&mut AllocationPoint<'static, Mbr>, &'static str> {
+    /// The point as one of `Mbr`, the only class that has frames.
+    pub fn with_frames(&mut self) -> Result<&mut AllocationPoint<'static, Mbr>, &'static str> {
         self.inner.as_any().downcast_mut().ok_or("the class has no frames")
+    }
+
+    /// Pops the innermost frame with this logged address, and with it the frames inside it.
+    pub fn pop_frame(&mut self, address: u64) -> LineResult {
+        let depth = self.frames.iter().rposition(|(logged, _)| *logged == address);
+        let depth = depth.ok_or("the frame was never pushed")?;
+        self.frames.truncate(depth + 1);
+        let (_, frame) = self.frames.remove(depth);
+        // SAFETY: the frame is this point's and still open, and a replay touches no block.
+        unsafe { self.with_frames()?.pop_frame(frame) };
+        Ok(())
     }
 }
 
+/// Allocates straight from a pool.
 type Allocate = Box<dyn Fn(Layout) -> Option<Block>>;
+/// Opens a point on a pool. The argument is the log's flag: true for the program's own point (the
+/// mutator's), false for an internal one.
 type OpenPoint = Box<dyn Fn(bool) -> Result<Box<dyn AnyPoint>, Error>>;
 
-/// The pool itself is leaked until [`close`](Self::close), since its points borrow it.
+/// A pool of the replay. It is leaked until [`close`](Self::close), since its points borrow it.
 pub(super) struct ReplayedPool {
     pub class: &'static str,
     pool: NonNull<dyn AnyPool>,
+    /// `None` if the class allocates only through buffers.
     pub alloc: Option<Allocate>,
+    /// `None` if the class has no buffers.
     pub open_point: Option<OpenPoint>,
     /// Each live block, by its address in the log.
     pub blocks: HashMap<u64, (Block, Layout)>,
@@ -111,16 +143,16 @@ fn direct<C: Direct>(pool: &'static Pool<C>) -> Option<Allocate> {
 
 fn buffered<C: Buffered + Manual>(pool: &'static Pool<C>) -> Option<OpenPoint> {
     Some(Box::new(|is_mutator| {
-        Ok(Box::new(if is_mutator {
-            pool.allocation_point()
-        } else {
-            pool.internal_allocation_point()
-        }?))
+        let point =
+            if is_mutator { pool.allocation_point()? } else { pool.internal_allocation_point()? };
+        Ok(Box::new(point))
     }))
 }
 
 impl ReplayedPool {
+    /// Makes a pool of the class that `config` names.
     pub fn new(arena: &'static Arena, config: &Config) -> Result<Self, Error> {
+        // The last two arguments make the fields `alloc` and `open_point` from the new pool.
         macro_rules! open {
             ($class:ty, $alloc:expr, $open_point:expr) => {{
                 let pool = NonNull::from(Box::leak(Box::new(Pool::<$class>::new(arena, config)?)));
@@ -150,10 +182,13 @@ impl ReplayedPool {
         unsafe { self.pool.as_ref() }
     }
 
+    /// Drops the pool.
+    ///
     /// # Safety
     /// Its points have been dropped.
     pub unsafe fn close(self) {
-        drop((self.alloc, self.open_point));
+        drop(self.alloc);
+        drop(self.open_point);
         // SAFETY: the pool was boxed in `new`, and nothing borrows it any more.
         drop(unsafe { Box::from_raw(self.pool.as_ptr()) });
     }

@@ -1,12 +1,13 @@
-//! Measures two sides until each case is decided.
+//! Measures a base and a new allocator side by side until each case has a verdict, for `weir gate`.
 //!
-//! A regression is an estimate beyond the threshold whose interval, corrected for the number of
-//! cases, measures and looks, excludes 1; and that shows again in trials which played no part in
-//! raising the suspicion.
+//! Trials are added in rounds, and each round ends with a *look*: a statistical test of the trials
+//! so far. A case is suspect if its ratio is beyond the threshold and its interval, corrected for
+//! the number of cases, measures and looks, excludes 1. It is a regression only if that shows again
+//! in fresh trials, which played no part in raising the suspicion.
 
 use std::time::{Duration, Instant};
 
-use super::{Change, Judgement};
+use super::{Change, Judgement, is_clearly_better, is_clearly_worse};
 use crate::base::error::Result;
 use crate::model::plan::Benchmark;
 use crate::model::resource::{Resource, TimeAndMemory};
@@ -15,158 +16,175 @@ use crate::model::suite::AllocatorSpec;
 use crate::runner::{ProcessRunner, Runner, TrialSeed};
 use crate::stats::{self, Ratio, USUAL_RISK};
 
-/// The numbers of trials at which a case is looked at.
+/// The number of trials at each look. It grows by half each time, so that clear cases end early and
+/// there are few looks to correct for.
 const LOOKS: [usize; 7] = [5, 8, 12, 18, 27, 40, 60];
-
 /// The risk of the interval that has to lie below the threshold for a case to pass.
 const PASSING_RISK: f64 = 0.02;
-const LEAST_CONFIRMING: usize = 6;
+/// The fewest fresh trials with which a suspected regression is confirmed.
+const MIN_CONFIRMING_TRIALS: usize = 6;
 
+/// The settings of one gate. [`Gate::run`] does the work.
 pub(crate) struct Gate<'a> {
     pub runner: &'a mut dyn Runner,
     pub base: &'a AllocatorSpec,
     pub new: &'a AllocatorSpec,
+    /// The smallest change that counts: 0.03 for 3%.
     pub threshold: f64,
+    /// After this time, only first looks and confirmations add trials.
     pub budget: Duration,
+    /// The fewest trials before the first look.
     pub least_trials: usize,
     pub seed: u64,
-    /// Told of the share of the budget that is spent.
+    /// Called before a trial, with its benchmark and the share of the budget that is spent.
     pub on_progress: &'a mut dyn FnMut(&Benchmark, f64),
 }
 
+/// What is known so far about one benchmark.
 struct CaseState<'a> {
     benchmark: &'a Benchmark,
+    /// For each trial, the logarithm of the ratio of the new side to the base.
     logs: TimeAndMemory<Vec<f64>>,
-    ruling: Option<(Change, Option<String>)>,
+    verdict: Change,
+    /// What regressed, or why there are no figures.
+    note: Option<String>,
+}
+
+impl<'a> CaseState<'a> {
+    fn new(benchmark: &'a Benchmark) -> Self {
+        Self { benchmark, logs: Default::default(), verdict: Change::Undecided, note: None }
+    }
+
+    fn trials(&self) -> usize {
+        self.logs.time.len()
+    }
+
+    /// Whether it is undecided, and has fewer trials than `total`.
+    fn needs_trials(&self, total: usize) -> bool {
+        self.verdict == Change::Undecided && self.trials() < total
+    }
+
+    /// The mean log ratio of the resource that looks worst.
+    fn worst_mean(&self) -> f64 {
+        self.logs.iter().map(|logs| stats::mean(logs)).fold(f64::MIN, f64::max)
+    }
+
+    fn into_judgement(self, allocator: &str) -> Judgement {
+        let has_figures = self.verdict != Change::Failed;
+        let ratios = self.logs.map(|logs| Ratio::of(logs, USUAL_RISK).filter(|_| has_figures));
+        Judgement {
+            workload: self.benchmark.workload.clone(),
+            allocator: allocator.into(),
+            threads: self.benchmark.threads,
+            verdict: self.verdict,
+            time: ratios.time,
+            memory: ratios.memory,
+            instructions: None,
+            trials: self.trials(),
+            note: self.note,
+        }
+    }
 }
 
 impl Gate<'_> {
-    fn add_trials(&mut self, case: &mut CaseState, total: usize) -> Result<()> {
-        while case.logs.time.len() < total && case.ruling.is_none() {
-            let trial_seed = TrialSeed::new(self.seed, case.logs.time.len() as u64);
-            case.ruling = match &self.runner.run_trial(
-                case.benchmark,
-                &[self.base, self.new],
-                trial_seed,
-            )?[..]
-            {
-                [Ok(base), Ok(new)] => {
-                    for resource in Resource::ALL {
-                        case.logs[resource].extend(resource.measure().log_ratio(new, base));
-                    }
-                    None
-                }
-                [base, Err(new)] if new.status != Status::Unsupported || base.is_ok() => {
-                    Some((Change::Failed, Some(format!("{}: {}", new.status.name(), new.error))))
-                }
-                [Err(base), _] => Some((
-                    Change::Incomparable,
-                    Some(format!("the base is {}: {}", base.status.name(), base.error)),
-                )),
-                _ => Some((Change::Incomparable, None)),
-            };
-        }
-        Ok(())
-    }
-
-    fn look(&mut self, case: &mut CaseState, risk: f64) -> Result<()> {
-        let (limit, seen) = (1.0 + self.threshold, case.logs.time.len());
-        let is_suspect = |logs: &[f64]| {
-            Ratio::of(logs, risk).is_some_and(|it| it.ratio > limit && it.is_above(1.0))
-        };
-        let suspects: Vec<_> = Resource::ALL
-            .into_iter()
-            .filter(|&resource| is_suspect(&case.logs[resource]))
-            .collect();
-        if !suspects.is_empty() {
-            self.add_trials(case, seen + (seen / 2).max(LEAST_CONFIRMING))?;
-            let holds = |logs: &[f64]| {
-                stats::mean(logs).exp() > limit
-                    && Ratio::of(&logs[seen..], USUAL_RISK).is_some_and(|it| it.is_above(1.0))
-            };
-            let confirmed: Vec<_> = suspects
-                .into_iter()
-                .filter(|&resource| holds(&case.logs[resource]))
-                .map(|resource| resource.name())
-                .collect();
-            case.ruling = case.ruling.take().or((!confirmed.is_empty())
-                .then(|| (Change::Regression, Some(confirmed.join(" and ")))));
-        } else if case
-            .logs
-            .iter()
-            .all(|logs| Ratio::of(logs, PASSING_RISK).is_none_or(|it| it.is_below(limit)))
-        {
-            let is_gain = |logs: &Vec<f64>| {
-                Ratio::of(logs, risk).is_some_and(|it| it.ratio < 1.0 / limit && it.is_below(1.0))
-            };
-            case.ruling = Some((
-                if case.logs.iter().any(is_gain) { Change::Improvement } else { Change::Pass },
-                None,
-            ));
-        }
-        Ok(())
-    }
-
-    /// Every case gets its first look, whatever the budget.
+    /// Judges each benchmark. Every one gets its first look, whatever the budget.
     pub fn run(mut self, benchmarks: &[&Benchmark]) -> Result<Vec<Judgement>> {
-        let mut cases: Vec<_> = benchmarks
-            .iter()
-            .map(|benchmark| CaseState { benchmark, logs: Default::default(), ruling: None })
-            .collect();
-        // Only one side of each interval can raise an alarm.
-        let (risk, start) = (
-            2.0 * USUAL_RISK / (cases.len() * Resource::ALL.len() * LOOKS.len()) as f64,
-            Instant::now(),
-        );
-        for (look, trials) in LOOKS
-            .map(|trials| trials + self.least_trials.saturating_sub(LOOKS[0]))
-            .into_iter()
-            .enumerate()
-        {
+        let mut cases: Vec<_> = benchmarks.iter().copied().map(CaseState::new).collect();
+        // The risk of a false alarm is shared among all the tests. It is doubled because only one
+        // end of each interval can raise an alarm.
+        let tests = cases.len() * Resource::ALL.len() * LOOKS.len();
+        let risk = 2.0 * USUAL_RISK / tests as f64;
+        let extra_trials = self.least_trials.saturating_sub(LOOKS[0]);
+        let start = Instant::now();
+        for (round, trials) in LOOKS.into_iter().enumerate() {
+            let total = trials + extra_trials;
+            let mut open: Vec<_> =
+                cases.iter_mut().filter(|case| case.needs_trials(total)).collect();
             // The likeliest regressions come first, in case the budget runs out.
-            let mut open: Vec<_> = cases
-                .iter_mut()
-                .filter(|it| it.ruling.is_none() && it.logs.time.len() < trials)
-                .collect();
-            let worst = |case: &CaseState| {
-                case.logs.iter().map(|logs| stats::mean(logs)).fold(f64::MIN, f64::max)
-            };
-            open.sort_by(|a, b| worst(b).total_cmp(&worst(a)));
+            open.sort_by(|left, right| right.worst_mean().total_cmp(&left.worst_mean()));
             for case in open {
-                let seen = case.logs.time.len();
-                while case.logs.time.len() < trials
-                    && case.ruling.is_none()
-                    && (look == 0 || start.elapsed() < self.budget)
-                {
-                    (self.on_progress)(
-                        case.benchmark,
-                        start.elapsed().div_duration_f64(self.budget).min(1.0),
-                    );
-                    self.add_trials(case, case.logs.time.len() + 1)?;
+                let trials_before = case.trials();
+                while case.needs_trials(total) && (round == 0 || start.elapsed() < self.budget) {
+                    let spent = start.elapsed().div_duration_f64(self.budget).min(1.0);
+                    (self.on_progress)(case.benchmark, spent);
+                    self.add_trial(case)?;
                 }
-                if case.ruling.is_none() && case.logs.time.len() > seen {
+                if case.verdict == Change::Undecided && case.trials() > trials_before {
                     self.look(case, risk)?;
                 }
             }
         }
-        let judge = |CaseState { benchmark, logs, ruling }: CaseState| {
-            let ((verdict, note), trials) = (ruling.unwrap_or_default(), logs.time.len());
-            let TimeAndMemory { time, memory } =
-                logs.map(|logs| Ratio::of(logs, USUAL_RISK).filter(|_| verdict != Change::Failed));
-            let (workload, allocator) = (benchmark.workload.clone(), self.new.name.clone());
-            Judgement {
-                workload,
-                allocator,
-                threads: benchmark.threads,
-                verdict,
-                time,
-                memory,
-                instructions: None,
-                note,
-                trials,
+        Ok(cases.into_iter().map(|case| case.into_judgement(&self.new.name)).collect())
+    }
+
+    /// Runs both sides once. If either fails, that decides the case.
+    fn add_trial(&mut self, case: &mut CaseState) -> Result<()> {
+        let seed = TrialSeed::new(self.seed, case.trials() as u64);
+        let outcomes = self.runner.run_trial(case.benchmark, &[self.base, self.new], seed)?;
+        match &outcomes[..] {
+            [Ok(base), Ok(new)] => {
+                for resource in Resource::ALL {
+                    case.logs[resource].extend(resource.measure().log_ratio(new, base));
+                }
             }
-        };
-        Ok(cases.into_iter().map(judge).collect())
+            // An unsupported workload counts against the new side only if the base can run it.
+            [base, Err(new)] if new.status != Status::Unsupported || base.is_ok() => {
+                case.verdict = Change::Failed;
+                case.note = Some(format!("{}: {}", new.status.name(), new.error));
+            }
+            [Err(base), _] => {
+                case.verdict = Change::Incomparable;
+                case.note = Some(format!("the base is {}: {}", base.status.name(), base.error));
+            }
+            _ => case.verdict = Change::Incomparable,
+        }
+        Ok(())
+    }
+
+    /// Tests the trials so far, and gives the case a verdict if they allow one.
+    fn look(&mut self, case: &mut CaseState, risk: f64) -> Result<()> {
+        let mut suspects = Vec::new();
+        let mut has_improved = false;
+        for resource in Resource::ALL {
+            let Some(ratio) = Ratio::of(&case.logs[resource], risk) else { continue };
+            if is_clearly_worse(ratio, self.threshold) {
+                suspects.push(resource);
+            }
+            has_improved |= is_clearly_better(ratio, self.threshold);
+        }
+        if !suspects.is_empty() {
+            return self.confirm_regression(case, &suspects);
+        }
+        let is_within_threshold = case.logs.iter().all(|logs| {
+            Ratio::of(logs, PASSING_RISK).is_none_or(|ratio| ratio.is_below(1.0 + self.threshold))
+        });
+        if is_within_threshold {
+            case.verdict = if has_improved { Change::Improvement } else { Change::Pass };
+        }
+        Ok(())
+    }
+
+    /// Adds fresh trials, and calls the case a regression if a suspect resource is worse in them too.
+    fn confirm_regression(&mut self, case: &mut CaseState, suspects: &[Resource]) -> Result<()> {
+        let first_fresh = case.trials();
+        let total = first_fresh + (first_fresh / 2).max(MIN_CONFIRMING_TRIALS);
+        while case.needs_trials(total) {
+            self.add_trial(case)?;
+        }
+        let mut confirmed = Vec::new();
+        for &resource in suspects {
+            let logs = &case.logs[resource];
+            let is_beyond_threshold = stats::mean(logs).exp() > 1.0 + self.threshold;
+            let fresh = Ratio::of(&logs[first_fresh..], USUAL_RISK);
+            if is_beyond_threshold && fresh.is_some_and(|ratio| ratio.is_above(1.0)) {
+                confirmed.push(resource.name());
+            }
+        }
+        if case.verdict == Change::Undecided && !confirmed.is_empty() {
+            case.verdict = Change::Regression;
+            case.note = Some(confirmed.join(" and "));
+        }
+        Ok(())
     }
 }
 
@@ -195,55 +213,53 @@ mod tests {
     use crate::model::suite::AllocatorOrigin;
     use crate::runner::fake::FakeRunner;
 
-    /// How many of 40 gates give the first of four cases each verdict, or any other case an alarm.
-    fn verdicts(planted: Option<(f64, f64)>, verdict: Change) -> (usize, usize) {
-        let (sides, benchmarks) = (
-            ["base", "new"]
-                .map(|name| AllocatorSpec::new(name, AllocatorOrigin::Builtin(name.into()))),
-            ["a", "b", "c", "d"].map(Benchmark::placeholder),
-        );
-        let gate = |seed| {
-            let truth = |benchmark: &Benchmark, spec: &AllocatorSpec| {
-                if (&*benchmark.workload, &*spec.name) == ("a", "new") {
-                    planted.map(|(time, memory)| TimeAndMemory { time, memory })
-                } else {
-                    Some(TimeAndMemory { time: 1.0, memory: 1.0 })
-                }
-            };
-            let (runner, budget) = (&mut FakeRunner::new(seed, truth), Duration::MAX);
-            Gate {
-                runner,
-                base: &sides[0],
-                new: &sides[1],
-                threshold: 0.03,
-                budget,
-                least_trials: 1,
-                seed,
-                on_progress: &mut |_, _| (),
+    /// Runs a gate of four cases on a noisy simulated machine. `planted` is the true ratio of the
+    /// first case, or `None` if its new side crashes. The other cases have not changed.
+    fn simulated_gate(seed: u64, planted: Option<TimeAndMemory<f64>>) -> Vec<Judgement> {
+        let [base, new] = ["base", "new"]
+            .map(|name| AllocatorSpec::new(name, AllocatorOrigin::Builtin(name.into())));
+        let benchmarks = ["a", "b", "c", "d"].map(Benchmark::placeholder);
+        let truth = |benchmark: &Benchmark, spec: &AllocatorSpec| {
+            if benchmark.workload == "a" && spec.name == "new" {
+                planted
+            } else {
+                Some(TimeAndMemory { time: 1.0, memory: 1.0 })
             }
-            .run(&benchmarks.each_ref())
-            .unwrap()
         };
-        let gates: Vec<_> = (0..40).map(gate).collect();
-        let alarms = gates
-            .iter()
-            .flat_map(|cases| &cases[1..])
-            .filter(|it| it.verdict == Change::Regression)
-            .count();
-        (gates.iter().filter(|cases| cases[0].verdict == verdict).count(), alarms)
+        let mut runner = FakeRunner::new(seed, truth);
+        let gate = Gate {
+            runner: &mut runner,
+            base: &base,
+            new: &new,
+            threshold: 0.03,
+            budget: Duration::MAX,
+            least_trials: 1,
+            seed,
+            on_progress: &mut |_, _| (),
+        };
+        gate.run(&benchmarks.each_ref()).unwrap()
+    }
+
+    fn count<'a>(cases: impl Iterator<Item = &'a Judgement>, verdict: Change) -> usize {
+        cases.filter(|case| case.verdict == verdict).count()
     }
 
     #[test]
     fn planted_changes_are_found_and_noise_is_not() {
+        let gates = |planted| (0..40).map(|seed| simulated_gate(seed, planted)).collect::<Vec<_>>();
         for (planted, verdict) in [
-            (Some((1.05, 1.0)), Change::Regression),
-            (Some((1.0, 1.1)), Change::Regression),
+            (Some(TimeAndMemory { time: 1.05, memory: 1.0 }), Change::Regression),
+            (Some(TimeAndMemory { time: 1.0, memory: 1.1 }), Change::Regression),
             (None, Change::Failed),
-            (Some((0.7, 1.0)), Change::Improvement),
+            (Some(TimeAndMemory { time: 0.7, memory: 1.0 }), Change::Improvement),
         ] {
-            let (found, alarms) = verdicts(planted, verdict);
-            assert!(found >= 38 && alarms == 0, "{planted:?}: {found}, {alarms}");
+            let gates = gates(planted);
+            let found = count(gates.iter().map(|cases| &cases[0]), verdict);
+            let false_alarms =
+                count(gates.iter().flat_map(|cases| &cases[1..]), Change::Regression);
+            assert!(found >= 38 && false_alarms == 0, "{planted:?}: {found}, {false_alarms}");
         }
-        assert!(verdicts(Some((1.01, 1.02)), Change::Regression).0 <= 1);
+        let below_threshold = gates(Some(TimeAndMemory { time: 1.01, memory: 1.02 }));
+        assert!(count(below_threshold.iter().map(|cases| &cases[0]), Change::Regression) <= 1);
     }
 }

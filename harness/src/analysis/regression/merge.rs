@@ -1,68 +1,83 @@
-//! Joins the shards of a run.
+//! Joins the shards of a run into one result, for `weir merge`.
+//!
+//! `weir run --shard I/N` measures a part of a suite, so that CI can spread it over N machines. A
+//! workload's allocators are always in the same shard, so merging changes no ratio.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::base::error::{Error, Result};
-use crate::model::result::{Results, RunInfo, Shard};
+use crate::model::result::{Results, Shard};
 
+/// An error names at most this many missing or doubled shards.
+const MAX_FAULTS_SHOWN: usize = 20;
+
+/// Joins one or more results, each given with its path for error messages. Fails unless they are
+/// all the shards of one run, once each.
 pub(crate) fn merge(mut shards: Vec<(PathBuf, Results)>) -> Result<Results> {
-    let how = |it: &Results| {
-        (
-            it.suite.clone(),
-            it.run.shard.map(|shard| shard.count),
-            it.run.interleave,
-            it.run.detail_waits_ms.clone(),
-            it.counters.source,
-        )
-    };
     let (first_path, first) = &shards[0];
     for (path, shard) in &shards {
-        let cause = match () {
-            () if shard.suite != first.suite => {
-                format!("it is of another suite than {}", first_path.display())
-            }
-            () if shard.run.shard.is_none() => "it is a whole run, not a shard".into(),
-            () if how(shard) != how(first) => format!(
-                "it was run with other flags, or split in another way, than {}",
-                first_path.display()
-            ),
-            () if shard.run.is_interrupted => "it was interrupted; finish it with --resume".into(),
-            () => continue,
-        };
-        return Err(Error::new(cause).at(path.display()));
-    }
-    let of = first.run.shard.map_or(0, |shard| shard.count);
-    let fault = |index| {
-        let paths: Vec<_> = shards
-            .iter()
-            .filter(|it| it.1.run.shard == Some(Shard { index, count: of }))
-            .map(|it| it.0.display().to_string())
-            .collect();
-        match paths.len() {
-            0 => Some(format!("shard {index}/{of} is missing")),
-            1 => None,
-            _ => Some(format!("shard {index}/{of} is doubled: {}", paths.join(", "))),
+        if let Some(cause) = mismatch(shard, first, first_path) {
+            return Err(Error::new(cause).at(path.display()));
         }
-    };
-    let faults: Vec<_> = (1..=of).filter_map(fault).take(20).collect();
-    if !faults.is_empty() {
-        return Err(Error::new(faults.join("; ")));
     }
+    check_complete(&shards, shard_count(first).unwrap_or(0))?;
 
-    shards.sort_by_key(|it| it.1.run.shard);
-    let mut whole = shards.remove(0).1;
+    shards.sort_by_key(|(_, results)| results.run.shard);
+    let (_, mut whole) = shards.remove(0);
     for (_, shard) in shards {
-        let is_known = [&whole.machine]
-            .into_iter()
-            .chain(&whole.run.other_machines)
-            .any(|it| it.kind() == shard.machine.kind());
-        whole.run.other_machines.extend((!is_known).then_some(shard.machine));
+        let mut machines = std::iter::once(&whole.machine).chain(&whole.run.other_machines);
+        if !machines.any(|machine| machine.kind() == shard.machine.kind()) {
+            whole.run.other_machines.push(shard.machine);
+        }
         whole.cases.extend(shard.cases);
     }
+    // Put the cases in the suite's order, as an unsplit run has them.
     let workloads = whole.suite["workloads"].as_array().cloned().unwrap_or_default();
-    whole
-        .cases
-        .sort_by_cached_key(|case| workloads.iter().position(|it| it["name"] == case.workload));
-    whole.run = RunInfo { shard: None, ..whole.run };
+    whole.cases.sort_by_cached_key(|case| {
+        workloads.iter().position(|workload| workload["name"] == case.workload)
+    });
+    whole.run.shard = None;
     Ok(whole)
+}
+
+fn shard_count(results: &Results) -> Option<usize> {
+    results.run.shard.map(|shard| shard.count)
+}
+
+/// Why `shard` cannot be merged with the first one, if it cannot.
+fn mismatch(shard: &Results, first: &Results, first_path: &Path) -> Option<String> {
+    let first_path = first_path.display();
+    let has_same_flags = shard_count(shard) == shard_count(first)
+        && shard.run.interleave == first.run.interleave
+        && shard.run.detail_waits_ms == first.run.detail_waits_ms
+        && shard.counters.source == first.counters.source;
+    if shard.suite != first.suite {
+        Some(format!("it is of another suite than {first_path}"))
+    } else if shard.run.shard.is_none() {
+        Some("it is a whole run, not a shard".into())
+    } else if !has_same_flags {
+        Some(format!("it was run with other flags, or split in another way, than {first_path}"))
+    } else if shard.run.is_interrupted {
+        Some("it was interrupted; finish it with --resume".into())
+    } else {
+        None
+    }
+}
+
+/// Fails unless each of the `count` shards is there exactly once.
+fn check_complete(shards: &[(PathBuf, Results)], count: usize) -> Result<()> {
+    let fault_of = |index| {
+        let paths: Vec<_> = shards
+            .iter()
+            .filter(|(_, results)| results.run.shard == Some(Shard { index, count }))
+            .map(|(path, _)| path.display().to_string())
+            .collect();
+        match paths.len() {
+            0 => Some(format!("shard {index}/{count} is missing")),
+            1 => None,
+            _ => Some(format!("shard {index}/{count} is doubled: {}", paths.join(", "))),
+        }
+    };
+    let faults: Vec<_> = (1..=count).filter_map(fault_of).take(MAX_FAULTS_SHOWN).collect();
+    if faults.is_empty() { Ok(()) } else { Err(Error::new(faults.join("; "))) }
 }

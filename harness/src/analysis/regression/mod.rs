@@ -1,5 +1,9 @@
-//! Regression tracking: measuring two sides now, comparing stored results, and their history.
+//! Finds regressions. [`gate`] measures two allocators side by side, [`compare`] judges two stored
+//! results, and [`history`] follows results over commits. [`merge`] joins a run that CI has split.
+//!
+//! This file has the verdicts that `gate` and `compare` share.
 
+mod change_points;
 pub(crate) mod compare;
 pub(crate) mod gate;
 pub(crate) mod history;
@@ -9,26 +13,45 @@ use serde::Serialize;
 
 use crate::stats::Ratio;
 
+/// The version of the JSON form of [`Judgements`].
+const FORMAT: u64 = 1;
+
+/// The verdict on one case: how its new side differs from its base.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Change {
+    /// Some measure is worse by more than the threshold.
     Regression,
     /// The new side has no figures where the base has.
     Failed,
+    /// Some measure is better by more than the threshold, and none is worse by as much.
     Improvement,
     /// Neither time nor memory is worse by the threshold.
     Pass,
+    /// The figures are too noisy either to show a regression or to rule one out.
     #[default]
     Undecided,
     /// The base has no figures, or the two sides did different work.
     Incomparable,
+    /// Only the new result has this case.
     New,
+    /// Only the base has this case.
     Gone,
-    /// Its definition is no longer the same.
+    /// The two results define this case differently.
     Changed,
 }
 
-/// One case's new side against its base.
+/// Whether a ratio is above `1 + threshold`, and its interval shows that it is above 1.
+fn is_clearly_worse(ratio: Ratio, threshold: f64) -> bool {
+    ratio.ratio > 1.0 + threshold && ratio.is_above(1.0)
+}
+
+/// The mirror image of [`is_clearly_worse`].
+fn is_clearly_better(ratio: Ratio, threshold: f64) -> bool {
+    ratio.ratio < 1.0 / (1.0 + threshold) && ratio.is_below(1.0)
+}
+
+/// One case's verdict, with the ratios of its new side to its base.
 #[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Judgement {
     pub workload: String,
@@ -43,11 +66,15 @@ pub(crate) struct Judgement {
     pub trials: usize,
 }
 
+/// The whole answer of `weir gate` or `weir compare`, as their JSON has it.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Judgements {
     pub format: u64,
+    /// Whether no case regressed or failed.
     pub passed: bool,
+    /// The smallest change that counts: 0.03 for 3%.
     pub threshold: f64,
+    /// Caveats about the comparison as a whole.
     pub notes: Vec<String>,
     pub cases: Vec<Judgement>,
 }
@@ -55,12 +82,12 @@ pub(crate) struct Judgements {
 impl Judgements {
     pub fn new(cases: Vec<Judgement>, threshold: f64, notes: Vec<String>) -> Self {
         let passed =
-            !cases.iter().any(|it| matches!(it.verdict, Change::Regression | Change::Failed));
-        Self { format: 1, passed, threshold, notes, cases }
+            !cases.iter().any(|case| matches!(case.verdict, Change::Regression | Change::Failed));
+        Self { format: FORMAT, passed, threshold, notes, cases }
     }
 
     /// Whether no case could be compared. Such a gate has not passed.
     pub fn compared_nothing(&self) -> bool {
-        self.cases.iter().all(|it| it.verdict == Change::Incomparable)
+        self.cases.iter().all(|case| case.verdict == Change::Incomparable)
     }
 }

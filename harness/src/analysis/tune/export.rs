@@ -2,7 +2,7 @@
 
 use weir_alloc::classes::UNIT_SIZE;
 
-use super::{Finding, place};
+use super::{Finding, spec_at};
 use crate::base::error::Result;
 use crate::model::plan::Benchmark;
 use crate::model::result::benchmark_name;
@@ -15,64 +15,78 @@ pub(super) fn tuned_spec(
     axes: &[Axis],
     finding: &Finding,
 ) -> Result<AllocatorSpec> {
-    let mut spec = place(start, axes, &finding.best_point())?.0;
-    finding
-        .best_point()
-        .iter()
-        .filter(|it| axes.iter().all(|axis| axis.key != *it.0))
-        .try_for_each(|(key, value)| spec.set(key, value))?;
-    spec.name =
-        format!("tuned-{}", benchmark_name(&finding.workload, finding.threads).replace(" ×", "-"));
+    let best = finding.best_point();
+    let mut spec = spec_at(start, axes, &best)?;
+    // The search for the smallest reservoir sets a parameter that need not be an axis.
+    for (key, value) in &best {
+        if axes.iter().all(|axis| axis.key != *key) {
+            spec.set(key, value)?;
+        }
+    }
+    let benchmark = benchmark_name(&finding.workload, finding.threads);
+    spec.name = format!("tuned-{}", benchmark.replace(" ×", "-"));
     Ok(spec)
 }
 
-/// The variables for a shell, unless the class cannot serve a whole program.
+/// `NAME=VALUE` words that give a program these settings. `None` if the pool class cannot serve a
+/// whole program.
 pub(super) fn shell_variables(mut spec: AllocatorSpec, benchmark: &Benchmark) -> Option<String> {
-    if let Some(size) = benchmark
-        .job()
-        .and_then(|job| job.needs().one_size())
-        .filter(|_| spec.config.class().name == "mfs")
+    // A pattern of one size tells mfs its unit size. A program has to be given it.
+    let only_size = benchmark.job().and_then(|job| job.needs().one_size());
+    if let Some(size) = only_size
+        && spec.config.class().name == "mfs"
     {
-        spec.config =
-            spec.config.with(&UNIT_SIZE, spec.config.given(&UNIT_SIZE).unwrap_or(size)).ok()?;
+        let unit_size = spec.config.given(&UNIT_SIZE).unwrap_or(size);
+        spec.config = spec.config.with(&UNIT_SIZE, unit_size).ok()?;
     }
-    let quote = |text: &str| {
-        let is_plain = text.chars().all(|it| it.is_ascii_alphanumeric() || "_-+=.,:/".contains(it));
-        if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
-    };
-    let variables = runner::setting_variables(&spec, true)
+    if !spec.serves_a_program() {
+        return None;
+    }
+    let words: Vec<_> = runner::setting_variables(&spec, true)
         .into_iter()
-        .map(|(name, value)| format!("{}={}", quote(&name), quote(&value)));
-    spec.serves_a_program().then(|| variables.collect::<Vec<_>>().join(" "))
+        .map(|(name, value)| format!("{}={}", shell_quote(&name), shell_quote(&value)))
+        .collect();
+    Some(words.join(" "))
 }
 
-/// A suite in which each workload runs its own tuned allocator against the start.
+fn shell_quote(text: &str) -> String {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "_-+=.,:/".contains(letter);
+    if text.chars().all(is_plain) {
+        text.into()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}
+
+/// The text of a suite in which each workload runs the start, and its tuned allocator if it has one.
+/// Its paths include the old suite's folder, since it may be saved in another.
 pub(super) fn tuned_suite(suite: &Suite, tuned: &[(&Finding, Option<AllocatorSpec>)]) -> String {
-    let mut out = Suite { workloads: Vec::new(), ..suite.clone() };
-    for (finding, spec) in tuned {
+    let mut new_suite = Suite { workloads: Vec::new(), ..suite.clone() };
+    for (finding, tuned_spec) in tuned {
         let mut workload = suite
             .workloads
             .iter()
-            .find(|it| it.name == finding.workload)
+            .find(|workload| workload.name == finding.workload)
             .expect("findings are of this suite")
             .anchored(&suite.folder);
+        // Each number of threads was tuned apart, and so becomes a workload of its own.
         if let WorkloadKind::InProcess(_, threads) = &mut workload.kind
             && threads.len() > 1
         {
             *threads = finding.threads.into_iter().collect();
             workload.name = format!("{}-{}", workload.name, threads[0]);
         }
-        workload.allocators =
-            Some(suite.allocators.iter().chain(spec).map(|it| it.name.clone()).collect());
-        out.allocators.extend(spec.clone());
-        out.workloads.push(workload);
+        let allocators = suite.allocators.iter().chain(tuned_spec);
+        workload.allocators = Some(allocators.map(|spec| spec.name.clone()).collect());
+        new_suite.allocators.extend(tuned_spec.clone());
+        new_suite.workloads.push(workload);
     }
-    for spec in &mut out.allocators {
-        if let AllocatorOrigin::Library(name) = &mut spec.origin
-            && suite.folder.join(&name).is_file()
-        {
-            *name = suite.folder.join(&name).to_string_lossy().into();
+    for spec in &mut new_suite.allocators {
+        let AllocatorOrigin::Library(library) = &mut spec.origin else { continue };
+        let path = suite.folder.join(&library);
+        if path.is_file() {
+            *library = path.to_string_lossy().into();
         }
     }
-    suite::to_text(&out.to_value())
+    suite::to_text(&new_suite.to_value())
 }

@@ -1,4 +1,7 @@
-//! Proposes the next candidate: a tree-structured Parzen estimator for each axis.
+//! Four ways to draw the next candidate of a search. `explore` chooses among them.
+//!
+//! Each returns a *place* for every axis: a number from 0 up to [`Axis::span`], which
+//! [`Axis::value_at`] turns into the parameter's value.
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -9,79 +12,109 @@ use crate::model::suite::{AllocatorSpec, Axis, Domain};
 /// The share of the candidates so far that count as good.
 const GOOD_SHARE: f64 = 0.15;
 
+// An estimator proposes the most promising of this many draws. A choice gets few, so that one which
+// only looks best so far does not shut the others out.
+const DRAWS_FOR_CHOICE: usize = 3;
+const DRAWS_FOR_RANGE: usize = 12;
+/// The width of the window within which a small step lands, as a share of the axis.
+const STEP_WINDOW: f64 = 0.3;
+
+/// A candidate that has been measured.
+pub(super) struct Observation<'a> {
+    /// `None` on an axis that had no effect.
+    pub places: &'a [Option<f64>],
+    /// Lower is better.
+    pub score: f64,
+}
+
+/// A uniformly random place on each axis.
 pub(super) fn random(axes: &[Axis], rng: &mut fastrand::Rng) -> Vec<f64> {
     axes.iter().map(|axis| rng.f64() * axis.span()).collect()
 }
 
-/// A random point that keeps most of the start's choices. Of points with every choice changed,
-/// nearly all would be losers.
-pub(super) fn scatter(axes: &[Axis], start: &AllocatorSpec, rng: &mut fastrand::Rng) -> Vec<f64> {
-    let own = |axis: &Axis| {
-        let (Domain::Choices(values), param) =
-            (&axis.domain, Axis::declarations(&axis.key).next()?)
-        else {
-            return None;
-        };
-        values
-            .iter()
-            .position(|text| param.parse(text) == Ok(start.config.get(param)))
-            .map(|at| at as f64 + 0.5)
-    };
-    random(axes, rng)
-        .into_iter()
-        .zip(axes)
-        .map(|(drawn, axis)| own(axis).filter(|_| rng.bool()).unwrap_or(drawn))
-        .collect()
-}
-
-/// A small step from a good candidate, on one axis. The estimators find the region, but are slow
-/// to close in.
-pub(super) fn step(axes: &[Axis], from: &[Option<f64>], rng: &mut fastrand::Rng) -> Vec<f64> {
-    let (drawn, axis) = (random(axes, rng), rng.usize(..axes.len()));
-    let mut places: Vec<_> = drawn
-        .iter()
-        .enumerate()
-        .map(|(at, &drawn)| from.get(at).copied().flatten().unwrap_or(drawn))
-        .collect();
-    let is_choice = matches!(axes[axis].domain, Domain::Choices(_));
-    places[axis] = if is_choice {
-        drawn[axis]
-    } else {
-        (places[axis] + 0.3 * (drawn[axis] - 0.5)).clamp(0.0, 1.0 - f64::EPSILON)
-    };
-    places
-}
-
-/// `seen` has each candidate's places and its score. A lower score is better.
-pub(super) fn propose(
+/// Random places, but each of the start's choices is kept half of the time. Of points with every
+/// choice changed, nearly all would be losers.
+pub(super) fn near_start(
     axes: &[Axis],
-    seen: &[(&[Option<f64>], f64)],
+    start: &AllocatorSpec,
     rng: &mut fastrand::Rng,
 ) -> Vec<f64> {
-    let ask = |(index, axis): (usize, &Axis)| {
-        let estimator = if matches!(axis.domain, Domain::Choices(_)) {
-            histogram_estimator()
-        } else {
-            parzen_estimator()
-        };
-        // Few draws, so that a choice which only looks best so far does not shut the others out.
-        let draws = if matches!(axis.domain, Domain::Choices(_)) { 3 } else { 12 };
-        let mut optimizer = TpeOptimizerBuilder::new()
-            .gamma(GOOD_SHARE)
-            .candidates(draws)
-            .build(estimator, tpe::range(0.0, axis.span()).ok()?)
-            .ok()?;
-        for (places, score) in seen {
-            optimizer
-                .tell(places.get(index).copied().flatten().unwrap_or(f64::NAN), *score)
-                .ok()?;
+    let mut places = random(axes, rng);
+    for (place, axis) in places.iter_mut().zip(axes) {
+        let Some(start_place) = place_of_choice(axis, start) else { continue };
+        if rng.bool() {
+            *place = start_place;
         }
-        optimizer.ask(&mut StdRng::seed_from_u64(rng.u64(..))).ok()
-    };
-    let places: Vec<_> = axes.iter().enumerate().map(ask).collect();
+    }
     places
+}
+
+/// Where `spec` is on an axis, if the axis is a choice among values of one of weir's parameters.
+fn place_of_choice(axis: &Axis, spec: &AllocatorSpec) -> Option<f64> {
+    let Domain::Choices(values) = &axis.domain else { return None };
+    let param = Axis::declarations(&axis.key).next()?;
+    let index = values.iter().position(|text| param.parse(text) == Ok(spec.config.get(param)))?;
+    Some(index as f64 + 0.5)
+}
+
+/// A good candidate's places, changed on one axis. The estimators find the right region, but are
+/// slow to close in on its best point.
+pub(super) fn small_step(axes: &[Axis], from: &[Option<f64>], rng: &mut fastrand::Rng) -> Vec<f64> {
+    let drawn = random(axes, rng);
+    let changed = rng.usize(..axes.len());
+    let mut places: Vec<_> = (0..axes.len())
+        .map(|index| from.get(index).copied().flatten().unwrap_or(drawn[index]))
+        .collect();
+    places[changed] = match axes[changed].domain {
+        Domain::Choices(_) => drawn[changed],
+        Domain::Range { .. } => {
+            let step = STEP_WINDOW * (drawn[changed] - 0.5);
+            (places[changed] + step).clamp(0.0, 1.0 - f64::EPSILON)
+        }
+    };
+    places
+}
+
+/// Places near which good candidates have been commoner than bad ones, as a tree-structured Parzen
+/// estimator (TPE) judges for each axis alone. An axis whose estimator fails gets a random place.
+pub(super) fn estimated(
+    axes: &[Axis],
+    observations: &[Observation],
+    rng: &mut fastrand::Rng,
+) -> Vec<f64> {
+    let mut estimates = Vec::new();
+    for (index, axis) in axes.iter().enumerate() {
+        estimates.push(estimate(axis, index, observations, rng));
+    }
+    let fallbacks = random(axes, rng);
+    estimates
         .into_iter()
-        .zip(random(axes, rng))
-        .map(|(place, otherwise)| place.unwrap_or(otherwise))
+        .zip(fallbacks)
+        .map(|(place, fallback)| place.unwrap_or(fallback))
         .collect()
+}
+
+/// A promising place on one axis, which is the `index`th.
+fn estimate(
+    axis: &Axis,
+    index: usize,
+    observations: &[Observation],
+    rng: &mut fastrand::Rng,
+) -> Option<f64> {
+    let (estimator, draws) = match axis.domain {
+        Domain::Choices(_) => (histogram_estimator(), DRAWS_FOR_CHOICE),
+        Domain::Range { .. } => (parzen_estimator(), DRAWS_FOR_RANGE),
+    };
+    let range = tpe::range(0.0, axis.span()).ok()?;
+    let mut optimizer = TpeOptimizerBuilder::new()
+        .gamma(GOOD_SHARE)
+        .candidates(draws)
+        .build(estimator, range)
+        .ok()?;
+    for observation in observations {
+        // The optimizer takes NaN for a parameter that was not in use.
+        let place = observation.places.get(index).copied().flatten().unwrap_or(f64::NAN);
+        optimizer.tell(place, observation.score).ok()?;
+    }
+    optimizer.ask(&mut StdRng::seed_from_u64(rng.u64(..))).ok()
 }

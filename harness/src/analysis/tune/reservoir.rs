@@ -1,78 +1,104 @@
-//! The smallest reservoir at which every handler survives.
+//! The search for `minimize: reservoir`.
+//!
+//! The reservoir is memory that weir holds back, so that a program's out-of-memory handler can still
+//! allocate. This finds the smallest one with which every handler of a low-memory workload survives.
+//! A size either works or does not, so it is a bisection: a few dozen runs, with no budget.
 
 use weir_alloc::params::RESERVOIR;
 
+use super::confirmation::CONFIRMING_TRIALS;
 use super::state::Candidate;
-use super::{CONFIRMING_TRIALS, Point, Search, TuningVerdict};
+use super::{Point, Search, TuningVerdict};
 use crate::base::error::{Error, Result};
+use crate::model::suite::AllocatorSpec;
 use crate::stats::Ratio;
 use crate::system::machine;
 
+/// The trials for each size during the bisection. Only the last size gets a full confirmation.
 const SEARCH_TRIALS: usize = 2;
+/// Sizes are multiples of this many bytes, or of a page if that is larger.
+const MIN_GRAIN: u64 = 16 << 10;
+/// A size that fails its confirmation grows by one part in this many.
+const GROWTH_DIVISOR: u64 = 32;
+/// A guess at the number of sizes that will be tried, for the progress bar alone.
+const EXPECTED_SIZES: f64 = 16.0;
 
 impl Search<'_> {
-    fn survives(&mut self, size: u64, trials: usize) -> Result<bool> {
-        let (mut spec, point) =
-            (self.start.clone(), Point::from([(RESERVOIR.name.into(), size.to_string())]));
-        spec.set(RESERVOIR.name, &size.to_string())?;
-        let mut error = None;
-        for _ in 0..trials {
-            let trial_seed = self.next_trial_seed();
-            error = match self.runner.run_trial(self.benchmark, &[&spec], trial_seed)?.remove(0) {
-                Ok(trial) => {
-                    (trial.metric("survived") != Some(1.0)).then(|| "a handler failed".into())
-                }
-                Err(fault) => Some(fault.error),
-            };
-            if error.is_some() {
-                break;
-            }
-        }
-        let survives = error.is_none();
-        if survives {
-            self.finding.set_best(&point);
-        }
-        self.finding.candidates.push(Candidate { point, error, ..Candidate::default() });
-        self.finding.sum_up();
-        (self.on_progress)(self.finding, (self.finding.tried as f64 / 16.0).min(0.9));
-        Ok(survives)
-    }
-
-    /// Doubles and then halves the gap. It takes a few dozen runs, and needs no budget.
+    /// Runs the whole search, and writes the verdict to the finding.
     pub(super) fn smallest_reservoir(mut self) -> Result<()> {
         let limit = self.benchmark.job().and_then(|job| job.memory_limit());
         let limit =
             limit.ok_or_else(|| Error::new("`minimize: reservoir` needs a low-memory workload"))?;
-        let (grain, own) = (machine::page_size().max(16 << 10), self.start.config.get(&RESERVOIR));
-        let (mut too_small, mut size) = (0, 0);
-        while size < limit && !self.survives(size, SEARCH_TRIALS)? {
-            (too_small, size) = (size, grain.max(2 * size));
-        }
-        while size < limit && size - too_small > grain {
-            let middle = too_small.midpoint(size) / grain * grain;
-            *(if self.survives(middle, SEARCH_TRIALS)? { &mut size } else { &mut too_small }) =
-                middle;
-        }
-        // A size that was only lucky so far gives way to the next.
-        while size < limit && !self.survives(size, self.trials.max(CONFIRMING_TRIALS))? {
-            size += grain.max(size / 32 / grain * grain);
-        }
-        let finding = &mut *self.finding;
-        if size >= limit || size == own.next_multiple_of(grain) {
-            let note = if size >= limit {
-                "no reservoir below the limit lets every handler survive"
-            } else {
-                "the start has the smallest reservoir that works"
-            };
-            (finding.verdict, finding.note, finding.best) =
-                (TuningVerdict::NoGain, Some(note.into()), Default::default());
+        let grain = machine::page_size().max(MIN_GRAIN);
+        let start_size = self.start.config.get(&RESERVOIR);
+        let size = self.smallest_surviving_size(grain, limit)?;
+        if size >= limit {
+            self.finding
+                .set_no_gain("no reservoir below the limit lets every handler survive".into());
+        } else if size == start_size.next_multiple_of(grain) {
+            self.finding.set_no_gain("the start has the smallest reservoir that works".into());
         } else {
-            let ratio = size as f64 / own as f64;
-            (finding.verdict, finding.gain) = (
-                TuningVerdict::Better,
-                (own > 0).then_some(Ratio { ratio, low: Some(ratio), high: Some(ratio) }),
-            );
+            let ratio = size as f64 / start_size as f64;
+            let exact = Ratio { ratio, low: Some(ratio), high: Some(ratio) };
+            self.finding.verdict = TuningVerdict::Better;
+            self.finding.gain = (start_size > 0).then_some(exact);
         }
         Ok(())
+    }
+
+    /// A multiple of `grain`. It is `limit` or more if no smaller size works.
+    fn smallest_surviving_size(&mut self, grain: u64, limit: u64) -> Result<u64> {
+        // Double the size until it works.
+        let mut too_small = 0;
+        let mut size = 0;
+        while size < limit && !self.try_size(size, SEARCH_TRIALS)? {
+            too_small = size;
+            size = grain.max(2 * size);
+        }
+        // Halve the gap between the size that works and the one that does not.
+        while size < limit && size - too_small > grain {
+            let middle = too_small.midpoint(size) / grain * grain;
+            if self.try_size(middle, SEARCH_TRIALS)? {
+                size = middle;
+            } else {
+                too_small = middle;
+            }
+        }
+        // A few trials may pass by luck, so grow the size until it passes many.
+        while size < limit && !self.try_size(size, self.trials.max(CONFIRMING_TRIALS))? {
+            size += grain.max(size / GROWTH_DIVISOR / grain * grain);
+        }
+        Ok(size)
+    }
+
+    /// Whether every handler survives each trial with this reservoir. Records it as a candidate.
+    fn try_size(&mut self, size: u64, trials: usize) -> Result<bool> {
+        let mut spec = self.start.clone();
+        spec.set(RESERVOIR.name, &size.to_string())?;
+        let error = self.first_failure(&spec, trials)?;
+        let survives = error.is_none();
+        let point = Point::from([(RESERVOIR.name.into(), size.to_string())]);
+        if survives {
+            self.finding.set_best(&point);
+        }
+        self.finding.candidates.push(Candidate { error, ..Candidate::new(point) });
+        self.finding.update_summary();
+        let progress = (self.finding.tried as f64 / EXPECTED_SIZES).min(0.9);
+        (self.on_progress)(self.finding, progress);
+        Ok(survives)
+    }
+
+    /// Runs trials until one fails, and says why it did.
+    fn first_failure(&mut self, spec: &AllocatorSpec, trials: usize) -> Result<Option<String>> {
+        for _ in 0..trials {
+            let seed = self.next_trial_seed();
+            match self.runner.run_trial(self.benchmark, &[spec], seed)?.remove(0) {
+                // The metric is the share of the handlers that survived.
+                Ok(trial) if trial.metric("survived") == Some(1.0) => {}
+                Ok(_) => return Ok(Some("a handler failed".into())),
+                Err(fault) => return Ok(Some(fault.error)),
+            }
+        }
+        Ok(None)
     }
 }

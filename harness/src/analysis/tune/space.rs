@@ -1,6 +1,8 @@
-//! What a search may vary, and points in that space.
+//! The space that a tuning searches: the default axes (parameters that may vary) of each allocator,
+//! and how a position on those axes becomes an allocator's settings.
 
 use indexmap::IndexMap;
+use serde_json::Value;
 use weir_alloc::classes::{self, CLASS, UNIT_SIZE};
 use weir_alloc::params::{self, Kind, Param, WHOLE};
 
@@ -12,9 +14,13 @@ use crate::model::suite::{AllocatorSpec, Axis, Domain, Family};
 pub(crate) type Point = IndexMap<String, String>;
 
 fn choices(key: &str, values: &[&str]) -> Axis {
-    Axis { key: key.into(), domain: Domain::Choices(values.iter().map(|&it| it.into()).collect()) }
+    Axis {
+        key: key.into(),
+        domain: Domain::Choices(values.iter().map(|&value| value.into()).collect()),
+    }
 }
 
+/// An axis of whole numbers, on which each doubling is as likely as any other.
 fn log_range(key: &str, low: u64, high: u64) -> Axis {
     Axis {
         key: key.into(),
@@ -22,56 +28,62 @@ fn log_range(key: &str, low: u64, high: u64) -> Axis {
     }
 }
 
-fn declared(param: &Param) -> Option<Axis> {
-    let ((low, high), key) = (param.search?, param.name.to_owned());
-    let share = |value| value as f64 / WHOLE as f64;
-    Some(match param.kind {
-        Kind::Flag | Kind::Choice(_) => Axis {
-            key,
-            domain: Domain::Choices(
-                (low..=high).map(|it| param.kind.show(it).to_string()).collect(),
-            ),
+/// The axis for one of weir's parameters, if it declares a range to search.
+fn declared_axis(param: &Param) -> Option<Axis> {
+    let (low, high) = param.search?;
+    let domain = match param.kind {
+        Kind::Flag | Kind::Choice(_) => {
+            Domain::Choices((low..=high).map(|value| param.kind.show(value).to_string()).collect())
+        }
+        Kind::Ratio => Domain::Range {
+            low: as_fraction(low),
+            high: as_fraction(high),
+            is_log: false,
+            is_whole: false,
         },
-        Kind::Ratio => Axis {
-            key,
-            domain: Domain::Range {
-                low: share(low),
-                high: share(high),
-                is_log: false,
-                is_whole: false,
-            },
-        },
-        _ => log_range(&key, low, high),
-    })
+        _ => return Some(log_range(param.name, low, high)),
+    };
+    Some(Axis { key: param.name.into(), domain })
 }
 
-fn of_weir(benchmark: &Benchmark) -> Vec<Axis> {
+/// The value of a ratio parameter, which weir keeps in fixed point.
+fn as_fraction(value: u64) -> f64 {
+    value as f64 / WHOLE as f64
+}
+
+/// weir's axes: first the pool classes that can run the benchmark, and then their parameters.
+fn weir_axes(benchmark: &Benchmark) -> Vec<Axis> {
+    // `None` for a whole program, whose needs are not known.
     let needs = benchmark.job().map(|job| job.needs());
     let can_run = |class: &&classes::ClassInfo| match class.name {
-        "mfs" => needs.is_none_or(|it| it.one_size().is_some()),
-        "mbr" => needs.is_some_and(|it| it.frames),
-        "ams" => needs.is_some_and(|it| it.traceable),
+        "mfs" => needs.is_none_or(|needs| needs.one_size().is_some()),
+        "mbr" => needs.is_some_and(|needs| needs.frames),
+        "ams" => needs.is_some_and(|needs| needs.traceable),
         _ => true,
     };
     let classes: Vec<_> = classes::ALL.iter().filter(can_run).collect();
-    let mut axes = vec![choices(CLASS.name, &classes.iter().map(|it| it.name).collect::<Vec<_>>())];
-    let params = params::GENERAL.iter().chain(classes.iter().flat_map(|class| class.params));
-    axes.extend(
-        params
-            .filter_map(|param| declared(param))
-            .map(|axis| (axis.key.clone(), axis))
-            .collect::<IndexMap<_, _>>()
-            .into_values(),
-    );
-    // A whole program's mfs serves the sizes that fit its unit, and sends the rest to msc.
-    axes.extend(needs.is_none().then(|| choices(UNIT_SIZE.name, &["16", "32", "48", "64", "128"])));
+    let class_names: Vec<_> = classes.iter().map(|class| class.name).collect();
+    let mut axes = vec![choices(CLASS.name, &class_names)];
+
+    // Several classes may have a parameter of the same name, which gets one axis.
+    let mut by_key = IndexMap::new();
+    for param in params::GENERAL.iter().chain(classes.iter().flat_map(|class| class.params)) {
+        if let Some(axis) = declared_axis(param) {
+            by_key.insert(axis.key.clone(), axis);
+        }
+    }
+    axes.extend(by_key.into_values());
+    if needs.is_none() {
+        // A whole program's mfs serves the sizes that fit its unit, and sends the rest to msc.
+        axes.push(choices(UNIT_SIZE.name, &["16", "32", "48", "64", "128"]));
+    }
     axes
 }
 
 /// The space to search when a suite gives none.
 pub(crate) fn default_axes(start: &AllocatorSpec, benchmark: &Benchmark) -> Result<Vec<Axis>> {
     Ok(match start.family() {
-        Family::Weir => of_weir(benchmark),
+        Family::Weir => weir_axes(benchmark),
         Family::Jemalloc => vec![
             choices("options.narenas", &["1", "2", "4", "16"]),
             choices("options.dirty_decay_ms", &["0", "1000", "10000", "-1"]),
@@ -109,74 +121,111 @@ impl Axis {
         if let Domain::Choices(values) = &self.domain { values.len() as f64 } else { 1.0 }
     }
 
+    /// The parameter's value at a place from 0 up to [`span`](Self::span), as a suite would spell it.
     pub(super) fn value_at(&self, place: f64) -> String {
         match self.domain {
             Domain::Choices(ref values) => values[(place as usize).min(values.len() - 1)].clone(),
             Domain::Range { low, high, is_log, is_whole } => {
-                let top = high + f64::from(u8::from(is_whole));
+                // Values are rounded down, so a whole `high` needs room above it to be drawn at all.
+                let top = if is_whole { high + 1.0 } else { high };
                 let exact =
                     if is_log { low * (top / low).powf(place) } else { low + (top - low) * place };
                 // Finer steps than these make no difference, and are harder to read.
                 let step = match (is_whole, is_log) {
-                    (true, true) => (exact.log2().floor() - 3.0).max(0.0).exp2(),
+                    (true, true) => eighth_of_doubling(exact),
                     (true, false) => 1.0,
-                    (false, _) => {
-                        10f64.powf(if is_log { exact } else { high - low }.log10().floor() - 2.0)
-                    }
+                    (false, true) => third_digit(exact),
+                    (false, false) => third_digit(high - low),
                 };
-                let rounded: f64 =
-                    format!("{:.9}", (exact / step).floor() * step).parse().unwrap_or(low);
+                let stepped = (exact / step).floor() * step;
+                // Going through text turns a value such as 0.30000000000000004 into 0.3.
+                let rounded: f64 = format!("{stepped:.9}").parse().unwrap_or(low);
                 rounded.max(low).min(high).to_string()
             }
         }
     }
 
-    /// Whether it has any effect with the class that `spec` has.
+    /// Whether this axis has any effect with the pool class that `spec` has.
     fn applies_to(&self, spec: &AllocatorSpec) -> bool {
-        let is_msc = spec.config.class().name == "msc";
-        Axis::declarations(&self.key).next().is_none()
-            || spec.config.params().any(|it| it.name == self.key)
-                && (is_msc || self.key != params::CACHE_SIZE.name)
+        let is_weir_parameter = Axis::declarations(&self.key).next().is_some();
+        if !is_weir_parameter {
+            return true;
+        }
+        // Every class accepts the size of the thread cache, but only msc has such a cache.
+        if self.key == params::CACHE_SIZE.name && spec.config.class().name != "msc" {
+            return false;
+        }
+        spec.config.params().any(|param| param.name == self.key)
     }
 }
 
-/// The start at a point, and the part of the point that has any effect there.
-pub(crate) fn place(
-    start: &AllocatorSpec,
-    axes: &[Axis],
-    point: &Point,
-) -> Result<(AllocatorSpec, Point)> {
-    let (mut spec, mut effective) = (start.clone(), Point::new());
-    for (axis, value) in axes.iter().filter_map(|axis| Some((axis, point.get(&axis.key)?))) {
-        if axis.applies_to(&spec) {
+/// An eighth of the power of two at or below `value`, but at least 1.
+fn eighth_of_doubling(value: f64) -> f64 {
+    (value.log2().floor() - 3.0).max(0.0).exp2()
+}
+
+/// The unit of the third significant digit of `value`.
+fn third_digit(value: f64) -> f64 {
+    10f64.powf(value.log10().floor() - 2.0)
+}
+
+/// An allocator with a point's values set.
+pub(super) struct Applied {
+    pub spec: AllocatorSpec,
+    /// The part of the point that has any effect on it.
+    pub effective: Point,
+}
+
+/// Sets a point's values on a copy of the start. Fails if the allocator refuses one.
+pub(super) fn apply_point(start: &AllocatorSpec, axes: &[Axis], point: &Point) -> Result<Applied> {
+    let mut spec = start.clone();
+    let mut effective = Point::new();
+    for axis in axes {
+        if let Some(value) = point.get(&axis.key)
+            && axis.applies_to(&spec)
+        {
             spec.set(&axis.key, value)?;
             effective.insert(axis.key.clone(), value.clone());
         }
     }
-    // What the start set for another class would be refused.
-    let mut kept = spec
-        .config
-        .iter()
-        .filter(|(param, _)| spec.config.params().any(|it| it.name == param.name));
-    let config =
-        kept.try_fold(params::Config::new(), |config, (param, value)| config.with(param, value));
-    drop(kept);
-    spec.config = config.map_err(Error::new)?;
-    Ok((spec, effective))
+    // If the point changed the class, what the start set for the old one would be refused.
+    let mut config = params::Config::new();
+    for (param, value) in spec.config.iter() {
+        if spec.config.params().any(|accepted| accepted.name == param.name) {
+            config = config.with(param, value).map_err(Error::new)?;
+        }
+    }
+    spec.config = config;
+    Ok(Applied { spec, effective })
 }
 
-/// A value as JSON has it: sizes in bytes, and times in milliseconds.
-pub(super) fn typed(key: &str, text: &str) -> serde_json::Value {
-    match Axis::declarations(key).find_map(|param| Some((param.kind, param.parse(text).ok()?))) {
+/// [`apply_point`], for a caller that needs only the allocator.
+pub(super) fn spec_at(
+    start: &AllocatorSpec,
+    axes: &[Axis],
+    point: &Point,
+) -> Result<AllocatorSpec> {
+    Ok(apply_point(start, axes, point)?.spec)
+}
+
+/// A parameter's value as JSON has it: sizes in bytes, and times in milliseconds.
+pub(super) fn json_value(key: &str, text: &str) -> Value {
+    let parsed =
+        Axis::declarations(key).find_map(|param| Some((param.kind, param.parse(text).ok()?)));
+    match parsed {
         Some((Kind::Flag, value)) => (value != 0).into(),
-        Some((Kind::Ratio, value)) => (value as f64 / WHOLE as f64).into(),
+        Some((Kind::Ratio, value)) => as_fraction(value).into(),
         Some((kind @ Kind::Choice(_), value)) => kind.show(value).to_string().into(),
         Some((_, value)) => value.into(),
-        None => serde_json::from_str(text)
-            .ok()
-            .filter(|it: &serde_json::Value| {
-                (it.is_number() || it.is_boolean()) && format!("{it}") == text
-            })
-            .unwrap_or(text.into()),
+        None => foreign_json_value(text),
     }
+}
+
+/// Another allocator's setting is a number or a flag only if JSON would spell it the same.
+fn foreign_json_value(text: &str) -> Value {
+    let Ok(value @ (Value::Number(_) | Value::Bool(_))) = serde_json::from_str(text) else {
+        return text.into();
+    };
+    let spelling = value.to_string();
+    if spelling == text { value } else { text.into() }
 }

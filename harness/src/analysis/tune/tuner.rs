@@ -12,21 +12,17 @@ use crate::model::registry::Registry;
 use crate::model::suite::{Axis, Family, Goal, Suite, Tuning};
 use crate::runner::Runner;
 
-/// Gives the tuning that a suite asks for, and makes its start the suite's only allocator. `start`
-/// takes the place of the suite's own choice.
+/// Returns the tuning that a suite asks for, or by default that of weir for time. Makes the allocator
+/// that the search starts from the suite's only one; `start` names it in place of the suite's choice.
 pub(crate) fn prepare(
     suite: &mut Suite,
     start: Option<&str>,
     registry: &Registry,
 ) -> Result<Tuning> {
-    let weir = suite
-        .allocators
-        .iter()
-        .find(|it| it.family() == Family::Weir)
-        .map_or("weir", |it| &it.name)
-        .to_owned();
+    let first_weir = suite.allocators.iter().find(|spec| spec.family() == Family::Weir);
+    let default_start = first_weir.map_or("weir", |spec| &spec.name).to_owned();
     let mut tuning = suite.tune.clone().unwrap_or(Tuning {
-        start: weir,
+        start: default_start,
         minimize: Goal::Time,
         bounds: Default::default(),
         space: None,
@@ -35,12 +31,13 @@ pub(crate) fn prepare(
     if tuning.minimize == Goal::Reservoir && start.family() != Family::Weir {
         return Err(Error::new("`minimize: reservoir` must start from weir"));
     }
-    (tuning.start, suite.baseline) = (start.name.clone(), Some(start.name.clone()));
+    tuning.start = start.name.clone();
+    suite.baseline = Some(start.name.clone());
     suite.replace_allocators(vec![start]);
     Ok(tuning)
 }
 
-/// Is told how a tuning is going, so that it can show that and save the state.
+/// Follows a tuning, so that the command can show its progress and save the state.
 pub(crate) trait Observer {
     /// The search of the `index`th benchmark has done `share` of its work, from 0 to 1.
     fn progressed(&mut self, state: &TuningState, index: usize, share: f64);
@@ -150,7 +147,9 @@ impl<'a> Tuner<'a> {
                 finding: &mut finding,
                 on_progress,
             };
-            if let Err(error) = search.run()
+            let outcome = search.run();
+            // An interruption is no failure: the finding stays unconfirmed, and can be resumed.
+            if let Err(error) = outcome
                 && interrupt::check().is_ok()
             {
                 finding.verdict = TuningVerdict::NoGain;

@@ -4,11 +4,11 @@ use super::{Document, Row};
 use crate::analysis::diagnosis::Diagnosis;
 
 pub(crate) fn document(diagnoses: &[Diagnosis]) -> Document {
-    let row = |it: &Diagnosis| {
+    let row = |diagnosis: &Diagnosis| {
         Row::Cells(vec![
-            it.topic.into(),
-            it.found.clone(),
-            it.remedy.clone().unwrap_or("nothing".into()),
+            diagnosis.topic.into(),
+            diagnosis.found.clone(),
+            diagnosis.remedy.clone().unwrap_or("nothing".into()),
         ])
     };
     let mut document = Document::default();

@@ -1,32 +1,29 @@
-//! The pools of a replayed event log, each beside the log's own figures.
+//! What `weir replay` prints: each pool's figures after the replay, beside those in the event log.
 
 use serde_json::{Value, json};
 
 use super::{Document, Row};
-use crate::analysis::event_log::{Ending, PoolFigures, Replay};
+use crate::analysis::event_log::{PoolFigures, Replay};
+
+fn row(label: &str, figures: PoolFigures) -> Row {
+    let mut cells = vec![label.to_owned()];
+    cells.extend(<[u64; 6]>::from(figures).map(|bytes| bytes.to_string()));
+    Row::Cells(cells)
+}
 
 pub(crate) fn document(replay: &Replay) -> Document {
-    let row = |name: &str, figures: PoolFigures| {
-        Row::Cells(
-            [name.into()]
-                .into_iter()
-                .chain(<[u64; 6]>::from(figures).map(|it| it.to_string()))
-                .collect(),
-        )
-    };
-    let rows = |it: &Ending| {
-        [
-            Some(Row::Group(format!("pool {}, {}", it.pool, it.class))),
-            it.logged.map(|it| row("logged", it)),
-            Some(row("replayed", it.replayed)),
-        ]
-    };
-
+    let mut header = vec!["bytes"];
+    header.extend(PoolFigures::NAMES);
+    let mut rows = Vec::new();
+    for ending in &replay.endings {
+        rows.push(Row::Group(format!("pool {}, {}", ending.pool, ending.class)));
+        if let Some(logged) = ending.logged {
+            rows.push(row("logged", logged));
+        }
+        rows.push(row("replayed", ending.replayed));
+    }
     let mut document = Document::default();
-    document.table(
-        &[&["bytes"][..], &PoolFigures::NAMES].concat(),
-        replay.endings.iter().flat_map(rows).flatten(),
-    );
+    document.table(&header, rows);
     document.text(if replay.matches_log() {
         "Every pool ended as it did in the log."
     } else {

@@ -1,47 +1,54 @@
-//! The trends of a history as a table.
+//! What `weir history show` prints: a row for each trend, with a small graph and its steps.
 
 use super::{Document, Row};
 use crate::analysis::regression::history::Trend;
 use crate::base::units::number;
 use crate::stats;
 
-/// The whole trend in at most 16 marks, on a scale of at least 10%.
+const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+/// The most bars in a sparkline. In a longer trend, each bar is the mean of several runs.
+const MAX_BARS: usize = 16;
+/// A sparkline's height stands for at least about 10%, so that noise looks flat.
+const MIN_LOG_RANGE: f64 = 0.1;
+
+/// A graph of the ratios in one line of text, on a logarithmic scale.
 fn sparkline(ratios: &[f64]) -> String {
-    let marks: Vec<_> =
-        ratios.chunks(ratios.len().div_ceil(16)).map(|it| stats::mean(it).ln()).collect();
-    let (low, high) =
-        marks.iter().fold((f64::MAX, f64::MIN), |(low, high), &it| (low.min(it), high.max(it)));
-    marks
-        .iter()
-        .filter_map(|mark| {
-            "▁▂▃▄▅▆▇█".chars().nth((7.0 * (mark - low) / (high - low).max(0.1)).round() as usize)
-        })
+    let runs_per_bar = ratios.len().div_ceil(MAX_BARS);
+    let logs: Vec<_> = ratios.chunks(runs_per_bar).map(|runs| stats::mean(runs).ln()).collect();
+    let low = logs.iter().copied().fold(f64::MAX, f64::min);
+    let high = logs.iter().copied().fold(f64::MIN, f64::max);
+    let range = (high - low).max(MIN_LOG_RANGE);
+    let tallest = (BARS.len() - 1) as f64;
+    logs.iter()
+        .filter_map(|log| BARS.get((tallest * (log - low) / range).round() as usize))
         .collect()
 }
 
+fn row(trend: &Trend) -> Row {
+    let steps: Vec<_> = trend
+        .steps
+        .iter()
+        .map(|step| format!("at {:.12} {:+.1}%", step.commit, 100.0 * (step.ratio - 1.0)))
+        .collect();
+    let latest = number(trend.ratios.last().copied());
+    Row::Cells(vec![
+        trend.case.clone(),
+        trend.measure.into(),
+        trend.ratios.len().to_string(),
+        latest,
+        sparkline(&trend.ratios),
+        steps.join("; "),
+    ])
+}
+
 pub(crate) fn document(trends: &[Trend]) -> Document {
-    let row = |it: &Trend| {
-        let steps: Vec<_> = it
-            .steps
-            .iter()
-            .map(|step| format!("at {:.12} {:+.1}%", step.commit, 100.0 * (step.ratio - 1.0)))
-            .collect();
-        let latest = number(it.ratios.last().copied());
-        Row::Cells(vec![
-            it.case.clone(),
-            it.measure.into(),
-            it.ratios.len().to_string(),
-            latest,
-            sparkline(&it.ratios),
-            steps.join("; "),
-        ])
-    };
-    let groups = trends.chunk_by(|a, b| (&a.machine, &a.suite) == (&b.machine, &b.suite));
-    let rows = groups.flat_map(|group| {
-        [Row::Group(format!("{}, on {}", group[0].suite, group[0].machine))]
-            .into_iter()
-            .chain(group.iter().map(row))
-    });
+    let mut rows = Vec::new();
+    for group in
+        trends.chunk_by(|left, right| left.machine == right.machine && left.suite == right.suite)
+    {
+        rows.push(Row::Group(format!("{}, on {}", group[0].suite, group[0].machine)));
+        rows.extend(group.iter().map(row));
+    }
     let mut document = Document::default();
     document.table(&["case", "measure", "runs", "latest", "trend", "steps"], rows);
     document.text(

@@ -4,46 +4,69 @@ use super::{Document, Row, interval, ratio};
 use crate::analysis::regression::{Change, Judgement, Judgements};
 use crate::model::result::benchmark_name;
 
+/// The columns that only some tables need.
+#[derive(Clone, Copy)]
+struct Columns {
+    /// Whether each case's name says which allocator it is of.
+    allocator: bool,
+    instructions: bool,
+}
+
+/// `title` says what was compared with what.
 pub(crate) fn document(judgements: &Judgements, title: &str) -> Document {
-    let count = |verdict| judgements.cases.iter().filter(|it| it.verdict == verdict).count();
-    let is_one_allocator =
-        judgements.cases.iter().all(|it| it.allocator == judgements.cases[0].allocator);
-    let has_instructions = judgements.cases.iter().any(|it| it.instructions.is_some());
-    let row = |it: &Judgement| {
-        let name = benchmark_name(&it.workload, it.threads)
-            + &if is_one_allocator { String::new() } else { format!(", {}", it.allocator) };
-        let verdict = format!("{:?}", it.verdict).to_lowercase()
-            + &it.note.as_ref().map(|note| format!(": {note}")).unwrap_or_default();
-        match (it.time, it.instructions) {
-            (None, None) => Row::Remark(name, verdict),
-            _ => Row::Cells(
-                [name, interval(it.time), interval(it.memory)]
-                    .into_iter()
-                    .chain(has_instructions.then(|| ratio(it.instructions)))
-                    .chain([verdict])
-                    .collect(),
-            ),
-        }
+    let cases = &judgements.cases;
+    let columns = Columns {
+        allocator: cases.iter().any(|case| case.allocator != cases[0].allocator),
+        instructions: cases.iter().any(|case| case.instructions.is_some()),
     };
+    let mut header = vec!["case", "time (95%)", "peak (95%)"];
+    if columns.instructions {
+        header.push("instr.");
+    }
+    header.push("verdict");
+    let outcome = if judgements.passed { "no regression" } else { "REGRESSION" };
+
     let mut document = Document::default();
-    document.heading(format!(
-        "{title}: {}",
-        if judgements.passed { "no regression" } else { "REGRESSION" }
-    ));
-    let header: Vec<_> = ["case", "time (95%)", "peak (95%)"]
-        .into_iter()
-        .chain(has_instructions.then_some("instr."))
-        .chain(["verdict"])
-        .collect();
-    document.table(&header, judgements.cases.iter().map(row));
-    document.text(format!(
-            "Ratios are new to base, and the threshold is {}%. Of {} cases, {} regressed, {} failed and {} are undecided.",
-            (judgements.threshold * 1e4).round() / 100.0,
-            judgements.cases.len(),
-            count(Change::Regression),
-            count(Change::Failed),
-            count(Change::Undecided),
-        ));
-    judgements.notes.iter().for_each(|note| document.text(note));
+    document.heading(format!("{title}: {outcome}"));
+    document.table(&header, cases.iter().map(|case| row(case, columns)));
+    document.text(totals(judgements));
+    for note in &judgements.notes {
+        document.text(note);
+    }
     document
+}
+
+fn row(case: &Judgement, columns: Columns) -> Row {
+    let mut name = benchmark_name(&case.workload, case.threads);
+    if columns.allocator {
+        name += &format!(", {}", case.allocator);
+    }
+    let mut verdict = format!("{:?}", case.verdict).to_lowercase();
+    if let Some(note) = &case.note {
+        verdict += &format!(": {note}");
+    }
+    if case.time.is_none() && case.instructions.is_none() {
+        return Row::Remark(name, verdict);
+    }
+    let mut cells = vec![name, interval(case.time), interval(case.memory)];
+    if columns.instructions {
+        cells.push(ratio(case.instructions));
+    }
+    cells.push(verdict);
+    Row::Cells(cells)
+}
+
+/// The sentences under the table.
+fn totals(judgements: &Judgements) -> String {
+    let count = |verdict| judgements.cases.iter().filter(|case| case.verdict == verdict).count();
+    // Rounded to two decimals, so that 0.07 does not show as 7.000000000000001%.
+    let threshold_percent = (judgements.threshold * 1e4).round() / 100.0;
+    format!(
+        "Ratios are new to base, and the threshold is {threshold_percent}%. \
+        Of {} cases, {} regressed, {} failed and {} are undecided.",
+        judgements.cases.len(),
+        count(Change::Regression),
+        count(Change::Failed),
+        count(Change::Undecided),
+    )
 }

@@ -1,4 +1,6 @@
 //! What `weir list` shows: allocators, parameters, pool classes, patterns and shipped suites.
+//!
+//! Each item is built as its JSON object, and the table is made from those, so the two always agree.
 
 use serde_json::{Value, json};
 use weir_alloc::params::{Bytes, GENERAL, Param};
@@ -8,15 +10,31 @@ use super::{Document, Row};
 use crate::model::registry::Registry;
 use crate::model::suite::shipped;
 
+/// An item that may have settings of its own.
+fn item(name: &str, summary: &str, parameters: Vec<Value>) -> Value {
+    json!({"name": name, "summary": summary, "parameters": parameters})
+}
+
+/// An item that a suite can give a value. `values` says which are allowed.
 fn setting(name: &str, help: &str, default: impl ToString, values: impl ToString) -> Value {
-    json!({"name": name, "summary": help, "default": default.to_string(), "values": values.to_string()})
+    json!({
+        "name": name,
+        "summary": help,
+        "default": default.to_string(),
+        "values": values.to_string(),
+    })
 }
 
-fn param(param: &&Param) -> Value {
-    setting(param.name, param.help, param.kind.show(param.default), param.kind)
+/// The settings for some of weir's parameters.
+fn parameters(params: &[&Param]) -> Vec<Value> {
+    params
+        .iter()
+        .map(|param| setting(param.name, param.help, param.kind.show(param.default), param.kind))
+        .collect()
 }
 
-fn key(key: &Key) -> Value {
+/// The setting for one of a pattern's keys.
+fn pattern_key(key: &Key) -> Value {
     match key.kind {
         KeyKind::Count { min, max, default } => {
             setting(key.name, key.help, default, format!("a number from {min} to {max}"))
@@ -37,18 +55,23 @@ fn key(key: &Key) -> Value {
     }
 }
 
+/// The comment on the first line of a suite's text.
+fn suite_summary(text: &str) -> &str {
+    text.lines().next().unwrap_or_default().trim_start_matches(['#', ' '])
+}
+
+/// An item's row, followed by an indented one for each of its settings.
 fn rows(item: &Value, indent: &str) -> Vec<Row> {
-    let text = |key: &str| item[key].as_str().unwrap_or_default();
-    let values =
-        item.get("default").map(|_| format!(": {}; default {}", text("values"), text("default")));
-    let own = Row::Cells(vec![
-        format!("{indent}{}", text("name")),
-        text("summary").to_owned() + &values.unwrap_or_default(),
-    ]);
-    [own]
-        .into_iter()
-        .chain(item["parameters"].as_array().into_iter().flatten().flat_map(|it| rows(it, "  ")))
-        .collect()
+    let field = |key: &str| item[key].as_str().unwrap_or_default();
+    let mut description = field("summary").to_owned();
+    if item.get("default").is_some() {
+        description += &format!(": {}; default {}", field("values"), field("default"));
+    }
+    let mut table = vec![Row::Cells(vec![format!("{indent}{}", field("name")), description])];
+    for setting in item["parameters"].as_array().into_iter().flatten() {
+        table.extend(rows(setting, "  "));
+    }
+    table
 }
 
 /// One kind of thing that is listed.
@@ -66,56 +89,24 @@ pub(crate) struct Listing {
 
 impl Listing {
     pub fn new(registry: &Registry) -> Self {
-        let item = |name: &str, summary: &str, parameters: Vec<Value>| {
-            json!({
-                "name": name,
-                "summary": summary,
-                "parameters": parameters,
-            })
-        };
-        let comment = |text: &'static str| {
-            text.lines().next().unwrap_or_default().trim_start_matches(['#', ' '])
-        };
+        let allocators = registry
+            .allocators
+            .iter()
+            .map(|allocator| item(&allocator.name, allocator.summary, vec![]));
+        let classes = weir_alloc::classes::ALL
+            .iter()
+            .map(|class| item(class.name, class.summary, parameters(class.params)));
+        let patterns = registry.patterns.iter().map(|pattern| {
+            item(pattern.name, pattern.summary, pattern.keys.iter().map(pattern_key).collect())
+        });
+        let suites =
+            shipped::SUITES.iter().map(|(name, text)| item(name, suite_summary(text), vec![]));
         let sections = vec![
-            Section {
-                key: "allocators",
-                heading: "Allocators",
-                items: registry
-                    .allocators
-                    .iter()
-                    .map(|it| item(&it.name, it.summary, vec![]))
-                    .collect(),
-            },
-            Section {
-                key: "parameters",
-                heading: "weir's parameters",
-                items: GENERAL.iter().map(param).collect(),
-            },
-            Section {
-                key: "pool_classes",
-                heading: "Pool classes",
-                items: weir_alloc::classes::ALL
-                    .iter()
-                    .map(|it| item(it.name, it.summary, it.params.iter().map(param).collect()))
-                    .collect(),
-            },
-            Section {
-                key: "patterns",
-                heading: "Patterns",
-                items: registry
-                    .patterns
-                    .iter()
-                    .map(|it| item(it.name, it.summary, it.keys.iter().map(key).collect()))
-                    .collect(),
-            },
-            Section {
-                key: "suites",
-                heading: "Shipped suites",
-                items: shipped::SUITES
-                    .iter()
-                    .map(|(name, text)| item(name, comment(text), vec![]))
-                    .collect(),
-            },
+            Section { key: "allocators", heading: "Allocators", items: allocators.collect() },
+            Section { key: "parameters", heading: "weir's parameters", items: parameters(GENERAL) },
+            Section { key: "pool_classes", heading: "Pool classes", items: classes.collect() },
+            Section { key: "patterns", heading: "Patterns", items: patterns.collect() },
+            Section { key: "suites", heading: "Shipped suites", items: suites.collect() },
         ];
         Self { sections }
     }

@@ -1,4 +1,8 @@
-//! What goes to standard output and standard error. A new format is a file, and a line in [`Format`].
+//! Turns results and findings into output.
+//!
+//! Most files here build a [`Document`] (headings, paragraphs and tables) for one command. `terminal`,
+//! `markdown`, `csv` and `report` (HTML) each write a document out. To add an output format, add a
+//! file and a variant of [`Format`].
 
 mod csv;
 pub(crate) mod diagnosis;
@@ -7,12 +11,13 @@ pub(crate) mod event_log;
 pub(crate) mod history;
 pub(crate) mod judgements;
 pub(crate) mod listing;
+mod markdown;
 pub(crate) mod plan;
-pub(crate) mod trace;
-
 mod ratios;
 pub(crate) mod report;
 pub(crate) mod tables;
+mod terminal;
+pub(crate) mod trace;
 mod trackers;
 pub(crate) mod tuning;
 
@@ -24,6 +29,7 @@ use crate::base::files;
 use crate::base::streams::print;
 use crate::model::result::Results;
 
+// The values of `--format`. The doc comments of the variants are their help text.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Format {
     /// For a terminal
@@ -42,6 +48,7 @@ pub(crate) enum Format {
 }
 
 impl Format {
+    /// The results of a run, in this format.
     pub fn results(self, results: &Results) -> String {
         match self {
             Self::Table => tables::all(results).to_text(),
@@ -53,7 +60,8 @@ impl Format {
         }
     }
 
-    /// For a command whose output is not a result file. Call it before the work.
+    /// Refuses the formats that exist only for the results of a run. A command with other output calls
+    /// this before its work, so that the work is not wasted.
     pub fn require_general(self) -> Result<()> {
         match self {
             Self::Bmf | Self::Github => {
@@ -63,7 +71,7 @@ impl Format {
         }
     }
 
-    /// Prints an answer as data or for people. CSV has the document's first table.
+    /// Prints `data` if the format is JSON, and otherwise `document`. CSV has only its first table.
     pub fn print(self, data: &impl serde::Serialize, document: &Document) -> Result<()> {
         self.require_general()?;
         print(&match self {

@@ -1,106 +1,148 @@
-//! A result as tables.
+//! The tables that show the results of a run, both in a terminal and in the HTML report.
+//!
+//! Each `add_` function appends one kind of table to a document, or nothing if the run has no such
+//! figures. A *case* is one benchmark under one allocator, and has one row.
 
 use super::{Document, Row, interval, ratio};
 use crate::base::units::{MISSING, number, size, time};
-use crate::model::result::{Case, Measure, Percentiles, Results, Status};
-use crate::stats::{USUAL_THRESHOLD, Verdict};
+use crate::model::result::{Case, Measure, OverallRatios, Percentiles, Results, Status};
+use crate::stats::{self, USUAL_THRESHOLD, Verdict};
 use crate::system::counters::{CounterSource, Event};
 
-/// A group for each benchmark that has any row.
-fn rows(results: &Results, row: impl Fn(&Case) -> Option<Row>) -> Vec<Row> {
-    let of_group = |group: &[Case]| {
-        let rows: Vec<_> = group.iter().filter_map(&row).collect();
-        (!rows.is_empty()).then(|| Row::Group(group[0].benchmark_name())).into_iter().chain(rows)
-    };
-    results.by_benchmark().flat_map(of_group).collect()
+const MIB: f64 = 1048576.0;
+/// More counters than this, each with its ratio, would not fit a terminal's width.
+const EVENTS_PER_TABLE: usize = 2;
+
+/// Every table that the results have figures for.
+pub(crate) fn all(results: &Results) -> Document {
+    let mut document = Document::default();
+    document.heading(format!("{}, on {}", results.name(), results.machine.kind()));
+    if !results.machine.optimized {
+        document.text("This build is not optimized, so its times say nothing.");
+    }
+    add_time_and_memory(&mut document, results);
+    add_counters(&mut document, results);
+    add_metrics(&mut document, results);
+    add_detail(&mut document, results);
+    add_overall(&mut document, results);
+    document
 }
 
-/// Adds a table with the allocator in its first column, unless no case has cells.
-fn section(
-    document: &mut Document,
-    results: &Results,
-    heading: &str,
-    header: &[&str],
-    cells: impl Fn(&Case) -> Option<Vec<String>>,
-) -> bool {
-    let rows = rows(results, |case| {
-        Some(Row::Cells([vec![case.allocator.clone()], cells(case)?].concat()))
-    });
-    !rows.is_empty() && {
-        document.heading(heading);
-        document.table(&[&["allocator"], header].concat(), rows);
-        true
+/// The rows of the cases that have one, under the name of their benchmark.
+fn grouped_rows(results: &Results, row: impl Fn(&Case) -> Option<Row>) -> Vec<Row> {
+    let mut rows = Vec::new();
+    for cases in results.by_benchmark() {
+        let group: Vec<_> = cases.iter().filter_map(&row).collect();
+        if !group.is_empty() {
+            rows.push(Row::Group(cases[0].benchmark_name()));
+            rows.extend(group);
+        }
+    }
+    rows
+}
+
+/// A table with a heading, whose first column is the allocator.
+struct Section<'a> {
+    heading: &'a str,
+    /// The titles of the other columns.
+    columns: &'a [&'a str],
+    /// A paragraph to follow the table.
+    note: Option<&'a str>,
+}
+
+impl<'a> Section<'a> {
+    fn new(heading: &'a str, columns: &'a [&'a str]) -> Self {
+        Self { heading, columns, note: None }
+    }
+
+    fn with_note(self, note: &'a str) -> Self {
+        Self { note: Some(note), ..self }
+    }
+
+    /// Adds the section, with a row for each case that has `cells`. Adds nothing if none has.
+    fn add(
+        self,
+        document: &mut Document,
+        results: &Results,
+        cells: impl Fn(&Case) -> Option<Vec<String>>,
+    ) {
+        let rows = grouped_rows(results, |case| {
+            let mut row = cells(case)?;
+            row.insert(0, case.allocator.clone());
+            Some(Row::Cells(row))
+        });
+        if rows.is_empty() {
+            return;
+        }
+        document.heading(self.heading);
+        document.table(&[&["allocator"], self.columns].concat(), rows);
+        if let Some(note) = self.note {
+            document.text(note);
+        }
     }
 }
 
-pub(crate) fn main(document: &mut Document, results: &Results) {
-    let row = |case: &Case| {
-        let name = case.allocator.clone()
-            + if case.vs_baseline.as_ref().is_some_and(|it| it.mixed) { " †" } else { "" };
-        if case.status != Status::Ok {
-            return Some(Row::Remark(
-                name,
-                format!("{}: {}", case.status.name(), case.error.as_deref().unwrap_or_default()),
-            ));
-        }
-        let (speed, verdict, memory) = match &case.vs_baseline {
-            Some(it) => (interval(it.time), it.verdict.name(), ratio(it.memory)),
-            None if case.allocator == case.baseline => (String::new(), "baseline", String::new()),
-            None => (MISSING.into(), "no baseline", MISSING.into()),
-        };
-        Some(Row::Cells(vec![
-            name,
-            time(case.median(Measure::Time)),
-            speed,
-            verdict.into(),
-            size(case.median(Measure::Memory)),
-            memory,
-        ]))
-    };
-    document.table(
-        &["allocator", "time", "ratio (95%)", "verdict", "peak", "ratio"],
-        rows(results, row),
-    );
+/// Whether only one of the case and its baseline is preloaded, and the other compiled in.
+fn is_mixed(case: &Case) -> bool {
+    case.vs_baseline.as_ref().is_some_and(|versus| versus.mixed)
+}
+
+/// The main table: each case's time and peak memory, with their ratios to the baseline.
+pub(super) fn add_time_and_memory(document: &mut Document, results: &Results) {
+    let rows = grouped_rows(results, |case| Some(time_and_memory_row(case)));
+    document.table(&["allocator", "time", "ratio (95%)", "verdict", "peak", "ratio"], rows);
+
+    let is_command = |case: &Case| case.threads.is_none();
+    let has_tiny_peak = |case: &Case| case.median(Measure::Memory).is_some_and(|peak| peak < MIB);
     let mut notes =
         vec!["Lower is better. A time is for one allocation with its free. ×N is N threads."];
-    let any = |test: fn(&Case) -> bool| results.cases.iter().any(test);
-    notes.extend(any(|it| it.threads.is_none()).then_some(
-        "A command's time is for a whole run, and its peak is that of its largest process.",
-    ));
-    notes.extend(
-        any(|it| it.median(Measure::Memory).is_some_and(|peak| peak < 1048576.0))
-            .then_some("In a ratio, a peak below 1 MiB counts as 1 MiB."),
-    );
-    notes.extend(any(|it| it.vs_baseline.as_ref().is_some_and(|it| it.mixed)).then_some(
-        "† Mixed: one side is compiled in and the other preloaded, which is slower in itself.",
-    ));
+    if results.cases.iter().any(is_command) {
+        notes.push(
+            "A command's time is for a whole run, and its peak is that of its largest process.",
+        );
+    }
+    if results.cases.iter().any(has_tiny_peak) {
+        notes.push("In a ratio, a peak below 1 MiB counts as 1 MiB.");
+    }
+    if results.cases.iter().any(is_mixed) {
+        notes.push(
+            "† Mixed: one side is compiled in and the other preloaded, which is slower in itself.",
+        );
+    }
     document.text(notes.join(" "));
 }
 
-pub(crate) fn overall(document: &mut Document, results: &Results) {
+fn time_and_memory_row(case: &Case) -> Row {
+    let mut name = case.allocator.clone();
+    if is_mixed(case) {
+        name += " †";
+    }
+    if case.status != Status::Ok {
+        let error = case.error.as_deref().unwrap_or_default();
+        return Row::Remark(name, format!("{}: {error}", case.status.name()));
+    }
+    let (time_ratio, verdict, memory_ratio) = match &case.vs_baseline {
+        Some(versus) => (interval(versus.time), versus.verdict.name(), ratio(versus.memory)),
+        None if case.allocator == case.baseline => (String::new(), "baseline", String::new()),
+        None => (MISSING.into(), "no baseline", MISSING.into()),
+    };
+    Row::Cells(vec![
+        name,
+        time(case.median(Measure::Time)),
+        time_ratio,
+        verdict.into(),
+        size(case.median(Measure::Memory)),
+        memory_ratio,
+    ])
+}
+
+/// Each allocator's ratios over all the benchmarks, as geometric means.
+pub(super) fn add_overall(document: &mut Document, results: &Results) {
     let overall_ratios = results.overall_ratios();
     let mut rows = Vec::new();
-    for group in overall_ratios.chunk_by(|a, b| a.baseline == b.baseline) {
+    for group in overall_ratios.chunk_by(|left, right| left.baseline == right.baseline) {
         rows.push(Row::Group(format!("against {}", group[0].baseline)));
-        rows.extend(group.iter().map(|it| {
-            let count = |verdict| {
-                it.cases
-                    .iter()
-                    .filter(|case| {
-                        case.vs_baseline.as_ref().is_some_and(|it| it.verdict == verdict)
-                    })
-                    .count()
-            };
-            let record =
-                format!("{}/{}/{}", count(Verdict::Faster), count(Verdict::Slower), it.cases.len());
-            Row::Cells(vec![
-                it.allocator.into(),
-                interval(it.time),
-                it.time.verdict(USUAL_THRESHOLD).name().into(),
-                interval(it.memory),
-                record,
-            ])
-        }));
+        rows.extend(group.iter().map(overall_row));
     }
     if !rows.is_empty() {
         document.heading("Overall: geometric means");
@@ -108,193 +150,206 @@ pub(crate) fn overall(document: &mut Document, results: &Results) {
     }
 }
 
-pub(crate) fn counters(document: &mut Document, results: &Results) {
-    let label = if results.counters.source == CounterSource::Simulated {
+/// The names of the benchmarks on which an allocator got this verdict.
+pub(super) fn benchmarks_with(overall: &OverallRatios, verdict: Verdict) -> Vec<String> {
+    overall
+        .cases
+        .iter()
+        .filter(|case| case.vs_baseline.as_ref().is_some_and(|versus| versus.verdict == verdict))
+        .map(|case| case.benchmark_name())
+        .collect()
+}
+
+fn overall_row(overall: &OverallRatios) -> Row {
+    let won = benchmarks_with(overall, Verdict::Faster).len();
+    let lost = benchmarks_with(overall, Verdict::Slower).len();
+    Row::Cells(vec![
+        overall.allocator.into(),
+        interval(overall.time),
+        overall.time.verdict(USUAL_THRESHOLD).name().into(),
+        interval(overall.memory),
+        format!("{won}/{lost}/{}", overall.cases.len()),
+    ])
+}
+
+/// What to call the run's counters, which are either the processor's or a simulator's.
+pub(super) fn counters_title(results: &Results) -> &'static str {
+    if results.counters.source == CounterSource::Simulated {
         "Simulated counters"
     } else {
         "Counters"
-    };
-    let was_read = |event: &&Event| {
-        results.cases.iter().any(|case| case.median(Measure::Counter(**event)).is_some())
-    };
-    let events: Vec<_> = Event::ALL.iter().filter(was_read).copied().collect();
-    let is_multiplexed =
-        |case: &Case, event| case.trials.iter().any(|trial| trial.multiplexed.contains(&event));
-    for pair in events.chunks(2) {
-        let has_ipc = pair == [Event::Instructions, Event::Cycles];
-        let header: Vec<_> = pair
-            .iter()
-            .flat_map(|event| [event.name(), "ratio (95%)"])
-            .chain(has_ipc.then_some("IPC"))
-            .collect();
-        section(document, results, &format!("{label}, for each allocation"), &header, |case| {
-            let count = |event| case.median(Measure::Counter(event));
-            let cells = pair.iter().flat_map(|&event| {
-                let versus =
-                    case.vs_baseline.as_ref().map(|it| interval(it.counters.get(&event).copied()));
-                [
-                    number(count(event)) + if is_multiplexed(case, event) { "~" } else { "" },
-                    versus.unwrap_or_default(),
-                ]
-            });
-            let ipc = has_ipc.then(|| {
-                number(
-                    count(pair[0])
-                        .zip(count(pair[1]))
-                        .map(|(instructions, cycles)| instructions / cycles),
-                )
-            });
-            (case.status == Status::Ok).then(|| cells.chain(ipc).collect())
-        });
     }
-    if results.cases.iter().any(|case| events.iter().any(|&event| is_multiplexed(case, event))) {
+}
+
+/// Whether the event had to share a hardware counter, so that its count is an estimate.
+fn is_multiplexed(case: &Case, event: Event) -> bool {
+    case.trials.iter().any(|trial| trial.multiplexed.contains(&event))
+}
+
+/// Whether a table of these events also has a column of instructions per cycle.
+fn has_ipc(events: &[Event]) -> bool {
+    events == [Event::Instructions, Event::Cycles]
+}
+
+/// The performance counters that were read, each with its ratio to the baseline.
+pub(super) fn add_counters(document: &mut Document, results: &Results) {
+    let was_read = |&event: &Event| {
+        results.cases.iter().any(|case| case.median(Measure::Counter(event)).is_some())
+    };
+    let all_events: Vec<_> = Event::ALL.iter().copied().filter(was_read).collect();
+    let heading = format!("{}, for each allocation", counters_title(results));
+    for events in all_events.chunks(EVENTS_PER_TABLE) {
+        let mut columns: Vec<_> =
+            events.iter().flat_map(|event| [event.name(), "ratio (95%)"]).collect();
+        if has_ipc(events) {
+            columns.push("IPC");
+        }
+        Section::new(&heading, &columns).add(document, results, |case| counter_cells(case, events));
+    }
+    let has_estimate = |case: &Case| all_events.iter().any(|&event| is_multiplexed(case, event));
+    if results.cases.iter().any(has_estimate) {
         document.text("~ Multiplexed: counted for part of the time, and scaled up.");
     }
 }
 
-pub(crate) fn metrics(document: &mut Document, results: &Results) {
-    let header = ["survived", "usable", "limited by", "withdrawals"];
-    let low_memory = |case: &Case| {
-        let survived = format!("{:.0}%", (case.metric("survived")? * 100.0).floor());
-        Some(vec![
-            survived,
-            size(case.metric("usable_bytes")),
-            case.limited_by.clone()?,
-            number(case.metric("reservoir_withdrawals")),
-        ])
-    };
-    if section(document, results, "Low memory", &header, low_memory) {
-        document.text(
+fn counter_cells(case: &Case, events: &[Event]) -> Option<Vec<String>> {
+    if case.status != Status::Ok {
+        return None;
+    }
+    let count = |event| case.median(Measure::Counter(event));
+    let mut cells = Vec::new();
+    for &event in events {
+        let mark = if is_multiplexed(case, event) { "~" } else { "" };
+        cells.push(number(count(event)) + mark);
+        cells.push(match &case.vs_baseline {
+            Some(versus) => interval(versus.counters.get(&event).copied()),
+            None => String::new(),
+        });
+    }
+    if has_ipc(events) {
+        let counts = count(Event::Instructions).zip(count(Event::Cycles));
+        cells.push(number(counts.map(|(instructions, cycles)| instructions / cycles)));
+    }
+    Some(cells)
+}
+
+/// The figures that only some workloads or allocators report.
+pub(super) fn add_metrics(document: &mut Document, results: &Results) {
+    Section::new("Low memory", &["survived", "usable", "limited by", "withdrawals"])
+        .with_note(
             "A commit limit counts pages in use, and a resource limit counts \
             mappings. Compare `usable` only within one kind.",
-        );
-    }
-    let share = |case: &Case| {
-        let shares = case
-            .trials
-            .iter()
-            .filter_map(|trial| Some(trial.metric("replay_ns")? / trial.wall_ns as f64));
-        Some(vec![
-            time(case.metric("replay_ns")),
-            format!("{:.0}%", 100.0 * crate::stats::median(shares)?),
-        ])
-    };
-    section(
-        document,
-        results,
+        )
+        .add(document, results, low_memory_cells);
+    Section::new(
         "The replay's own cost, with an allocator that does nothing",
         &["in all", "share of the time"],
-        share,
-    );
-    // These are of interest where weir's settings are what is being compared.
-    if results
-        .by_benchmark()
-        .any(|group| group.iter().filter(|case| case.metric("buffer_fills").is_some()).count() > 1)
-    {
-        section(
-            document,
-            results,
+    )
+    .add(document, results, replay_cost_cells);
+    // The pools' figures are of interest only where several settings of weir are compared.
+    let has_pool = |case: &&Case| case.metric("buffer_fills").is_some();
+    if results.by_benchmark().any(|cases| cases.iter().filter(has_pool).count() > 1) {
+        Section::new(
             "weir's pools",
             &["fills", "filled", "emptied", "total", "free", "failed over"],
-            |case| {
-                let sizes = ["bytes_filled", "bytes_emptied", "pool_total_size", "pool_free_size"]
-                    .map(|name| size(case.metric(name)));
-                Some(
-                    [
-                        vec![number(case.metric("buffer_fills")?)],
-                        sizes.into(),
-                        vec![number(case.metric("ranges_failed_over"))],
-                    ]
-                    .concat(),
-                )
-            },
-        );
+        )
+        .add(document, results, pool_cells);
     }
-    section(
+    Section::new("Collections", &["collections", "pause p50", "p99", "max", "failed commits"]).add(
         document,
         results,
-        "Collections",
-        &["collections", "pause p50", "p99", "max", "failed commits"],
-        |case| {
-            let pauses = ["pause_p50_ns", "pause_p99_ns", "pause_max_ns"]
-                .map(|name| time(case.metric(name)));
-            Some(
-                [
-                    vec![number(case.metric("collections")?)],
-                    pauses.into(),
-                    vec![number(case.metric("failed_commits"))],
-                ]
-                .concat(),
-            )
-        },
+        collection_cells,
     );
 }
 
-pub(crate) fn detail(document: &mut Document, results: &Results) {
-    let waits: Vec<_> = results
-        .run
-        .detail_waits_ms
-        .iter()
-        .flatten()
-        .map(|&ms| {
-            format!("after {}", time(ms as f64 * 1e6).replace(".00", "").replace(".0 ", " "))
-        })
-        .collect();
-    let header: Vec<_> = ["peak", "live", "unused"]
-        .into_iter()
-        .chain(waits.iter().map(String::as_str))
-        .chain(["lazy"])
-        .collect();
-    let memory = |case: &Case| {
-        let it = case.detail.as_ref()?.memory.as_ref()?;
-        let unused =
-            it.fragmentation.map_or(MISSING.into(), |share| format!("{:.0}%", 100.0 * share));
-        let lazy = size(it.held.last().and_then(|held| held.lazy_free_bytes).map(|it| it as f64));
-        let peaks =
-            [size(it.peak_rss_bytes as f64), size(it.peak_live_bytes.map(|it| it as f64)), unused];
-        Some(
-            peaks
-                .into_iter()
-                .chain(it.held.iter().map(|held| size(held.rss_bytes as f64)))
-                .chain([lazy])
-                .collect(),
-        )
-    };
-    if section(document, results, "Memory", &header, memory) {
-        document.text(
-            "`after` is what an idle process still holds once all is freed. \
-            `lazy` is the part of that which the system may take.",
-        );
-    }
-    for (heading, is_alloc) in [("Latency of allocate", true), ("Latency of free", false)] {
-        section(
-            document,
-            results,
-            heading,
-            &["p50", "p99", "p99.9", "max", "clock's part"],
-            |case| {
-                let latency = case.detail.as_ref()?.latency?;
-                let Percentiles { p50_ns, p99_ns, p999_ns, max_ns } =
-                    if is_alloc { latency.alloc } else { latency.free }?;
-                Some(
-                    [p50_ns, p99_ns, p999_ns, max_ns, latency.clock_ns]
-                        .map(|it| time(it as f64))
-                        .into(),
-                )
-            },
-        );
-    }
+fn low_memory_cells(case: &Case) -> Option<Vec<String>> {
+    // Rounded down, so that 100% means every one.
+    let survived = format!("{:.0}%", (case.metric("survived")? * 100.0).floor());
+    Some(vec![
+        survived,
+        size(case.metric("usable_bytes")),
+        case.limited_by.clone()?,
+        number(case.metric("reservoir_withdrawals")),
+    ])
 }
 
-pub(crate) fn all(results: &Results) -> Document {
-    let mut document = Document::default();
-    document.heading(format!("{}, on {}", results.name(), results.machine.kind()));
-    if !results.machine.optimized {
-        document.text("This build is not optimized, so its times say nothing.");
-    }
-    main(&mut document, results);
-    for part in [counters, metrics, detail, overall] {
-        part(&mut document, results);
-    }
-    document
+fn replay_cost_cells(case: &Case) -> Option<Vec<String>> {
+    let shares = case
+        .trials
+        .iter()
+        .filter_map(|trial| Some(trial.metric("replay_ns")? / trial.wall_ns as f64));
+    let share = stats::median(shares)?;
+    Some(vec![time(case.metric("replay_ns")), format!("{:.0}%", 100.0 * share)])
+}
+
+fn pool_cells(case: &Case) -> Option<Vec<String>> {
+    Some(vec![
+        number(case.metric("buffer_fills")?),
+        size(case.metric("bytes_filled")),
+        size(case.metric("bytes_emptied")),
+        size(case.metric("pool_total_size")),
+        size(case.metric("pool_free_size")),
+        number(case.metric("ranges_failed_over")),
+    ])
+}
+
+fn collection_cells(case: &Case) -> Option<Vec<String>> {
+    Some(vec![
+        number(case.metric("collections")?),
+        time(case.metric("pause_p50_ns")),
+        time(case.metric("pause_p99_ns")),
+        time(case.metric("pause_max_ns")),
+        number(case.metric("failed_commits")),
+    ])
+}
+
+/// The figures of `weir run --detail`: memory held over time, and the latency of single calls.
+pub(super) fn add_detail(document: &mut Document, results: &Results) {
+    let waits: Vec<_> =
+        results.run.detail_waits_ms.iter().flatten().map(|&ms| wait_title(ms)).collect();
+    let mut columns = vec!["peak", "live", "unused"];
+    columns.extend(waits.iter().map(String::as_str));
+    columns.push("lazy");
+    Section::new("Memory", &columns)
+        .with_note(
+            "`after` is what an idle process still holds once all is freed. \
+            `lazy` is the part of that which the system may take.",
+        )
+        .add(document, results, memory_cells);
+
+    let columns = ["p50", "p99", "p99.9", "max", "clock's part"];
+    Section::new("Latency of allocate", &columns).add(document, results, |case| {
+        let latency = case.detail.as_ref()?.latency?;
+        Some(latency_cells(latency.alloc?, latency.clock_ns as f64))
+    });
+    Section::new("Latency of free", &columns).add(document, results, |case| {
+        let latency = case.detail.as_ref()?.latency?;
+        Some(latency_cells(latency.free?, latency.clock_ns as f64))
+    });
+}
+
+/// Such as "after 10 s", without the zeros that a measured time would have.
+fn wait_title(ms: u64) -> String {
+    let wait = time(ms as f64 * 1e6).replace(".00", "").replace(".0 ", " ");
+    format!("after {wait}")
+}
+
+fn memory_cells(case: &Case) -> Option<Vec<String>> {
+    let memory = case.detail.as_ref()?.memory.as_ref()?;
+    let mut cells = vec![
+        size(memory.peak_rss_bytes as f64),
+        size(memory.peak_live_bytes.map(|bytes| bytes as f64)),
+        memory.fragmentation.map_or(MISSING.into(), |share| format!("{:.0}%", 100.0 * share)),
+    ];
+    cells.extend(memory.held.iter().map(|held| size(held.rss_bytes as f64)));
+    let lazily_freed = memory.held.last().and_then(|held| held.lazy_free_bytes);
+    cells.push(size(lazily_freed.map(|bytes| bytes as f64)));
+    Some(cells)
+}
+
+fn latency_cells(percentiles: Percentiles, clock_ns: f64) -> Vec<String> {
+    let Percentiles { p50_ns, p99_ns, p999_ns, max_ns } = percentiles;
+    let mut cells = Vec::from([p50_ns, p99_ns, p999_ns, max_ns].map(|ns| time(ns as f64)));
+    cells.push(time(clock_ns));
+    cells
 }

@@ -1,4 +1,5 @@
-//! The formats of other tools that track figures over time. A missing figure is left out.
+//! A run's results as JSON for two tools that track figures over time: Bencher and
+//! github-action-benchmark. A missing figure is left out.
 
 use serde_json::{Map, Value, json};
 
@@ -11,63 +12,77 @@ struct Figure {
     name: &'static str,
     unit: &'static str,
     value: f64,
+    /// The lowest and the highest trial, or for a ratio the ends of its interval.
     bounds: Option<(f64, f64)>,
 }
 
-fn figures(case: &Case) -> impl Iterator<Item = Figure> {
-    let raw = |measure: Measure, name, unit| {
+impl Figure {
+    /// The median of a measure over the case's trials.
+    fn median(
+        case: &Case,
+        measure: Measure,
+        name: &'static str,
+        unit: &'static str,
+    ) -> Option<Self> {
         let values = || case.trials.iter().filter_map(|trial| measure.of(trial));
-        Some(Figure {
-            name,
-            unit,
-            value: case.median(measure)?,
-            bounds: values().reduce(f64::min).zip(values().reduce(f64::max)),
-        })
-    };
-    let relative = |ratio: Option<Ratio>, name| {
-        ratio.map(|it| Figure { name, unit: "ratio", value: it.ratio, bounds: it.low.zip(it.high) })
-    };
-    let versus = case.vs_baseline.as_ref();
-    let all = [
-        raw(Measure::Time, "latency", if case.threads.is_some() { "ns/op" } else { "ns" }),
-        raw(Measure::Memory, "peak-memory", "bytes"),
-        raw(Measure::Counter(Event::Instructions), "instructions", "instructions"),
-        relative(versus.map(|it| it.time), "time-ratio"),
-        relative(versus.and_then(|it| it.memory), "memory-ratio"),
-    ];
-    all.into_iter().flatten()
+        let lowest = values().reduce(f64::min);
+        let highest = values().reduce(f64::max);
+        Some(Self { name, unit, value: case.median(measure)?, bounds: lowest.zip(highest) })
+    }
+
+    fn ratio(ratio: Ratio, name: &'static str) -> Self {
+        Self { name, unit: "ratio", value: ratio.ratio, bounds: ratio.low.zip(ratio.high) }
+    }
 }
 
+fn figures(case: &Case) -> Vec<Figure> {
+    // A case without a number of threads is a command, whose time is for a whole run.
+    let time_unit = if case.threads.is_some() { "ns/op" } else { "ns" };
+    let instructions = Measure::Counter(Event::Instructions);
+    let mut figures = Vec::new();
+    figures.extend(Figure::median(case, Measure::Time, "latency", time_unit));
+    figures.extend(Figure::median(case, Measure::Memory, "peak-memory", "bytes"));
+    figures.extend(Figure::median(case, instructions, "instructions", "instructions"));
+    if let Some(versus) = &case.vs_baseline {
+        figures.push(Figure::ratio(versus.time, "time-ratio"));
+        figures.extend(versus.memory.map(|memory| Figure::ratio(memory, "memory-ratio")));
+    }
+    figures
+}
+
+/// The Bencher Metric Format: an object of cases, each an object of figures.
 pub(super) fn bmf(results: &Results) -> Value {
-    let measure = |Figure { name, value, bounds, .. }| match bounds {
-        Some((low, high)) => {
-            (name.to_owned(), json!({"value": value, "lower_value": low, "upper_value": high}))
+    let mut cases = Map::new();
+    for case in results.cases.iter().filter(|case| !case.trials.is_empty()) {
+        let mut measures = Map::new();
+        for Figure { name, value, bounds, .. } in figures(case) {
+            let measure = match bounds {
+                Some((low, high)) => {
+                    json!({"value": value, "lower_value": low, "upper_value": high})
+                }
+                None => json!({"value": value}),
+            };
+            measures.insert(name.into(), measure);
         }
-        None => (name.to_owned(), json!({"value": value})),
-    };
-    let cases = results.cases.iter().filter(|case| !case.trials.is_empty());
-    cases
-        .map(|case| (case.id(), Value::Object(figures(case).map(measure).collect())))
-        .collect::<Map<_, _>>()
-        .into()
+        cases.insert(case.id(), measures.into());
+    }
+    cases.into()
 }
 
+/// github-action-benchmark's `customSmallerIsBetter`: one list of every case's figures.
 pub(super) fn github(results: &Results) -> Value {
-    let entry = |case: &Case, Figure { name, unit, value, bounds }| {
-        let range =
-            bounds.map(|(low, high)| format!("± {:.4}", (high - low) / 2.0)).unwrap_or_default();
-        let extra = format!("{} trials, baseline {}", case.trials.len(), case.baseline);
-        json!({
-            "name": format!("{} {name}", case.id()),
-            "unit": unit,
-            "value": value,
-            "range": range,
-            "extra": extra,
-        })
-    };
-    results
-        .cases
-        .iter()
-        .flat_map(|case| figures(case).map(move |figure| entry(case, figure)))
-        .collect()
+    let mut entries = Vec::new();
+    for case in &results.cases {
+        for Figure { name, unit, value, bounds } in figures(case) {
+            let range = bounds.map(|(low, high)| format!("± {:.4}", (high - low) / 2.0));
+            entries.push(json!({
+                "name": format!("{} {name}", case.id()),
+                "unit": unit,
+                "value": value,
+                "range": range.unwrap_or_default(),
+                "extra": format!("{} trials, baseline {}", case.trials.len(), case.baseline),
+            }));
+        }
+    }
+    entries.into()
 }

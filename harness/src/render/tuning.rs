@@ -1,25 +1,37 @@
-//! A tuning's findings as tables.
+//! What `weir tune` prints: a summary of all the workloads, and then each one's finding in detail.
 
-use super::{Block, Document, Row, interval};
+use super::{Document, Row, interval};
 use crate::analysis::tune::{Finding, TuningState, TuningVerdict, describe};
-use crate::model::resource::TimeAndMemory;
 use crate::model::result::benchmark_name;
+use crate::model::suite::Goal;
 
-pub(crate) fn summary(tuned: &TuningState) -> Document {
-    let row = |it: &Finding| {
-        let verdict = match it.verdict {
+/// The summary, and the details of each search that has begun.
+pub(crate) fn document(tuned: &TuningState) -> Document {
+    let mut document = summary(tuned);
+    for finding in &tuned.workloads {
+        if finding.tried > 0 || finding.note.is_some() {
+            document.append(details(finding));
+        }
+    }
+    document
+}
+
+/// A row for each workload, with its verdict and its ratios.
+pub(super) fn summary(tuned: &TuningState) -> Document {
+    let row = |finding: &Finding| {
+        let verdict = match finding.verdict {
             TuningVerdict::Better => "better",
             TuningVerdict::NoGain => "no-gain",
             TuningVerdict::NotConfirmed => "not confirmed",
         };
-        let time =
-            it.time.or(it.gain.filter(|_| tuned.minimize == crate::model::suite::Goal::Time));
+        // An interrupted search has no confirmed time, but may have its best so far.
+        let time_so_far = finding.gain.filter(|_| tuned.minimize == Goal::Time);
         Row::Cells(vec![
-            benchmark_name(&it.workload, it.threads),
+            benchmark_name(&finding.workload, finding.threads),
             verdict.into(),
-            interval(time),
-            interval(it.memory),
-            it.tried.to_string(),
+            interval(finding.time.or(time_so_far)),
+            interval(finding.memory),
+            finding.tried.to_string(),
         ])
     };
     let mut document = Document::default();
@@ -35,46 +47,59 @@ pub(crate) fn summary(tuned: &TuningState) -> Document {
     document
 }
 
-pub(crate) fn finding(it: &Finding) -> Document {
+/// One workload's best parameters, its Pareto front, and the candidates that failed.
+pub(super) fn details(finding: &Finding) -> Document {
     let mut document = Document::default();
-    document.heading(benchmark_name(&it.workload, it.threads));
-    it.note.iter().for_each(|note| document.text(format!("No gain: {note}.")));
-    if !it.best.is_empty() {
-        let row = |(key, value): (String, String)| {
-            let without = it
-                .mattered
-                .get(&key)
-                .map_or("-".into(), |ratio| format!("{:+.1}%", 100.0 * (ratio - 1.0)));
-            Row::Cells(vec![describe(&[(key, value)].into()), without])
-        };
-        let title =
-            if it.verdict == TuningVerdict::Better { "best" } else { "best so far, not confirmed" };
-        document.table(&[title, "without it"], it.best_point().into_iter().map(row));
-        document.0.push(it.paste.clone().map_or(
-            Block::Text(
-                "That class is for a pool of the program's own, not for a whole program.".into(),
-            ),
-            Block::Code,
-        ));
+    document.heading(benchmark_name(&finding.workload, finding.threads));
+    if let Some(note) = &finding.note {
+        document.text(format!("No gain: {note}."));
     }
-    let front =
-        it.front.iter().filter_map(|&index| it.candidates.get(index)).filter_map(|candidate| {
-            let TimeAndMemory { time, memory } =
-                candidate.ratios()?.map(|ratio| format!("{ratio:.2}"));
-            Some(Row::Cells(vec![time, memory, describe(&candidate.point)]))
-        });
-    if !it.front.is_empty() {
-        document.table(&["time", "peak", "the front, as the search saw it"], front);
+    if !finding.best.is_empty() {
+        add_best(&mut document, finding);
     }
-    let failed: Vec<_> = it.candidates.iter().filter_map(|it| it.error.as_ref()).collect();
-    failed.first().inspect(|first| {
-        document.text(format!("{} passed over; the first: {first}", failed.len()))
-    });
+    if !finding.front.is_empty() {
+        add_front(&mut document, finding);
+    }
+    let errors: Vec<_> =
+        finding.candidates.iter().filter_map(|candidate| candidate.error.as_ref()).collect();
+    if let Some(first) = errors.first() {
+        document.text(format!("{} passed over; the first: {first}", errors.len()));
+    }
     document
 }
 
-pub(crate) fn document(tuned: &TuningState) -> Document {
-    let findings =
-        tuned.workloads.iter().filter(|it| it.tried > 0 || it.note.is_some()).map(finding);
-    Document([summary(tuned)].into_iter().chain(findings).flat_map(|part| part.0).collect())
+/// Each parameter with the cost of leaving it out, and then the line that sets them all.
+fn add_best(document: &mut Document, finding: &Finding) {
+    let row = |(key, value): (String, String)| {
+        let cost = match finding.mattered.get(&key) {
+            Some(ratio) => format!("{:+.1}%", 100.0 * (ratio - 1.0)),
+            None => "-".into(),
+        };
+        Row::Cells(vec![describe(&[(key, value)].into()), cost])
+    };
+    let title = if finding.verdict == TuningVerdict::Better {
+        "best"
+    } else {
+        "best so far, not confirmed"
+    };
+    document.table(&[title, "without it"], finding.best_point().into_iter().map(row));
+    match &finding.paste {
+        Some(variables) => document.code(variables),
+        None => {
+            document.text("That class is for a pool of the program's own, not for a whole program.")
+        }
+    }
+}
+
+/// The candidates that no other beats in both time and memory.
+fn add_front(document: &mut Document, finding: &Finding) {
+    let row = |&index: &usize| {
+        let candidate = finding.candidates.get(index)?;
+        let ratios = candidate.ratios()?.map(|ratio| format!("{ratio:.2}"));
+        Some(Row::Cells(vec![ratios.time, ratios.memory, describe(&candidate.point)]))
+    };
+    document.table(
+        &["time", "peak", "the front, as the search saw it"],
+        finding.front.iter().filter_map(row),
+    );
 }

@@ -1,18 +1,26 @@
-//! One HTML page that needs no network and no script.
+//! The page that `weir report` writes: one HTML file that needs no network and no script.
+//!
+//! This file decides what the page says, and in which order. `plots` chooses the data for each plot,
+//! `svg` draws it, and `html` writes the markup.
 
+mod html;
 mod plots;
 mod svg;
 
 use crate::analysis::regression::history::Trend;
 use crate::analysis::tune::TuningState;
-use crate::base::text::printable;
 use crate::model::result::{OverallRatios, Results};
-use crate::render::{self, Block, Document, Row, is_numeric, tables};
+use crate::render::{self, Document, tables};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
-use plots::Plot;
+use html::{Section, tag};
 
 const STYLE: &str = include_str!("style.css");
+/// The page's opening has a sentence for at most this many allocators.
+const MAX_SENTENCES: usize = 6;
+/// A sentence names at most this many workloads. It counts them if there are more.
+const MAX_NAMED_WORKLOADS: usize = 3;
 
+/// Everything that a page shows. Any part may be empty.
 #[derive(Default)]
 pub(crate) struct ReportInputs {
     pub results: Vec<Results>,
@@ -20,216 +28,136 @@ pub(crate) struct ReportInputs {
     pub trends: Vec<Trend>,
 }
 
-fn escape(text: &str) -> String {
-    printable(text)
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-}
-
-fn tag(name: &str, text: &str) -> String {
-    format!("<{name}>{}</{name}>\n", escape(text))
-}
-
-fn table(header: &[String], rows: &[Row]) -> String {
-    let classes: Vec<_> = (0..header.len())
-        .map(|at| if is_numeric(rows, at) { r#" class="figure""# } else { "" })
-        .collect();
-    let line = |kind: &str, cells: &[String]| {
-        cells
-            .iter()
-            .zip(&classes)
-            .map(|(cell, class)| format!("<{kind}{class}>{}</{kind}>", escape(cell)))
-            .collect::<String>()
-    };
-    let row = |row: &Row| match row {
-        Row::Group(name) => {
-            format!(r#"<tr><th colspan="{}">{}</th></tr>"#, header.len(), escape(name))
-        }
-        Row::Cells(cells) => format!("<tr>{}</tr>", line("td", cells)),
-        Row::Remark(first, text) => format!(
-            r#"<tr>{}<td colspan="{}">{}</td></tr>"#,
-            tag("td", first),
-            header.len() - 1,
-            escape(text)
-        ),
-    };
+/// The whole HTML file.
+pub(crate) fn page(inputs: &ReportInputs) -> String {
+    let mut body = String::new();
+    body.extend(inputs.results.iter().map(results_part));
+    body.extend(inputs.tunings.iter().map(tuning_part));
+    if !inputs.trends.is_empty() {
+        let mut history = Section::new("History", plots::history(&inputs.trends));
+        history.tables = render::history::document(&inputs.trends);
+        body += &history.to_html();
+    }
+    let name = inputs.results.first().map_or("report", Results::name);
+    let title = tag("title", &format!("weir: {name}"));
     format!(
-        r#"<div class="scroll"><table><tr>{}</tr>{}</table></div>"#,
-        line("th", header),
-        rows.iter().map(row).collect::<String>()
+        r#"<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+{title}<style>
+{STYLE}</style>
+<body>
+{body}</body>
+</html>
+"#
     )
 }
 
-fn blocks(document: &Document) -> String {
-    let block = |block: &Block| match block {
-        Block::Heading(text) => tag("h3", text),
-        Block::Text(text) => tag("p", text),
-        Block::Code(text) => tag("pre", text),
-        Block::Table(header, rows) => table(header, rows),
-    };
-    document.0.iter().map(block).collect()
+/// The plot of the times, as an SVG file of its own.
+pub(crate) fn plot(results: &Results) -> String {
+    let svg = plots::time_ratios(results).map(|plot| plot.svg).unwrap_or_default();
+    // With no page around it, it needs the style sheet inside its opening tag.
+    svg.replacen('>', &format!("><style>{STYLE}</style>"), 1) + "\n"
 }
 
-/// Nothing, if it has neither plots nor figures.
-fn section(
-    heading: &str,
-    class: &str,
-    plots: impl IntoIterator<Item = Plot>,
-    figures: &Document,
-) -> String {
-    let plots: String = plots
-        .into_iter()
-        .map(|(caption, svg)| format!("<figure>{}{svg}</figure>\n", tag("figcaption", &caption)))
-        .collect();
-    match (plots.is_empty(), blocks(figures)) {
-        (true, figures) if figures.is_empty() => String::new(),
-        (true, figures) => tag("h2", heading) + &figures,
-        (false, figures) => {
-            let folded = (!figures.is_empty())
-                .then(|| format!("<details><summary>The figures</summary>{figures}</details>"));
-            format!(
-                r#"{}<div class="plots {class}">{plots}</div>{}"#,
-                tag("h2", heading),
-                folded.unwrap_or_default()
-            )
-        }
+/// The part of the page for one run.
+fn results_part(results: &Results) -> String {
+    let ratio_plots = [plots::time_ratios(results), plots::memory_ratios(results)];
+    let mut ratios = Section::new("Ratios", ratio_plots.into_iter().flatten().collect());
+    ratios.is_wide = true;
+    tables::add_time_and_memory(&mut ratios.tables, results);
+    tables::add_overall(&mut ratios.tables, results);
+
+    let mut trade_off =
+        Section::new("Time against memory", Vec::from_iter(plots::time_against_memory(results)));
+    trade_off.is_wide = true;
+
+    let mut counters = Section::new(tables::counters_title(results), plots::counters(results));
+    tables::add_counters(&mut counters.tables, results);
+    if !counters.tables.blocks.is_empty() {
+        counters.tables.text(format!("Source: {}.", results.counters.note));
     }
+
+    let mut metrics = Section::new("Metrics", Vec::new());
+    tables::add_metrics(&mut metrics.tables, results);
+
+    let mut latency = Section::new("Latency", plots::latency(results));
+    tables::add_detail(&mut latency.tables, results);
+
+    let sections = [
+        ratios,
+        trade_off,
+        Section::new("Scaling over threads", plots::scaling(results)),
+        Section::new("Sweeps", plots::sweeps(results)),
+        counters,
+        metrics,
+        Section::new("Memory over time", plots::memory_over_time(results)),
+        latency,
+    ];
+    let mut part = opening(results);
+    part.extend(sections.iter().map(Section::to_html));
+    part
 }
 
-fn sentence(it: &OverallRatios) -> String {
-    let named = |verdict| {
-        it.cases
-            .iter()
-            .filter(|case| case.vs_baseline.as_ref().is_some_and(|it| it.verdict == verdict))
-            .map(|case| case.benchmark_name())
-            .collect::<Vec<_>>()
-    };
-    let overall = match it.time.verdict(USUAL_THRESHOLD) {
+/// The run's title, and its conclusions and warnings in sentences.
+fn opening(results: &Results) -> String {
+    let mut overall_ratios = results.overall_ratios();
+    overall_ratios.sort_by(|left, right| left.time.ratio.total_cmp(&right.time.ratio));
+    let mut lines: Vec<_> = overall_ratios.iter().take(MAX_SENTENCES).map(conclusion).collect();
+    let failed = results.cases.iter().filter(|case| case.status.is_failure()).count();
+    if failed > 0 {
+        lines.push(format!("{failed} cases failed, and are left out; the figures below say why."));
+    }
+    if !results.machine.optimized {
+        lines.push("This build was not optimized, so its times say nothing.".into());
+    }
+    if results.run.is_interrupted {
+        lines.push("The run was interrupted.".into());
+    }
+    let title = tag("h1", results.name());
+    let paragraphs: String = lines.iter().map(|line| tag("p", line)).collect();
+    let machine = results.machine.kind();
+    let context = format!("Geometric means, fastest first, with 95% intervals. On {machine}.");
+    format!(r#"{title}<div class="answer">{paragraphs}</div>{}"#, tag("p", &context))
+}
+
+/// How one allocator compares with its baseline, and where it wins and loses.
+fn conclusion(overall: &OverallRatios) -> String {
+    let comparison = match overall.time.verdict(USUAL_THRESHOLD) {
         Verdict::Faster => "is faster than",
         Verdict::Slower => "is slower than",
         Verdict::Same => "is as fast as",
         Verdict::Inconclusive => "cannot be told apart from",
     };
-    let list = |words: &str, names: Vec<String>| match names.len() {
-        0 => String::new(),
-        1..=3 => format!(" It {words} on {}.", names.join(", ")),
-        count => format!(" It {words} on {count} of {} workloads.", it.cases.len()),
-    };
-    let (time, memory) = (render::interval(it.time), render::interval(it.memory));
-    format!(
-        "{} {overall} {}: {time} of its time, with {memory} of its memory.{}{}",
-        it.allocator,
-        it.baseline,
-        list("wins", named(Verdict::Faster)),
-        list("loses", named(Verdict::Slower))
-    )
-}
-
-fn answer(results: &Results) -> String {
-    let mut overall_ratios = results.overall_ratios();
-    overall_ratios.sort_by(|a, b| a.time.ratio.total_cmp(&b.time.ratio));
-    let failed = results.cases.iter().filter(|case| case.status.is_failure()).count();
-    let warnings = [
-        (failed > 0).then(|| {
-            format!("{failed} cases failed, and are left out; the figures below say why.")
-        }),
-        (!results.machine.optimized)
-            .then(|| "This build was not optimized, so its times say nothing.".into()),
-        results.run.is_interrupted.then(|| "The run was interrupted.".into()),
-    ];
-    let lines: String = overall_ratios
-        .iter()
-        .take(6)
-        .map(sentence)
-        .chain(warnings.into_iter().flatten())
-        .map(|line| tag("p", &line))
-        .collect();
-    let context = format!(
-        "Geometric means, fastest first, with 95% intervals. On {}.",
-        results.machine.kind()
+    let time = render::interval(overall.time);
+    let memory = render::interval(overall.memory);
+    let mut text = format!(
+        "{} {comparison} {}: {time} of its time, with {memory} of its memory.",
+        overall.allocator, overall.baseline
     );
-    format!(
-        r#"{}<div class="answer">{lines}</div>{}"#,
-        tag("h1", results.name()),
-        tag("p", &context)
-    )
-}
-
-fn of_results(results: &Results) -> String {
-    let figures = |parts: &[fn(&mut Document, &Results)]| {
-        let mut document = Document::default();
-        parts.iter().for_each(|part| part(&mut document, results));
-        document
-    };
-    let ratios = [
-        plots::ratios(results, "time", |it| Some(it.time)),
-        plots::ratios(results, "peak memory", |it| it.memory),
-    ];
-    let mut counters = figures(&[tables::counters]);
-    if !counters.0.is_empty() {
-        counters.text(format!("Source: {}.", results.counters.note));
+    for (verb, verdict) in [("wins", Verdict::Faster), ("loses", Verdict::Slower)] {
+        let names = tables::benchmarks_with(overall, verdict);
+        match names.len() {
+            0 => {}
+            1..=MAX_NAMED_WORKLOADS => text += &format!(" It {verb} on {}.", names.join(", ")),
+            count => {
+                text += &format!(" It {verb} on {count} of {} workloads.", overall.cases.len())
+            }
+        }
     }
-    let is_simulated = results.counters.source == crate::system::counters::CounterSource::Simulated;
-    [
-        answer(results),
-        section(
-            "Ratios",
-            "wide",
-            ratios.into_iter().flatten(),
-            &figures(&[tables::main, tables::overall]),
-        ),
-        section("Time against memory", "wide", plots::time_against_memory(results), &figures(&[])),
-        section("Scaling over threads", "", plots::scaling(results), &figures(&[])),
-        section("Sweeps", "", plots::sweeps(results), &figures(&[])),
-        section(
-            if is_simulated { "Simulated counters" } else { "Counters" },
-            "",
-            plots::counters(results),
-            &counters,
-        ),
-        section("Metrics", "", [], &figures(&[tables::metrics])),
-        section("Memory over time", "", plots::memory_over_time(results), &figures(&[])),
-        section("Latency", "", plots::latency(results), &figures(&[tables::detail])),
-    ]
-    .concat()
+    text
 }
 
-pub(crate) fn page(inputs: &ReportInputs) -> String {
-    let of_tuning = |tuned: &TuningState| {
-        let details =
-            Document(tuned.workloads.iter().flat_map(|it| render::tuning::finding(it).0).collect());
-        tag("h1", "Tuning")
-            + &blocks(&render::tuning::summary(tuned))
-            + &section(
-                "The front of time against memory",
-                "",
-                tuned.workloads.iter().filter_map(plots::front),
-                &details,
-            )
-    };
-    let mut body: String =
-        inputs.results.iter().map(of_results).chain(inputs.tunings.iter().map(of_tuning)).collect();
-    if !inputs.trends.is_empty() {
-        body += &section(
-            "History",
-            "",
-            plots::history(&inputs.trends),
-            &render::history::document(&inputs.trends),
-        );
+/// The part of the page for one tuning.
+fn tuning_part(tuned: &TuningState) -> String {
+    let mut details = Document::default();
+    for finding in &tuned.workloads {
+        details.append(render::tuning::details(finding));
     }
-    let title =
-        tag("title", &format!("weir: {}", inputs.results.first().map_or("report", Results::name)));
-    format!(
-        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-         {title}<style>\n{STYLE}</style>\n<body>\n{body}</body>\n</html>\n"
-    )
-}
-
-/// The plot of the times, as a file of its own.
-pub(crate) fn plot(results: &Results) -> String {
-    let svg = plots::ratios(results, "time", |it| Some(it.time)).unwrap_or_default().1;
-    svg.replacen('>', &format!("><style>{STYLE}</style>"), 1) + "\n"
+    let plots = tuned.workloads.iter().filter_map(plots::front).collect();
+    let fronts =
+        Section { tables: details, ..Section::new("The front of time against memory", plots) };
+    tag("h1", "Tuning") + &html::document(&render::tuning::summary(tuned)) + &fronts.to_html()
 }

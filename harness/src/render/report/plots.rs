@@ -1,4 +1,6 @@
-//! Which plots a result, a tuning and a history have. Each comes with its caption.
+//! Chooses the data, the axes and the caption of each plot in a report. `svg` draws them.
+//!
+//! Each function gives no plot if its input lacks the figures for one.
 
 use indexmap::{IndexMap, IndexSet};
 
@@ -6,297 +8,311 @@ use super::svg::{self, PlotAxis, PlotPoint, Series};
 use crate::analysis::regression::history::Trend;
 use crate::analysis::tune::Finding;
 use crate::base::units::number;
-use crate::model::result::{Case, Measure, Results, Versus, benchmark_name};
+use crate::model::result::{Case, Measure, Results, Sample, Versus, benchmark_name};
 use crate::stats::Ratio;
 use crate::system::counters::Event;
 
-pub(super) type Plot = (String, String);
+pub(super) struct Plot {
+    pub caption: String,
+    pub svg: String,
+}
 
 const MIB: f64 = 1048576.0;
+/// The style of a series that is only there for reference: the last of the style sheet's colours.
+const REFERENCE_STYLE: usize = 5;
 
-fn plain(value: f64) -> String {
+fn tick_label(value: f64) -> String {
     if value >= 1000.0 { number(value) } else { ((value * 1e4).round() / 1e4).to_string() }
 }
 
 fn ratio_axis(title: &str) -> PlotAxis<'_> {
-    PlotAxis { title, is_ratio: true, label: &plain }
+    PlotAxis { title, is_ratio: true, label: tick_label }
 }
 
 fn linear_axis(title: &str) -> PlotAxis<'_> {
-    PlotAxis { title, is_ratio: false, label: &plain }
+    PlotAxis { title, is_ratio: false, label: tick_label }
 }
 
-fn at(x: f64, y: f64) -> PlotPoint {
+fn point(x: f64, y: f64) -> PlotPoint {
     PlotPoint { x, y, interval: None }
 }
 
-fn in_row(row: usize, ratio: Ratio) -> PlotPoint {
+/// A ratio with its interval, for [`svg::intervals`].
+fn point_in_row(row: usize, ratio: Ratio) -> PlotPoint {
     PlotPoint { x: ratio.ratio, y: row as f64, interval: ratio.low.zip(ratio.high) }
 }
 
-/// A series for each allocator that has any point. Each keeps its style throughout the page.
-fn by_allocator<'a>(
-    results: &Results,
-    points: impl IntoIterator<Item = (&'a str, PlotPoint)>,
-) -> Vec<Series> {
-    let mut all: IndexMap<&str, Vec<_>> =
-        results.cases.iter().map(|case| (case.allocator.as_str(), Vec::new())).collect();
-    points.into_iter().for_each(|(name, point)| {
-        all.get_mut(name).into_iter().for_each(|points| points.push(point))
-    });
-    all.into_iter()
-        .enumerate()
-        .filter(|it| !it.1.1.is_empty())
-        .map(|(style, (name, points))| Series { name: name.into(), style, points })
-        .collect()
+/// Collects points into a series for each allocator.
+struct ByAllocator<'a>(IndexMap<&'a str, Vec<PlotPoint>>);
+
+impl<'a> ByAllocator<'a> {
+    /// Begins with all the run's allocators, so that each has the same style in every plot.
+    fn new(results: &'a Results) -> Self {
+        Self(results.cases.iter().map(|case| (case.allocator.as_str(), Vec::new())).collect())
+    }
+
+    fn add(&mut self, case: &'a Case, point: PlotPoint) {
+        self.0.entry(&case.allocator).or_default().push(point);
+    }
+
+    /// The series that have any point.
+    fn into_series(self) -> Vec<Series> {
+        self.0
+            .into_iter()
+            .enumerate()
+            .map(|(style, (name, points))| Series { name: name.into(), style, points })
+            .filter(|series| !series.points.is_empty())
+            .collect()
+    }
 }
 
-pub(super) fn ratios(
-    results: &Results,
-    what: &str,
-    pick: impl Fn(&Versus) -> Option<Ratio>,
-) -> Option<Plot> {
-    let ratio = |case: &Case| pick(case.vs_baseline.as_ref()?);
-    let groups: Vec<_> = results
-        .by_benchmark()
-        .filter(|group| group.iter().any(|case| ratio(case).is_some()))
-        .collect();
-    let points = groups.iter().enumerate().flat_map(|(row, group)| {
-        group
-            .iter()
-            .filter_map(move |case| Some((case.allocator.as_str(), in_row(row, ratio(case)?))))
-    });
-    let baselines: IndexSet<_> = groups.iter().map(|group| group[0].baseline.as_str()).collect();
-    let title = format!(
-        "{what} / {}; lower is better",
-        if baselines.len() == 1 { baselines[0] } else { "baseline" }
-    );
-    let rows: Vec<_> = groups.iter().map(|group| group[0].benchmark_name()).collect();
-    (!rows.is_empty()).then(|| {
-        (
-            format!("{what}, with 95% intervals"),
-            svg::intervals(&rows, &by_allocator(results, points), ratio_axis(&title)),
-        )
-    })
+/// A row for each benchmark, with each allocator's ratio to the baseline. `pick` chooses the ratio.
+fn ratios(results: &Results, what: &str, pick: impl Fn(&Versus) -> Option<Ratio>) -> Option<Plot> {
+    let ratio_of = |case: &Case| pick(case.vs_baseline.as_ref()?);
+    let mut rows = Vec::new();
+    let mut baselines = IndexSet::new();
+    let mut points = ByAllocator::new(results);
+    for cases in results.by_benchmark() {
+        if cases.iter().all(|case| ratio_of(case).is_none()) {
+            continue;
+        }
+        for case in cases {
+            if let Some(ratio) = ratio_of(case) {
+                points.add(case, point_in_row(rows.len(), ratio));
+            }
+        }
+        rows.push(cases[0].benchmark_name());
+        baselines.insert(cases[0].baseline.as_str());
+    }
+    if rows.is_empty() {
+        return None;
+    }
+    let baseline = if baselines.len() == 1 { baselines[0] } else { "baseline" };
+    let title = format!("{what} / {baseline}; lower is better");
+    let svg = svg::intervals(&rows, &points.into_series(), ratio_axis(&title));
+    Some(Plot { caption: format!("{what}, with 95% intervals"), svg })
 }
 
+pub(super) fn time_ratios(results: &Results) -> Option<Plot> {
+    ratios(results, "time", |versus| Some(versus.time))
+}
+
+pub(super) fn memory_ratios(results: &Results) -> Option<Plot> {
+    ratios(results, "peak memory", |versus| versus.memory)
+}
+
+/// A plot of ratios for each counter that was read.
 pub(super) fn counters(results: &Results) -> Vec<Plot> {
     Event::ALL
         .iter()
-        .filter_map(|event| ratios(results, event.name(), |it| it.counters.get(event).copied()))
+        .filter_map(|event| {
+            ratios(results, event.name(), |versus| versus.counters.get(event).copied())
+        })
         .collect()
 }
 
+/// Each case's ratio of time against its ratio of memory.
 pub(super) fn time_against_memory(results: &Results) -> Option<Plot> {
-    let point = |case: &Case| {
-        case.vs_baseline.as_ref().and_then(|it| Some(at(it.memory?.ratio, it.time.ratio)))
-    };
-    let series = by_allocator(
-        results,
-        results.cases.iter().filter_map(|case| Some((case.allocator.as_str(), point(case)?))),
-    );
-    let plot = || {
-        svg::points(
-            &series,
-            ratio_axis("peak memory / baseline"),
-            ratio_axis("time / baseline"),
-            false,
-        )
-    };
-    (!series.is_empty())
-        .then(|| ("A mark for each workload; the lower left is best".into(), plot()))
-}
-
-pub(super) fn scaling(results: &Results) -> Vec<Plot> {
-    let workloads = results
-        .cases
-        .chunk_by(|a, b| a.workload == b.workload)
-        .filter(|cases| cases.iter().any(|it| it.threads != cases[0].threads));
-    let plot = |cases: &[Case]| {
-        let mut points: Vec<_> = cases
-            .iter()
-            .filter_map(|it| {
-                Some((
-                    it.allocator.as_str(),
-                    at(it.threads? as f64, 1e3 / it.median(Measure::Time)?),
-                ))
-            })
-            .collect();
-        points.sort_by(|a, b| a.1.x.total_cmp(&b.1.x));
-        let threads = PlotAxis {
-            label: &|it| if it.fract() == 0.0 { plain(it) } else { String::new() },
-            ..linear_axis("threads")
-        };
-        (
-            format!("{}; the machine may drift between thread counts", cases[0].workload),
-            svg::points(
-                &by_allocator(results, points),
-                threads,
-                linear_axis("million allocations a second"),
-                true,
-            ),
-        )
-    };
-    workloads.map(plot).collect()
-}
-
-/// For each swept allocator and workload, a row for each setting.
-pub(super) fn sweeps(results: &Results) -> Vec<Plot> {
-    let mut groups = IndexMap::<_, Vec<_>>::new();
+    let mut points = ByAllocator::new(results);
     for case in &results.cases {
-        if let Some(((family, setting), versus)) = case
-            .allocator
-            .strip_suffix(']')
-            .and_then(|it| it.split_once('['))
-            .zip(case.vs_baseline.as_ref())
-        {
-            let values: Vec<_> =
-                setting.split(',').map(|it| it.split_once('=').unwrap_or(("", it))).collect();
-            let [keys, values] =
-                [|it: &(&str, &str)| it.0.to_owned(), |it: &(&str, &str)| it.1.to_owned()]
-                    .map(|part| values.iter().map(part).collect::<Vec<_>>().join(", "));
-            groups
-                .entry(format!("{}: {family} by {keys}", case.benchmark_name()))
-                .or_default()
-                .push((values, versus));
+        if let Some(Versus { time, memory: Some(memory), .. }) = &case.vs_baseline {
+            points.add(case, point(memory.ratio, time.ratio));
         }
     }
-    let plot = |(caption, settings): (String, Vec<(String, &Versus)>)| {
-        let series = |style, name: &str, pick: fn(&Versus) -> Option<Ratio>| Series {
-            name: name.into(),
-            style,
-            points: settings
-                .iter()
-                .enumerate()
-                .filter_map(|(row, it)| Some(in_row(row, pick(it.1)?)))
-                .collect(),
-        };
-        let (rows, both): (Vec<_>, _) = (
-            settings.iter().map(|it| it.0.clone()).collect(),
-            [series(0, "time", |it| Some(it.time)), series(1, "peak memory", |it| it.memory)],
-        );
-        (caption, svg::intervals(&rows, &both, ratio_axis("ratio to the baseline")))
-    };
-    groups.into_iter().map(plot).collect()
+    let series = points.into_series();
+    if series.is_empty() {
+        return None;
+    }
+    let svg =
+        svg::scatter(&series, ratio_axis("peak memory / baseline"), ratio_axis("time / baseline"));
+    Some(Plot { caption: "A mark for each workload; the lower left is best".into(), svg })
 }
 
-pub(super) fn memory_over_time(results: &Results) -> Vec<Plot> {
-    let plot = |group: &[Case]| {
-        let samples = |case: &Case| {
-            case.detail
-                .as_ref()
-                .and_then(|it| it.memory.as_ref())
-                .map(|it| it.samples.clone())
-                .unwrap_or_default()
-        };
-        let progress = |all: &[crate::model::result::Sample], ms: f64| {
-            100.0 * ms / all.last().map_or(1.0, |last| last.ms)
-        };
-        let resident = group.iter().flat_map(|case| {
-            let all = samples(case);
-            all.iter()
-                .map(|it| {
-                    (case.allocator.as_str(), at(progress(&all, it.ms), it.rss_bytes as f64 / MIB))
-                })
-                .collect::<Vec<_>>()
-        });
-        let (mut series, first) =
-            (by_allocator(results, resident), group.iter().map(samples).find(|it| !it.is_empty())?);
-        let live = first
-            .iter()
-            .filter_map(|it| Some(at(progress(&first, it.ms), it.live_bytes? as f64 / MIB)))
-            .collect();
-        series.push(Series { name: "live bytes".into(), style: 5, points: live });
-        Some((
-            group[0].benchmark_name(),
-            svg::points(
-                &series,
-                linear_axis("% of each one's run"),
-                linear_axis("resident MiB"),
-                true,
-            ),
-        ))
-    };
-    results.by_benchmark().filter_map(plot).collect()
-}
-
-pub(super) fn latency(results: &Results) -> Vec<Plot> {
-    let plot = |group: &[Case]| {
-        let rows: Vec<_> = ["allocate", "free"]
-            .iter()
-            .flat_map(|call| ["p50", "p99", "p99.9"].map(|it| format!("{call} {it}")))
-            .collect();
-        let of_case = |case: &Case| {
-            let calls = case
-                .detail
-                .as_ref()
-                .and_then(|it| it.latency)
-                .map_or([None; 2], |it| [it.alloc, it.free]);
-            calls
-                .into_iter()
-                .flat_map(|it| {
-                    [it.map(|it| it.p50_ns), it.map(|it| it.p99_ns), it.map(|it| it.p999_ns)]
-                })
-                .collect::<Vec<_>>()
-        };
-        let points = group.iter().flat_map(|case| {
-            (0..).zip(of_case(case)).filter_map(|(row, ns)| {
-                Some((case.allocator.as_str(), at(ns? as f64 / 1000.0, row.into())))
-            })
-        });
-        let series = by_allocator(results, points);
-        (!series.is_empty()).then(|| {
-            (
-                group[0].benchmark_name(),
-                svg::intervals(&rows, &series, ratio_axis("µs, with the clock's own cost")),
-            )
-        })
-    };
-    results.by_benchmark().filter_map(plot).collect()
-}
-
-pub(super) fn front(finding: &Finding) -> Option<Plot> {
-    let points = |on_front: bool| {
-        let chosen = finding
-            .candidates
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| finding.front.contains(index) == on_front);
-        chosen
-            .filter_map(|(_, it)| it.ratios())
-            .map(|ratios| at(ratios.memory, ratios.time))
-            .collect()
-    };
-    let series = [
-        Series { name: "other candidates".into(), style: 5, points: points(false) },
-        Series { name: "the front".into(), style: 1, points: points(true) },
-    ];
-    let plot = || {
-        svg::points(&series, ratio_axis("peak memory / start"), ratio_axis("time / start"), false)
-    };
-    (!finding.front.is_empty())
-        .then(|| (benchmark_name(&finding.workload, finding.threads), plot()))
-}
-
-pub(super) fn history(trends: &[Trend]) -> Vec<Plot> {
-    let plot = |measures: &[Trend]| {
-        let series = |(style, it): (usize, &Trend)| {
-            let steps: String =
-                it.steps.iter().map(|step| format!(", step at {:.10}", step.commit)).collect();
-            Series {
-                name: format!("{}{steps}", it.measure),
-                style,
-                points: (1..).zip(&it.ratios).map(|(run, &ratio)| at(run.into(), ratio)).collect(),
+/// Throughput against threads, for each workload that ran with several numbers of them.
+pub(super) fn scaling(results: &Results) -> Vec<Plot> {
+    let whole_only =
+        |value: f64| if value.fract() == 0.0 { tick_label(value) } else { String::new() };
+    let threads_axis = PlotAxis { label: whole_only, ..linear_axis("threads") };
+    let mut plots = Vec::new();
+    for cases in results.cases.chunk_by(|left, right| left.workload == right.workload) {
+        if cases.iter().all(|case| case.threads == cases[0].threads) {
+            continue;
+        }
+        let mut by_threads: Vec<_> = cases.iter().collect();
+        by_threads.sort_by_key(|case| case.threads);
+        let mut points = ByAllocator::new(results);
+        for case in by_threads {
+            if let (Some(threads), Some(ns_per_op)) = (case.threads, case.median(Measure::Time)) {
+                points.add(case, point(threads as f64, 1e3 / ns_per_op));
             }
-        };
-        let series: Vec<_> = measures.iter().enumerate().map(series).collect();
-        (
-            measures[0].case.clone(),
-            svg::points(&series, linear_axis("run"), ratio_axis("ratio to the baseline"), true),
-        )
+        }
+        let rate_axis = linear_axis("million allocations a second");
+        plots.push(Plot {
+            caption: format!("{}; the machine may drift between thread counts", cases[0].workload),
+            svg: svg::lines(&points.into_series(), threads_axis, rate_axis),
+        });
+    }
+    plots
+}
+
+/// The parts of the name that a sweep gives each of its allocators: `family[key=value,key=value]`.
+struct SweptName<'a> {
+    family: &'a str,
+    keys: Vec<&'a str>,
+    values: Vec<&'a str>,
+}
+
+impl<'a> SweptName<'a> {
+    fn parse(allocator: &'a str) -> Option<Self> {
+        let (family, settings) = allocator.strip_suffix(']')?.split_once('[')?;
+        let (keys, values) = settings
+            .split(',')
+            .map(|setting| setting.split_once('=').unwrap_or(("", setting)))
+            .unzip();
+        Some(Self { family, keys, values })
+    }
+}
+
+/// For each swept allocator and benchmark, a plot with a row for each setting.
+pub(super) fn sweeps(results: &Results) -> Vec<Plot> {
+    #[derive(Default)]
+    struct Sweep {
+        rows: Vec<String>,
+        times: Vec<PlotPoint>,
+        peaks: Vec<PlotPoint>,
+    }
+
+    let mut by_caption = IndexMap::<String, Sweep>::new();
+    for case in &results.cases {
+        let Some(name) = SweptName::parse(&case.allocator) else { continue };
+        let Some(versus) = &case.vs_baseline else { continue };
+        let caption =
+            format!("{}: {} by {}", case.benchmark_name(), name.family, name.keys.join(", "));
+        let sweep = by_caption.entry(caption).or_default();
+        let row = sweep.rows.len();
+        sweep.rows.push(name.values.join(", "));
+        sweep.times.push(point_in_row(row, versus.time));
+        sweep.peaks.extend(versus.memory.map(|memory| point_in_row(row, memory)));
+    }
+    let plot = |(caption, sweep): (String, Sweep)| {
+        let series = [
+            Series { name: "time".into(), style: 0, points: sweep.times },
+            Series { name: "peak memory".into(), style: 1, points: sweep.peaks },
+        ];
+        Plot {
+            caption,
+            svg: svg::intervals(&sweep.rows, &series, ratio_axis("ratio to the baseline")),
+        }
     };
-    trends
-        .chunk_by(|a, b| (&a.machine, &a.suite, &a.case) == (&b.machine, &b.suite, &b.case))
-        .map(plot)
+    by_caption.into_iter().map(plot).collect()
+}
+
+fn memory_samples(case: &Case) -> &[Sample] {
+    let memory = case.detail.as_ref().and_then(|detail| detail.memory.as_ref());
+    memory.map_or(&[], |memory| &memory.samples)
+}
+
+/// One figure of each sample, in MiB, against the percentage of the run that had passed.
+fn memory_curve(samples: &[Sample], bytes: fn(&Sample) -> Option<u64>) -> Vec<PlotPoint> {
+    let total_ms = samples.last().map_or(1.0, |last| last.ms);
+    samples
+        .iter()
+        .filter_map(|sample| Some(point(100.0 * sample.ms / total_ms, bytes(sample)? as f64 / MIB)))
         .collect()
+}
+
+/// For each benchmark, each allocator's resident memory during its run, beside the live bytes.
+pub(super) fn memory_over_time(results: &Results) -> Vec<Plot> {
+    let mut plots = Vec::new();
+    for cases in results.by_benchmark() {
+        // The live bytes are the workload's own, so any allocator's samples will do for them.
+        let Some(samples) = cases.iter().map(memory_samples).find(|samples| !samples.is_empty())
+        else {
+            continue;
+        };
+        let live = memory_curve(samples, |sample| sample.live_bytes);
+        let mut resident = ByAllocator::new(results);
+        for case in cases {
+            for point in memory_curve(memory_samples(case), |sample| Some(sample.rss_bytes)) {
+                resident.add(case, point);
+            }
+        }
+        let mut series = resident.into_series();
+        series.push(Series { name: "live bytes".into(), style: REFERENCE_STYLE, points: live });
+        let svg =
+            svg::lines(&series, linear_axis("% of each one's run"), linear_axis("resident MiB"));
+        plots.push(Plot { caption: cases[0].benchmark_name(), svg });
+    }
+    plots
+}
+
+/// For each benchmark, a plot with a row for each percentile of each call.
+pub(super) fn latency(results: &Results) -> Vec<Plot> {
+    const PERCENTILES: [&str; 3] = ["p50", "p99", "p99.9"];
+    let rows: Vec<_> = ["allocate", "free"]
+        .iter()
+        .flat_map(|call| PERCENTILES.map(|name| format!("{call} {name}")))
+        .collect();
+    let mut plots = Vec::new();
+    for cases in results.by_benchmark() {
+        let mut points = ByAllocator::new(results);
+        for case in cases {
+            let Some(latency) = case.detail.as_ref().and_then(|detail| detail.latency) else {
+                continue;
+            };
+            for (first_row, call) in [(0, latency.alloc), (PERCENTILES.len(), latency.free)] {
+                let Some(call) = call else { continue };
+                for (row, ns) in (first_row..).zip([call.p50_ns, call.p99_ns, call.p999_ns]) {
+                    points.add(case, point(ns as f64 / 1000.0, row as f64));
+                }
+            }
+        }
+        let series = points.into_series();
+        if !series.is_empty() {
+            let svg = svg::intervals(&rows, &series, ratio_axis("µs, with the clock's own cost"));
+            plots.push(Plot { caption: cases[0].benchmark_name(), svg });
+        }
+    }
+    plots
+}
+
+/// A tuning's candidates by time and memory, with those on the Pareto front set apart.
+pub(super) fn front(finding: &Finding) -> Option<Plot> {
+    if finding.front.is_empty() {
+        return None;
+    }
+    let mut others =
+        Series { name: "other candidates".into(), style: REFERENCE_STYLE, points: Vec::new() };
+    let mut front = Series { name: "the front".into(), style: 1, points: Vec::new() };
+    for (index, candidate) in finding.candidates.iter().enumerate() {
+        let Some(ratios) = candidate.ratios() else { continue };
+        let series = if finding.front.contains(&index) { &mut front } else { &mut others };
+        series.points.push(point(ratios.memory, ratios.time));
+    }
+    let svg = svg::scatter(
+        &[others, front],
+        ratio_axis("peak memory / start"),
+        ratio_axis("time / start"),
+    );
+    Some(Plot { caption: benchmark_name(&finding.workload, finding.threads), svg })
+}
+
+/// For each case of a history, a line for each measure. The legend names the steps.
+pub(super) fn history(trends: &[Trend]) -> Vec<Plot> {
+    let is_same_case = |left: &Trend, right: &Trend| {
+        left.machine == right.machine && left.suite == right.suite && left.case == right.case
+    };
+    let mut plots = Vec::new();
+    for measures in trends.chunk_by(is_same_case) {
+        let mut series = Vec::new();
+        for (style, trend) in measures.iter().enumerate() {
+            let mut name = trend.measure.to_owned();
+            name.extend(trend.steps.iter().map(|step| format!(", step at {:.10}", step.commit)));
+            let points = (1..).zip(&trend.ratios).map(|(run, &ratio)| point(run.into(), ratio));
+            series.push(Series { name, style, points: points.collect() });
+        }
+        let svg = svg::lines(&series, linear_axis("run"), ratio_axis("ratio to the baseline"));
+        plots.push(Plot { caption: measures[0].case.clone(), svg });
+    }
+    plots
 }

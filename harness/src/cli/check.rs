@@ -1,4 +1,4 @@
-//! `weir check`.
+//! `weir check`: reads a suite and plans its cases as `weir run` would, but only lists them.
 
 use super::options::{Allocators, Workloads};
 use crate::base::error::{Outcome, Result};
@@ -24,7 +24,7 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     args.allocators.apply(&mut suite, registry)?;
     suite.check_libraries()?;
     let plan = Plan::new(&suite, registry, None)?;
-    args.format
-        .print(&render::plan::json(&suite, &plan), &render::plan::document(&suite, &plan))?;
+    let document = render::plan::document(&suite, &plan);
+    args.format.print(&render::plan::json(&suite, &plan), &document)?;
     Ok(Outcome::DONE)
 }

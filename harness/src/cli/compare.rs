@@ -1,4 +1,5 @@
-//! `weir compare`.
+//! `weir compare`: judges one stored result against another, and fails on a regression.
+//! It measures nothing; `weir gate` is the command that does.
 
 use std::path::PathBuf;
 
@@ -22,8 +23,9 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     args.verdict.check()?;
-    let judgements =
-        compare(&Results::read(&args.base)?, &Results::read(&args.new)?, args.verdict.threshold);
-    args.verdict
-        .deliver(&judgements, &format!("{} against {}", args.new.display(), args.base.display()))
+    let base = Results::read(&args.base)?;
+    let new = Results::read(&args.new)?;
+    let judgements = compare(&base, &new, args.verdict.threshold);
+    let title = format!("{} against {}", args.new.display(), args.base.display());
+    args.verdict.deliver(&judgements, &title)
 }

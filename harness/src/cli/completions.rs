@@ -1,4 +1,4 @@
-//! `weir completions`.
+//! `weir completions`: generates a shell's completion script from the definitions of the commands.
 
 use clap::CommandFactory;
 

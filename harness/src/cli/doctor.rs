@@ -1,4 +1,4 @@
-//! `weir doctor`.
+//! `weir doctor`: runs the checks in `analysis::diagnosis`, and prints what they found.
 
 use crate::analysis::diagnosis::diagnose;
 use crate::base::error::{Outcome, Result};

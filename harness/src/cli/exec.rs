@@ -1,9 +1,9 @@
-//! `weir exec`.
+//! `weir exec`: makes a suite whose only workload is the user's command, and runs it as `weir run` does.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::run::{Common, run_suite};
+use super::run::{RunOptions, Start, run_suite};
 use crate::base::error::{Context, Outcome, Result};
 use crate::model::registry::Registry;
 use crate::model::result::RunInfo;
@@ -18,7 +18,7 @@ use crate::system::libraries::{KNOWN, Library};
 )]
 pub(super) struct Args {
     #[command(flatten)]
-    common: Common,
+    flags: RunOptions,
     /// Standard input for each run [default: none]
     #[arg(long, value_name = "FILE")]
     stdin: Option<PathBuf>,
@@ -28,18 +28,20 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
-    let name =
-        Path::new(&args.command[0]).file_name().unwrap_or_default().to_string_lossy().into_owned();
-    let mut suite = Suite::empty(&name, std::env::current_dir().context("the current folder")?);
-    let installed =
-        KNOWN.iter().filter(|known| Library::known(known).is_ok()).map(|known| known.name);
-    suite.allocators.extend(
-        ["system", "weir"]
-            .into_iter()
-            .chain(installed)
-            .filter_map(|name| AllocatorSpec::by_name(name, registry)),
-    );
+    let program = Path::new(&args.command[0]).file_name().unwrap_or_default();
+    let name = program.to_string_lossy().into_owned();
+    let folder = std::env::current_dir().context("the current folder")?;
+    let mut suite = Suite::empty(&name, folder);
+    suite.allocators.extend(default_allocators(registry));
     let kind = WorkloadKind::Command { words: args.command, stdin: args.stdin, directory: None };
     suite.workloads.push(WorkloadSpec { name, allocators: None, kind });
-    run_suite(suite, &args.common, RunInfo::default(), false, registry)
+    run_suite(suite, &args.flags, RunInfo::default(), Start::Afresh, registry)
+}
+
+/// The system's allocator, weir, and each known one whose shared library is installed.
+fn default_allocators(registry: &Registry) -> Vec<AllocatorSpec> {
+    let installed = KNOWN.iter().filter(|known| Library::known(known).is_ok());
+    let mut names = vec!["system", "weir"];
+    names.extend(installed.map(|known| known.name));
+    names.into_iter().filter_map(|name| AllocatorSpec::by_name(name, registry)).collect()
 }

@@ -1,4 +1,5 @@
-//! `weir gate`.
+//! `weir gate`: measures a base and a new allocator side by side, and exits with a status that CI can
+//! act on. `analysis::regression::gate` decides the verdicts.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -38,7 +39,7 @@ pub(super) struct Args {
     verdict: VerdictOptions,
 }
 
-/// What `compare` has too.
+/// The flags that `gate` and `compare` share.
 #[derive(clap::Args)]
 pub(super) struct VerdictOptions {
     /// The smallest change that counts
@@ -53,14 +54,18 @@ pub(super) struct VerdictOptions {
 }
 
 impl VerdictOptions {
+    /// Refuses a format or an output file that cannot work, before any time is spent.
     pub fn check(&self) -> Result<()> {
         self.format.require_general()?;
         self.out.as_deref().map_or(Ok(()), files::check_writable)
     }
 
+    /// Prints the verdicts, writes them to `--out`, and returns the exit status that they call for.
     pub fn deliver(&self, judgements: &Judgements, title: &str) -> Result<Outcome> {
         self.format.print(judgements, &render::judgements::document(judgements, title))?;
-        self.out.iter().try_for_each(|out| files::write(out, &files::json(judgements)))?;
+        if let Some(out) = &self.out {
+            files::write(out, &files::json(judgements))?;
+        }
         Ok(if judgements.passed { Outcome::DONE } else { Outcome::REGRESSION })
     }
 }
@@ -92,8 +97,9 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
         },
     };
     let judgements = Judgements::new(gate.run(&benchmarks)?, args.verdict.threshold, notes);
+    // Clears the progress line before anything is printed.
     drop(progress);
-    let outcome =
-        args.verdict.deliver(&judgements, &format!("{} against {}", args.new, args.base))?;
+    let title = format!("{} against {}", args.new, args.base);
+    let outcome = args.verdict.deliver(&judgements, &title)?;
     Ok(if judgements.compared_nothing() { Outcome::CASE_FAILED } else { outcome })
 }

@@ -1,6 +1,6 @@
-//! `weir history`.
+//! `weir history`: adds a run to a folder of results over commits, or shows that folder's trends.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::options;
 use crate::analysis::regression::history::{self, Entry};
@@ -45,33 +45,37 @@ enum Action {
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     match args.action {
-        Action::Add { result, commit } => {
-            let results = Results::read(&result)?;
-            let (machine, refuse) =
-                (&results.machine, |cause| Error::new(cause).at(result.display()));
-            let commit = match (commit, &machine.commit) {
-                (Some(name), _) => {
-                    describe_commit(&name).unwrap_or(Commit { id: name, time: machine.started })
-                }
-                (None, Some(commit)) => Commit {
-                    id: commit.clone(),
-                    time: machine.commit_time.unwrap_or(machine.started),
-                },
-                (None, None) => {
-                    return Err(refuse("it was not made in a git repository").help("give --commit"));
-                }
-            };
-            let entry = Entry::new(&results, commit.id, commit.time)
-                .ok_or_else(|| refuse("no case has a ratio to a baseline"))?;
-            print(&format!("{}\n", entry.store(&args.dir)?.display()))?;
-        }
-        Action::Show { threshold, format } => {
-            let trends = history::trends(&history::read(&args.dir)?, threshold);
-            format.print(
-                &serde_json::json!({"format": 1, "trends": trends}),
-                &render::history::document(&trends),
-            )?;
-        }
+        Action::Add { result, commit } => add(&args.dir, &result, commit)?,
+        Action::Show { threshold, format } => show(&args.dir, threshold, format)?,
     }
     Ok(Outcome::DONE)
+}
+
+/// Stores the result in the history, and prints the path of its new file.
+fn add(dir: &Path, result: &Path, commit_name: Option<String>) -> Result<()> {
+    let results = Results::read(result)?;
+    let error = |cause| Error::new(cause).at(result.display());
+    let commit = measured_commit(&results, commit_name)
+        .ok_or_else(|| error("it was not made in a git repository").help("give --commit"))?;
+    let entry = Entry::new(&results, commit.id, commit.time)
+        .ok_or_else(|| error("no case has a ratio to a baseline"))?;
+    let path = entry.store(dir)?;
+    print(&format!("{}\n", path.display()))
+}
+
+/// The commit that the user named, or else the one that the run recorded. If its time is not known,
+/// the start of the run stands in for it.
+fn measured_commit(results: &Results, name: Option<String>) -> Option<Commit> {
+    let machine = &results.machine;
+    if let Some(name) = name {
+        return Some(describe_commit(&name).unwrap_or(Commit { id: name, time: machine.started }));
+    }
+    let id = machine.commit.clone()?;
+    Some(Commit { id, time: machine.commit_time.unwrap_or(machine.started) })
+}
+
+fn show(dir: &Path, threshold: f64, format: Format) -> Result<()> {
+    let trends = history::trends(&history::read(dir)?, threshold);
+    let json = serde_json::json!({"format": 1, "trends": trends});
+    format.print(&json, &render::history::document(&trends))
 }

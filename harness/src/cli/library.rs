@@ -1,4 +1,4 @@
-//! `weir lib`.
+//! `weir lib`: gives users the malloc library and the C header that are embedded in this program.
 
 use crate::base::error::{Error, Outcome, Result};
 use crate::base::streams::print;
@@ -18,7 +18,8 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     if args.header {
         print(include_str!("../../embedded/include/weir.h"))?;
     } else {
-        print(&format!("{}\n", Embedded::Malloc.path().map_err(Error::new)?.display()))?;
+        let path = Embedded::Malloc.path().map_err(Error::new)?;
+        print(&format!("{}\n", path.display()))?;
     }
     Ok(Outcome::DONE)
 }

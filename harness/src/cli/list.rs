@@ -1,4 +1,4 @@
-//! `weir list`.
+//! `weir list`: prints every name that a suite can use.
 
 use crate::base::error::{Outcome, Result};
 use crate::model::registry::Registry;

@@ -1,4 +1,4 @@
-//! `weir merge`.
+//! `weir merge`: joins the results of `weir run --shard` into one file, and prints it as a run would.
 
 use std::path::PathBuf;
 
@@ -26,17 +26,18 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
-    let whole = merge(
-        args.shards
-            .into_iter()
-            .map(|path| Results::read(&path).map(|it| (path, it)))
-            .collect::<Result<_>>()?,
-    )?;
+    let mut shards = Vec::new();
+    for path in args.shards {
+        let results = Results::read(&path)?;
+        shards.push((path, results));
+    }
+    let whole = merge(shards)?;
     if !whole.run.other_machines.is_empty() {
         warn(
             "the shards ran on different kinds of machine; each workload's ratios are still from one",
         );
     }
     files::write(&args.out, &files::json(&whole))?;
-    print(&args.format.results(&whole)).map(|()| Outcome::DONE)
+    print(&args.format.results(&whole))?;
+    Ok(Outcome::DONE)
 }

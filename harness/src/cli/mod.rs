@@ -1,5 +1,7 @@
-//! The command line. A command is one file here, with a documented `Args` and a `run` function,
-//! a `mod` line, and a line in `commands!`.
+//! The command line. Each command reads its flags, calls the layers below, and prints the answer.
+//!
+//! To add a command, write a file with an `Args` struct and a `run` function, and give it a `mod` line
+//! and a line in `commands!`. The doc comments of `Args` and its fields are the command's help text.
 
 mod check;
 mod compare;
@@ -25,6 +27,7 @@ use clap::Parser;
 use crate::base::error::{Outcome, Result};
 use crate::model::registry::Registry;
 
+/// Declares a subcommand for each `Variant => module`, in the order in which the help lists them.
 macro_rules! commands {
     ($($variant:ident => $module:ident,)*) => {
         #[derive(clap::Subcommand)]
@@ -73,6 +76,7 @@ struct Cli {
     command: Command,
 }
 
+/// Parses the process's arguments, and runs the command that they name.
 pub(crate) fn dispatch(registry: &Registry) -> Result<Outcome> {
     Cli::parse().command.run(registry)
 }

@@ -1,4 +1,6 @@
-//! Flags that several commands share.
+//! Groups of flags that several commands share, and the parsers of their values.
+//!
+//! A command includes a group with `#[command(flatten)]`. Each flag overrides what the suite says.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,28 +15,31 @@ use crate::model::suite::{self, MAX_TRIALS, Suite};
 use crate::runner::RunnerSettings;
 use crate::system::counters::{Mode, Setup};
 
+/// Parses a time such as `60s` into milliseconds.
 pub(super) fn duration(text: &str) -> Result<u64, &'static str> {
     suite::parse_duration(text)
-        .filter(|&it| it > 0)
+        .filter(|&value| value > 0)
         .ok_or("expected a time above 0, such as 500ms, 60s or 2m")
 }
 
-/// `3%`, or `0.03`. A bare 3 could mean either 3% or 300%.
+/// Parses `3%` or `0.03` into 0.03. A bare 3 is refused, since it could mean either 3% or 300%.
 pub(super) fn threshold(text: &str) -> Result<f64, &'static str> {
     parse_ratio(text)
-        .filter(|&it| it < 1.0 || text.contains('%'))
+        .filter(|&value| value < 1.0 || text.contains('%'))
         .ok_or("expected a percentage such as 3%")
 }
 
+/// Makes a parser for a number from 1 to `max`.
 fn count(max: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
     move |text| {
         parse_count(text)
-            .filter(|it| (1..=max).contains(it))
-            .map(|it| it as usize)
+            .filter(|value| (1..=max).contains(value))
+            .map(|value| value as usize)
             .ok_or(format!("expected a number from 1 to {max}"))
     }
 }
 
+// Chooses the allocators to run.
 #[derive(clap::Args, Default)]
 pub(super) struct Allocators {
     /// Only these: names from the suite, built-in names or libraries' paths
@@ -48,6 +53,7 @@ impl Allocators {
     }
 }
 
+// Chooses the suite, and the part of it to run.
 #[derive(clap::Args)]
 pub(super) struct Workloads {
     /// A suite file, or the name of a shipped suite
@@ -62,6 +68,7 @@ pub(super) struct Workloads {
 }
 
 impl Workloads {
+    /// Reads the suite, and applies the flags to it.
     pub fn open(&self, registry: &Registry) -> Result<Suite> {
         let mut suite = Suite::open(&self.suite, registry)?;
         suite.select_workloads(&self.workloads)?;
@@ -70,6 +77,7 @@ impl Workloads {
     }
 }
 
+// Says how each case is measured.
 #[derive(clap::Args)]
 pub(super) struct Trials {
     /// Trials of each case; for gate and tune, the fewest
@@ -97,7 +105,11 @@ impl Trials {
         suite.timeout_ms = self.timeout.unwrap_or(suite.timeout_ms);
         let counters = Setup::choose(self.counters, &suite.events)
             .map_err(|error| Error::new(error.cause).help(error.remedy))?;
-        let (folder, timeout) = (suite.folder.clone(), Duration::from_millis(suite.timeout_ms));
-        Ok(RunnerSettings { folder, timeout, interleave: self.interleave, counters })
+        Ok(RunnerSettings {
+            folder: suite.folder.clone(),
+            timeout: Duration::from_millis(suite.timeout_ms),
+            interleave: self.interleave,
+            counters,
+        })
     }
 }

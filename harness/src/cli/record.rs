@@ -1,4 +1,4 @@
-//! `weir record`.
+//! `weir record`: runs a program with the recorder preloaded, and exits with the program's own status.
 
 use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
@@ -25,5 +25,8 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     let status = record(&args.command, &args.out)?;
-    Ok(Outcome(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8))
+    // As in a shell, a program that a signal killed has the status 128 plus the signal's number.
+    let signal_code = status.signal().map(|signal| 128 + signal);
+    let code = status.code().or(signal_code).unwrap_or(1);
+    Ok(Outcome(code as u8))
 }

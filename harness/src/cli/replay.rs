@@ -1,4 +1,5 @@
-//! `weir replay`.
+//! `weir replay`: makes the calls of an event log again, to reproduce a program's pools or to see how
+//! other parameters would change them.
 
 use std::path::PathBuf;
 

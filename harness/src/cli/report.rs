@@ -1,6 +1,6 @@
-//! `weir report`.
+//! `weir report`: reads results, tunings and a history, and writes them as an HTML page or an SVG plot.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::analysis::regression::history;
 use crate::analysis::tune;
@@ -29,29 +29,35 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
-    #[derive(serde::Deserialize)]
-    struct Head {
-        minimize: Option<serde::de::IgnoredAny>,
-    }
     let mut inputs = ReportInputs::default();
     for path in &args.files {
-        match files::read_stored::<Head>(path, "a result file", result::FORMAT.max(tune::FORMAT))?
-            .minimize
-        {
-            Some(_) => {
-                inputs.tunings.push(files::read_stored(path, "a tuning's state", tune::FORMAT)?)
-            }
-            None => inputs.results.push(result::Results::read(path)?),
+        if is_tuning_state(path)? {
+            inputs.tunings.push(files::read_stored(path, "a tuning's state", tune::FORMAT)?);
+        } else {
+            inputs.results.push(result::Results::read(path)?);
         }
     }
     if let Some(dir) = &args.dir {
         inputs.trends = history::trends(&history::read(dir)?, USUAL_THRESHOLD);
     }
-    let text = match args.out.extension() {
-        Some(ending) if ending == "svg" => report::plot(
-            inputs.results.first().ok_or_else(|| Error::new("a plot needs a result file"))?,
-        ),
-        _ => report::page(&inputs),
+    let text = if args.out.extension().is_some_and(|extension| extension == "svg") {
+        let results =
+            inputs.results.first().ok_or_else(|| Error::new("a plot needs a result file"))?;
+        report::plot(results)
+    } else {
+        report::page(&inputs)
     };
-    files::write(&args.out, &text).map(|()| Outcome::DONE)
+    files::write(&args.out, &text)?;
+    Ok(Outcome::DONE)
+}
+
+/// Tells a tuning's state from a result file: only the state has the field `minimize`.
+fn is_tuning_state(path: &Path) -> Result<bool> {
+    #[derive(serde::Deserialize)]
+    struct Head {
+        minimize: Option<serde::de::IgnoredAny>,
+    }
+    let newest_format = result::FORMAT.max(tune::FORMAT);
+    let head: Head = files::read_stored(path, "a result file", newest_format)?;
+    Ok(head.minimize.is_some())
 }

@@ -1,4 +1,5 @@
-//! `weir run`.
+//! `weir run`: measures every case of a suite, and prints and saves the results. `weir exec` does the
+//! same through [`run_suite`].
 
 use std::path::PathBuf;
 
@@ -21,7 +22,7 @@ pub(super) struct Args {
     #[command(flatten)]
     workloads: Workloads,
     #[command(flatten)]
-    common: Common,
+    flags: RunOptions,
     /// Adds a pass for memory over time and latency percentiles
     #[arg(long)]
     detail: bool,
@@ -36,9 +37,9 @@ pub(super) struct Args {
     resume: bool,
 }
 
-/// What `exec` has too.
+/// The flags that `run` and `exec` share.
 #[derive(clap::Args)]
-pub(super) struct Common {
+pub(super) struct RunOptions {
     #[command(flatten)]
     pub allocators: Allocators,
     #[command(flatten)]
@@ -51,14 +52,20 @@ pub(super) struct Common {
     format: Format,
 }
 
+/// Whether a run keeps the cases that its `--out` file already has.
+#[derive(PartialEq, Eq)]
+pub(super) enum Start {
+    Afresh,
+    Resume,
+}
+
+/// Parses `I/N`.
 fn shard(text: &str) -> Result<Shard, &'static str> {
-    let parts = text
-        .split_once('/')
-        .and_then(|(index, of)| index.trim().parse().ok().zip(of.trim().parse().ok()));
-    parts
-        .filter(|(index, of)| (1..=*of).contains(index))
-        .map(|(index, count)| Shard { index, count })
-        .ok_or("expected I/N, with I from 1 to N")
+    const EXPECTED: &str = "expected I/N, with I from 1 to N";
+    let (index, count) = text.split_once('/').ok_or(EXPECTED)?;
+    let index = index.trim().parse().map_err(|_| EXPECTED)?;
+    let count = count.trim().parse().map_err(|_| EXPECTED)?;
+    if (1..=count).contains(&index) { Ok(Shard { index, count }) } else { Err(EXPECTED) }
 }
 
 pub(super) fn run(mut args: Args, registry: &Registry) -> Result<Outcome> {
@@ -68,19 +75,24 @@ pub(super) fn run(mut args: Args, registry: &Registry) -> Result<Outcome> {
         shard: args.shard,
         ..RunInfo::default()
     };
-    run_suite(args.workloads.open(registry)?, &args.common, run, args.resume, registry)
+    let suite = args.workloads.open(registry)?;
+    let start = if args.resume { Start::Resume } else { Start::Afresh };
+    run_suite(suite, &args.flags, run, start, registry)
 }
 
+/// Applies the flags to the suite, measures it, and prints and saves the results.
 pub(super) fn run_suite(
     mut suite: Suite,
-    common: &Common,
+    flags: &RunOptions,
     run: RunInfo,
-    resume: bool,
+    start: Start,
     registry: &Registry,
 ) -> Result<Outcome> {
-    common.allocators.apply(&mut suite, registry)?;
-    let settings = common.trials.apply(&mut suite)?;
-    common.out.as_deref().map_or(Ok(()), files::check_writable)?;
+    flags.allocators.apply(&mut suite, registry)?;
+    let settings = flags.trials.apply(&mut suite)?;
+    if let Some(out) = &flags.out {
+        files::check_writable(out)?;
+    }
     let plan = Plan::new(&suite, registry, run.shard)?;
     let mut runner = ProcessRunner::for_plan(settings, &plan)?;
     let counters = runner.counters();
@@ -88,20 +100,27 @@ pub(super) fn run_suite(
         say(format_args!("note: {}", counters.note));
     }
 
-    let suite_run = SuiteRun { suite: &suite, plan: &plan, out: common.out.as_deref(), resume };
-    let results =
-        suite_run.measure(&mut runner, RunInfo { interleave: common.trials.interleave, ..run })?;
-    let written = suite_run.save(&results);
-    print(&common.format.results(&results)).and(written)?;
+    let resume = start == Start::Resume;
+    let suite_run = SuiteRun { suite: &suite, plan: &plan, out: flags.out.as_deref(), resume };
+    let run = RunInfo { interleave: flags.trials.interleave, ..run };
+    let results = suite_run.measure(&mut runner, run)?;
+    // Both are tried before either error is returned, so that one failure cannot lose the results.
+    let saved = suite_run.save(&results);
+    print(&flags.format.results(&results))?;
+    saved?;
+
     let failed: Vec<_> = results.cases.iter().filter(|case| case.status.is_failure()).collect();
-    for case in failed.iter().filter(|_| common.format != Format::Table) {
-        warn(format_args!(
-            "{} under {}: {}: {}",
-            case.benchmark_name(),
-            case.allocator,
-            case.status.name(),
-            case.error.as_deref().unwrap_or_default()
-        ));
+    // A table shows its failures. Other formats usually go to a file or a program.
+    if flags.format != Format::Table {
+        for case in &failed {
+            warn(format_args!(
+                "{} under {}: {}: {}",
+                case.benchmark_name(),
+                case.allocator,
+                case.status.name(),
+                case.error.as_deref().unwrap_or_default()
+            ));
+        }
     }
     Ok(if failed.is_empty() { Outcome::DONE } else { Outcome::CASE_FAILED })
 }

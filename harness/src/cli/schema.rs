@@ -1,4 +1,4 @@
-//! `weir schema`.
+//! `weir schema`: prints the JSON Schema of a suite file, with this build's allocators and patterns.
 
 use crate::base::error::{Outcome, Result};
 use crate::base::files;

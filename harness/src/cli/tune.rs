@@ -1,4 +1,5 @@
-//! `weir tune`.
+//! `weir tune`: searches each workload's best parameters with `analysis::tune`, shows the progress,
+//! and saves the state as it goes, so that an interrupted search can be resumed.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -38,6 +39,7 @@ pub(super) struct Args {
     format: Format,
 }
 
+/// Parses a bare number as a count of candidates, and anything else as a time.
 fn budget(text: &str) -> Result<Budget, &'static str> {
     match text.parse() {
         Ok(count @ 1..) => Ok(Budget::Candidates(count)),
@@ -55,6 +57,7 @@ struct Reporter<'a> {
 }
 
 impl Reporter<'_> {
+    /// A failure is only a warning, since the search is worth finishing without its state file.
     fn save(&self, state: &TuningState) {
         if let Some(path) = self.state_path {
             files::write(path, &files::json(state)).unwrap_or_else(warn);
@@ -87,9 +90,12 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     let mut suite = args.workloads.open(registry)?;
     let tuning = tune::prepare(&mut suite, args.start.as_deref(), registry)?;
     let settings = args.trials.apply(&mut suite)?;
+    // A pipe or a terminal can have no state file beside it.
     let regular_out = args.out.as_deref().filter(|out| !files::is_stream(out));
     let state_path = regular_out.map(|out| out.with_added_extension("state"));
-    args.out.iter().chain(&state_path).try_for_each(|path| files::check_writable(path))?;
+    for path in args.out.iter().chain(&state_path) {
+        files::check_writable(path)?;
+    }
 
     let mut tuner = Tuner::new(&suite, &tuning, registry)?;
     let mut runner = ProcessRunner::for_plan(settings, &tuner.plan)?;
@@ -104,6 +110,7 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
         format: args.format,
     };
     tuner.run(&mut runner, args.budget, args.trials.trials.unwrap_or(0), &mut reporter);
+    // Clears the progress line before anything is printed.
     drop(reporter);
 
     args.format.print(&tuner.state, &render::tuning::document(&tuner.state))?;

@@ -1,4 +1,5 @@
-//! The checks behind `weir doctor`: what this machine can measure, and what makes its figures noisy.
+//! The checks behind `weir doctor`: what this machine can measure, and what makes its figures
+//! noisy.
 //!
 //! Each check gives one [`Diagnosis`]. No check changes anything on the machine.
 

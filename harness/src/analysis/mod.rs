@@ -1,7 +1,8 @@
-//! The work behind the commands that reach a conclusion: tuning, regression checks, replays of event
-//! logs, advice on a trace, and the diagnosis of a machine.
+//! The work behind the commands that reach a conclusion: tuning, regression checks, replays of
+//! event logs, advice on a trace, and the diagnosis of a machine.
 //!
-//! This layer takes plans and results and returns findings. It prints nothing: `render` formats them.
+//! This layer takes plans and results and returns findings. It prints nothing: `render` formats
+//! them.
 
 pub(crate) mod diagnosis;
 pub(crate) mod event_log;

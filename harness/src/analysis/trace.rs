@@ -1,5 +1,5 @@
-//! What `weir inspect` concludes from the summary of an allocation trace: which pool classes to try,
-//! and a synthetic suite that resembles the traced program.
+//! What `weir inspect` concludes from the summary of an allocation trace: which pool classes to
+//! try, and a synthetic suite that resembles the traced program.
 //!
 //! The thresholds here are rules of thumb. They only choose what is worth measuring.
 

@@ -1,4 +1,5 @@
-//! `weir exec`: makes a suite whose only workload is the user's command, and runs it as `weir run` does.
+//! `weir exec`: makes a suite whose only workload is the user's command, and runs it as `weir run`
+//! does.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};

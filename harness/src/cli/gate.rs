@@ -1,5 +1,5 @@
-//! `weir gate`: measures a base and a new allocator side by side, and exits with a status that CI can
-//! act on. `analysis::regression::gate` decides the verdicts.
+//! `weir gate`: measures a base and a new allocator side by side, and exits with a status that CI
+//! can act on. `analysis::regression::gate` decides the verdicts.
 
 use std::path::PathBuf;
 use std::time::Duration;

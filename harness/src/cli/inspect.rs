@@ -1,5 +1,5 @@
-//! `weir inspect`: summarizes an allocation trace and suggests pool classes for it, or prints a suite
-//! that resembles it.
+//! `weir inspect`: summarizes an allocation trace and suggests pool classes for it, or prints a
+//! suite that resembles it.
 
 use std::path::PathBuf;
 

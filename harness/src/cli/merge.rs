@@ -1,4 +1,5 @@
-//! `weir merge`: joins the results of `weir run --shard` into one file, and prints it as a run would.
+//! `weir merge`: joins the results of `weir run --shard` into one file, and prints it as a run
+//! would.
 
 use std::path::PathBuf;
 

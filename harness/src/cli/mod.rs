@@ -1,7 +1,8 @@
 //! The command line. Each command reads its flags, calls the layers below, and prints the answer.
 //!
-//! To add a command, write a file with an `Args` struct and a `run` function, and give it a `mod` line
-//! and a line in `commands!`. The doc comments of `Args` and its fields are the command's help text.
+//! To add a command, write a file with an `Args` struct and a `run` function, and give it a `mod`
+//! line and a line in `commands!`. The doc comments of `Args` and its fields are the command's help
+//! text.
 
 mod check;
 mod compare;

@@ -1,4 +1,5 @@
-//! `weir record`: runs a program with the recorder preloaded, and exits with the program's own status.
+//! `weir record`: runs a program with the recorder preloaded, and exits with the program's own
+//! status.
 
 use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;

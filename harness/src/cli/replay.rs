@@ -1,5 +1,5 @@
-//! `weir replay`: makes the calls of an event log again, to reproduce a program's pools or to see how
-//! other parameters would change them.
+//! `weir replay`: makes the calls of an event log again, to reproduce a program's pools or to see
+//! how other parameters would change them.
 
 use std::path::PathBuf;
 

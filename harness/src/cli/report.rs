@@ -1,4 +1,5 @@
-//! `weir report`: reads results, tunings and a history, and writes them as an HTML page or an SVG plot.
+//! `weir report`: reads results, tunings and a history, and writes them as an HTML page or an SVG
+//! plot.
 
 use std::path::{Path, PathBuf};
 

@@ -1,5 +1,5 @@
-//! `weir run`: measures every case of a suite, and prints and saves the results. `weir exec` does the
-//! same through [`run_suite`].
+//! `weir run`: measures every case of a suite, and prints and saves the results. `weir exec` does
+//! the same through [`run_suite`].
 
 use std::path::PathBuf;
 

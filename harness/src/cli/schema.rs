@@ -1,4 +1,5 @@
-//! `weir schema`: prints the JSON Schema of a suite file, with this build's allocators and patterns.
+//! `weir schema`: prints the JSON Schema of a suite file, with this build's allocators and
+//! patterns.
 
 use crate::base::error::{Outcome, Result};
 use crate::base::files;

@@ -1,5 +1,5 @@
-//! `--format csv`: a run's results with a row for each case, or the first table of any other output.
-//! A missing figure is an empty cell.
+//! `--format csv`: a run's results with a row for each case, or the first table of any other
+//! output. A missing figure is an empty cell.
 
 use indexmap::IndexSet;
 

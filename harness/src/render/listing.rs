@@ -1,6 +1,7 @@
 //! What `weir list` shows: allocators, parameters, pool classes, patterns and shipped suites.
 //!
-//! Each item is built as its JSON object, and the table is made from those, so the two always agree.
+//! Each item is built as its JSON object, and the table is made from those, so the two always
+//! agree.
 
 use serde_json::{Value, json};
 use weir_alloc::params::{Bytes, GENERAL, Param};

@@ -1,8 +1,8 @@
 //! Turns results and findings into output.
 //!
-//! Most files here build a [`Document`] (headings, paragraphs and tables) for one command. `terminal`,
-//! `markdown`, `csv` and `report` (HTML) each write a document out. To add an output format, add a
-//! file and a variant of [`Format`].
+//! Most files here build a [`Document`] (headings, paragraphs and tables) for one command.
+//! `terminal`, `markdown`, `csv` and `report` (HTML) each write a document out. To add an output
+//! format, add a file and a variant of [`Format`].
 
 mod csv;
 pub(crate) mod diagnosis;
@@ -60,8 +60,8 @@ impl Format {
         }
     }
 
-    /// Refuses the formats that exist only for the results of a run. A command with other output calls
-    /// this before its work, so that the work is not wasted.
+    /// Refuses the formats that exist only for the results of a run. A command with other output
+    /// calls this before its work, so that the work is not wasted.
     pub fn require_general(self) -> Result<()> {
         match self {
             Self::Bmf | Self::Github => {

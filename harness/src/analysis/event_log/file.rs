@@ -22,7 +22,8 @@ impl Replay {
     }
 }
 
-/// Checks a `NAME:VALUE`. Returns the parameter's declared name, however it was spelled, and the value.
+/// Checks a `NAME:VALUE`. Returns the parameter's declared name, however it was spelled, and the
+/// value.
 fn parse_override(entry: &str) -> Result<(String, String)> {
     let (name, value) = entry.split_once(':').unwrap_or((entry, ""));
     // The class cannot be replaced, since a log's calls are those of its own class.

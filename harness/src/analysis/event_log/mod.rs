@@ -1,8 +1,9 @@
 //! Replays an event log, for `weir replay`.
 //!
 //! An event log is a text file in which an arena has recorded each call made to it and to its pools
-//! (see `docs/formats.md`). A replay makes the same calls, in order, on a new arena, and reports each
-//! pool's final figures beside the logged ones. With other parameters, it shows what they would change.
+//! (see `docs/formats.md`). A replay makes the same calls, in order, on a new arena, and reports
+//! each pool's final figures beside the logged ones. With other parameters, it shows what they
+//! would change.
 
 mod arguments;
 mod file;

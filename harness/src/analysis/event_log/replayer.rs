@@ -1,8 +1,8 @@
 //! Makes the calls of an event log again, one line at a time, on a real arena.
 //!
-//! The log names pools and allocation points by number, and memory by the address that it had in the
-//! logged program. The replayer maps each to its own. It frees only what it holds, so that even a
-//! corrupt log cannot make it misuse the allocator.
+//! The log names pools and allocation points by number, and memory by the address that it had in
+//! the logged program. The replayer maps each to its own. It frees only what it holds, so that even
+//! a corrupt log cannot make it misuse the allocator.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -153,7 +153,8 @@ impl Replayer {
             }
             "pool_free" => {
                 if let Some((block, layout)) = pool.blocks.remove(&arguments.block()?.address) {
-                    // SAFETY: the block is this pool's with this layout, and has just left `blocks`.
+                    // SAFETY: the block is this pool's with this layout, and has just left
+                    // `blocks`.
                     unsafe { pool.pool().free(block, layout) };
                 }
             }
@@ -188,8 +189,8 @@ impl Replayer {
             }
             "point_free" => {
                 if let Some((block, layout)) = blocks.remove(&arguments.block()?.address) {
-                    // SAFETY: the block is this pool's with this layout, and has just left `blocks`.
-                    // If its frame was popped, it is of a class whose free does nothing.
+                    // SAFETY: the block is this pool's with this layout, and has just left
+                    // `blocks`. If its frame was popped, it is of a class whose free does nothing.
                     unsafe { point.inner.free(block, layout) };
                 }
             }

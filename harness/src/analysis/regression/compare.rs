@@ -90,7 +90,8 @@ fn judge(base: CasePair, new: CasePair, criteria: &Criteria) -> Option<Judgement
         return Some(Judgement { note, ..without_figures(case, Change::Failed) });
     }
 
-    // Claims of a change use the wider interval of the corrected risk. What is shown uses the usual.
+    // Claims of a change use the wider interval of the corrected risk. What is shown uses the
+    // usual.
     let ratio_at = |measure: Measure, risk: f64| {
         if !criteria.measures.contains(&measure) {
             return None;

@@ -164,7 +164,8 @@ impl Gate<'_> {
         Ok(())
     }
 
-    /// Adds fresh trials, and calls the case a regression if a suspect resource is worse in them too.
+    /// Adds fresh trials, and calls the case a regression if a suspect resource is worse in them
+    /// too.
     fn confirm_regression(&mut self, case: &mut CaseState, suspects: &[Resource]) -> Result<()> {
         let first_fresh = case.trials();
         let total = first_fresh + (first_fresh / 2).max(MIN_CONFIRMING_TRIALS);

@@ -1,5 +1,5 @@
-//! The last step of a search: measures the chosen point on seeds that the search never saw, and gives
-//! the verdict. Where there is no gain, it says why.
+//! The last step of a search: measures the chosen point on seeds that the search never saw, and
+//! gives the verdict. Where there is no gain, it says why.
 
 use super::space::Point;
 use super::state::Candidate;

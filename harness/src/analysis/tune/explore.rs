@@ -142,7 +142,8 @@ impl Search<'_> {
         candidate
     }
 
-    /// Gives each candidate one trial, and a second unless it is a clear loser. Adds all to the finding.
+    /// Gives each candidate one trial, and a second unless it is a clear loser. Adds all to the
+    /// finding.
     fn measure_batch(&mut self, mut batch: Vec<Candidate>) -> Result<()> {
         self.add_trial(&mut batch)?;
         let all = self.finding.candidates.iter().chain(&batch);

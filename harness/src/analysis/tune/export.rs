@@ -58,8 +58,8 @@ fn shell_quote(text: &str) -> String {
     }
 }
 
-/// The text of a suite in which each workload runs the start, and its tuned allocator if it has one.
-/// Its paths include the old suite's folder, since it may be saved in another.
+/// The text of a suite in which each workload runs the start, and its tuned allocator if it has
+/// one. Its paths include the old suite's folder, since it may be saved in another.
 pub(super) fn tuned_suite(suite: &Suite, tuned: &[(&Finding, Option<AllocatorSpec>)]) -> String {
     let mut new_suite = Suite { workloads: Vec::new(), ..suite.clone() };
     for (finding, tuned_spec) in tuned {

@@ -1,4 +1,5 @@
-//! Searches an allocator's parameters for one workload, and proves the gain or says that there is none.
+//! Searches an allocator's parameters for one workload, and proves the gain or says that there is
+//! none.
 //!
 //! The *start* is the allocator as it is configured now. An *axis* is a parameter that may vary, a
 //! *point* gives values to some axes, and a *candidate* is a point with its measurements. Every
@@ -6,9 +7,10 @@
 //!
 //! 1. Explore (`explore`): many candidates get a trial or two each.
 //! 2. Select (`selection`): the best few run again, and one wins.
-//! 3. Prune (`selection`): each of its parameters that makes no difference goes back to the start's value.
-//! 4. Confirm (`confirmation`): what is left runs on fresh seeds. Only that figure is reported, since
-//!    the best of many is partly luck.
+//! 3. Prune (`selection`): each of its parameters that makes no difference goes back to the start's
+//!    value.
+//! 4. Confirm (`confirmation`): what is left runs on fresh seeds. Only that figure is reported,
+//!    since the best of many is partly luck.
 //!
 //! [`Tuner`] runs one search for each benchmark of a suite.
 
@@ -107,7 +109,8 @@ impl Search<'_> {
         })
     }
 
-    /// Lower is better. Within the bounds, it is the logarithm of the objective's ratio to the start.
+    /// Lower is better. Within the bounds, it is the logarithm of the objective's ratio to the
+    /// start.
     fn score(&self, candidate: &Candidate) -> f64 {
         let Some(ratios) = candidate.ratios() else { return FAILED_SCORE };
         match self.missed_bound(ratios) {

@@ -1,8 +1,9 @@
 //! The search for `minimize: reservoir`.
 //!
-//! The reservoir is memory that weir holds back, so that a program's out-of-memory handler can still
-//! allocate. This finds the smallest one with which every handler of a low-memory workload survives.
-//! A size either works or does not, so it is a bisection: a few dozen runs, with no budget.
+//! The reservoir is memory that weir holds back, so that a program's out-of-memory handler can
+//! still allocate. This finds the smallest one with which every handler of a low-memory workload
+//! survives. A size either works or does not, so it is a bisection: a few dozen runs, with no
+//! budget.
 
 use weir_alloc::params::RESERVOIR;
 

@@ -1,5 +1,5 @@
-//! The second and third steps of a search: picks a winner among the best candidates, and then prunes
-//! the parameters that it does not need.
+//! The second and third steps of a search: picks a winner among the best candidates, and then
+//! prunes the parameters that it does not need.
 
 use std::ops::Range;
 

@@ -121,12 +121,14 @@ impl Axis {
         if let Domain::Choices(values) = &self.domain { values.len() as f64 } else { 1.0 }
     }
 
-    /// The parameter's value at a place from 0 up to [`span`](Self::span), as a suite would spell it.
+    /// The parameter's value at a place from 0 up to [`span`](Self::span), as a suite would spell
+    /// it.
     pub(super) fn value_at(&self, place: f64) -> String {
         match self.domain {
             Domain::Choices(ref values) => values[(place as usize).min(values.len() - 1)].clone(),
             Domain::Range { low, high, is_log, is_whole } => {
-                // Values are rounded down, so a whole `high` needs room above it to be drawn at all.
+                // Values are rounded down, so a whole `high` needs room above it to be drawn at
+                // all.
                 let top = if is_whole { high + 1.0 } else { high };
                 let exact =
                     if is_log { low * (top / low).powf(place) } else { low + (top - low) * place };

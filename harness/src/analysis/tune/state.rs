@@ -1,5 +1,5 @@
-//! What a tuning has found so far. `weir tune --format json` prints it, and `--resume` reads it back,
-//! so the names of the fields are a stored format.
+//! What a tuning has found so far. `weir tune --format json` prints it, and `--resume` reads it
+//! back, so the names of the fields are a stored format.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -63,7 +63,8 @@ pub(crate) struct Finding {
     /// fastest first.
     pub front: Vec<usize>,
     pub candidates: Vec<Candidate>,
-    /// How many trial seeds are used up. A gain must be confirmed on seeds that played no part in finding it.
+    /// How many trial seeds are used up. A gain must be confirmed on seeds that played no part in
+    /// finding it.
     pub seeds_used: u64,
     /// The time spent exploring, which counts against a time budget after a resume too.
     pub search_ms: u64,

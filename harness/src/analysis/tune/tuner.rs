@@ -1,4 +1,5 @@
-//! Tunes a whole suite: one [`Search`] for each benchmark, with a state that can be saved and resumed.
+//! Tunes a whole suite: one [`Search`] for each benchmark, with a state that can be saved and
+//! resumed.
 
 use std::path::Path;
 
@@ -12,8 +13,9 @@ use crate::model::registry::Registry;
 use crate::model::suite::{Axis, Family, Goal, Suite, Tuning};
 use crate::runner::Runner;
 
-/// Returns the tuning that a suite asks for, or by default that of weir for time. Makes the allocator
-/// that the search starts from the suite's only one; `start` names it in place of the suite's choice.
+/// Returns the tuning that a suite asks for, or by default that of weir for time. Makes the
+/// allocator that the search starts from the suite's only one; `start` names it in place of the
+/// suite's choice.
 pub(crate) fn prepare(
     suite: &mut Suite,
     start: Option<&str>,
@@ -113,8 +115,8 @@ impl<'a> Tuner<'a> {
         Ok(())
     }
 
-    /// Runs each search that has no verdict yet, until the user interrupts. `trials` is the fewest to
-    /// confirm a gain with.
+    /// Runs each search that has no verdict yet, until the user interrupts. `trials` is the fewest
+    /// to confirm a gain with.
     pub fn run(
         &mut self,
         runner: &mut dyn Runner,

@@ -1,7 +1,7 @@
 //! The page that `weir report` writes: one HTML file that needs no network and no script.
 //!
-//! This file decides what the page says, and in which order. `plots` chooses the data for each plot,
-//! `svg` draws it, and `html` writes the markup.
+//! This file decides what the page says, and in which order. `plots` chooses the data for each
+//! plot, `svg` draws it, and `html` writes the markup.
 
 mod html;
 mod plots;

@@ -2,7 +2,8 @@
 //!
 //! They are drawn here and not by a plotting crate, because their colours must come from the page's
 //! style sheet, to follow its light and dark themes. Each series also has a shape of its own.
-//! Lengths are in pixels, with y growing downwards. The small offsets only align text with its line.
+//! Lengths are in pixels, with y growing downwards. The small offsets only align text with its
+//! line.
 
 use super::html::escape;
 
@@ -83,7 +84,8 @@ impl Scale {
         Self { is_log: axis.is_ratio, low, high, start, end }
     }
 
-    /// Where a value is drawn, to a tenth of a pixel. One that is off the scale is drawn at its end.
+    /// Where a value is drawn, to a tenth of a pixel. One that is off the scale is drawn at its
+    /// end.
     fn pixel(&self, value: f64) -> f64 {
         let linear = |value: f64| if self.is_log { value.ln() } else { value };
         let offset = linear(value.max(self.low).min(self.high)) - linear(self.low);
@@ -205,7 +207,8 @@ fn image(description: &str, height: f64, body: &str) -> String {
     format!(r#"<svg {namespace} {attributes} aria-label="{description}">{body}</svg>"#)
 }
 
-/// A band for each row, in which each series has a mark with its interval. A point's `y` is its row.
+/// A band for each row, in which each series has a mark with its interval. A point's `y` is its
+/// row.
 pub(super) fn intervals(rows: &[String], all_series: &[Series], axis: PlotAxis) -> String {
     const NAMES_WIDTH: f64 = 126.0;
     const MARK_SPACING: f64 = 8.0;

@@ -3,7 +3,6 @@
 mod commands;
 mod compatibility;
 mod faults;
-mod libweir;
 mod manual;
 mod record;
 mod run;

@@ -68,6 +68,11 @@ pub use range::Range;
 /// What `libweir.so` is made of. It may change in any release.
 #[doc(hidden)]
 pub mod raw {
+    /// Only the `checked` build has a quarantine.
+    #[cfg(not(feature = "checked"))]
+    pub fn empty_quarantine() {}
+    #[cfg(feature = "checked")]
+    pub use crate::heap::checked::empty_quarantine;
     pub use crate::heap::entry::{
         alloc, alloc_zeroed, free, malloc_from_cache, realloc, usable_size,
     };

@@ -47,7 +47,7 @@ export! {
     malloc_usable_size = usable_size(block: *mut u8) -> usize;
 }
 
-pub(crate) fn set_errno(code: c_int) {
+fn set_errno(code: c_int) {
     // SAFETY: the location is this thread's own.
     unsafe { *libc::__errno_location() = code };
 }
@@ -130,12 +130,17 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
             raw::free(block);
             return null_mut();
         }
+        // glibc's manual promises that a block stays in place if its size does not change.
+        let usable_size = raw::usable_size(block);
+        if size == usable_size {
+            return block;
+        }
         let resized = layout(size, MIN_ALIGN).map_or(null_mut(), |new| raw::realloc(block, new));
         if !resized.is_null() {
             return resized;
         }
         // Programs count on a shrink never to fail.
-        if size <= raw::usable_size(block) { block } else { fail(libc::ENOMEM) }
+        if size < usable_size { block } else { fail(libc::ENOMEM) }
     }
 }
 

@@ -7,8 +7,6 @@ use std::ffi::c_int;
 
 use weir_alloc::{Weir, raw};
 
-use crate::c::set_errno;
-
 export! {
     mallinfo2 = wide_figures() -> Figures<usize>;
     mallinfo, __libc_mallinfo = narrow_figures() -> Figures<c_int>;
@@ -39,8 +37,14 @@ struct Figures<T> {
     keepcost: T,
 }
 
+/// The heap's figures, in which the blocks that the `checked` build holds back count as free.
+fn usage() -> raw::Usage {
+    raw::empty_quarantine();
+    raw::usage()
+}
+
 fn figures<T: Default>(convert: fn(usize) -> T) -> Figures<T> {
-    let usage = raw::usage();
+    let usage = usage();
     Figures {
         arena: convert(usage.in_use + usage.free),
         ordblks: convert(1),
@@ -60,16 +64,16 @@ fn narrow_figures() -> Figures<c_int> {
     figures(|figure| figure as c_int)
 }
 
-/// Writes the elements that glibc writes. Like glibc, it returns the error code itself.
+/// Writes the elements that glibc writes. Like glibc, it returns the error code itself, and does
+/// not set `errno`.
 ///
 /// # Safety
 /// The stream is open for writing.
 unsafe fn write_xml(options: c_int, stream: *mut libc::FILE) -> c_int {
     if options != 0 {
-        set_errno(libc::EINVAL);
         return libc::EINVAL;
     }
-    let usage = raw::usage();
+    let usage = usage();
     let held = usage.in_use + usage.free;
     let free_memory = c"<total type=\"fast\" count=\"0\" size=\"0\"/>
 <total type=\"rest\" count=\"1\" size=\"%zu\"/>
@@ -99,21 +103,28 @@ unsafe fn write_xml(options: c_int, stream: *mut libc::FILE) -> c_int {
     0
 }
 
-/// Prints the lines that glibc prints, to the program's `stderr` stream.
+/// Prints the lines that glibc prints, to the program's `stderr` stream. As in glibc, the thread
+/// cannot be cancelled as it writes.
 fn print_summary() {
     unsafe extern "C" {
         static stderr: *mut libc::FILE;
+        fn pthread_setcancelstate(state: c_int, old_state: *mut c_int) -> c_int;
     }
-    let usage = raw::usage();
+    const PTHREAD_CANCEL_DISABLE: c_int = 1;
+
+    let usage = usage();
     let held = usage.in_use + usage.free;
     let sizes = c"%s:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n";
     // SAFETY: the C library keeps the stream valid, and the arguments match the formats.
     unsafe {
+        let mut cancel_state = 0;
+        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancel_state);
         for heading in [c"Arena 0", c"Total (incl. mmap)"] {
             libc::fprintf(stderr, sizes.as_ptr(), heading.as_ptr(), held, usage.in_use);
         }
         let mapped_blocks = c"max mmap regions = %10d\nmax mmap bytes   = %10d\n";
         libc::fprintf(stderr, mapped_blocks.as_ptr(), 0, 0);
+        pthread_setcancelstate(cancel_state, &mut cancel_state);
     }
 }
 
@@ -138,5 +149,6 @@ fn set_option(option: c_int, value: c_int) -> c_int {
 
 /// The padding is ignored, since weir's heap has no top at which to keep it.
 fn trim(_padding: usize) -> c_int {
+    raw::empty_quarantine();
     Weir.trim().into()
 }

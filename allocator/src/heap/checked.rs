@@ -26,7 +26,7 @@ const POISON: u8 = 0xdf;
 const LIVE: usize = 0x11fe;
 const FREED: usize = 0xdead;
 
-/// A ring of the latest freed blocks, with 0 in the slots that are unused so far.
+/// A ring of the latest freed blocks, with 0 in the empty slots.
 static QUARANTINE: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; _];
 /// Counts the blocks that have entered the ring.
 static QUARANTINED: AtomicUsize = AtomicUsize::new(0);
@@ -132,6 +132,17 @@ pub unsafe fn free(block: *mut u8) {
         let oldest = slot.swap(block.expose_provenance(), AcqRel);
         if oldest != 0 {
             release_from_quarantine(pointer(oldest));
+        }
+    }
+}
+
+/// Checks and frees every block in the quarantine, so that none counts as in use or outlasts a trim.
+pub fn empty_quarantine() {
+    for slot in &QUARANTINE {
+        let block = slot.swap(0, AcqRel);
+        if block != 0 {
+            // SAFETY: the swap took the block out of the quarantine.
+            unsafe { release_from_quarantine(pointer(block)) };
         }
     }
 }

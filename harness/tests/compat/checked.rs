@@ -12,7 +12,6 @@ const FILTERS: [&str; 4] = ["conformance::", "threads::", "fork::preloaded::", "
 const SKIPPED: &str = "the_header_gives_c_the_reservoir";
 
 #[test]
-#[ignore = "fails: the quarantine counts as in use, and survives malloc_trim"]
 fn the_checked_build_passes_the_same_programs() {
     let target_folder = output_path("checked");
     let mut cargo = nested_cargo_build(&target_folder);

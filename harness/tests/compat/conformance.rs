@@ -31,10 +31,8 @@ cases! { check_allocation:
     calloc_clears_used_memory,
     realloc_keeps_contents,
     realloc_keeps_all_usable_bytes,
-    #[ignore = "fails: the block moves in an mvt pool"]
     realloc_to_the_same_size_does_not_move,
-    #[ignore = "fails: the block moves"]
-    realloc_of_an_aligned_block_to_the_same_size_does_not_move,
+    realloc_of_an_aligned_block_to_the_same_size_keeps_it,
     realloc_frees_what_it_gives_up,
     every_alignment_is_met,
     posix_memalign_rejects_bad_alignments,
@@ -61,7 +59,6 @@ cases! { check_statistics:
     mallinfo2_counts_other_threads,
     mallinfo_is_mallinfo2_in_ints,
     malloc_info_has_the_outline_of_glibc,
-    #[ignore = "fails: it sets errno"]
     malloc_info_rejects_options,
     reports_hold_no_lock_while_they_write,
     malloc_stats_has_the_outline_of_glibc,
@@ -69,8 +66,18 @@ cases! { check_statistics:
     malloc_trim_says_when_nothing_is_left,
     mallopt_accepts_what_glibc_accepts,
     m_perturb_fills_blocks,
-    #[ignore = "fails: blocks from a warm cache are not filled"]
     m_perturb_reaches_running_threads,
+}
+
+/// This is weir's own promise. glibc may move a block that has a mapping to itself.
+#[test]
+fn realloc_to_the_usable_size_does_not_move() {
+    let case = "realloc_to_the_usable_size_does_not_move";
+    for class in ["msc", "mvt", "mvff", "mfs"] {
+        let settings = format!("pool.class:{class}");
+        let output = assert_passes(on_weir(&*CONFORMANCE).arg(case).env("WEIR_CONF", settings));
+        assert_eq!(output, "");
+    }
 }
 
 #[test]

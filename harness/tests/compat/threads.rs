@@ -36,7 +36,6 @@ cases! { check_both_orders_of_keys:
 }
 
 #[test]
-#[ignore = "fails: the thread is cancelled as it writes"]
 fn malloc_stats_is_no_cancellation_point() {
     assert_passes_on_both(&PROGRAM, &["no_call_is_a_cancellation_point", "report"]);
 }

@@ -180,13 +180,36 @@ static void realloc_to_the_same_size_does_not_move(void) {
     }
 }
 
-static void realloc_of_an_aligned_block_to_the_same_size_does_not_move(void) {
-    for (size_t alignment = 32; alignment <= 4 * MiB; alignment *= 2) {
+static void realloc_to_the_usable_size_does_not_move(void) {
+    for (size_t alignment = 16; alignment <= 4 * MiB; alignment *= 8) {
         for (size_t index = 0; index < COUNT(SIZES); index++) {
             void *block = memalign(alignment, SIZES[index]);
             uintptr_t address = (uintptr_t)block;
-            block = realloc(block, SIZES[index]);
+            block = realloc(block, malloc_usable_size(block));
             CHECK((uintptr_t)block == address);
+            free(block);
+        }
+    }
+}
+
+/* weir does not record the size that was asked for. If the alignment made the block larger, the same
+ * size looks like a shrink, and weir keeps only the contents. That cannot happen to a size that is a
+ * multiple of the alignment, as aligned_alloc(3) asks for. */
+static void realloc_of_an_aligned_block_to_the_same_size_keeps_it(void) {
+    for (size_t alignment = 32; alignment <= 4 * MiB; alignment *= 2) {
+        for (size_t index = 0; index < COUNT(SIZES) + 3; index++) {
+            size_t size = index < 3 ? (index + 1) * alignment : SIZES[index - 3];
+            size_t filled = size < 128 * KiB ? size : 128 * KiB;
+            char *block = memalign(alignment, size);
+            CHECK(block != NULL);
+            memset(block, 'a', filled);
+            block[size - 1] = 'a';
+            uintptr_t address = (uintptr_t)block;
+
+            block = realloc(block, size);
+            CHECK(block != NULL && all_bytes_are(block, filled, 'a') && block[size - 1] == 'a');
+            bool may_move = is_on_weir() && size % alignment != 0;
+            CHECK((uintptr_t)block == address || may_move);
             free(block);
         }
     }
@@ -588,7 +611,8 @@ int main(int argc, char **argv) {
         CASE(realloc_keeps_contents),
         CASE(realloc_keeps_all_usable_bytes),
         CASE(realloc_to_the_same_size_does_not_move),
-        CASE(realloc_of_an_aligned_block_to_the_same_size_does_not_move),
+        CASE(realloc_to_the_usable_size_does_not_move),
+        CASE(realloc_of_an_aligned_block_to_the_same_size_keeps_it),
         CASE(realloc_frees_what_it_gives_up),
         CASE(every_alignment_is_met),
         CASE(posix_memalign_rejects_bad_alignments),

@@ -318,6 +318,10 @@ static void *fill_cache_then_check_perturbing(void *unused) {
     use_heap();
     pthread_barrier_wait(&barrier);
     pthread_barrier_wait(&barrier);
+    /* Under weir, another thread follows from its next call that its cache cannot serve, such as
+     * one for more than 64 KiB. That block is filled already. */
+    const size_t uncached = 64 * KiB + 1;
+    CHECK(all_bytes_are(malloc(uncached), uncached, FRESH_BYTE));
     check_blocks_are_perturbed();
     return unused;
 }

@@ -53,7 +53,11 @@ const POOL_CALLS: &[SystemCall] = system_calls![
     SYS_rt_sigaction,
     SYS_rt_sigprocmask,
     SYS_rt_sigreturn,
-    SYS_rt_sigsuspend,
+    // glibc reads `/proc/self/maps` when a collected pool asks for the main thread's stack.
+    SYS_openat,
+    SYS_newfstatat,
+    SYS_read,
+    SYS_close,
 ];
 
 /// What `programs/seccomp.c` itself needs to start threads, fork, lock a page and exit.

@@ -129,7 +129,6 @@ fn the_malloc_library_is_layered() {
 }
 
 #[test]
-#[ignore = "needs the modules of weir-workloads to be put in layers"]
 fn the_workloads_are_layered() {
     assert_layered("workloads");
 }

@@ -74,6 +74,3 @@ pub use {
     heap::{Latencies, NullHeap, Watch, Watched},
     input::decode,
 };
-
-#[doc(hidden)] // The harness's name for `NullHeap`.
-pub use heap::NullHeap as Hollow;

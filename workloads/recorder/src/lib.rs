@@ -6,9 +6,13 @@
 //! Each function has the contract of its namesake in glibc. A free is recorded before the call and
 //! an allocation after it, so the log never shows an address in use twice.
 
+// The modules are layers: each uses only those above it in this list.
+
 mod layout;
-mod raw_log;
+
 mod system;
+
+mod raw_log;
 
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};

@@ -2,6 +2,8 @@
 //! it is sliced, and notices a faulty heap.
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::mem::discriminant;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use weir_workloads::*;
@@ -121,6 +123,9 @@ fn the_placement_check_finds_a_misaligned_block() {
 /// A faulty allocator, which returns the same block for every request.
 struct SameBlock;
 
+/// Held by the test that uses [`SameBlock`].
+static SAME_BLOCK_USER: Mutex<()> = Mutex::new(());
+
 // SAFETY: none. This is the planted fault, and one thread uses it at a time.
 unsafe impl GlobalAlloc for SameBlock {
     unsafe fn alloc(&self, _: Layout) -> *mut u8 {
@@ -134,6 +139,7 @@ unsafe impl GlobalAlloc for SameBlock {
 #[test]
 fn canaries_and_the_placement_check_both_find_a_block_that_is_given_twice() {
     let churn = small_job(&Builtin::find("churn").unwrap(), 1);
+    let _alone = SAME_BLOCK_USER.lock().unwrap();
     assert!(matches!(run(&churn, 1, &Global(SameBlock)), Err(Failure::Corrupt { .. })));
 
     let watched = leak(Watched::new(&Global(SameBlock), Watch::Placement));
@@ -162,4 +168,70 @@ fn a_profile_gives_each_size_its_own_rate_and_lifetime() {
     run.slice().unwrap();
     let large_live = counter.live_bytes.load(Relaxed) / 1024;
     assert!((850..950).contains(&large_live), "{large_live}");
+}
+
+/// The system's allocator, with a log of its calls. Its blocks start out zeroed.
+#[derive(Default)]
+struct Logging {
+    calls: Mutex<Vec<Call>>,
+}
+
+#[derive(Debug, PartialEq)]
+enum Call {
+    Alloc { address: usize },
+    Free { address: usize, is_middle_written: bool },
+}
+
+// SAFETY: it is the system's allocator.
+unsafe impl GlobalAlloc for &'static Logging {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        let block = unsafe { System.alloc_zeroed(layout) };
+        self.calls.lock().unwrap().push(Call::Alloc { address: block.addr() });
+        block
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the block is live, and `alloc` initialized it.
+        let bytes = unsafe { std::slice::from_raw_parts(block, layout.size()) };
+        let is_middle_written = bytes[4..bytes.len() - 4].iter().any(|&byte| byte != 0);
+        self.calls.lock().unwrap().push(Call::Free { address: block.addr(), is_middle_written });
+        // SAFETY: the caller's promise.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+#[test]
+fn swell_has_varying_peaks_frees_the_oldest_first_and_writes_only_the_ends() {
+    let mut workload = Workload::pattern(&Builtin::find("swell").unwrap());
+    workload.ops = 500;
+    workload.live = 20;
+    workload.sizes = Sizes::Fixed(9000);
+    let job = Job::load::<Builtin>(&workload, &std::env::temp_dir()).unwrap();
+    let log = leak(Logging::default());
+    run(&job, 7, leak(Global(log))).unwrap();
+
+    let calls = log.calls.lock().unwrap();
+    let passes: Vec<_> = calls.chunk_by(|a, b| discriminant(a) == discriminant(b)).collect();
+    let mut peaks = Vec::new();
+    for round in passes.chunks(2) {
+        let free_of = |call: &Call| match *call {
+            Call::Alloc { address } => Call::Free { address, is_middle_written: false },
+            Call::Free { .. } => panic!("a round starts with a free"),
+        };
+        assert_eq!(round[1], round[0].iter().map(free_of).collect::<Vec<_>>());
+        peaks.push(round[0].len());
+    }
+    // The last round is cut short.
+    peaks.pop();
+    assert_eq!(peaks[0], 20);
+    assert!(peaks.iter().all(|peak| (10..=20).contains(peak)), "{peaks:?}");
+    assert!(peaks.iter().any(|&peak| peak < 15), "{peaks:?}");
+}
+
+#[test]
+fn swell_finds_a_block_that_is_given_twice() {
+    let swell = small_job(&Builtin::find("swell").unwrap(), 1);
+    let _alone = SAME_BLOCK_USER.lock().unwrap();
+    assert!(matches!(run(&swell, 1, &Global(SameBlock)), Err(Failure::Corrupt { .. })));
 }

@@ -47,6 +47,12 @@ pub(crate) fn has_only_ends(size: usize) -> bool {
     size.wrapping_sub(TWO_WORDS) <= STRIDE - TWO_WORDS
 }
 
+/// Whether a block of this size has room for a word at each end.
+#[inline(always)]
+pub(crate) fn has_two_words(size: usize) -> bool {
+    size >= TWO_WORDS
+}
+
 /// How many inner canaries a block of at least two words has.
 #[inline(always)]
 fn inner_count(size: usize) -> usize {

@@ -29,6 +29,9 @@ pub(crate) struct Block {
 /// A place in which a pattern keeps one live block, or none.
 pub(crate) type Slot = Option<Block>;
 
+/// A live block with canaries only at its ends, so that the pages between them are never touched.
+pub(crate) struct SparseBlock(Block);
+
 // SAFETY: a block belongs to its holder alone, and a heap lets any thread free it.
 unsafe impl Send for Block {}
 
@@ -131,6 +134,42 @@ impl<T: ThreadHeap> CheckedThreadHeap<T> {
         if !is_intact {
             return Err(Failure::overwritten(start, size as usize));
         }
+        self.add_to_checksum(&block);
+        Ok(())
+    }
+
+    /// As [`alloc`](Self::alloc), but writes no inner canaries.
+    #[inline(always)]
+    pub fn alloc_sparse(&mut self, size: u32) -> Result<SparseBlock, Failure> {
+        if !canary::has_two_words(size as usize) {
+            return Ok(SparseBlock(self.alloc(size)?));
+        }
+        // SAFETY: the size is not 0.
+        let Some(start) = NonNull::new(unsafe { self.inner.alloc(layout_for(size)) }) else {
+            std::hint::cold_path();
+            return Err(Failure::OutOfMemory { size: size as usize });
+        };
+        let tag = self.serial as u32;
+        // SAFETY: the block has this size, which is two words or more.
+        unsafe { canary::write_ends(start.as_ptr(), size as usize, tag) };
+        self.serial += 1;
+        Ok(SparseBlock(Block { start, size, tag }))
+    }
+
+    /// As [`free`](Self::free), for a block that has no inner canaries.
+    #[inline(always)]
+    pub fn free_sparse(&mut self, SparseBlock(block): SparseBlock) -> Result<(), Failure> {
+        let size = block.size as usize;
+        if !canary::has_two_words(size) {
+            return self.free(block);
+        }
+        let start = block.start.as_ptr();
+        // SAFETY: the block is live, and has this size, which is two words or more.
+        if !unsafe { canary::ends_are_intact(start, size, block.tag) } {
+            return Err(Failure::overwritten(start, size));
+        }
+        // SAFETY: the block came from this heap with this layout, and is consumed here.
+        unsafe { self.inner.free(start, layout_for(block.size)) };
         self.add_to_checksum(&block);
         Ok(())
     }

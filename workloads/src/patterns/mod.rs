@@ -16,6 +16,7 @@ mod pipeline;
 mod requests;
 mod server;
 mod set;
+mod swell;
 mod trees;
 
 use crate::engine::{Context, Executor, Sequence};
@@ -29,6 +30,7 @@ pub use set::{Builtin, PatternSet, With};
 set::builtin_patterns![
     churn::Churn,
     batch::Batch,
+    swell::Swell,
     pipeline::Pipeline,
     server::Server,
     trees::Trees,

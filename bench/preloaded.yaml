@@ -9,6 +9,7 @@ allocators:
   - tcmalloc
   - {name: mimalloc, library: ../target/bench/libmimalloc.so}
   - {name: snmalloc, library: ../target/bench/libsnmalloc.so}
+  - {name: rpmalloc, library: ../target/bench/librpmalloc.so}
   - weir
 workloads:
   - {name: python, command: [env, PYTHONMALLOC=malloc, /usr/bin/python3, programs/work.py, 30000]}

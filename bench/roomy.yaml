@@ -9,6 +9,7 @@ allocators:
   - tcmalloc
   - {name: mimalloc, library: ../target/bench/libmimalloc.so}
   - {name: snmalloc, library: ../target/bench/libsnmalloc.so}
+  - {name: rpmalloc, library: ../target/bench/librpmalloc.so}
   - weir
 workloads:
   - {name: 4k-of-32k, command: [../target/bench/roomy, 5000, 32, 4]}

@@ -10,7 +10,12 @@ allocators:
   - tcmalloc
   - {name: mimalloc, library: ../target/bench/libmimalloc.so}
   - {name: snmalloc, library: ../target/bench/libsnmalloc.so}
+  - {name: rpmalloc, library: ../target/bench/librpmalloc.so}
   - weir
 workloads:
   - {name: c-small, command: [../target/bench/threads, 6000000, 10]}
   - {name: c-large, command: [../target/bench/threads, 300000, 22]}
+  - {name: c-replace, command: [../target/bench/replace, 4000, 25000000]}
+  # Many buffers that reach 2 MiB by pages, and a few that reach 64 KiB by short lines.
+  - {name: c-append-pages, command: [../target/bench/append, 50, 4096, 512, 2]}
+  - {name: c-append-lines, command: [../target/bench/append, 16, 32, 2048, 300]}

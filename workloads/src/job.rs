@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{Replacement, Slot, layout_for, sequence_len};
+use crate::engine::{OnlyThread, Replacement, Slot, layout_for, sequence_len};
 use crate::heap::Needs;
 use crate::replay::Script;
 use crate::sizes::SizeMix;
@@ -35,6 +35,9 @@ pub struct Job {
     /// The translated trace. A pattern has none.
     pub(crate) script: Option<Script>,
     pub(crate) warnings: Vec<String>,
+    /// Set by the process that runs the job, and so never sent.
+    #[serde(skip)]
+    pub(crate) only_thread: Option<OnlyThread>,
 }
 
 impl Job {
@@ -51,6 +54,25 @@ impl Job {
             *repeat = 1;
         }
         self
+    }
+
+    /// The same job, of which this process is to do only the work of thread number `index`. That
+    /// thread sleeps on the core that it would have among the others.
+    ///
+    /// `None` if there is no such thread, or the threads are not [independent](Self::can_be_split).
+    #[doc(hidden)] // For the harness alone.
+    pub fn only_thread(mut self, index: usize) -> Option<Self> {
+        if !self.can_be_split() || index >= self.threads() {
+            return None;
+        }
+        self.only_thread = Some(OnlyThread { index, count: self.threads() });
+        Some(self)
+    }
+
+    /// Whether its threads share neither blocks nor a limit, so that each could be a process.
+    #[doc(hidden)] // For the harness alone.
+    pub fn can_be_split(&self) -> bool {
+        !self.is_replay() && !self.needs().cross_thread_frees && self.memory_limit().is_none()
     }
 
     /// Whether it replays a trace.

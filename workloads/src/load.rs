@@ -42,7 +42,8 @@ fn load_pattern<S: PatternSet>(mut workload: Workload, name: &str) -> Result<Job
 
     // The pattern reads the job to work out its shape, so the job starts with the default one.
     let shape = Shape::default_for(&workload, &mix);
-    let mut job = Job { workload, mix, shape, script: None, warnings: Vec::new() };
+    let mut job =
+        Job { workload, mix, shape, script: None, warnings: Vec::new(), only_thread: None };
     job.shape = S::shape(name, &job).ok_or_else(unknown)?;
     Ok(job)
 }
@@ -68,5 +69,6 @@ fn load_trace(
         shape,
         script: Some(script),
         warnings: summary.warnings,
+        only_thread: None,
     })
 }

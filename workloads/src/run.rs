@@ -9,7 +9,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::{Context, Executor, Hooks, Outcome, Slice};
+use crate::engine::{Context, Executor, Hooks, OnlyThread, Outcome, Slice};
 use crate::error::Failure;
 use crate::heap::{Heap, Needs};
 use crate::job::Job;
@@ -24,6 +24,7 @@ pub struct Prepared<S> {
     slices: u32,
     seed: u64,
     needs: Needs,
+    only_thread: Option<OnlyThread>,
     patterns: PhantomData<S>,
 }
 
@@ -54,6 +55,7 @@ impl Job {
             slices: slices.max(1),
             seed: self.workload.seed,
             needs: self.needs(),
+            only_thread: self.only_thread,
             patterns: PhantomData,
         })
     }
@@ -72,7 +74,12 @@ impl<S: PatternSet> Prepared<S> {
                 "the pool is collected, and the workload has no object graph",
             ));
         }
-        let context = Context { heap, hooks: Arc::new(hooks), seed: self.seed };
+        let context = Context {
+            heap,
+            hooks: Arc::new(hooks),
+            seed: self.seed,
+            only_thread: self.only_thread,
+        };
         let executor = match self.operations.downcast::<Replay>() {
             Ok(replay) => replay.start(context)?,
             Err(_) if H::IS_NULL => {

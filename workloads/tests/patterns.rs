@@ -235,3 +235,22 @@ fn swell_finds_a_block_that_is_given_twice() {
     let _alone = SAME_BLOCK_USER.lock().unwrap();
     assert!(matches!(run(&swell, 1, &Global(SameBlock)), Err(Failure::Corrupt { .. })));
 }
+
+#[test]
+fn the_threads_of_a_job_do_the_same_work_when_each_runs_alone() {
+    let mut split = Vec::new();
+    for (name, job) in small_jobs(3).filter(|(_, job)| job.can_be_split()) {
+        let mut ops = 0;
+        let mut checksum = 0u64;
+        for index in 0..3 {
+            let part = run(&job.clone().only_thread(index).unwrap(), 5, &Global(System)).unwrap();
+            ops += part.ops;
+            checksum = checksum.wrapping_add(part.checksum.unwrap());
+        }
+        let whole = run(&job, 1, &Global(System)).unwrap();
+        assert_eq!((ops, Some(checksum)), (whole.ops, whole.checksum), "{name}");
+        assert!(job.only_thread(3).is_none(), "{name}");
+        split.push(name);
+    }
+    assert_eq!(split, ["churn", "batch", "swell", "grow", "phases", "requests", "graph"]);
+}

@@ -42,12 +42,26 @@ pub struct Context<H: 'static> {
     pub(crate) hooks: Arc<dyn Hooks>,
     /// The workload's seed, from which the tags that are written into blocks derive.
     pub(crate) seed: u64,
+    pub(crate) only_thread: Option<OnlyThread>,
+}
+
+/// The one thread of a job that a process runs, while other processes run the others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct OnlyThread {
+    pub index: usize,
+    /// The threads of the whole job.
+    pub count: usize,
 }
 
 // Deriving this would require `H: Clone`.
 impl<H> Clone for Context<H> {
     fn clone(&self) -> Self {
-        Self { heap: self.heap, hooks: self.hooks.clone(), seed: self.seed }
+        Self {
+            heap: self.heap,
+            hooks: self.hooks.clone(),
+            seed: self.seed,
+            only_thread: self.only_thread,
+        }
     }
 }
 

@@ -200,18 +200,20 @@ impl<H: Heap, W: Worker> ThreadPool<H, W> {
         context: Context<H>,
         amend_outcome: impl Fn(&mut Outcome) + 'static,
     ) -> Result<Box<dyn Executor>, Failure> {
-        let affinities = Affinity::assign(workers.len());
+        let first_index = context.only_thread.map_or(0, |only| only.index);
+        let job_threads = context.only_thread.map_or(workers.len(), |only| only.count);
+        let affinities = Affinity::assign(job_threads);
         let mut workers = workers.into_iter();
         let first = workers.next().ok_or_else(|| Failure::Other("no threads".into()))?;
         let mut pool = Self {
-            first: WorkerState::new(first, context.clone(), 0, affinities[0])?,
+            first: WorkerState::new(first, context.clone(), first_index, affinities[first_index])?,
             spawned: Vec::new(),
             shared: Arc::default(),
             amend_outcome: Box::new(amend_outcome),
         };
 
         lock(&pool.shared.progress).busy_threads = workers.len();
-        for (worker, index) in workers.zip(1..) {
+        for (worker, index) in workers.zip(first_index + 1..) {
             let context = context.clone();
             let affinity = affinities[index];
             let shared = pool.shared.clone();

@@ -58,12 +58,17 @@ trait PreparedPattern: Sized + 'static {
     fn start<H: Heap>(self, context: Context<H>) -> Result<Box<dyn Executor>, Failure>;
 }
 
-/// Makes a worker for each of the job's threads, by calling `new_worker` with the thread's index.
+/// Makes a worker for each thread that this process runs, by calling `new_worker` with the
+/// thread's index.
 fn one_per_thread<W>(
     job: &Job,
     new_worker: impl FnMut(usize) -> Result<W, Failure>,
 ) -> Result<Vec<W>, Failure> {
-    (0..job.workload.threads).map(new_worker).collect()
+    let threads = match job.only_thread {
+        Some(only) => only.index..only.index + 1,
+        None => 0..job.workload.threads,
+    };
+    threads.map(new_worker).collect()
 }
 
 /// Random sizes for one thread, drawn from the job's `sizes`.

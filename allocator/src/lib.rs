@@ -13,6 +13,7 @@
 //! | `allocator-api2` | Lets collections live in a pool |
 //! | `checked` | Stops the program at a misuse of memory |
 //! | `events` | Adds the event log |
+//! | `lock-stats` | Times the locks that threads share, for the harness |
 //! | `portable` | Turns off all that is specific to a processor |
 //! | `static-tls` | The fastest thread-local access, for a shared library that is loaded with the program |
 //!
@@ -76,6 +77,8 @@ pub mod raw {
     pub use crate::heap::entry::{
         alloc, alloc_zeroed, free, malloc_from_cache, realloc, usable_size,
     };
-    pub use crate::heap::usage::{Usage, usage};
+    pub use crate::heap::usage::{Figures, Usage, figures, usage};
     pub use crate::heap::{set_keeps_everything, set_perturb_byte};
+    #[cfg(feature = "lock-stats")]
+    pub use crate::{heap::lock_times, sync::LockTimes};
 }

@@ -3,7 +3,7 @@
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use weir_alloc::Weir;
+use weir_alloc::{Weir, raw};
 
 #[unsafe(no_mangle)]
 extern "C" fn weir_set_reservoir_limit(size: usize) -> c_int {
@@ -46,8 +46,9 @@ extern "C" fn weir_set_low_memory_handler(handler: *mut c_void) {
 /// that it knows. One with a newer header gets zeros in the fields that this library lacks.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn weir_get_stats(stats: *mut u8, size: usize) {
-    let pools = Weir.stats();
-    let arena = Weir.arena().stats();
+    // This starts the heap, if nothing has yet, so that the figures include its reservoir.
+    Weir.config();
+    let raw::Figures { pools, arena, .. } = raw::figures();
     // The fields of `struct weir_stats`, in order. New ones go at the end.
     let fields = [
         arena.mapped as u64,

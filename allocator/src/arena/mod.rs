@@ -2,16 +2,21 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | This one | [`Arena`]: its lock, and what pools and programs call |
+//! | This one | [`Arena`]: what pools and programs call |
+//! | `locking` | Taking the lock, and making system calls outside it |
 //! | `state` | What the lock guards |
 //! | `space` | Mapping, handing out, purging and unmapping memory |
 //! | `reservoir` | Memory that is kept for requests with a permit |
-//! | `paging`, `retention` | Where to ask for huge pages; how long to keep free memory |
+//! | `growth` | Enlarging a range by moving its pages |
+//! | `paging`, `advice`, `retention` | Where to ask for huge pages; how long to keep free memory |
 //! | `zeroing` | Blocks that must read as zeros |
 //! | `map`, `span` | From an address to its span's descriptor |
 //! | `grant`, `stats` | The types of requests, answers and figures |
 
+mod advice;
 mod grant;
+mod growth;
+mod locking;
 pub(crate) mod map;
 mod paging;
 mod reservoir;
@@ -25,22 +30,23 @@ mod tests;
 mod zeroing;
 
 use core::fmt;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicIsize, AtomicPtr};
 
 pub(crate) use grant::{Density, Grant, MAX_REQUEST, grain, node_block};
-pub(crate) use space::map_and_cover;
+pub(crate) use space::{map_and_cover, take_aligned};
 pub(crate) use state::CONTROL_SLOT;
 pub use stats::{ArenaStats, Counts};
 
+use crate::arch::CacheLine;
 use crate::error::{Checked, Error};
 use crate::events::logged;
-use crate::land::Land;
 use crate::os;
 use crate::params::{self, Config};
 use crate::range::{Range, align_up};
-use crate::sync::{Lock, gate};
+use crate::sync::Lock;
 use crate::thread::Flag;
+use locking::Published;
 use paging::HugePages;
 use retention::NEVER;
 use state::State;
@@ -88,10 +94,8 @@ pub(crate) fn without_permit<T>(work: impl FnOnce() -> T) -> T {
 ///
 /// The examples of its methods are all here.
 pub struct Arena {
-    // These three are copies of what the state has, for those who must not wait for its lock.
-    is_reservoir_depleted: AtomicBool,
-    deadline: AtomicU64,
-    early_purges: AtomicU32,
+    published: Published,
+    buffers: BufferCount,
     /// Whether it is the process's arena, whose lock is only taken inside the fork gate.
     is_behind_gate: bool,
     /// Null, or a `fn()` that takes back what the thread caches hold.
@@ -99,6 +103,15 @@ pub struct Arena {
     state: Lock<State>,
     #[cfg(feature = "events")]
     pub(crate) log: crate::events::Log,
+}
+
+/// The number of mutator buffers. It is kept outside the lock, so that threads can start and exit
+/// without taking that.
+struct BufferCount {
+    count: AtomicIsize,
+    /// Whether there is a reservoir, whose limit depends on the count.
+    affects_reservoir: AtomicBool,
+    _line: CacheLine,
 }
 
 impl Arena {
@@ -125,9 +138,12 @@ impl Arena {
 
     const fn unconfigured() -> Self {
         Self {
-            is_reservoir_depleted: AtomicBool::new(false),
-            deadline: AtomicU64::new(NEVER),
-            early_purges: AtomicU32::new(0),
+            published: Published::new(),
+            buffers: BufferCount {
+                count: AtomicIsize::new(0),
+                affects_reservoir: AtomicBool::new(false),
+                _line: CacheLine,
+            },
             is_behind_gate: false,
             reclaim_hook: AtomicPtr::new(core::ptr::null_mut()),
             state: Lock::new(State::new()),
@@ -155,26 +171,6 @@ impl Arena {
         });
         // If it cannot be filled, the first request says so.
         let _ = self.set_reservoir_limit(config.size(&params::RESERVOIR));
-    }
-
-    /// Runs `work` under the lock, and then brings the copies up to date.
-    #[inline]
-    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
-        let _pass = self.is_behind_gate.then(gate::enter);
-        let mut state = self.state.lock();
-        let result = work(&mut state);
-        // Every refill reads the copies, so they are written only when they change.
-        let retention = &state.space.retention;
-        if self.is_reservoir_depleted.load(Relaxed) != state.reservoir.is_depleted {
-            self.is_reservoir_depleted.store(state.reservoir.is_depleted, Relaxed);
-        }
-        if self.deadline.load(Relaxed) != retention.deadline {
-            self.deadline.store(retention.deadline, Relaxed);
-        }
-        if self.early_purges.load(Relaxed) != retention.early_purges {
-            self.early_purges.store(retention.early_purges, Relaxed);
-        }
-        result
     }
 
     /// The unit of its memory: 16 KiB, or the page if that is larger.
@@ -209,39 +205,79 @@ impl Arena {
             return Err(Error::System);
         }
         let size = align_up(size.max(1), grain());
-        self.with_state(|state| state.grant(size, align.max(grain()), density))
+        let align = align.max(grain());
+        match self.grant_from_space(size, align, density) {
+            Err(error) if Flag::PERMIT.is_set() => {
+                let withdraw = |State { space, reservoir, .. }: &mut State| {
+                    reservoir.withdraw(space, size, align)
+                };
+                self.with_state(withdraw).ok_or(error)
+            }
+            result => result,
+        }
+    }
+
+    /// Whether spare memory could serve `size` bytes. It takes no lock, so the answer may be stale.
+    #[inline]
+    pub(crate) fn may_have_spare(&self, size: usize) -> bool {
+        self.published.largest_spare.size.load(Relaxed) >= size
     }
 
     /// Gives whole grains only if that commits no more memory.
     pub(crate) fn grant_spare(&self, size: usize, align: usize) -> Option<Grant> {
+        if !self.may_have_spare(size) {
+            return None;
+        }
         self.with_state(|state| {
             state.admit().ok()?;
             state.space.take_spare(size, align.max(grain()))
         })
     }
 
-    /// Gives exactly these grains, if they are free.
-    pub(crate) fn grant_at(&self, range: Range) -> Option<Grant> {
+    /// Gives from `least` to `most` bytes in one range, only if that commits no more memory.
+    pub(crate) fn grant_some_spare(&self, least: usize, most: usize) -> Option<Range> {
+        if !self.may_have_spare(least) {
+            return None;
+        }
         self.with_state(|state| {
             state.admit().ok()?;
-            state.space.take_at(range)
+            state.space.take_some_spare(least, most)
         })
     }
 
-    /// Grows a range to `size` by moving its pages. It declines if spare memory could hold a copy,
-    /// since copying costs less than the page faults of new memory do.
+    /// Maps a block for a pool's tree nodes, apart from the grains. It counts as metadata.
+    pub(crate) fn map_nodes(&self, size: usize) -> Option<Range> {
+        let _pass = self.pass_gate();
+        self.with_state(|State { space, .. }| {
+            space.make_room(size).ok()?;
+            space.stores += size;
+            Some(())
+        })?;
+        let block = os::map(size, 1);
+        if block.is_none() {
+            self.with_state(|state| state.space.stores -= size);
+        }
+        block
+    }
+
+    /// # Safety
+    /// The block came from [`map_nodes`](Self::map_nodes), and is not used again.
+    pub(crate) unsafe fn unmap_nodes(&self, block: Range) {
+        // SAFETY: the caller's promise.
+        unsafe { os::unmap(block) };
+        self.with_state(|state| state.space.stores -= block.size());
+    }
+
+    /// Takes back grains that were zero when it gave them, and have not been touched.
     ///
     /// # Safety
-    /// The caller owns the range, and uses the result in its place.
-    pub(crate) unsafe fn remap(&self, range: Range, size: usize) -> Option<Range> {
-        self.with_state(|state| {
-            state.admit().ok()?;
-            if state.space.spare.find_first(size).is_some() {
-                return None;
-            }
-            // SAFETY: the caller's promise.
-            unsafe { state.space.grow(range, size) }
-        })
+    /// As for [`free`](Self::free).
+    pub(crate) unsafe fn free_unused(&self, range: Range) {
+        // SAFETY: the caller's promise.
+        self.with_state(|state| unsafe {
+            let rest = state.reservoir.deposit(&mut state.space, range);
+            state.space.give_unused(rest);
+        });
     }
 
     /// Takes grains back. They need not be all of what one call gave. It never fails.
@@ -259,48 +295,95 @@ impl Arena {
     /// # Safety
     /// As for [`free`](Self::free). The iterator does not call the arena.
     pub(crate) unsafe fn free_all(&self, ranges: impl IntoIterator<Item = Range>) {
+        let now = os::now();
         self.with_state(|state| {
             for range in ranges {
                 debug_assert_eq!(range.aligned_part(grain()), range);
                 // SAFETY: the caller's promise.
                 unsafe { state.give(range) };
             }
-            state.release_excess();
+            state.release_excess(now);
+        });
+    }
+
+    /// Takes back ranges that have lain unused for the purge delay already, and purges as much.
+    ///
+    /// # Safety
+    /// As for [`free_all`](Self::free_all).
+    pub(crate) unsafe fn free_stale(&self, ranges: impl IntoIterator<Item = Range>) {
+        self.with_state(|state| {
+            for range in ranges {
+                // SAFETY: the caller's promise.
+                unsafe { state.give(range) };
+                if !state.space.retention.keeps_everything {
+                    state.space.request_purge(range.size());
+                }
+            }
         });
     }
 
     /// Gives all spare memory back to the system now. Says whether there was any.
     pub fn trim(&self) -> bool {
-        let trim = |State { space, .. }: &mut State| {
-            let spare = space.spare.size();
-            space.release(spare);
-            space.spare.size() < spare
+        let trim = || {
+            let spare_before = self.with_state(|State { space, .. }| {
+                space.request_purge(usize::MAX);
+                space.backed_free()
+            });
+            self.stats().spare < spare_before
         };
-        logged!(self, Calls, self.with_state(trim), |_| "arena_trim")
+        logged!(self, Calls, trim(), |_| "arena_trim")
     }
 
     /// Whether some spare memory may have waited for the purge delay.
     #[inline]
     pub(crate) fn is_decay_due(&self) -> bool {
-        let deadline = self.deadline.load(Relaxed);
+        let deadline = self.published.deadline.load(Relaxed);
         deadline != NEVER && os::now() >= deadline
     }
 
-    /// Purges the spare memory that has waited for the purge delay.
+    /// Ends the period of decay, and purges the spare memory that has waited throughout it. Says
+    /// whether this call did so, and not another thread's.
     #[cold]
-    pub(crate) fn decay(&self) {
+    pub(crate) fn decay(&self) -> bool {
+        let now = os::now();
         self.with_state(|State { space, .. }| {
+            let is_due = now >= space.retention.deadline;
+            if is_due {
+                space.retention.note_quiet(space.spare_to_keep(), now);
+                let stale = space.retention.decay(space.spare_to_keep(), now);
+                space.request_purge(stale);
+            }
+            is_due
+        })
+    }
+
+    /// Makes sure that a period of decay is under way, for the sake of memory that a pool holds.
+    #[inline]
+    pub(crate) fn request_decay(&self) {
+        if self.published.deadline.load(Relaxed) == NEVER {
             let now = os::now();
-            space.retention.note_quiet(space.spare.size(), now);
-            let stale = space.retention.decay(space.spare.size(), now);
-            space.release(stale);
-        });
+            self.with_state(|State { space, .. }| {
+                space.retention.begin_period(space.spare_to_keep(), now);
+            });
+        }
+    }
+
+    /// The lower of its commit limit and the process's limit on address space, or `usize::MAX`.
+    #[inline]
+    pub(crate) fn lowest_limit(&self) -> usize {
+        self.published.lowest_limit.load(Relaxed)
+    }
+
+    /// How long its lock has been held and waited for.
+    #[cfg(feature = "lock-stats")]
+    pub(crate) fn lock_times(&self) -> crate::sync::LockTimes {
+        self.state.times.read()
     }
 
     /// A count that changes whenever so much is freed that some is purged before the delay.
     #[inline]
     pub(crate) fn early_purges(&self) -> u32 {
-        self.early_purges.load(Relaxed)
+        self.published.early_purges.load(Relaxed)
     }
 
     /// Says whether free memory stays until [`trim`](Self::trim) or the commit limit needs it.
@@ -334,7 +417,8 @@ impl Arena {
     pub fn set_reservoir_limit(&self, size: usize) -> Result<(), Error> {
         let set = |state: &mut State| {
             state.reservoir.requested = align_up(size.min(MAX_REQUEST), grain());
-            state.resize_reservoir()
+            self.buffers.affects_reservoir.store(size > 0, SeqCst);
+            state.resize_reservoir(self.buffers.count.load(SeqCst))
         };
         logged!(self, Calls, self.with_state(set), |_| "reservoir_limit {size}")
     }
@@ -352,7 +436,7 @@ impl Arena {
     /// Whether memory that was withdrawn is still owed to the reservoir.
     #[inline]
     pub(crate) fn is_reservoir_depleted(&self) -> bool {
-        self.is_reservoir_depleted.load(Relaxed)
+        self.published.is_reservoir_depleted.load(Relaxed)
     }
 
     /// Decides whether a request may go ahead. Pools ask before they hand out memory that they hold
@@ -364,12 +448,13 @@ impl Arena {
 
     /// Changes the number of mutator buffers, for each of which the reservoir keeps a grain.
     pub(crate) fn count_mutator_buffer(&self, change: isize) {
-        self.with_state(|state| {
-            let buffers = &mut state.reservoir.mutator_buffers;
-            *buffers = buffers.saturating_add_signed(change);
+        // Either this sees a new reservoir, or the thread that sets it up sees the new count.
+        self.buffers.count.fetch_add(change, SeqCst);
+        if self.buffers.affects_reservoir.load(SeqCst) {
             // What is missing now is made up by the next request or free.
-            let _ = state.resize_reservoir();
-        });
+            let _ =
+                self.with_state(|state| state.resize_reservoir(self.buffers.count.load(SeqCst)));
+        }
     }
 
     /// The bytes that could still be committed.

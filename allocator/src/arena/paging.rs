@@ -8,6 +8,7 @@
 //! The kernel counts faults for the whole process, so a program's other faults can renew the credit
 //! too early. `mincore` would be exact, but systemd's usual filter of system calls forbids it.
 
+use super::advice::{AdviceQueue, PageSize};
 use super::grant::Density;
 use crate::os;
 use crate::range::{Range, align_up};
@@ -52,8 +53,9 @@ pub(super) struct Paging {
     probe: Option<Probe>,
     /// Whether some memory has lost the advice for huge pages that its chunk was given.
     is_mixed: bool,
-    /// Reads the process's page faults. A test puts its own counter here.
-    page_faults: fn() -> usize,
+    /// The process's page faults so far. The caller sets it while [`Paging::needs_page_faults`].
+    pub page_faults: usize,
+    pub advice: AdviceQueue,
 }
 
 /// The distance between the addresses at which the advice may change, in a heap of this size.
@@ -69,8 +71,14 @@ impl Paging {
             streak: 0,
             probe: None,
             is_mixed: false,
-            page_faults: os::page_faults_of_process,
+            page_faults: 0,
+            advice: AdviceQueue::EMPTY,
         }
+    }
+
+    /// Whether [`before_use`](Self::before_use) may read `page_faults`.
+    pub fn needs_page_faults(&self) -> bool {
+        self.credit == 0
     }
 
     /// Advises on `fresh`, which is about to be taken from the unbacked range `clean`.
@@ -100,10 +108,10 @@ impl Paging {
     /// Renews the credit if the program has touched two thirds of the probe's memory. Begins a new
     /// probe if there is still no credit.
     fn review_probe(&mut self) {
-        if self.credit > 0 {
+        if !self.needs_page_faults() {
             return;
         }
-        let faults = (self.page_faults)();
+        let faults = self.page_faults;
         let finished = self.probe.take();
         if let Some(probe) = finished {
             // The count starts again in the child of a `fork`.
@@ -143,35 +151,31 @@ impl Paging {
             HUGE_PAGE => range.limit,
             unit => align_up(range.limit, unit).min(furthest),
         };
-        os::prefer_small_pages(Range::new(range.base, limit));
+        self.advice.push(Range::new(range.base, limit), PageSize::Small);
         self.is_mixed = true;
     }
 
     /// Asks for huge pages, where an earlier use may have had small ones.
-    pub fn prefer_huge_again(&self, range: Range) {
+    pub fn prefer_huge_again(&mut self, range: Range) {
         if self.is_mixed && !range.is_empty() {
-            os::prefer_huge_pages(range);
+            self.advice.push(range, PageSize::Huge);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::cell::Cell;
-
     use super::*;
-
-    thread_local!(static FAULTS: Cell<usize> = const { Cell::new(0) });
 
     /// Takes sparse blocks of these sizes in a row, with no credit at first. Before it takes the
     /// last, the program touches `touched` bytes. Says whether the credit was then renewed.
     fn renews(sizes: &[usize], touched: usize) -> bool {
         let chunk = os::map(16 * HUGE_PAGE, HUGE_PAGE).unwrap();
-        let mut paging = Paging { credit: 0, page_faults: || FAULTS.get(), ..Paging::new() };
+        let mut paging = Paging { credit: 0, ..Paging::new() };
         let mut clean = chunk;
         for (index, &size) in sizes.iter().enumerate() {
             if index + 1 == sizes.len() {
-                FAULTS.set(FAULTS.get() + touched / os::page_size());
+                paging.page_faults += touched / os::page_size();
             }
             paging.before_use(clean.head(size), clean, Density::Sparse, chunk.size());
             clean = clean.tail(clean.size() - size);

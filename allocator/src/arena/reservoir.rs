@@ -3,7 +3,7 @@
 //! It lets a program that has run out of memory still report that, or save its work. Its pages are
 //! really backed, so a withdrawal cannot fail in the kernel.
 
-use super::grant::{Density, Grant, grain, node_block};
+use super::grant::{Grant, grain, node_block};
 use super::space::{Space, take_aligned};
 use crate::error::{Checked, Error, ensure};
 use crate::land::{Failover, Land};
@@ -72,7 +72,7 @@ impl Reservoir {
     pub fn ensure_full(&mut self, space: &mut Space) -> Result<(), Error> {
         let mut piece = self.missing();
         while self.missing() > 0 {
-            match space.take(piece.min(self.missing()), grain(), Density::Dense) {
+            match space.take_now(piece.min(self.missing()), grain()) {
                 // SAFETY: the range was just taken.
                 Ok(grant) => unsafe { self.add(space, grant.range) },
                 Err(error) if piece == grain() => return Err(error),
@@ -133,7 +133,7 @@ impl Reservoir {
         align: usize,
     ) -> Option<Grant> {
         self.shrink_to(space, 0);
-        let grant = space.take(size, align, Density::Dense).ok();
+        let grant = space.take_now(size, align).ok();
         // This takes back all that is left, and fails for the rest.
         let _ = self.ensure_full(space);
         grant

@@ -65,7 +65,9 @@ impl Retention {
         if self.keeps_everything {
             return usize::MAX;
         }
-        if self.purged_early > 0 && os::now() - self.last_early_purge_time > self.delay {
+        if self.purged_early > 0
+            && os::now().saturating_sub(self.last_early_purge_time) > self.delay
+        {
             self.purged_early = 0;
         }
         // Memory that is needed again so soon should not have been purged.
@@ -88,10 +90,7 @@ impl Retention {
         }
         let decayed = self.decay(spare, now);
         self.last_free_time = now;
-        if self.deadline == NEVER {
-            self.deadline = now + self.delay;
-            self.idle = spare;
-        }
+        self.begin_period(spare, now);
         let excess = (spare - decayed).saturating_sub(self.cap.max(in_use / 2));
         if excess < MIN_EARLY_PURGE {
             return decayed;
@@ -101,6 +100,14 @@ impl Retention {
         self.early_purges = self.early_purges.wrapping_add(1);
         self.idle = self.idle.saturating_sub(excess);
         decayed + excess
+    }
+
+    /// Begins a period of decay, unless one is under way.
+    pub fn begin_period(&mut self, spare: usize, now: u64) {
+        if self.deadline == NEVER {
+            self.deadline = now + self.delay;
+            self.idle = spare;
+        }
     }
 
     /// If a period of decay has ended, says how much was spare throughout it, and begins the next.

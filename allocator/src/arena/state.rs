@@ -1,6 +1,6 @@
 //! What an arena's lock guards, and the rules that tie its space to its reservoir.
 
-use super::grant::{Density, Grant, node_block};
+use super::grant::node_block;
 use super::reservoir::Reservoir;
 use super::space::Space;
 use super::stats::{ArenaStats, Counts};
@@ -43,17 +43,6 @@ impl State {
         self.reservoir.ensure_full(&mut self.space)
     }
 
-    /// Serves a request from the space; or, if that fails and it has a permit, from the reservoir.
-    pub fn grant(&mut self, size: usize, align: usize, density: Density) -> Result<Grant, Error> {
-        self.admit()?;
-        match self.space.take(size, align, density) {
-            Err(error) if Flag::PERMIT.is_set() => {
-                self.reservoir.withdraw(&mut self.space, size, align).ok_or(error)
-            }
-            result => result,
-        }
-    }
-
     /// Takes a range back. The reservoir gets what it lacks, and the rest becomes spare.
     ///
     /// # Safety
@@ -67,14 +56,16 @@ impl State {
     }
 
     /// Gives the system what the retention policy does not keep, after memory was freed.
-    pub fn release_excess(&mut self) {
+    pub fn release_excess(&mut self, now: u64) {
         let space = &mut self.space;
-        let excess = space.retention.after_free(space.in_use, space.spare.size(), os::now());
-        space.release(excess);
+        let excess = space.retention.after_free(space.in_use, space.spare_to_keep(), now);
+        space.request_purge(excess);
+        space.request_unmap_if_limited();
     }
 
-    /// Brings the reservoir to its limit, after that has changed.
-    pub fn resize_reservoir(&mut self) -> Result<(), Error> {
+    /// Brings the reservoir to its limit, after its size or the number of buffers has changed.
+    pub fn resize_reservoir(&mut self, mutator_buffers: isize) -> Result<(), Error> {
+        self.reservoir.mutator_buffers = mutator_buffers.max(0) as usize;
         self.reservoir.shrink_to(&mut self.space, self.reservoir.limit());
         self.reservoir.ensure_full(&mut self.space)
     }
@@ -98,7 +89,7 @@ impl State {
             mapped: space.mapped + space.outside,
             committed: space.committed(),
             in_use: space.in_use + space.outside - reservoir.land.size(),
-            spare: space.spare.size(),
+            spare: space.backed_free(),
             metadata: space.metadata(),
             reservoir_size: reservoir.land.size(),
             reservoir_limit: reservoir.limit(),
@@ -115,7 +106,7 @@ impl State {
     pub unsafe fn unmap_all(&mut self) {
         let Self { space, reservoir, control, .. } = self;
         reservoir.shrink_to(space, 0);
-        space.unmap_free(0, 0);
+        space.unmap_all_free();
         let unmap_store_block = |block| {
             // SAFETY: `map_store` mapped the block, and its store is gone.
             unsafe { os::unmap(block) };
@@ -123,6 +114,7 @@ impl State {
         for land in [&mut space.spare, &mut space.clean, &mut reservoir.land] {
             land.primary().clear(unmap_store_block);
         }
+        space.mappings.clear(unmap_store_block);
         control.drain(unmap_store_block);
     }
 }

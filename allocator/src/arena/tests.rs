@@ -1,6 +1,7 @@
 //! Tests of a whole arena, through the calls that pools make.
 
 use super::*;
+use crate::land::Land;
 use crate::params::{COMMIT_LIMIT, PURGE_DELAY, RESERVOIR};
 
 const MIB: usize = 1 << 20;

@@ -182,20 +182,21 @@ impl Cache {
     /// Fills the start of `blocks`, counts that as a fill, and says with how many blocks.
     #[inline]
     fn take_from_shard(&self, class: usize, blocks: &mut [usize]) -> Result<usize, Error> {
-        let mut shard = shards::get(self.shard).lock();
-        let mut count = shard.class.take_blocks(&ARENA, class, blocks)?;
-        if ARENA.is_reservoir_depleted() {
-            // The rest may be the reservoir's memory, which a request with no permit must not get.
-            // SAFETY: the blocks were taken just now.
-            unsafe { shard.class.give_blocks(&ARENA, class, &mut blocks[1..count]) };
-            count = 1;
-        }
-        let bytes = (count * block_size(class)) as u64;
-        shard.counts.fills += 1;
-        shard.counts.fill_mutator += bytes;
-        shard.counts.alloc_mutator += bytes;
-        shard.report_if_due(&ARENA);
-        Ok(count)
+        shards::get(self.shard).with(|shard| {
+            let mut count = shard.class.take_blocks(&ARENA, class, blocks)?;
+            if ARENA.is_reservoir_depleted() {
+                // The rest may be the reservoir's memory, which a request with no permit must not get.
+                // SAFETY: the blocks were taken just now.
+                unsafe { shard.class.give_blocks(&ARENA, class, &mut blocks[1..count]) };
+                count = 1;
+            }
+            let bytes = (count * block_size(class)) as u64;
+            shard.counts.fills += 1;
+            shard.counts.fill_mutator += bytes;
+            shard.counts.alloc_mutator += bytes;
+            shard.report_if_due(&ARENA);
+            Ok(count)
+        })
     }
 
     /// Puts a free block in its bin. If that is full, its older half is flushed first.

@@ -146,7 +146,7 @@ unsafe fn resize_or_copy(block: *mut u8, old_size: usize, new: Layout) -> *mut u
             Some(class) if class == kind => return block,
             Some(_) => {}
             None => {
-                if let Some(resized) = slow::resize(block, new) {
+                if let Some(resized) = slow::resize(block, old_size, new) {
                     return resized;
                 }
             }

@@ -18,6 +18,9 @@ static AT_LOAD: extern "C" fn() = register_handlers;
 /// Registers the handlers, unless that has been done. It may allocate.
 pub(super) extern "C" fn register_handlers() {
     static ARE_REGISTERED: AtomicBool = AtomicBool::new(false);
+    if ARE_REGISTERED.load(Relaxed) {
+        return;
+    }
     let were_registered = ARE_REGISTERED.swap(true, Relaxed);
     if !were_registered {
         // SAFETY: the C library drops the handlers when the library that has them is unloaded.
@@ -32,7 +35,7 @@ extern "C" fn before_fork() {
     if gate::has_heap_to_itself() {
         // Threads that the gate turns away cannot ask the heap for these, so they are noted now.
         standalone::set_room(ARENA.room());
-        usage::usage();
+        usage::take_snapshot();
     }
 }
 
@@ -43,6 +46,7 @@ extern "C" fn in_parent() {
 extern "C" fn in_child() {
     if gate::has_heap_to_itself() {
         registry::keep_only(cache::current());
+        usage::forget_other_threads();
     }
     low_memory::forget_other_threads();
     gate::open_in_child();

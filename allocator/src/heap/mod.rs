@@ -9,7 +9,7 @@
 //! | `shards` | The arena, and the `msc` pools that threads spread over |
 //! | `configured_pool` | Another class than `msc` for the whole program |
 //! | `cache_limits`, `process` | The settings, which are read at the first call |
-//! | `usage` | The figures for `mallinfo` |
+//! | `usage` | The heap's figures, also during a `fork` |
 //! | `cache` | A thread's bins: refill and flush |
 //! | `registry` | The list of all caches |
 //! | `low_memory` | The program's low-memory handler |
@@ -129,7 +129,8 @@ impl Weir {
 
     /// The sums over its pools. Blocks in the threads' caches count as used.
     pub fn stats(&self) -> PoolStats {
-        Process::get().stats()
+        Process::get();
+        usage::figures().pools
     }
 
     /// Gives the system all that it can: all but live blocks, the spans that they lie in, and other
@@ -167,6 +168,14 @@ pub fn set_perturb_byte(byte: u8) {
     if let Some(_pass) = gate::try_enter() {
         reclaim::do_due_work(cache::current());
     }
+}
+
+/// The times of the arena's lock, which all threads share, and the time that threads have waited for
+/// the shards' locks.
+#[cfg(feature = "lock-stats")]
+pub fn lock_times() -> (crate::sync::LockTimes, core::time::Duration) {
+    let shard_wait_ns = shards::all().map(|shard| shard.lock_times().waited_ns).sum();
+    (ARENA.lock_times(), core::time::Duration::from_nanos(shard_wait_ns))
 }
 
 /// Says whether free memory stays with the heap until it is trimmed.

@@ -4,11 +4,11 @@ use std::sync::OnceLock;
 
 use super::cache_limits::CacheLimits;
 use super::configured_pool::ConfiguredPool;
-use super::shards::{self, ARENA};
+use super::shards::{self, ARENA, Shard};
 use crate::classes::CLASS;
 use crate::params::{BUFFERED, Config};
 use crate::sync::gate;
-use crate::{Checked, Counts, Pool, PoolStats, os};
+use crate::{Checked, Counts, PoolStats, os};
 
 static PROCESS: OnceLock<Process> = OnceLock::new();
 
@@ -99,7 +99,7 @@ impl Process {
         let _pass = gate::enter();
         let configured = self.configured_pool.map(ConfiguredPool::stats);
         let mut sum = PoolStats::default();
-        for pool in shards::all().map(Pool::stats).chain(configured) {
+        for pool in shards::all().map(Shard::stats).chain(configured) {
             sum.total_size += pool.total_size;
             sum.free_size += pool.free_size;
             sum.failed_over += pool.failed_over;
@@ -111,7 +111,7 @@ impl Process {
     /// Checks all the heap's pools, and its arena.
     pub fn check(&self) -> Checked {
         let _pass = gate::enter();
-        shards::all().try_for_each(Pool::check)?;
+        shards::all().try_for_each(Shard::check)?;
         if let Some(pool) = self.configured_pool {
             pool.check()?;
         }

@@ -6,9 +6,9 @@ use super::cache::{self, Cache};
 use super::process::Process;
 use super::shards::{self, ARENA, Origin};
 use super::{low_memory, registry, standalone};
-use crate::Pool;
 use crate::arena::map::{self, NO_SPAN};
 use crate::classes::msc::LARGE;
+use crate::pool::PoolClass;
 use crate::sync::gate;
 
 /// Does the work that is due. The caller is inside the fork gate, and holds no lock.
@@ -18,14 +18,22 @@ pub(super) fn do_due_work(own_cache: Option<&Cache>) {
         finish_deferred_work();
     }
     if ARENA.is_decay_due() {
-        core::hint::cold_path();
-        ARENA.decay();
-        // What these two give back will decay in the next period.
-        cache::request_flushes();
-        shards::all().for_each(Pool::trim);
+        decay();
     }
     if let Some(cache) = own_cache {
         cache.flush_if_requested();
+    }
+}
+
+/// Ends a period of decay, unless another thread does.
+#[cold]
+fn decay() {
+    if ARENA.decay() {
+        // What the caches give back will decay in a later period.
+        cache::request_flushes();
+        for shard in shards::all() {
+            shard.with(|pool| pool.class.decay(&ARENA));
+        }
     }
 }
 
@@ -42,17 +50,14 @@ fn finish_deferred_work() {
 /// Gives a block straight to its pool. The caller is inside the fork gate.
 ///
 /// # Safety
-/// The block is live and not a standalone one, and is not used again.
+/// The block is live, has no tag of the kind `STANDALONE`, and is not used again.
 #[inline]
 pub(super) unsafe fn free_without_cache(block: usize) {
     // SAFETY: the caller's promise; and the block's tag says what it is.
     unsafe {
         match map::tag(block).kind {
             NO_SPAN => Process::get().pool_of_untagged(block).free(None, block),
-            LARGE => {
-                let span = map::descriptor(block);
-                shards::get(span.owner.get()).lock().class.free_large(&ARENA, span);
-            }
+            LARGE => shards::give_large(block),
             class => shards::give_blocks(class.into(), &mut [block], Origin::Program),
         }
     }
@@ -64,8 +69,9 @@ pub(super) fn reclaim_all() {
     cache::request_flushes();
     do_due_work(cache::current());
     registry::destroy_abandoned_caches();
-    registry::release_idle_memory();
-    shards::all().for_each(Pool::trim);
+    for shard in shards::all() {
+        shard.with(|pool| pool.class.trim(&ARENA));
+    }
     if let Some(pool) = Process::get().configured_pool {
         pool.trim();
     }

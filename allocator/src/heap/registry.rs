@@ -1,68 +1,54 @@
 //! The registry of all thread caches. It creates and destroys them, and spreads them over the shards.
+//! Each shard has its own list, so threads that start and exit share no lock.
 //!
 //! A thread normally destroys its cache as it exits. It misses that chance if it first allocates in
 //! the last round of key destructors, or exits during a long `fork`. So the registry also looks,
-//! now and then, for caches whose threads are gone. Its lock is only taken inside the fork gate.
+//! now and then, for caches whose threads are gone. Its locks are only taken inside the fork gate.
+
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::cache::Cache;
 use super::configured_pool::ConfiguredPool;
 use super::process::Process;
 use super::shards::{self, ARENA, MAX_SHARDS};
+use crate::arch::CacheLine;
 use crate::arena::without_permit;
+use crate::os;
+use crate::range::pointer;
 use crate::sync::Lock;
-use crate::{Range, os};
 
 /// With several shards for each processor, threads that run at the same time seldom share one.
 const SHARDS_PER_PROCESSOR: usize = 4;
-/// How many exited threads' cache memory is kept for the next threads.
-const MAX_IDLE: usize = 8;
-/// The search for the caches of threads that are gone runs when the number of caches has doubled and
-/// grown by this many. So it costs each thread about two system calls, and most programs none.
-const SEARCH_SLACK: usize = 16;
+/// A list is searched for the caches of threads that are gone when it has doubled and grown by this
+/// many. So the search costs each thread about two system calls, and most programs none.
+const SEARCH_SLACK: usize = 2;
 
-struct Registry {
-    /// The list of all caches, through their registrations.
+/// The caches of one shard.
+struct CacheList {
+    /// The others follow through their registrations.
     first: Option<&'static Cache>,
     count: usize,
-    count_at_next_search: usize,
-    /// How many caches each shard has.
-    shard_users: [u32; MAX_SHARDS],
-    /// The memory of destroyed caches.
-    idle: [Range; MAX_IDLE],
-    idle_count: usize,
+    /// The count after the latest search, or the lowest since.
+    count_after_search: usize,
+    _line: CacheLine,
 }
 
 // SAFETY: through the list, a thread uses only the registration of another's cache, under the lock.
-unsafe impl Send for Registry {}
+unsafe impl Send for CacheList {}
 
-static REGISTRY: Lock<Registry> = Lock::new(Registry {
-    first: None,
-    count: 0,
-    count_at_next_search: SEARCH_SLACK,
-    shard_users: [0; _],
-    idle: [Range::EMPTY; _],
-    idle_count: 0,
-});
+static LISTS: [Lock<CacheList>; MAX_SHARDS] = [const { Lock::new(CacheList::EMPTY) }; _];
+
+/// How many caches each shard has. They lie together, so that a new thread reads few lines.
+static SHARD_USERS: [AtomicU32; MAX_SHARDS] = [const { AtomicU32::new(0) }; _];
 
 /// A cache and those after it. The one that was just yielded may be unlinked or destroyed.
 fn caches_from(first: Option<&'static Cache>) -> impl Iterator<Item = &'static Cache> {
     core::iter::successors(first, |cache| cache.registration.next.get())
 }
 
-impl Registry {
-    /// Picks the first of the least used shards, so a new thread inherits an exited one's spans.
-    fn join_shard(&mut self, process: &Process) -> u8 {
-        let shards = (SHARDS_PER_PROCESSOR * process.processors).min(MAX_SHARDS);
-        let number = (0..shards).min_by_key(|&number| self.shard_users[number]).unwrap_or(0);
-        self.shard_users[number] += 1;
-        shards::open(number as u8, &process.config);
-        number as u8
-    }
-
-    fn take_idle(&mut self) -> Option<Range> {
-        self.idle_count = self.idle_count.checked_sub(1)?;
-        Some(self.idle[self.idle_count])
-    }
+impl CacheList {
+    const EMPTY: Self = Self { first: None, count: 0, count_after_search: 0, _line: CacheLine };
 
     fn link(&mut self, cache: &'static Cache) {
         cache.registration.previous.set(None);
@@ -85,8 +71,31 @@ impl Registry {
             next.registration.previous.set(previous);
         }
         self.count -= 1;
-        self.count_at_next_search = self.count_at_next_search.min(2 * self.count + SEARCH_SLACK);
+        self.count_after_search = self.count_after_search.min(self.count);
     }
+
+    fn is_search_due(&self) -> bool {
+        self.count > 2 * self.count_after_search + SEARCH_SLACK
+    }
+}
+
+/// Joins the first of the least used shards, so a new thread inherits an exited one's spans.
+fn join_shard(process: &Process) -> u8 {
+    let shards = (SHARDS_PER_PROCESSOR * process.processors).min(MAX_SHARDS);
+    loop {
+        let users = (0..shards).map(|number| (SHARD_USERS[number].load(Relaxed), number));
+        let (fewest, number) = users.min().unwrap_or_default();
+        // This fails if another new thread has picked the same shard.
+        if SHARD_USERS[number].compare_exchange(fewest, fewest + 1, Relaxed, Relaxed).is_ok() {
+            shards::open(number as u8, &process.config);
+            return number as u8;
+        }
+    }
+}
+
+/// Says whether the shard is now unused.
+fn leave_shard(number: u8) -> bool {
+    SHARD_USERS[usize::from(number)].fetch_sub(1, Relaxed) == 1
 }
 
 /// Records the calling thread as the owner of a cache.
@@ -97,19 +106,14 @@ fn claim(cache: &Cache) {
 
 /// Makes a cache for the calling thread, unless there is no memory for one.
 pub(super) fn create_cache(process: &'static Process) -> Option<&'static Cache> {
-    let mut registry = REGISTRY.lock();
-    let is_search_due = registry.count >= registry.count_at_next_search;
-    let idle = registry.take_idle();
-    drop(registry);
-    if is_search_due {
-        destroy_abandoned_caches();
-    }
+    let shard = join_shard(process);
     let limits = &process.cache_limits;
-    let memory = match idle {
-        Some(memory) => memory,
-        None => without_permit(|| ARENA.alloc(Cache::size(limits))).ok()?,
+    let memory = shards::get(shard)
+        .with(|pool| without_permit(|| pool.class.take_grains(&ARENA, Cache::size(limits))));
+    let Ok(memory) = memory else {
+        leave_shard(shard);
+        return None;
     };
-    let shard = REGISTRY.lock().join_shard(process);
     let point = process.configured_pool.and_then(ConfiguredPool::point);
     // A point counts itself as a buffer.
     if point.is_none() {
@@ -118,13 +122,16 @@ pub(super) fn create_cache(process: &'static Process) -> Option<&'static Cache> 
     // SAFETY: the memory has the right size, and is nobody else's until the cache is destroyed.
     let cache = unsafe { Cache::create_in(memory, limits, shard, point) };
     claim(cache);
-    REGISTRY.lock().link(cache);
-    Some(cache)
-}
 
-/// Whether more than one thread has a cache.
-pub(super) fn has_several_caches() -> bool {
-    REGISTRY.lock().count > 1
+    let mut list = LISTS[usize::from(shard)].lock();
+    list.link(cache);
+    let is_search_due = list.is_search_due();
+    drop(list);
+    if is_search_due {
+        // SAFETY: a thread that is gone uses nothing.
+        unsafe { destroy_listed_if(&LISTS[usize::from(shard)], is_abandoned) };
+    }
+    Some(cache)
 }
 
 /// Gives back a cache's blocks and its own memory.
@@ -134,16 +141,16 @@ pub(super) fn has_several_caches() -> bool {
 pub(super) unsafe fn destroy_cache(cache: *const Cache) {
     // SAFETY: the caller's promise.
     unsafe {
-        REGISTRY.lock().unlink(&*cache);
+        LISTS[usize::from((*cache).shard)].lock().unlink(&*cache);
         destroy_unlinked(cache);
     }
 }
 
 /// # Safety
-/// The cache has left the list, and nothing uses it again.
+/// The cache has left its list, and nothing uses it again.
 unsafe fn destroy_unlinked(cache: *const Cache) {
     // SAFETY: the caller's promise. The cache's memory was writable when the cache was made in it.
-    let cache = unsafe { &mut *crate::range::pointer::<Cache>(cache.addr()) };
+    let cache = unsafe { &mut *pointer::<Cache>(cache.addr()) };
     cache.flush_all();
     match cache.point.take() {
         Some(point) => drop(point),
@@ -151,78 +158,77 @@ unsafe fn destroy_unlinked(cache: *const Cache) {
     }
     let shard = cache.shard;
     let memory = cache.memory;
-
-    let mut registry = REGISTRY.lock();
-    registry.shard_users[usize::from(shard)] -= 1;
-    let is_shard_unused = registry.shard_users[usize::from(shard)] == 0;
-    let idle_count = registry.idle_count;
-    if idle_count < MAX_IDLE {
-        registry.idle[idle_count] = memory;
-        registry.idle_count += 1;
-    } else {
-        // SAFETY: the memory came from the arena, and the cache is gone.
-        unsafe { ARENA.free(memory) };
-    }
-    drop(registry);
-    if is_shard_unused {
-        shards::get(shard).trim();
-    }
+    let is_shard_unused = leave_shard(shard);
+    shards::get(shard).with(|pool| {
+        // SAFETY: the memory came from this pool, and the cache is gone.
+        unsafe { pool.class.give_grains(&ARENA, memory) };
+        if is_shard_unused {
+            pool.class.release_empty_spans(&ARENA);
+        }
+    });
 }
 
-/// Destroys the caches for which `is_unused` is true.
+/// Destroys the caches of one list for which `is_unused` is true.
 ///
 /// # Safety
 /// Nothing uses those again.
-pub(super) unsafe fn destroy_caches_if(is_unused: impl Fn(&Cache) -> bool) {
-    // They move to a list of their own, since destroying one takes the registry's lock.
+unsafe fn destroy_listed_if(list: &Lock<CacheList>, is_unused: fn(&Cache) -> bool) {
+    // They move to a list of their own, so that the lock is not held while they are destroyed.
     let mut first_unused = None;
-    let mut registry = REGISTRY.lock();
-    for cache in caches_from(registry.first).filter(|cache| is_unused(cache)) {
-        registry.unlink(cache);
+    let mut list = list.lock();
+    for cache in caches_from(list.first).filter(|cache| is_unused(cache)) {
+        list.unlink(cache);
         cache.registration.next.set(first_unused);
         first_unused = Some(cache);
     }
-    registry.count_at_next_search = 2 * registry.count + SEARCH_SLACK;
-    drop(registry);
+    list.count_after_search = list.count;
+    drop(list);
     for cache in caches_from(first_unused) {
         // SAFETY: the caller's promise.
         unsafe { destroy_unlinked(cache) };
     }
 }
 
-/// Destroys the caches whose threads are gone.
-pub(super) fn destroy_abandoned_caches() {
-    let process_id = os::process_id();
-    // A cache that was inherited through a fork with no handlers, such as `_Fork`, has the ids of
-    // the parent. Its thread may well be alive here under another.
-    let is_abandoned = |cache: &Cache| {
-        cache.registration.process_id.get() == process_id
-            && os::is_thread_gone(cache.registration.thread_id.get())
-    };
-    // SAFETY: a thread that is gone uses nothing.
-    unsafe { destroy_caches_if(is_abandoned) };
+/// The numbers of the shards that have caches.
+fn shards_in_use() -> impl Iterator<Item = usize> {
+    (0..MAX_SHARDS).filter(|&number| SHARD_USERS[number].load(Relaxed) > 0)
 }
 
-/// Gives the arena the memory that is kept for new threads' caches.
-pub(super) fn release_idle_memory() {
-    let mut registry = REGISTRY.lock();
-    while let Some(memory) = registry.take_idle() {
-        // SAFETY: the memory came from the arena, and its cache is gone.
-        unsafe { ARENA.free(memory) };
+/// Destroys the caches for which `is_unused` is true.
+///
+/// # Safety
+/// Nothing uses those again.
+pub(super) unsafe fn destroy_caches_if(is_unused: fn(&Cache) -> bool) {
+    for number in shards_in_use() {
+        // SAFETY: the caller's promise.
+        unsafe { destroy_listed_if(&LISTS[number], is_unused) };
     }
+}
+
+/// Whether a cache's thread is gone. A cache that was inherited through a fork with no handlers, such
+/// as `_Fork`, has the ids of the parent, and its thread may well be alive here under another.
+fn is_abandoned(cache: &Cache) -> bool {
+    // The process is checked last, since a signal handler may fork between the two.
+    os::is_thread_gone(cache.registration.thread_id.get())
+        && cache.registration.process_id.get() == os::process_id()
+}
+
+/// Destroys the caches whose threads are gone.
+pub(super) fn destroy_abandoned_caches() {
+    // SAFETY: a thread that is gone uses nothing.
+    unsafe { destroy_caches_if(is_abandoned) };
 }
 
 /// In the child of a `fork`, keeps only the calling thread's cache. What the others held is lost to
 /// the child, since their threads may have been halfway through a fast path.
 pub(super) fn keep_only(own: Option<&'static Cache>) {
-    let mut registry = REGISTRY.lock();
-    registry.first = None;
-    registry.count = 0;
-    registry.count_at_next_search = SEARCH_SLACK;
-    registry.shard_users.fill(0);
+    for number in shards_in_use() {
+        *LISTS[number].lock() = CacheList::EMPTY;
+        SHARD_USERS[number].store(0, Relaxed);
+    }
     if let Some(cache) = own {
         claim(cache);
-        registry.link(cache);
-        registry.shard_users[usize::from(cache.shard)] = 1;
+        LISTS[usize::from(cache.shard)].lock().link(cache);
+        SHARD_USERS[usize::from(cache.shard)].store(1, Relaxed);
     }
 }

@@ -1,51 +1,213 @@
 //! The process's arena, and its shards: the `msc` pools behind the thread caches.
 //!
-//! Threads spread over several shards, so that a shard's lock is seldom wanted by two. Any thread
-//! can free into any shard, so memory comes back even if the thread that took it is idle or gone.
-//! A shard's lock is only taken inside the fork gate.
+//! Threads spread over the shards, so that a shard's lock is seldom wanted by two. Any thread can
+//! free into any shard, so memory comes back even if the thread that took it is idle or gone. A free
+//! never waits: if the shard is locked, it leaves its blocks in the shard's inbox, for the holder of
+//! the lock. A shard's lock is only taken inside the fork gate.
 
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use std::sync::OnceLock;
 
 use super::standalone::{self, NO_SHARD};
 use crate::arch::CacheLine;
 use crate::arena::map;
 use crate::classes::Msc;
-use crate::params::Config;
+use crate::classes::msc::{LARGE, LeaseTerms};
+use crate::params::{Config, PURGE_DELAY};
+use crate::pool::PoolState;
+use crate::range::{Range, pointer};
 use crate::size_class::block_size;
-use crate::{Arena, Pool, os};
+use crate::sync::Guard;
+use crate::sync::protocol::inbox;
+use crate::{Arena, Checked, Pool, PoolStats, os};
 
 /// The most shards, however many processors there are.
 pub(super) const MAX_SHARDS: usize = 128;
 
+/// How many blocks from an inbox go back to their slabs in one batch.
+const INBOX_BATCH: usize = 64;
+/// A shard that takes or gives back no span during this many spins counts as idle. That is a few
+/// microseconds, which is less than the page faults of one new span cost.
+const IDLE_TEST_SPINS: usize = 256;
+
 pub(super) static ARENA: Arena = Arena::for_process();
 
-pub(super) type Shard = Pool<'static, Msc>;
+/// An `msc` pool, with what other threads use while it is locked.
+pub(super) struct Shard {
+    pool: Pool<'static, Msc>,
+    inbox: Inbox,
+    offer: Offer,
+}
 
-/// The place of a shard, in cache lines of its own.
-struct Slot {
-    shard: OnceLock<Shard>,
+/// Blocks that were freed while the shard was locked.
+struct Inbox {
+    /// The first of a chain, or 0. Each block holds the address of the next.
+    first: AtomicUsize,
+    /// The bytes of those that came from thread caches, which the pool has yet to count.
+    emptied: AtomicU64,
     _line: CacheLine,
 }
 
-static SLOTS: [Slot; MAX_SHARDS] = [const { Slot { shard: OnceLock::new(), _line: CacheLine } }; _];
+/// What a shard tells those that want to borrow from it. It is written at each unlocking.
+struct Offer {
+    lendable_size: AtomicUsize,
+    activity: AtomicUsize,
+    _line: CacheLine,
+}
 
-/// Creates a shard, unless it exists. Shards are opened in the order of their numbers.
+static SHARDS: [OnceLock<Shard>; MAX_SHARDS] = [const { OnceLock::new() }; _];
+/// One more than the highest number of a shard that is open.
+static OPEN_LIMIT: AtomicUsize = AtomicUsize::new(0);
+
+/// Creates a shard, unless it exists.
 #[inline(never)]
 pub(super) fn open(number: u8, config: &Config) {
-    let slot = &SLOTS[usize::from(number)];
-    slot.shard.get_or_init(|| Pool::with_class(&ARENA, Msc::with_owner(config, number)));
+    SHARDS[usize::from(number)].get_or_init(|| {
+        OPEN_LIMIT.fetch_max(usize::from(number) + 1, Relaxed);
+        let terms = LeaseTerms { owner: number, delay: config.get(&PURGE_DELAY), borrow };
+        Shard {
+            pool: Pool::with_class(&ARENA, Msc::with_lease(config, terms)),
+            inbox: Inbox {
+                first: AtomicUsize::new(0),
+                emptied: AtomicU64::new(0),
+                _line: CacheLine,
+            },
+            offer: Offer {
+                lendable_size: AtomicUsize::new(0),
+                activity: AtomicUsize::new(0),
+                _line: CacheLine,
+            },
+        }
+    });
 }
 
 /// A shard that is open.
 #[inline]
 pub(super) fn get(number: u8) -> &'static Shard {
-    let shard = SLOTS.get(usize::from(number)).and_then(|slot| slot.shard.get());
+    let shard = SHARDS.get(usize::from(number)).and_then(OnceLock::get);
     shard.unwrap_or_else(|| os::die(format_args!("the heap is corrupt")))
 }
 
 /// The shards that are open.
 pub(super) fn all() -> impl Iterator<Item = &'static Shard> {
-    SLOTS.iter().map_while(|slot| slot.shard.get())
+    SHARDS[..OPEN_LIMIT.load(Relaxed)].iter().filter_map(OnceLock::get)
+}
+
+impl Shard {
+    /// Runs `work` on the pool, and waits for its lock if need be.
+    #[inline]
+    pub fn with<T>(&self, work: impl FnOnce(&mut PoolState<Msc>) -> T) -> T {
+        let mut state = self.pool.lock();
+        let result = work(&mut state);
+        self.unlock(state);
+        result
+    }
+
+    #[inline]
+    fn unlock(&self, state: Guard<'_, PoolState<Msc>>) {
+        self.publish_offer(&state.class);
+        drop(state);
+        if inbox::has_blocks(&self.inbox.first) {
+            self.empty_inbox();
+        }
+    }
+
+    #[inline]
+    fn publish_offer(&self, pool: &Msc) {
+        self.offer.lendable_size.store(pool.lendable_size(), Relaxed);
+        self.offer.activity.store(pool.activity(), Relaxed);
+    }
+
+    /// Gives the inbox's blocks to the pool. If that is locked, its holder will.
+    #[cold]
+    fn empty_inbox(&self) {
+        while inbox::has_blocks(&self.inbox.first)
+            && let Some(mut state) = self.pool.try_lock()
+        {
+            state.counts.empty_mutator += self.inbox.emptied.swap(0, Relaxed);
+            // SAFETY: an inbox holds freed blocks of its shard.
+            unsafe { give_chain(&mut state.class, inbox::take_all(&self.inbox.first)) };
+            self.publish_offer(&state.class);
+        }
+    }
+
+    /// Leaves a chain of blocks, from `first` to `last`, for whoever holds the lock.
+    ///
+    /// # Safety
+    /// The blocks are this shard's and are not used again. Each but the last links to the next.
+    #[cold]
+    unsafe fn send(&self, first: usize, last: usize) {
+        // SAFETY: the block is ours, and every block has room for an aligned word.
+        let link_last = |next| unsafe { pointer::<usize>(last).write(next) };
+        inbox::push(&self.inbox.first, first, link_last, || fence(SeqCst));
+        self.empty_inbox();
+    }
+
+    pub fn stats(&self) -> PoolStats {
+        let stats = self.pool.stats();
+        self.empty_inbox();
+        stats
+    }
+
+    pub fn check(&self) -> Checked {
+        let checked = self.pool.check();
+        self.empty_inbox();
+        checked
+    }
+
+    #[cfg(feature = "lock-stats")]
+    pub fn lock_times(&self) -> crate::sync::LockTimes {
+        self.pool.lock_times()
+    }
+}
+
+/// Gives a pool a chain of its blocks, of any kinds.
+///
+/// # Safety
+/// `next` is 0, or the first of a chain of this pool's blocks, which are not used again.
+unsafe fn give_chain(pool: &mut Msc, mut next: usize) {
+    // SAFETY: the caller's promise. A block's link is read before the pool has the block.
+    unsafe {
+        while next != 0 {
+            let kind = map::tag(next).kind;
+            let mut batch = [0; INBOX_BATCH];
+            let mut count = 0;
+            while next != 0 && count < INBOX_BATCH && map::tag(next).kind == kind {
+                batch[count] = next;
+                count += 1;
+                next = pointer::<usize>(next).read();
+            }
+            if kind == LARGE {
+                for &block in &batch[..count] {
+                    pool.free_large(&ARENA, map::descriptor(block));
+                }
+            } else {
+                pool.give_blocks(&ARENA, kind.into(), &mut batch[..count]);
+            }
+        }
+    }
+}
+
+/// Takes a free range from another shard whose threads are idle, so that one thread's peak is of use
+/// to the next. A busy shard is left alone, since it would soon take the memory back.
+fn borrow(asker: u8, least: usize, most: usize) -> Option<Range> {
+    let asker = get(asker);
+    let has_enough = |shard: &&Shard| shard.offer.lendable_size.load(Relaxed) >= least;
+    all().filter(|&shard| !core::ptr::eq(shard, asker)).filter(has_enough).find_map(|shard| {
+        let activity = shard.offer.activity.load(Relaxed);
+        for _ in 0..IDLE_TEST_SPINS {
+            if shard.offer.activity.load(Relaxed) != activity {
+                return None;
+            }
+            core::hint::spin_loop();
+        }
+        // The asker holds its own lock, so it must not wait for this one.
+        let mut state = shard.pool.try_lock()?;
+        let range = state.class.lend(least, most);
+        shard.unlock(state);
+        range
+    })
 }
 
 /// Where blocks that go back to their shards come from.
@@ -57,28 +219,88 @@ pub(super) enum Origin {
     Program,
 }
 
-/// Gives blocks back to the shards that they came from, and takes each of those locks once.
+impl Origin {
+    /// The bytes that count as emptied when this many blocks of a class go back.
+    fn emptied(self, class: usize, blocks: usize) -> u64 {
+        if self == Self::Cache { (blocks * block_size(class)) as u64 } else { 0 }
+    }
+}
+
+/// Gives blocks back to the shards that they came from, and visits each of those once.
 ///
 /// # Safety
 /// The blocks have this class, and are not used again.
 #[inline]
 pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin: Origin) {
-    while let Some(&first) = blocks.first() {
-        // SAFETY: the caller owns the block.
-        let owner = unsafe { map::span(first) }.owner.get();
-        if owner == NO_SHARD {
-            // SAFETY: only a standalone block has this owner.
-            unsafe { standalone::free(first) };
-            blocks = &mut blocks[1..];
-            continue;
+    // SAFETY: the caller's promise; and only a standalone block has the owner `NO_SHARD`.
+    unsafe {
+        while let Some(&first) = blocks.first() {
+            let owner = map::span(first).owner.get();
+            if owner == NO_SHARD {
+                standalone::free(first);
+                blocks = &mut blocks[1..];
+                continue;
+            }
+            let shard = get(owner);
+            let foreign = match shard.pool.try_lock() {
+                Some(mut state) => {
+                    let foreign = state.class.give_blocks(&ARENA, class, blocks);
+                    state.counts.empty_mutator += origin.emptied(class, blocks.len() - foreign);
+                    shard.unlock(state);
+                    foreign
+                }
+                None => send_blocks(owner, class, blocks, origin),
+            };
+            blocks = &mut blocks[..foreign];
         }
-        let mut shard = get(owner).lock();
-        // SAFETY: the caller's promise.
-        let foreign = unsafe { shard.class.give_blocks(&ARENA, class, blocks) };
-        if origin == Origin::Cache {
-            let given = blocks.len() - foreign;
-            shard.counts.empty_mutator += (given * block_size(class)) as u64;
+    }
+}
+
+/// Leaves those of the blocks that are this owner's in its inbox. It moves the others to the start of
+/// `blocks`, and says how many they are.
+///
+/// # Safety
+/// As for [`give_blocks`]. The first block is this owner's.
+#[cold]
+unsafe fn send_blocks(owner: u8, class: usize, blocks: &mut [usize], origin: Origin) -> usize {
+    let first = blocks[0];
+    let mut last = first;
+    let mut foreign = 0;
+    // SAFETY: the caller's promise; and every block has room for an aligned word.
+    unsafe {
+        for index in 1..blocks.len() {
+            let block = blocks[index];
+            if map::span(block).owner.get() == owner {
+                pointer::<usize>(last).write(block);
+                last = block;
+            } else {
+                blocks[foreign] = block;
+                foreign += 1;
+            }
         }
-        blocks = &mut blocks[..foreign];
+        let shard = get(owner);
+        shard.inbox.emptied.fetch_add(origin.emptied(class, blocks.len() - foreign), Relaxed);
+        shard.send(first, last);
+    }
+    foreign
+}
+
+/// Gives a large block back to the shard that it came from.
+///
+/// # Safety
+/// The block is a live large one, and is not used again.
+#[inline]
+pub(super) unsafe fn give_large(block: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let span = map::descriptor(block);
+        let shard = get(span.owner.get());
+        match shard.pool.try_lock() {
+            Some(mut state) => {
+                state.class.free_large(&ARENA, span);
+                shard.unlock(state);
+            }
+            None => shard.send(block, block),
+        }
     }
 }

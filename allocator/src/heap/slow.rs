@@ -12,8 +12,8 @@ use super::shards::{self, ARENA};
 use super::standalone::{self, STANDALONE};
 use super::{perturb, reclaim, threads};
 use crate::arena::map::{self, NO_SPAN};
-use crate::arena::{Grant, grain};
-use crate::classes::msc::LARGE;
+use crate::arena::{Grant, without_permit};
+use crate::classes::msc::{LARGE, is_good_fit, size_with_room};
 use crate::range::pointer;
 use crate::size_class::{block_size, class_of};
 use crate::sync::gate;
@@ -69,14 +69,16 @@ fn try_grant(layout: Layout) -> Result<Grant, Error> {
     }
 
     let shard = shards::get(cache.map_or(0, |cache| cache.shard));
-    let Some(class) = class else { return shard.lock().class.alloc_large(&ARENA, layout) };
+    let Some(class) = class else {
+        return shard.with(|pool| pool.class.alloc_large(&ARENA, layout));
+    };
     if let Some(cache) = cache
         && cache.count_call() == Route::Bins
     {
         return cache.refill(class).map(block_at);
     }
     let mut blocks = [0];
-    shard.lock().class.take_blocks(&ARENA, class, &mut blocks)?;
+    shard.with(|pool| pool.class.take_blocks(&ARENA, class, &mut blocks))?;
     Ok(block_at(blocks[0]))
 }
 
@@ -89,15 +91,13 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
     // SAFETY: the caller's promise; and the block's tag says what it is.
     unsafe {
         let kind = map::tag(address).kind;
-        if kind == STANDALONE {
-            return standalone::free(address);
-        }
         if perturb::is_on() {
             perturb::fill_freed(block, block_size(kind.into()));
         }
         let cache = if kind == LARGE { super::cache::current() } else { threads::cache_for_free() };
-        let Some(_pass) = gate::try_enter() else { return standalone::defer_free(address) };
+        let Some(_pass) = gate::try_enter() else { return standalone::free_or_defer(address) };
         match (kind, cache) {
+            (STANDALONE, _) => standalone::free(address),
             (LARGE, _) | (_, None) => reclaim::free_without_cache(address),
             (NO_SPAN, Some(cache)) => {
                 Process::get().pool_of_untagged(address).free(cache.point.as_ref(), address);
@@ -138,23 +138,34 @@ pub(super) unsafe fn usable_size(block: *mut u8) -> usize {
     }
 }
 
-/// Resizes a large block to another large size without copying it, if that can be done.
+/// Resizes a large block to another large size. `None` leaves the copying to the caller.
 ///
 /// # Safety
-/// The block is live, and the result takes its place.
+/// The block is live with at least `old_size` bytes, and the result takes its place.
 #[inline(never)]
-pub(super) unsafe fn resize(block: *mut u8, new: Layout) -> Option<*mut u8> {
-    // SAFETY: the caller's promise.
+pub(super) unsafe fn resize(block: *mut u8, old_size: usize, new: Layout) -> Option<*mut u8> {
+    // SAFETY: the caller's promise. Two live blocks do not overlap.
     unsafe {
         if map::tag(block.addr()).kind != LARGE {
             return None;
         }
         let span = map::descriptor(block.addr());
-        if new.size().next_multiple_of(grain()) == span.size() {
+        if is_good_fit(span, new.size()) {
             return Some(block);
         }
-        let _pass = gate::try_enter()?;
-        let mut shard = shards::get(span.owner.get()).lock();
-        shard.class.resize_large(&ARENA, span, new).map(pointer)
+        let pass = gate::try_enter()?;
+        let shard = shards::get(span.owner.get());
+        if let Some(resized) = shard.with(|pool| pool.class.resize_large(&ARENA, span, new)) {
+            return Some(pointer(resized));
+        }
+        drop(pass);
+
+        let ample_size = size_with_room(old_size, new.size());
+        let ample = Layout::from_size_align(ample_size, new.align()).ok()?;
+        // Room to grow is worth neither the reservoir nor the low-memory handler.
+        let copy = without_permit(|| try_grant(ample)).ok()?.range.start();
+        copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
+        free(block);
+        Some(copy)
     }
 }

@@ -10,16 +10,16 @@ use core::alloc::Layout;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use crate::arena::map::{self, GRANULE};
+use crate::arena::map::{self, GRANULE, NO_SPAN};
 use crate::arena::{Grant, MAX_REQUEST, grain, map_and_cover};
 use crate::classes::msc::LARGE;
 use crate::range::{Range, align_up, pointer};
 use crate::size_class::{block_size, class_of};
 use crate::{Error, os};
 
-/// The kind that the address map gives for a standalone block.
+/// The kind that the address map gives for a standalone block that has no size class.
 pub(super) const STANDALONE: u8 = LARGE - 1;
-/// The owner in its descriptor, which is the number of no shard.
+/// The owner in the descriptor of every standalone block, which is the number of no shard.
 pub(super) const NO_SHARD: u8 = u8::MAX;
 
 /// The bytes in all standalone blocks.
@@ -45,8 +45,9 @@ pub(super) fn alloc(layout: Layout) -> Result<Grant, Error> {
     if layout.size().max(layout.align()) > MAX_REQUEST {
         return Err(Error::System);
     }
-    // A sized free puts the block in a bin, from which it can serve any request of its class.
-    let size = align_up(class_of(layout).map_or(layout.size(), block_size), grain());
+    // A free can put the block in a bin, from which it serves any request of its class.
+    let class = class_of(layout);
+    let size = align_up(class.map_or(layout.size(), block_size), grain());
     let add = |total: usize| Some(total + size).filter(|&sum| sum <= MAX_TOTAL_SIZE.load(Relaxed));
     TOTAL_SIZE.fetch_update(Relaxed, Relaxed, add).map_err(|_| Error::CommitLimit)?;
     let Some(range) = map_and_cover(size, layout.align().max(grain())) else {
@@ -58,7 +59,7 @@ pub(super) fn alloc(layout: Layout) -> Result<Grant, Error> {
         let span = map::descriptor(range.base);
         span.range.set(range);
         span.owner.set(NO_SHARD);
-        map::register(range.head(GRANULE), STANDALONE);
+        map::register(range.head(GRANULE), class.map_or(STANDALONE, |class| class as u8));
     }
     HAS_CHANGED.store(true, Release);
     Ok(Grant { range, dirty: 0 })
@@ -70,22 +71,38 @@ pub(super) fn alloc(layout: Layout) -> Result<Grant, Error> {
 pub(super) unsafe fn free(block: usize) {
     // SAFETY: the caller's promise.
     let range: Range = unsafe { map::descriptor(block) }.range.get();
-    // SAFETY: as above. The map comes first, since the addresses may be reused at once.
+    // SAFETY: as above. The tag goes first, since the addresses may be reused at once.
     unsafe {
         map::unregister(range.head(GRANULE));
-        map::uncover(range);
         os::unmap(range);
+        map::uncover(range);
     }
     TOTAL_SIZE.fetch_sub(range.size(), Relaxed);
     HAS_CHANGED.store(true, Release);
+}
+
+/// Frees a standalone block now, and defers the free of any other.
+///
+/// # Safety
+/// The block is live, and is not used again.
+#[cold]
+pub(super) unsafe fn free_or_defer(block: usize) {
+    // SAFETY: the caller's promise. A block that has a tag lies in a registered span.
+    unsafe {
+        let is_tagged = map::tag(block).kind != NO_SPAN;
+        if is_tagged && map::span(block).owner.get() == NO_SHARD {
+            free(block)
+        } else {
+            defer_free(block)
+        }
+    }
 }
 
 /// Keeps a block of the heap until [`take_deferred`] is called.
 ///
 /// # Safety
 /// The block is live, and is not used again.
-#[cold]
-pub(super) unsafe fn defer_free(block: usize) {
+unsafe fn defer_free(block: usize) {
     let link_to = |newest: usize| {
         // SAFETY: the block is ours, and every block has room for an aligned word.
         unsafe { pointer::<usize>(block).write(newest) };

@@ -24,6 +24,9 @@ const NO_KEY: u32 = u32::MAX;
 /// Whether no further thread can get a cache: the parameters say so, or there is no exit key.
 static ARE_CACHES_OFF: AtomicBool = AtomicBool::new(false);
 
+/// Whether some thread has been given a cache.
+static HAS_HAD_A_CACHE: AtomicBool = AtomicBool::new(false);
+
 /// The calling thread's cache, which is created if need be. The caller is not inside the fork gate.
 #[inline]
 pub(super) fn cache_for_alloc() -> Option<&'static Cache> {
@@ -57,15 +60,17 @@ fn create_cache() -> Option<&'static Cache> {
     unsafe { thread::set_bins(core::ptr::from_ref(cache).cast()) };
     // Threads of different shards then write different lines of the gate too.
     Field::GATE_SLOT.set(cache.shard);
-    let has_other_threads = registry::has_several_caches();
     drop(pass);
 
     // Both calls below may allocate, so they come last.
     // SAFETY: the key is valid. If the call fails, the registry finds the cache after the exit.
     os::preserving_errno(|| unsafe { libc::pthread_setspecific(key, cache.memory.start().cast()) });
-    if has_other_threads {
-        // Another library's constructor may start threads and fork before ours has run.
+    if HAS_HAD_A_CACHE.load(Relaxed) {
+        // This is a second thread. Another library's constructor may have started it, and may fork
+        // before ours has run.
         fork::register_handlers();
+    } else {
+        HAS_HAD_A_CACHE.store(true, Relaxed);
     }
     Some(cache)
 }

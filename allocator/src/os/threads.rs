@@ -35,20 +35,25 @@ pub(crate) fn wait(word: &AtomicU32, expected: u32) {
     let _ = futex(word, libc::FUTEX_WAIT, expected, None);
 }
 
-/// Why [`wait_at_most`] returned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Wake {
-    /// The word changed, the thread was woken, or a signal came.
-    Early,
-    TimedOut,
+/// As [`wait`], for no longer than `timeout`.
+pub(crate) fn wait_at_most(word: &AtomicU32, expected: u32, timeout: Duration) {
+    let _ = futex(word, libc::FUTEX_WAIT, expected, Some(&timespec(timeout)));
 }
 
-/// As [`wait`], for no longer than `timeout`.
-pub(crate) fn wait_at_most(word: &AtomicU32, expected: u32, timeout: Duration) -> Wake {
-    match futex(word, libc::FUTEX_WAIT, expected, Some(&timespec(timeout))) {
-        Err(libc::ETIMEDOUT) => Wake::TimedOut,
-        _ => Wake::Early,
-    }
+/// The clock of the calling thread's processor time, which other threads can read.
+pub(crate) fn processor_clock() -> libc::clockid_t {
+    let mut clock = libc::CLOCK_MONOTONIC;
+    // SAFETY: the thread is this one, and the call writes only to `clock`.
+    unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) };
+    clock
+}
+
+/// Reads a [`processor_clock`]. That of a thread that is gone reads as 0.
+pub(crate) fn processor_time(clock: libc::clockid_t) -> Duration {
+    let mut time = timespec(Duration::ZERO);
+    // SAFETY: writes to `time` alone.
+    preserving_errno(|| unsafe { libc::clock_gettime(clock, &mut time) });
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 /// Wakes one thread that waits on `word`, if any does.

@@ -115,6 +115,17 @@ impl<'a, C: PoolClass> Pool<'a, C> {
         self.state.lock()
     }
 
+    #[inline]
+    pub(crate) fn try_lock(&self) -> Option<Guard<'_, PoolState<C>>> {
+        self.state.try_lock()
+    }
+
+    /// How long threads have waited for its lock.
+    #[cfg(feature = "lock-stats")]
+    pub(crate) fn lock_times(&self) -> crate::sync::LockTimes {
+        self.state.times.read()
+    }
+
     /// The arena that its memory comes from. See [`Pool`] for an example.
     pub fn arena(&self) -> &'a Arena {
         self.arena

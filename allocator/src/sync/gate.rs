@@ -9,23 +9,25 @@
 //! can run after ours, and glibc then takes its own locks on the handler list, the name service and
 //! the list of streams. Any of those may be held by a thread that is about to call `malloc`. glibc
 //! avoids this by locking its own heap last, which no other allocator can do. A closed gate instead
-//! turns such a thread away after a short wait, and its caller serves it without the heap.
+//! turns such a thread away if the `fork` stalls, and its caller serves it without the heap.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU32, compiler_fence};
+use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, compiler_fence};
 use core::time::Duration;
 
 use super::protocol::gate::{self as protocol, CLOSED, CLOSED_TOO_LONG, Entry};
 use crate::arch::CacheLine;
-use crate::os::{self, Wake};
+use crate::os;
 use crate::thread::{Field, Flag};
 
 /// How many threads can be inside at once. A further one waits for a slot.
 pub(crate) const SLOTS: usize = 128;
 
-/// How long a thread waits at the closed gate before it suspects that the `fork` is waiting for it.
-/// Most forks are over by then, and one that does wait for the thread loses little.
-const PATIENCE: Duration = Duration::from_millis(2);
+/// A thread that waits at the closed gate suspects that the `fork` is waiting for it, once the forking
+/// thread has not run for this long. A `fork` that does wait for the thread loses this much.
+const STALL_TIME: Duration = Duration::from_millis(4);
+/// It gives up after this many such periods anyway, since a fork handler may be spinning on a lock.
+const MAX_PERIODS: usize = 12;
 
 /// The pause between two looks at a slot that is taken. A thread is inside for microseconds.
 const POLL_INTERVAL: Duration = Duration::from_micros(20);
@@ -48,6 +50,19 @@ static STATE: Padded = Padded::zero();
 /// A thread that is inside holds one of these. With a shared counter instead, all threads would
 /// write one cache line.
 static SLOT_TABLE: [Padded; SLOTS] = [const { Padded::zero() }; SLOTS];
+
+/// What waiting threads know of the `fork` that has closed the gate. It guides only how long they wait.
+struct Fork {
+    /// Counts the openings of the gate.
+    count: AtomicU32,
+    /// The clock of the forking thread's processor time.
+    clock: AtomicI32,
+    /// Whether that thread is still waiting for others to leave.
+    is_emptying: AtomicBool,
+}
+
+static FORK: Fork =
+    Fork { count: AtomicU32::new(0), clock: AtomicI32::new(0), is_emptying: AtomicBool::new(true) };
 
 /// Proof that the calling thread is inside. Dropping it leaves.
 #[must_use]
@@ -125,7 +140,7 @@ fn enter_slowly() -> Option<Pass> {
         match try_slot(first_slot + taken_slots) {
             Ok(pass) => return Some(pass),
             Err(Entry::Closed) if STATE.word.load(Relaxed) == CLOSED_TOO_LONG => return None,
-            Err(Entry::Closed) => wait_briefly_for_opening(),
+            Err(Entry::Closed) => wait_while_fork_runs(),
             Err(_) => {
                 taken_slots += 1;
                 if taken_slots.is_multiple_of(SLOTS) {
@@ -136,14 +151,20 @@ fn enter_slowly() -> Option<Pass> {
     }
 }
 
-/// If the wait times out, no thread waits again during this `fork`. One that holds what the
-/// `fork` needs may have thousands of calls to make before it lets go.
-fn wait_briefly_for_opening() {
-    let start = os::now();
-    while STATE.word.load(Relaxed) == CLOSED {
-        let timed_out = os::wait_at_most(&STATE.word, CLOSED, PATIENCE) == Wake::TimedOut;
-        // The clock is for a thread whose waits are all cut short, as by a profiler's signals.
-        if timed_out || os::now() - start > 10 * PATIENCE.as_millis() as u64 {
+/// Waits while the `fork` makes progress. If it makes none, no thread waits again until it is over:
+/// one that holds what the `fork` needs may have thousands of calls to make before it lets go.
+fn wait_while_fork_runs() {
+    let forks = FORK.count.load(Relaxed);
+    let time_of_forker = || os::processor_time(FORK.clock.load(Relaxed));
+    let mut periods = 0;
+    while STATE.word.load(Relaxed) == CLOSED && FORK.count.load(Relaxed) == forks {
+        let time_before = time_of_forker();
+        // Until the heap is empty the forking thread sleeps, but only for threads that will leave.
+        let was_emptying = FORK.is_emptying.load(Relaxed);
+        os::wait_at_most(&STATE.word, CLOSED, STALL_TIME);
+        periods += usize::from(!was_emptying);
+        let has_stalled = !was_emptying && time_of_forker() == time_before;
+        if (has_stalled || periods == MAX_PERIODS) && FORK.count.load(Relaxed) == forks {
             let _ = STATE.word.compare_exchange(CLOSED, CLOSED_TOO_LONG, Relaxed, Relaxed);
         }
     }
@@ -164,11 +185,13 @@ pub(crate) fn close() {
     while let Err(state) = protocol::close(&STATE.word, || ()) {
         os::wait(&STATE.word, state);
     }
+    FORK.clock.store(os::processor_clock(), Relaxed);
     for slot in &SLOT_TABLE {
         while protocol::is_taken(&slot.word) {
             os::sleep(POLL_INTERVAL);
         }
     }
+    FORK.is_emptying.store(false, Relaxed);
 }
 
 /// Whether the calling thread is between a [`close`] that emptied the heap and its opening.
@@ -179,7 +202,7 @@ pub(crate) fn has_heap_to_itself() -> bool {
 /// Undoes [`close`] in the parent.
 pub(crate) fn open_in_parent() {
     if has_heap_to_itself() {
-        protocol::open(&STATE.word);
+        open();
         os::wake_all(&STATE.word);
     }
     leave_fork();
@@ -192,8 +215,14 @@ pub(crate) fn open_in_child() {
     for slot in SLOT_TABLE.iter().filter(|slot| protocol::is_taken(&slot.word)) {
         protocol::leave(&slot.word);
     }
-    protocol::open(&STATE.word);
+    open();
     leave_fork();
+}
+
+fn open() {
+    FORK.is_emptying.store(true, Relaxed);
+    FORK.count.fetch_add(1, Relaxed);
+    protocol::open(&STATE.word);
 }
 
 fn leave_fork() {

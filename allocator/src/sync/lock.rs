@@ -1,6 +1,7 @@
 //! The allocator's mutex. Unlike the standard one, it is never poisoned and never changes `errno`.
 
 use core::cell::UnsafeCell;
+use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicU32;
 
@@ -15,25 +16,52 @@ const SPINS: u32 = 200;
 pub(crate) struct Lock<T> {
     word: AtomicU32,
     value: UnsafeCell<T>,
+    #[cfg(feature = "lock-stats")]
+    pub times: super::times::Counters,
 }
 
 // SAFETY: the value is reached only through a guard, of which there is one at a time.
 unsafe impl<T: Send> Sync for Lock<T> {}
 
 /// The right to use a [`Lock`]'s value. Dropping it unlocks.
-pub(crate) struct Guard<'a, T>(&'a Lock<T>);
+pub(crate) struct Guard<'a, T> {
+    lock: &'a Lock<T>,
+    /// Threads may share a guard only if they may share its value.
+    _value: PhantomData<&'a mut T>,
+}
 
 impl<T> Lock<T> {
     pub const fn new(value: T) -> Self {
-        Self { word: AtomicU32::new(0), value: UnsafeCell::new(value) }
+        Self {
+            word: AtomicU32::new(0),
+            value: UnsafeCell::new(value),
+            #[cfg(feature = "lock-stats")]
+            times: super::times::Counters::new(),
+        }
     }
 
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
         if !protocol::try_acquire(&self.word) {
+            #[cfg(feature = "lock-stats")]
+            let _timer = self.times.time_waiting();
             wait_for(&self.word);
         }
-        Guard(self)
+        Guard { lock: self, _value: PhantomData }
+    }
+
+    /// Frees the lock in the child of a `fork`, in which its holder may not exist.
+    ///
+    /// # Safety
+    /// The calling thread is the only one, does not hold the lock, and can use the value as it is.
+    pub unsafe fn reset_in_child(&self) {
+        protocol::release(&self.word, || ());
+    }
+
+    /// Takes the lock only if that needs no waiting.
+    #[inline]
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        protocol::try_acquire(&self.word).then(|| Guard { lock: self, _value: PhantomData })
     }
 
     #[cfg(feature = "events")]
@@ -53,7 +81,7 @@ impl<T> Deref for Guard<'_, T> {
     #[inline]
     fn deref(&self) -> &T {
         // SAFETY: this guard holds the lock.
-        unsafe { &*self.0.value.get() }
+        unsafe { &*self.lock.value.get() }
     }
 }
 
@@ -61,13 +89,13 @@ impl<T> DerefMut for Guard<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this guard holds the lock.
-        unsafe { &mut *self.0.value.get() }
+        unsafe { &mut *self.lock.value.get() }
     }
 }
 
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        protocol::release(&self.0.word, || os::wake_one(&self.0.word));
+        protocol::release(&self.lock.word, || os::wake_one(&self.lock.word));
     }
 }

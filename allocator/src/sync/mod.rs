@@ -8,10 +8,14 @@ mod lock;
 #[cfg(test)]
 mod models;
 pub(crate) mod protocol;
+#[cfg(feature = "lock-stats")]
+mod times;
 
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 pub(crate) use lock::{Guard, Lock};
+#[cfg(feature = "lock-stats")]
+pub use times::LockTimes;
 
 /// An atomic integer: the standard library's, or loom's in a model.
 pub(crate) trait Word<T> {

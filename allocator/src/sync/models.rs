@@ -9,7 +9,7 @@ use loom::sync::atomic::{AtomicU32, AtomicUsize, fence};
 use loom::sync::{Condvar, Mutex};
 use loom::thread;
 
-use super::protocol::{self, gate, lock};
+use super::protocol::{self, counted, gate, inbox, lock};
 
 /// Whether `holds` is true in every execution.
 fn always(holds: impl Fn() -> bool + Send + Sync + 'static) -> bool {
@@ -128,6 +128,82 @@ fn nobody_is_inside_a_closed_gate() {
     assert!(a_fork_sees_no_half_change(Barrier::Present, Barrier::Present));
     assert!(!a_fork_sees_no_half_change(Barrier::Missing, Barrier::Present));
     assert!(!a_fork_sees_no_half_change(Barrier::Present, Barrier::Missing));
+}
+
+/// One thread holds a shard's lock while another frees a block to that shard. Whatever the order,
+/// the block must reach the shard, with what its sender wrote to it.
+fn no_block_stays_in_an_inbox(in_sender: Barrier, in_holder: Barrier) -> bool {
+    const BLOCK: usize = 1;
+    const LINK_WRITTEN: usize = 7;
+    #[derive(Default)]
+    struct Shard {
+        lock: AtomicU32,
+        inbox: AtomicUsize,
+        link_in_block: AtomicUsize,
+        received: AtomicUsize,
+    }
+    impl Shard {
+        fn receive_if_possible(&self) {
+            if inbox::has_blocks(&self.inbox) && lock::try_acquire(&self.lock) {
+                if inbox::take_all(&self.inbox) == BLOCK {
+                    self.received.store(self.link_in_block.load(Relaxed), Relaxed);
+                }
+                lock::release(&self.lock, || ());
+            }
+        }
+    }
+    always(move || {
+        let shard = Arc::new(Shard::default());
+        assert!(lock::try_acquire(&shard.lock));
+        let theirs = shard.clone();
+        let sender = thread::spawn(move || {
+            let link = |_| theirs.link_in_block.store(LINK_WRITTEN, Relaxed);
+            inbox::push(&theirs.inbox, BLOCK, link, || in_sender.run());
+            theirs.receive_if_possible();
+        });
+        lock::release(&shard.lock, || ());
+        in_holder.run();
+        shard.receive_if_possible();
+        sender.join().unwrap();
+        shard.received.load(Relaxed) == LINK_WRITTEN
+    })
+}
+
+#[test]
+fn a_block_in_an_inbox_always_reaches_its_shard() {
+    assert!(no_block_stays_in_an_inbox(Barrier::Present, Barrier::Present));
+    assert!(!no_block_stays_in_an_inbox(Barrier::Present, Barrier::Missing));
+}
+
+/// One thread stops using a table while another starts. `add` is how the second joins. A table that
+/// the first is told to unmap must not be the one that the second ends up with.
+fn no_table_is_unmapped_in_use(add: fn(&AtomicUsize, usize) -> bool) -> bool {
+    const OLD_TABLE: usize = 0x1000;
+    const NEW_TABLE: usize = 0x2000;
+    always(move || {
+        let slot = Arc::new(AtomicUsize::new(OLD_TABLE + 1));
+        let theirs = slot.clone();
+        let leaving = thread::spawn(move || counted::remove(&*theirs, 1));
+        if !add(&slot, 1) {
+            assert!(counted::try_create(&*slot, NEW_TABLE, 1));
+        }
+        let unmapped = leaving.join().unwrap();
+        let expected = if unmapped.is_some() { NEW_TABLE } else { OLD_TABLE };
+        slot.load(Relaxed) == expected + 1
+    })
+}
+
+#[test]
+fn a_table_is_unmapped_only_by_its_last_user() {
+    assert!(no_table_is_unmapped_in_use(counted::try_add));
+    let check_and_then_add = |slot: &AtomicUsize, count| {
+        let exists = slot.load(SeqCst) != 0;
+        if exists {
+            slot.fetch_add(count, SeqCst);
+        }
+        exists
+    };
+    assert!(!no_table_is_unmapped_in_use(check_and_then_add));
 }
 
 #[test]

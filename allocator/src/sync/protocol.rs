@@ -1,15 +1,15 @@
-//! The steps by which threads agree, with their memory orderings: a lock, the fork gate, publishing
-//! a table, and a buffer's commit against a collector's flip.
+//! The steps by which threads agree, with their memory orderings: a lock, the fork gate, an inbox,
+//! sharing a table, and a buffer's commit against a collector's flip.
 //!
 //! They work on any [`Word`], so that the loom models run this very code.
 
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 use super::Word;
 
 /// A lock in one word, on which threads can sleep with a futex.
 pub(super) mod lock {
-    use super::{Acquire, Relaxed, Release, Word};
+    use super::{Acquire, Relaxed, SeqCst, Word};
 
     const FREE: u32 = 0;
     const HELD: u32 = 1;
@@ -34,9 +34,10 @@ pub(super) mod lock {
         }
     }
 
+    /// It is `SeqCst` for the sake of an [`inbox`](super::inbox) that is read after it.
     #[inline(always)]
     pub fn release(word: &impl Word<u32>, wake_one: impl FnOnce()) {
-        if word.replace(FREE, Release) == CONTENDED {
+        if word.replace(FREE, SeqCst) == CONTENDED {
             wake_one();
         }
     }
@@ -48,9 +49,7 @@ pub(super) mod lock {
 /// That needs the four accesses to be `SeqCst`. loom treats such an access as `AcqRel`, and so its
 /// model passes a fence as `barrier`. The allocator passes a function that does nothing.
 pub(super) mod gate {
-    use core::sync::atomic::Ordering::SeqCst;
-
-    use super::{Relaxed, Release, Word};
+    use super::{Relaxed, Release, SeqCst, Word};
 
     const OPEN: u32 = 0;
     pub const CLOSED: u32 = 1;
@@ -98,6 +97,88 @@ pub(super) mod gate {
 
     pub fn open(state: &impl Word<u32>) {
         state.set(OPEN, Release);
+    }
+}
+
+/// An inbox: a stack of blocks that threads leave for whoever holds a lock, so as not to wait for it.
+///
+/// A sender pushes, and then tries the lock once more. A holder unlocks, and then looks at the inbox.
+/// With a barrier between each pair, either the sender gets the lock or the holder sees the blocks.
+/// The holder's barrier is its `SeqCst` unlocking, for which loom's model needs a fence.
+pub(crate) mod inbox {
+    use super::{Acquire, Relaxed, Release, SeqCst, Word};
+
+    /// Pushes a chain of blocks that starts at `first`. `link_last` stores its argument in the last.
+    #[inline]
+    pub fn push(
+        inbox: &impl Word<usize>,
+        first: usize,
+        link_last: impl Fn(usize),
+        barrier: impl FnOnce(),
+    ) {
+        let mut newest = inbox.get(Relaxed);
+        link_last(newest);
+        while let Err(newer) = inbox.replace_if(newest, first, Release, Relaxed) {
+            newest = newer;
+            link_last(newest);
+        }
+        barrier();
+    }
+
+    #[inline(always)]
+    pub fn has_blocks(inbox: &impl Word<usize>) -> bool {
+        inbox.get(SeqCst) != 0
+    }
+
+    /// Takes the whole stack, and gives its first block or 0. Taking all at once is why a block that
+    /// is freed again meanwhile cannot confuse a sender.
+    pub fn take_all(inbox: &impl Word<usize>) -> usize {
+        inbox.replace(0, Acquire)
+    }
+}
+
+/// A word that holds the address of a page-aligned table, with a count of its users in the low bits;
+/// or 0 while there is no table. One word has both, so that no thread can join a table that another
+/// is removing.
+pub(crate) mod counted {
+    use super::{AcqRel, Acquire, Word};
+
+    /// One more than the highest count.
+    const COUNT_LIMIT: usize = 4096;
+
+    #[inline(always)]
+    pub fn address(value: usize) -> usize {
+        value & !(COUNT_LIMIT - 1)
+    }
+
+    /// Adds to the count. False if there is no table.
+    pub fn try_add(word: &impl Word<usize>, count: usize) -> bool {
+        let mut value = word.get(Acquire);
+        while value != 0 {
+            match word.replace_if(value, value + count, AcqRel, Acquire) {
+                Ok(_) => return true,
+                Err(newer) => value = newer,
+            }
+        }
+        false
+    }
+
+    /// Puts a table there, with its first count. False if there is one already.
+    pub fn try_create(word: &impl Word<usize>, table: usize, count: usize) -> bool {
+        super::publish(word, table + count).is_ok()
+    }
+
+    /// Takes from the count. If that leaves 0, it also takes the table out, and gives its address.
+    pub fn remove(word: &impl Word<usize>, count: usize) -> Option<usize> {
+        let mut value = word.get(Acquire);
+        loop {
+            let is_last = value - count == address(value);
+            let new = if is_last { 0 } else { value - count };
+            match word.replace_if(value, new, AcqRel, Acquire) {
+                Ok(_) => return is_last.then_some(address(value)),
+                Err(newer) => value = newer,
+            }
+        }
     }
 }
 

@@ -38,11 +38,9 @@ cases! { check:
 cases! { check_with_and_without_trim:
     growth_levels_off,
     doubling_levels_off,
-    #[ignore = "fails: trims leave ever more mappings"]
     growing_and_shrinking_levels_off,
     large_alignments_level_off,
     rising_sizes_reuse_space,
-    #[ignore = "fails: thousands of mappings stay when all is freed"]
     many_large_blocks_need_few_mappings,
     mappings_level_off_under_random_realloc,
 }
@@ -52,7 +50,6 @@ cases! { check_under_each_limit:
     holes_serve_a_larger_block,
     block_grows_with_room_for_a_copy,
     block_grows_with_room_only_for_the_growth,
-    #[ignore = "fails: a block that grew in steps needs room for a copy"]
     block_grows_in_steps_to_fill_the_room,
 }
 

@@ -36,7 +36,6 @@ macro_rules! fork_cases {
             handlers_allocate,
             registration_allocates,
             mutex_guards_allocation,
-            #[ignore = "fails: Weir::stats waits for the fork"]
             mutex_guards_inspection,
             mutex_guards_thread_starts,
             mutex_is_held_for_long,
@@ -50,7 +49,6 @@ macro_rules! fork_cases {
             threads_use_stdio,
             threads_look_up_names,
             threads_load_libraries,
-            #[ignore = "fails: the child crashes if the signal interrupted a trim"]
             signal_handler_forks,
             child_frees_blocks_of_vanished_threads,
         }

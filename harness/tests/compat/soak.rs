@@ -13,7 +13,6 @@ fn soak(preloaded: impl AsRef<OsStr>, seconds: u32) -> Command {
 }
 
 #[test]
-#[ignore = "fails: mappings and address space grow"]
 fn a_short_run_is_level() {
     assert_passes(&mut soak("", 2));
     assert_passes(&mut soak(&*LIBWEIR, 3));

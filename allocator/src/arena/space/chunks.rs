@@ -1,12 +1,15 @@
 //! Getting address space from the system. It comes in chunks that grow with the heap, so that
 //! system calls and mappings are few.
+//!
+//! Mapping a chunk has three steps, so that the arena's lock is not held during the system calls:
+//! [`Space::begin_chunk`] decides on it, [`ChunkOrder::run`] maps it, and [`Space::end_chunk`] adds it.
 
 use super::Space;
+use crate::arena::advice::PageSize;
 use crate::arena::grant::grain;
 use crate::arena::map;
 use crate::arena::paging::{HUGE_PAGE, HugePages, SMALL_HEAP};
 use crate::error::Error;
-use crate::land::Land;
 use crate::os;
 use crate::range::{Range, align_up};
 
@@ -19,91 +22,112 @@ const MAX_CHUNK: usize = 1 << 30;
 /// The addresses of the heap's first few MiB. They are mapped in steps that double, so that a small
 /// program maps little, and each step follows the last, so that free ranges can join.
 #[derive(Clone, Copy)]
-pub(super) struct FirstArea {
-    /// The part that is not mapped yet. Nothing reserves it, so the program may take it.
-    unmapped: Range,
+pub(super) enum FirstArea {
+    NotOpened,
+    /// This part is not mapped yet. Nothing reserves it, so the program may take it.
+    Open {
+        unmapped: Range,
+    },
+    /// It is all mapped, or could not be, or a thread is mapping a step of it just now.
+    Closed,
+}
+
+/// How much a new chunk is to hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::arena) enum ChunkSize {
+    /// Enough for the requests that will follow too.
+    Ample,
+    /// Only the request, since an ample chunk was refused.
+    Exact,
+}
+
+/// A chunk that is to be mapped. It counts as mapped from the start, for the commit limit's sake.
+#[derive(Clone, Copy)]
+pub(in crate::arena) enum ChunkOrder {
+    /// Find addresses for the first area, and map its first step.
+    FirstStep,
+    /// Map the next step at the start of what is unmapped of the first area.
+    NextStep {
+        unmapped: Range,
+    },
+    Anywhere {
+        size: usize,
+        align: usize,
+    },
+}
+
+impl ChunkOrder {
+    fn size(self) -> usize {
+        match self {
+            Self::FirstStep => FIRST_STEP,
+            Self::NextStep { unmapped } => unmapped.size().min(SMALL_HEAP - unmapped.size()),
+            Self::Anywhere { size, .. } => size,
+        }
+    }
+
+    /// Whether a request must try another order after this one, whether it worked or not.
+    pub fn is_step(self) -> bool {
+        !matches!(self, Self::Anywhere { .. })
+    }
+
+    /// Makes the system calls. It needs no lock.
+    pub fn run(self) -> Option<Range> {
+        match self {
+            Self::FirstStep => {
+                let area = os::map(SMALL_HEAP, HUGE_PAGE)?;
+                // The address map's own mappings are made first, or they would land in the area.
+                let step = cover_or_unmap(area.head(FIRST_STEP));
+                // SAFETY: nobody has seen the area. If this fails, the next step does too.
+                unsafe { os::unmap(area.tail(SMALL_HEAP - FIRST_STEP)) };
+                step
+            }
+            Self::NextStep { unmapped } => map_and_cover_at(unmapped.head(self.size())),
+            Self::Anywhere { size, align } => map_and_cover(size, align),
+        }
+    }
 }
 
 impl Space {
-    /// Gives a clean range of at least `size` bytes.
-    pub(super) fn find_or_map_clean(&mut self, size: usize) -> Result<Range, Error> {
-        loop {
-            if let Some(found) = self.clean.find_first(size) {
-                return Ok(found);
+    /// Decides on a chunk that helps to serve `size` bytes.
+    pub fn begin_chunk(&mut self, size: usize, kind: ChunkSize) -> Result<ChunkOrder, Error> {
+        let order = match (kind, self.next_step(size)) {
+            (ChunkSize::Ample, Some(step)) => {
+                self.first_area = FirstArea::Closed;
+                step
             }
-            if !self.extend_first_area(size) {
-                return self.map_chunk(size);
+            (ChunkSize::Ample, None) => {
+                ChunkOrder::Anywhere { size: self.ample_size(size), align: HUGE_PAGE }
             }
-        }
-    }
-
-    /// If `range` ends in the part of the first area that is not mapped yet, maps up to there.
-    pub(super) fn map_first_area_for(&mut self, range: Range) {
-        while let Some(FirstArea { unmapped }) = self.first_area
-            && unmapped.base < range.limit
-            && range.limit <= unmapped.limit
-        {
-            if !self.extend_first_area(range.size()) {
-                return;
-            }
-        }
-    }
-
-    /// Maps the next step of the first area, if that could help to serve `size` bytes.
-    fn extend_first_area(&mut self, size: usize) -> bool {
-        // Under a commit limit, each chunk is sized to what the limit leaves.
-        if size > SMALL_HEAP || self.commit_limit != usize::MAX {
-            return false;
-        }
-        let step = match self.first_area {
-            None => self.open_first_area(),
-            Some(area) => self.map_next_step(area),
+            (ChunkSize::Exact, _) => ChunkOrder::Anywhere { size, align: grain() },
         };
-        let Some(step) = step else {
-            self.first_area = Some(FirstArea { unmapped: Range::EMPTY });
-            return false;
-        };
-        self.mapped += step.size();
-        // SAFETY: the step is new.
-        unsafe { self.add_chunk(step) };
-        true
+        // A chunk's part of the address map counts toward the commit limit, used or not.
+        let map_cost = map::cost(order.size());
+        if size + map_cost > self.room() {
+            return Err(Error::CommitLimit);
+        }
+        self.make_room(map_cost)?;
+        self.mapped += order.size();
+        self.in_transit += order.size();
+        Ok(order)
     }
 
-    /// Finds addresses for the whole first area by mapping it, and keeps only the first step.
-    fn open_first_area(&mut self) -> Option<Range> {
-        let area = map_and_cover(SMALL_HEAP, HUGE_PAGE)?;
-        let rest = area.tail(SMALL_HEAP - FIRST_STEP);
-        // With `huge_pages: always` it all stays, since a huge page needs 2 MiB in one piece.
-        // SAFETY: nobody has seen the area.
-        let is_cut = self.paging.choice != HugePages::Always && unsafe { os::unmap(rest) };
-        self.first_area = Some(FirstArea { unmapped: if is_cut { rest } else { Range::EMPTY } });
-        Some(if is_cut { area.head(FIRST_STEP) } else { area })
+    /// The next step of the first area, if it could help to serve `size` bytes.
+    fn next_step(&self, size: usize) -> Option<ChunkOrder> {
+        // Under a commit limit each chunk is sized to what the limit leaves, and a huge page needs
+        // 2 MiB in one piece.
+        let uses_steps = self.commit_limit == usize::MAX && self.paging.choice != HugePages::Always;
+        match self.first_area {
+            _ if size > SMALL_HEAP || !uses_steps => None,
+            FirstArea::NotOpened => Some(ChunkOrder::FirstStep),
+            FirstArea::Open { unmapped } => Some(ChunkOrder::NextStep { unmapped }),
+            FirstArea::Closed => None,
+        }
     }
 
-    fn map_next_step(&mut self, area: FirstArea) -> Option<Range> {
-        let size_so_far = SMALL_HEAP - area.unmapped.size();
-        let step = area.unmapped.head(size_so_far);
-        if step.is_empty() || !os::map_at(step) {
-            return None;
-        }
-        // Its table may have gone, if another arena has had these addresses meanwhile.
-        let step = cover_or_unmap(step)?;
-        self.first_area = Some(FirstArea { unmapped: Range::new(step.limit, area.unmapped.limit) });
-        Some(step)
-    }
-
-    /// Maps a chunk, and returns a clean range of at least `size` bytes.
-    fn map_chunk(&mut self, size: usize) -> Result<Range, Error> {
-        self.address_limit = os::address_space_limit();
-        let mut chunk = self.try_map(self.ample_size(size), size, HUGE_PAGE);
-        if chunk.is_err() {
-            chunk = self.try_map(size, size, grain());
-        }
-        if chunk.is_err() && self.unmap_before_refusal(size) {
-            chunk = self.try_map(size, size, grain());
-        }
-        // SAFETY: the chunk is new.
-        Ok(unsafe { self.add_chunk(chunk?) })
+    /// Whether `range` ends in the part of the first area that is not mapped yet.
+    pub fn needs_next_step(&self, range: Range) -> bool {
+        let FirstArea::Open { unmapped } = self.first_area else { return false };
+        unmapped.base < range.limit && range.limit <= unmapped.limit
     }
 
     /// The size of a chunk that serves `size` bytes and the requests that will follow.
@@ -112,35 +136,64 @@ impl Space {
             0 => SMALL_HEAP,
             mapped => (mapped / 4).clamp(MIN_CHUNK, MAX_CHUNK),
         };
-        // A chunk's part of the address map counts toward the commit limit, used or not.
         let affordable = usual.min(self.room() / 2).min(self.free_space_allowance() / 2);
         align_up(size.max(affordable), HUGE_PAGE)
     }
 
-    /// Maps `size` bytes, if that leaves room to commit `needed` of them.
-    fn try_map(&mut self, size: usize, needed: usize, align: usize) -> Result<Range, Error> {
-        if needed + map::cost(size) > self.room() {
-            return Err(Error::CommitLimit);
+    /// Adds the chunk that [`ChunkOrder::run`] has mapped, or stops counting it if that failed.
+    pub fn end_chunk(&mut self, order: ChunkOrder, chunk: Option<Range>) {
+        self.in_transit -= order.size();
+        let Some(chunk) = chunk else {
+            self.mapped -= order.size();
+            return;
+        };
+        let area_limit = match order {
+            ChunkOrder::FirstStep => chunk.base + SMALL_HEAP,
+            ChunkOrder::NextStep { unmapped } => unmapped.limit,
+            ChunkOrder::Anywhere { .. } => chunk.limit,
+        };
+        if chunk.limit < area_limit {
+            self.first_area = FirstArea::Open { unmapped: Range::new(chunk.limit, area_limit) };
         }
-        self.make_room(map::cost(size))?;
-        let chunk = map_and_cover(size, align).ok_or(Error::System)?;
-        self.mapped += size;
-        Ok(chunk)
+        // SAFETY: the chunk is new.
+        unsafe { self.add_chunk(chunk) };
     }
 
-    /// Advises on a new mapping, and makes it clean. Returns it with the neighbours that it joined.
+    /// Advises on a new mapping, and makes it clean.
     ///
     /// # Safety
     /// The chunk is untouched, is counted as mapped, and the address map covers it.
-    pub(super) unsafe fn add_chunk(&mut self, chunk: Range) -> Range {
-        match self.paging.choice {
-            HugePages::Auto if self.mapped <= SMALL_HEAP => {}
-            HugePages::Auto if self.chooses_pages() => os::prefer_huge_pages(chunk),
-            HugePages::Always => os::prefer_huge_pages(chunk),
-            HugePages::Auto | HugePages::Never => os::prefer_small_pages(chunk),
+    pub unsafe fn add_chunk(&mut self, chunk: Range) {
+        let page_size = match self.paging.choice {
+            HugePages::Auto if self.mapped <= SMALL_HEAP => None,
+            HugePages::Auto if self.chooses_pages() => Some(PageSize::Huge),
+            HugePages::Always => Some(PageSize::Huge),
+            HugePages::Auto | HugePages::Never => Some(PageSize::Small),
+        };
+        if let Some(page_size) = page_size {
+            self.paging.advice.push(chunk, page_size);
         }
+        self.note_mapped(chunk);
         // SAFETY: the caller's promise.
-        unsafe { self.put_clean(chunk) }
+        unsafe { self.put_clean(chunk) };
+    }
+
+    /// Maps a chunk for `size` bytes with the lock held. It is for the reservoir, whose steps no
+    /// other thread may come between.
+    pub(super) fn map_chunk_now(&mut self, size: usize, kind: ChunkSize) -> Result<(), Error> {
+        let order = self.begin_chunk(size, kind)?;
+        let chunk = order.run();
+        self.end_chunk(order, chunk);
+        if chunk.is_some() || order.is_step() { Ok(()) } else { Err(Error::System) }
+    }
+
+    /// As [`map_chunk_now`](Self::map_chunk_now), for exactly `size` bytes. If need be, it unmaps all
+    /// free memory first, which counts toward the same limits.
+    pub(super) fn map_exact_chunk_now(&mut self, size: usize) -> Result<(), Error> {
+        self.map_chunk_now(size, ChunkSize::Exact).or_else(|_| {
+            self.unmap_all_free();
+            self.map_chunk_now(size, ChunkSize::Exact)
+        })
     }
 }
 
@@ -149,8 +202,13 @@ pub(crate) fn map_and_cover(size: usize, align: usize) -> Option<Range> {
     cover_or_unmap(os::map(size, align)?)
 }
 
-/// For a mapping that the caller has just made.
-pub(super) fn cover_or_unmap(mapping: Range) -> Option<Range> {
+/// As [`map_and_cover`], at exactly this range.
+pub(in crate::arena) fn map_and_cover_at(range: Range) -> Option<Range> {
+    if os::map_at(range) { cover_or_unmap(range) } else { None }
+}
+
+/// Gives a mapping that the caller has just made entries in the address map, or else unmaps it.
+pub(in crate::arena) fn cover_or_unmap(mapping: Range) -> Option<Range> {
     if map::cover(mapping) {
         return Some(mapping);
     }

@@ -8,23 +8,28 @@
 //!                                   ^──────take──────┘
 //! ```
 //!
-//! This file hands memory out and takes it back. `chunks` maps it, `release` purges and unmaps it,
-//! and `growth` enlarges a range by moving its pages.
+//! This file hands memory out and takes it back. `chunks` maps it, and `release` purges and unmaps
+//! it. During such a system call a range is in none of the states, but in transit.
 
 mod chunks;
-mod growth;
 mod release;
+mod unmapping;
 
 pub(crate) use chunks::map_and_cover;
+pub(super) use chunks::{ChunkSize, cover_or_unmap, map_and_cover_at};
+pub(super) use release::Outcome;
 
 use super::grant::{Density, Grant, grain, node_block};
 use super::map;
 use super::paging::{HugePages, Paging, SMALL_HEAP};
 use super::retention::Retention;
 use crate::error::{Checked, Error, ensure};
-use crate::land::{Failover, Land};
+use crate::land::{Cbs, Failover, Land};
 use crate::os;
 use crate::range::{Range, align_up};
+
+/// A smaller request does not search for room across spare and clean memory, which takes long.
+const MIN_SIZE_FOR_RUNS: usize = 1 << 20;
 
 /// The address space of one arena. Sizes are in bytes.
 pub(super) struct Space {
@@ -40,15 +45,37 @@ pub(super) struct Space {
     pub outside: usize,
     pub commit_limit: usize,
     /// What [`os::address_space_limit`] last said. A program can change it at any time.
-    address_limit: Option<usize>,
-    /// Where the heap's first few MiB are to be mapped. `None` before the first chunk.
-    first_area: Option<chunks::FirstArea>,
+    pub address_limit: Option<usize>,
+    first_area: chunks::FirstArea,
+    /// What counts as mapped while a thread is mapping, purging or unmapping it without the lock.
+    in_transit: usize,
+    /// The part of that which was spare, and so is still committed.
+    spare_in_transit: usize,
+    /// The spare memory that is due to be purged.
+    to_purge: usize,
+    /// The ranges that are mapped, whatever their state. It serves only to find their edges.
+    pub mappings: Cbs,
+    unmap_goal: Option<unmapping::UnmapGoal>,
+    edges: unmapping::Edges,
+    /// The free address space that the latest round of unmapping left, or the least since.
+    free_after_unmapping: usize,
+    /// Whether the holder of the lock must release memory once it has unlocked.
+    pub wants_release: bool,
     pub paging: Paging,
     pub retention: Retention,
 }
 
+/// What a request lacks before it can be served.
+pub(super) enum Shortage {
+    /// A clean range of this size, which must be mapped.
+    Clean(usize),
+    /// The process's count of page faults, which decides on huge pages.
+    PageFaults,
+    Refused(Error),
+}
+
 /// Takes an aligned piece from a land, low in the address space.
-pub(super) fn take_aligned(land: &mut Failover, size: usize, align: usize) -> Option<Range> {
+pub(crate) fn take_aligned(land: &mut Failover, size: usize, align: usize) -> Option<Range> {
     // The first range of that size is tried too, although it is not sure to hold an aligned piece.
     // It may be one such piece that was freed, and has no room to spare for aligning.
     let first = land.find_first(size)?;
@@ -68,7 +95,15 @@ impl Space {
             outside: 0,
             commit_limit: usize::MAX,
             address_limit: None,
-            first_area: None,
+            first_area: chunks::FirstArea::NotOpened,
+            in_transit: 0,
+            spare_in_transit: 0,
+            to_purge: 0,
+            mappings: Cbs::new(),
+            unmap_goal: None,
+            edges: unmapping::Edges::NONE,
+            free_after_unmapping: 0,
+            wants_release: false,
             paging: Paging::new(),
             retention: Retention::new(),
         }
@@ -79,7 +114,31 @@ impl Space {
     }
 
     pub fn committed(&self) -> usize {
-        self.in_use + self.outside + self.spare.size() + self.metadata()
+        self.in_use + self.outside + self.backed_free() + self.metadata()
+    }
+
+    /// The free memory that the system still backs.
+    pub fn backed_free(&self) -> usize {
+        self.spare.size() + self.spare_in_transit
+    }
+
+    /// Whether some thread is purging or unmapping spare memory just now.
+    pub fn is_releasing(&self) -> bool {
+        self.spare_in_transit > 0
+    }
+
+    /// The lower of the commit limit and the limit on address space.
+    #[inline]
+    pub fn lowest_limit(&self) -> usize {
+        self.commit_limit.min(self.address_limit.unwrap_or(usize::MAX))
+    }
+
+    /// The size of the largest spare range, or more.
+    #[inline]
+    pub fn largest_spare(&mut self) -> usize {
+        // What has failed over to the freelist is not worth a search.
+        let in_freelist = self.spare.size() - self.spare.primary().size();
+        self.spare.primary().largest().max(in_freelist)
     }
 
     /// What could be committed if all spare memory were purged.
@@ -117,60 +176,148 @@ impl Space {
         Some(Grant::all_dirty(range))
     }
 
-    /// Takes spare memory if some fits, or else clean memory, which it maps if need be. The size and
-    /// the alignment are whole grains.
-    pub fn take(&mut self, size: usize, align: usize, density: Density) -> Result<Grant, Error> {
+    /// Takes the start of the first spare range that has `least` bytes, and up to `most` of them.
+    pub fn take_some_spare(&mut self, least: usize, most: usize) -> Option<Range> {
+        let range = self.spare.find_first(least)?.head(most);
+        self.spare.take(range);
+        self.count_use(range.size());
+        Some(range)
+    }
+
+    /// Takes spare memory if some fits, or else clean memory. The size and the alignment are whole
+    /// grains. What needs a system call is left to the caller, who then tries again.
+    pub fn try_take(
+        &mut self,
+        size: usize,
+        align: usize,
+        density: Density,
+        page_faults: Option<usize>,
+    ) -> Result<Grant, Shortage> {
         if let Some(grant) = self.take_spare(size, align) {
             return Ok(grant);
         }
         if size > self.room() {
-            return Err(Error::CommitLimit);
+            return Err(Shortage::Refused(Error::CommitLimit));
         }
-        let clean = self.find_or_map_clean(size + align - grain())?;
+        let padded_size = size + align - grain();
+        let Some(clean) = self.clean.find_first(padded_size) else {
+            let run = self.find_free_run(padded_size).ok_or(Shortage::Clean(padded_size))?;
+            self.note_page_faults(page_faults)?;
+            let range = Range::at(align_up(run.base, align), size);
+            return self.take_range(range, density).map_err(Shortage::Refused);
+        };
+        self.note_page_faults(page_faults)?;
         // Starting in spare memory just below the clean saves as many page faults.
         let spare_below = self.spare.find_at(clean.base - 1);
-        match spare_below.filter(|spare| align == grain() && spare.size() < size) {
-            Some(spare) => self.take_range(Range::at(spare.base, size), spare.size(), density),
-            None => self.take_range(Range::at(align_up(clean.base, align), size), 0, density),
-        }
+        let base = match spare_below.filter(|spare| align == grain() && spare.size() < size) {
+            Some(spare) => spare.base,
+            None => align_up(clean.base, align),
+        };
+        self.take_range(Range::at(base, size), density).map_err(Shortage::Refused)
     }
 
-    /// Takes exactly this range, if it is free.
-    pub fn take_at(&mut self, range: Range) -> Option<Grant> {
-        self.map_first_area_for(range);
-        let spare = self.spare.find_at(range.base);
-        let dirty = spare.map_or(0, |spare| spare.limit.min(range.limit) - range.base);
-        let rest = range.tail(range.size() - dirty);
-        if !rest.is_empty() && !self.clean.find_at(rest.base)?.contains(rest) {
+    /// Finds `size` free bytes in a row that are partly spare and partly clean. The two lands do not
+    /// coalesce with each other, and without this a heap could map more while it has room.
+    fn find_free_run(&mut self, size: usize) -> Option<Range> {
+        let Self { spare, clean, .. } = self;
+        if size < MIN_SIZE_FOR_RUNS || spare.size() + clean.size() < size {
             return None;
         }
-        // It is for a block that grows, and such a block is being filled.
-        self.take_range(range, dirty, Density::Dense).ok()
+        let mut run = Range::EMPTY;
+        spare.for_each(&mut |range| {
+            if run.size() >= size {
+                return;
+            }
+            if run.limit != range.base {
+                run.base = clean.find_at(range.base - 1).map_or(range.base, |below| below.base);
+            }
+            run.limit = clean.find_at(range.limit).map_or(range.limit, |above| above.limit);
+        });
+        (run.size() >= size).then_some(run)
     }
 
-    /// Takes a range whose first `dirty` bytes are spare, and whose others are clean.
-    fn take_range(&mut self, range: Range, dirty: usize, density: Density) -> Result<Grant, Error> {
-        let reused = range.head(dirty);
-        let fresh = range.tail(range.size() - dirty);
-        if !reused.is_empty() {
-            self.spare.take(reused);
-            self.count_use(dirty);
+    /// As [`try_take`](Self::try_take), but it makes the system calls itself, with the lock held.
+    pub fn take_now(&mut self, size: usize, align: usize) -> Result<Grant, Error> {
+        let mut page_faults = None;
+        loop {
+            match self.try_take(size, align, Density::Dense, page_faults) {
+                Ok(grant) => return Ok(grant),
+                Err(Shortage::Refused(error)) => return Err(error),
+                Err(Shortage::PageFaults) => page_faults = Some(os::page_faults_of_process()),
+                Err(Shortage::Clean(needed)) => {
+                    if self.map_chunk_now(needed, ChunkSize::Ample).is_err() {
+                        self.map_exact_chunk_now(needed)?;
+                    }
+                }
+            }
         }
-        if !fresh.is_empty() {
-            if let Err(error) = self.make_room(fresh.size()) {
-                // SAFETY: nobody has seen the range.
-                unsafe { self.give(reused) };
-                return Err(error);
+    }
+
+    /// Takes exactly this range, if it is free. Otherwise as [`try_take`](Self::try_take).
+    pub fn try_take_at(
+        &mut self,
+        range: Range,
+        page_faults: Option<usize>,
+    ) -> Result<Grant, Shortage> {
+        if self.needs_next_step(range) {
+            return Err(Shortage::Clean(grain()));
+        }
+        let mut rest = range;
+        while !rest.is_empty() {
+            let free = self.spare.find_at(rest.base).or_else(|| self.clean.find_at(rest.base));
+            let free = free.ok_or(Shortage::Refused(Error::System))?;
+            rest.base = free.limit.min(rest.limit);
+        }
+        if !self.spare.find_at(range.base).is_some_and(|spare| spare.contains(range)) {
+            self.note_page_faults(page_faults)?;
+        }
+        // It is for a block that grows, and such a block is being filled.
+        self.take_range(range, Density::Dense).map_err(Shortage::Refused)
+    }
+
+    /// Passes the count of page faults on, if the choice of pages needs it now.
+    fn note_page_faults(&mut self, page_faults: Option<usize>) -> Result<(), Shortage> {
+        if self.chooses_pages() && self.paging.needs_page_faults() {
+            self.paging.page_faults = page_faults.ok_or(Shortage::PageFaults)?;
+        }
+        Ok(())
+    }
+
+    /// Takes a range that is all free, piece by piece from the two lands.
+    fn take_range(&mut self, range: Range, density: Density) -> Result<Grant, Error> {
+        let mut dirty = 0;
+        let mut rest = range;
+        while !rest.is_empty() {
+            if let Some(spare) = self.spare.find_at(rest.base) {
+                let piece = self.spare.take(rest.head(spare.limit - rest.base));
+                self.count_use(piece.size());
+                dirty = piece.limit - range.base;
+                rest.base = piece.limit;
+                continue;
             }
-            if self.chooses_pages()
-                && let Some(clean) = self.clean.find_at(fresh.base)
-            {
-                self.paging.before_use(fresh, clean, density, self.in_use);
+            match self.take_clean_start(rest, density) {
+                Ok(piece) => rest.base = piece.limit,
+                Err(error) => {
+                    // SAFETY: nobody has seen this part.
+                    unsafe { self.give(Range::new(range.base, rest.base)) };
+                    return Err(error);
+                }
             }
-            self.clean.take(fresh);
-            self.count_use(fresh.size());
         }
         Ok(Grant { range, dirty })
+    }
+
+    /// Takes as much of the start of `range` as is clean.
+    fn take_clean_start(&mut self, range: Range, density: Density) -> Result<Range, Error> {
+        let clean = self.clean.find_at(range.base).ok_or(Error::System)?;
+        let piece = range.head(clean.limit - range.base);
+        self.make_room(piece.size())?;
+        if self.chooses_pages() {
+            self.paging.before_use(piece, clean, density, self.in_use);
+        }
+        self.clean.take(piece);
+        self.count_use(piece.size());
+        Ok(piece)
     }
 
     /// Whether huge pages are asked for by how memory is used. Under a commit limit they never are:
@@ -190,6 +337,27 @@ impl Space {
         }
     }
 
+    /// Asks for huge pages for a range that is in use, where an earlier use may have had small ones.
+    pub fn prefer_huge_pages_again(&mut self, range: Range) {
+        if self.chooses_pages() {
+            self.paging.prefer_huge_again(range);
+        }
+    }
+
+    /// Counts `size` more bytes as mapped and in use, before the kernel is asked for them.
+    pub fn count_growth(&mut self, size: usize) -> Result<(), Error> {
+        self.make_room(size + map::cost(size))?;
+        self.mapped += size;
+        self.in_use += size;
+        Ok(())
+    }
+
+    /// Stops counting `size` bytes that were in use, and are not this space's any more.
+    pub fn forget(&mut self, size: usize) {
+        self.mapped -= size;
+        self.in_use -= size;
+    }
+
     fn count_use(&mut self, size: usize) {
         self.in_use += size;
         self.retention.note_use(self.in_use, self.spare.size());
@@ -204,6 +372,18 @@ impl Space {
             self.replenish(|space| &mut space.spare);
             // SAFETY: the caller's promise.
             unsafe { self.spare.put(range) };
+            self.in_use -= range.size();
+        }
+    }
+
+    /// Takes a range back as clean memory.
+    ///
+    /// # Safety
+    /// As for [`give`](Self::give); and the range is still zero and untouched.
+    pub unsafe fn give_unused(&mut self, range: Range) {
+        if !range.is_empty() {
+            // SAFETY: the caller's promise.
+            unsafe { self.put_clean(range) };
             self.in_use -= range.size();
         }
     }
@@ -225,7 +405,7 @@ impl Space {
             land.for_each(&mut |range| is_in_grains &= range.aligned_part(grain()) == range);
         }
         ensure(is_in_grains, "a free range is not whole grains")?;
-        let accounted = self.in_use + self.spare.size() + self.clean.size();
+        let accounted = self.in_use + self.spare.size() + self.clean.size() + self.in_transit;
         ensure(accounted == self.mapped, "mapped memory is unaccounted for")?;
         ensure(self.committed() - self.outside <= self.commit_limit, "the commit limit is passed")
     }

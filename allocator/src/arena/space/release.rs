@@ -1,10 +1,13 @@
 //! Giving free memory back to the system: its pages by purging, and its addresses by unmapping.
 //!
-//! Purging is the usual way. Unmapping makes a hole, which costs one of the process's mappings, and
-//! by default it may have only 65,530. So only large ranges are unmapped, and only once more
-//! address space is free than the heap is likely to need.
+//! Purging is the usual way. `unmapping` decides when addresses go too.
+//!
+//! A release has three steps, so that the arena's lock is not held during the system call:
+//! [`Space::begin_release`] takes a range out of its land, [`Release::run`] makes the call, and
+//! [`Space::end_release`] accounts for the result.
 
 use super::Space;
+use super::unmapping::{Edges, FreeRange, MAX_HOLES, UnmapGoal};
 use crate::arena::grant::grain;
 use crate::arena::map;
 use crate::error::Error;
@@ -12,177 +15,205 @@ use crate::land::Land;
 use crate::os::{self, PurgeError};
 use crate::range::{Range, align_up};
 
-/// With no limit on address space, this much of it may stay clean, or half of what is in use.
-const MIN_CLEAN_ALLOWANCE: usize = 64 << 20;
-/// Under a limit, one part in this many of what the limit leaves may stay free in the arena. The
-/// program needs the rest for its own mappings and for its threads' stacks.
-const LIMITED_ALLOWANCE_DIVISOR: usize = 16;
-
-/// With no limit on address space, a smaller range is not worth a hole.
-const MIN_HOLE: usize = 8 << 20;
-/// A hole is at least one part in this many of the address space, which bounds their number.
-const MAX_HOLES: usize = 2048;
 /// A locked range of this size is unmapped and not purged, so that it stops counting as locked.
 const MIN_LOCKED_HOLE: usize = 1 << 20;
 
+/// A free range on its way back to the system. It is in no land meanwhile.
+#[derive(Clone, Copy)]
+pub(in crate::arena) struct Release {
+    range: Range,
+    action: Action,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Action {
+    /// Purge spare memory. If it is locked, unmap it instead from this size.
+    Purge {
+        min_locked_hole: usize,
+    },
+    UnmapSpare,
+    UnmapClean,
+}
+
+/// What became of a [`Release`]'s range.
+#[derive(Clone, Copy)]
+pub(in crate::arena) enum Outcome {
+    Clean,
+    Gone,
+    Unchanged,
+}
+
+impl Release {
+    /// Makes the system calls. It needs no lock.
+    pub fn run(self) -> Outcome {
+        let Action::Purge { min_locked_hole } = self.action else { return self.unmap() };
+        // SAFETY: the range was free, and nobody can take it until the release has ended.
+        match unsafe { os::purge(self.range) } {
+            Ok(()) => Outcome::Clean,
+            Err(PurgeError::Other) => Outcome::Unchanged,
+            // One locked page fails the whole range, and does not say where it is.
+            Err(PurgeError::Locked) if self.range.size() >= min_locked_hole => self.unmap(),
+            Err(PurgeError::Locked) => {
+                // SAFETY: as above.
+                let is_purged = unsafe { os::purge_locked(self.range) };
+                if is_purged { Outcome::Clean } else { self.unmap() }
+            }
+        }
+    }
+
+    /// Unmaps the range, with its part of the address map.
+    fn unmap(self) -> Outcome {
+        // SAFETY: the range was free, and nobody can take it until the release has ended.
+        unsafe {
+            if !os::unmap(self.range) {
+                return Outcome::Unchanged;
+            }
+            map::uncover(self.range);
+        }
+        Outcome::Gone
+    }
+}
+
 impl Space {
-    /// Purges what it must before `size` more bytes are committed. It unmaps no clean memory.
+    /// The spare memory that is not about to be purged.
+    pub fn spare_to_keep(&self) -> usize {
+        self.spare.size().saturating_sub(self.to_purge)
+    }
+
+    /// Has `size` more bytes of spare memory purged once the lock is released.
+    #[inline]
+    pub fn request_purge(&mut self, size: usize) {
+        if size > 0 {
+            self.to_purge = align_up(self.to_purge + size.min(self.spare_to_keep()), grain());
+            self.wants_release = true;
+        }
+    }
+
+    /// Under a limit on address space, has free memory beyond the allowance unmapped once the lock is
+    /// released. With no limit, that follows only a purge.
+    #[inline]
+    pub fn request_unmap_if_limited(&mut self) {
+        if self.address_limit.is_some() && self.surplus().is_some() {
+            self.wants_release = true;
+        }
+    }
+
+    /// Makes sure that `size` more bytes can be committed. It unmaps no clean memory.
     pub fn make_room(&mut self, size: usize) -> Result<(), Error> {
         if size > self.room() {
             return Err(Error::CommitLimit);
         }
         let tolerated = self.retention.before_growth(self.in_use, size);
-        self.purge(self.spare.size().saturating_sub(tolerated));
-        // This is a loop because a purge may itself commit memory, for tree nodes.
+        self.request_purge(self.spare_to_keep().saturating_sub(tolerated));
+        // The commit limit must hold at every moment, so this purge cannot wait for the unlocking.
+        // It is a loop because a purge may itself commit memory, for tree nodes.
         while self.committed() + size > self.commit_limit {
-            let spare_before = self.spare.size();
-            self.purge(self.committed() + size - self.commit_limit);
-            if self.spare.size() == spare_before {
+            let excess = self.committed() + size - self.commit_limit;
+            let release = self.begin_purge(align_up(excess, grain())).ok_or(Error::CommitLimit)?;
+            let outcome = release.run();
+            self.end_release(release, outcome);
+            if matches!(outcome, Outcome::Unchanged) {
                 return Err(Error::CommitLimit);
             }
         }
         Ok(())
     }
 
-    /// Purges up to `size` bytes of spare memory, and unmaps free memory beyond the allowance.
-    #[inline]
-    pub fn release(&mut self, size: usize) {
-        if size > 0 {
-            self.address_limit = os::address_space_limit();
-            self.purge(size);
-        }
-        if size > 0 || self.address_limit.is_some() {
-            self.unmap_surplus();
-        }
-    }
-
-    /// Purges up to `size` bytes of spare memory, in as few calls as it can.
-    fn purge(&mut self, size: usize) {
-        let mut left = align_up(size.min(self.spare.size()), grain());
-        while left > 0
-            && let Some(largest) = self.spare.find_largest()
-        {
-            // The high end goes, since first fit prefers the low end.
-            let range = self.spare.take(largest.tail(left));
-            // SAFETY: the range was free, and is in no land for now.
-            unsafe {
-                if !self.purge_range(range) {
-                    self.spare.put(range);
-                    return;
-                }
+    /// Takes the next range that is due to go back to the system out of its land.
+    pub fn begin_release(&mut self) -> Option<Release> {
+        if self.to_purge > 0 {
+            if let Some(release) = self.begin_purge(self.to_purge) {
+                return Some(release);
             }
-            left -= range.size();
+            self.to_purge = 0;
         }
+        if self.unmap_goal.is_none() {
+            self.unmap_goal = self.surplus();
+        }
+        let release = self.begin_unmap(self.unmap_goal?);
+        if release.is_none() {
+            self.end_unmapping();
+        }
+        release
     }
 
-    /// Makes a range clean, or unmaps it. False if it did neither.
-    ///
-    /// # Safety
-    /// The range is this space's, and is in no land and not in use.
-    unsafe fn purge_range(&mut self, range: Range) -> bool {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match os::purge(range) {
-                Ok(()) => {}
-                Err(PurgeError::Other) => return false,
-                // One locked page fails the whole range, and does not say where it is.
-                Err(PurgeError::Locked) => {
-                    let is_large = range.size() >= MIN_LOCKED_HOLE.max(self.mapped / MAX_HOLES);
-                    if is_large || !os::purge_locked(range) {
-                        return self.unmap_range(range);
-                    }
-                }
+    fn end_unmapping(&mut self) {
+        self.unmap_goal = None;
+        self.edges = Edges::NONE;
+        self.free_after_unmapping = self.counted_free();
+    }
+
+    /// Begins to purge up to `size` bytes of the largest spare range, so that the calls are few.
+    fn begin_purge(&mut self, size: usize) -> Option<Release> {
+        // The high end goes, since first fit prefers the low end.
+        let range = self.spare.find_largest()?.tail(size);
+        self.spare.take(range);
+        self.to_purge = self.to_purge.saturating_sub(range.size());
+        self.in_transit += range.size();
+        self.spare_in_transit += range.size();
+        let min_locked_hole = MIN_LOCKED_HOLE.max(self.mapped / MAX_HOLES);
+        Some(Release { range, action: Action::Purge { min_locked_hole } })
+    }
+
+    fn begin_unmap(&mut self, goal: UnmapGoal) -> Option<Release> {
+        let release = match self.next_to_unmap(goal)? {
+            FreeRange::Clean(range) => {
+                Release { range: self.clean.take(range), action: Action::UnmapClean }
             }
-            self.put_clean(range);
-        }
-        true
-    }
-
-    /// Unmaps a range, with its part of the address map. False if it is still this space's.
-    ///
-    /// # Safety
-    /// As for [`purge_range`](Self::purge_range).
-    unsafe fn unmap_range(&mut self, range: Range) -> bool {
-        // SAFETY: the caller's promise. The map comes first, since another arena may have these
-        // addresses as soon as they are unmapped.
-        let is_unmapped = unsafe {
-            map::uncover(range);
-            os::unmap(range)
+            FreeRange::Spare(range) => {
+                self.spare_in_transit += range.size();
+                Release { range: self.spare.take(range), action: Action::UnmapSpare }
+            }
         };
-        // A range that can be neither unmapped nor covered again is of no use, and is forgotten.
-        if !is_unmapped && map::cover(range) {
-            return false;
-        }
-        self.mapped -= range.size();
-        true
+        self.in_transit += release.range.size();
+        Some(release)
     }
 
-    /// How much address space may stay free in the arena.
-    pub(super) fn free_space_allowance(&self) -> usize {
-        match self.address_limit {
-            Some(limit) => limit.saturating_sub(self.in_use) / LIMITED_ALLOWANCE_DIVISOR,
-            None => MIN_CLEAN_ALLOWANCE.max(self.in_use / 2),
+    /// Accounts for a release that has run. After one that changed nothing, the caller stops.
+    pub fn end_release(&mut self, Release { range, action }: Release, outcome: Outcome) {
+        self.in_transit -= range.size();
+        if action != Action::UnmapClean {
+            self.spare_in_transit -= range.size();
         }
-    }
-
-    /// If more is free than the allowance, unmaps down to half of it, so that this happens rarely.
-    fn unmap_surplus(&mut self) {
-        if self.retention.keeps_everything {
-            return;
-        }
-        let allowance = self.free_space_allowance();
-        match self.address_limit {
-            Some(limit) if self.spare.size() + self.clean.size() > allowance => {
-                self.unmap_free(allowance / 2, limit / MAX_HOLES);
-            }
-            None if self.clean.size() > allowance => {
-                self.unmap_clean(allowance / 2, MIN_HOLE.max(self.mapped / MAX_HOLES));
-            }
-            _ => {}
-        }
-    }
-
-    /// Unmaps free memory, since a mapping of `size` bytes has failed and the free pieces count
-    /// toward the same limits. Says whether there was any.
-    pub(super) fn unmap_before_refusal(&mut self, size: usize) -> bool {
-        if self.address_limit.is_some_and(|limit| size > limit) {
-            return false;
-        }
-        let mapped_before = self.mapped;
-        self.unmap_free(0, self.mapped / MAX_HOLES);
-        self.mapped < mapped_before
-    }
-
-    /// Unmaps clean and then spare ranges of at least `min_size`, until `kept` bytes are left free.
-    pub fn unmap_free(&mut self, kept: usize, min_size: usize) {
-        self.unmap_clean(kept.saturating_sub(self.spare.size()), min_size);
-        while self.spare.size() + self.clean.size() > kept
-            && let Some(range) = self.spare.find_largest().filter(|range| range.size() >= min_size)
-        {
-            self.spare.take(range);
-            // SAFETY: the range was free, and is in no land for now.
-            unsafe {
-                if !self.unmap_range(range) {
-                    self.spare.put(range);
-                    return;
+        // SAFETY: the range was free, and is in no land.
+        unsafe {
+            match outcome {
+                Outcome::Gone => {
+                    self.mapped -= range.size();
+                    self.note_unmapped(range);
+                }
+                Outcome::Clean => _ = self.put_clean(range),
+                Outcome::Unchanged => {
+                    let was_clean = action == Action::UnmapClean;
+                    let land = if was_clean { &mut self.clean } else { &mut self.spare };
+                    land.put(range);
+                    self.to_purge = 0;
+                    self.end_unmapping();
                 }
             }
         }
     }
 
-    /// Unmaps clean ranges of at least `min_size`, until `kept` bytes are left clean.
-    fn unmap_clean(&mut self, kept: usize, min_size: usize) {
-        while self.clean.size() > kept
-            && let Some(range) = self.clean.find_largest().filter(|range| range.size() >= min_size)
-        {
-            self.clean.take(range);
-            // SAFETY: the range was free, and is in no land for now.
-            unsafe {
-                if !self.unmap_range(range) {
-                    self.clean.put(range);
-                    return;
-                }
+    /// Has all free memory that is worth a hole unmapped once the lock is released. It is for when a
+    /// mapping of `size` bytes has failed, since the free pieces count toward the same limits.
+    pub fn request_unmap_for(&mut self, size: usize) {
+        if self.address_limit.is_none_or(|limit| size <= limit) {
+            let min_hole = self.mapped / MAX_HOLES;
+            self.unmap_goal = Some(UnmapGoal { kept: 0, min_hole, includes_spare: true });
+            self.wants_release = true;
+        }
+    }
+
+    /// Unmaps all free memory now.
+    pub fn unmap_all_free(&mut self) {
+        let everything = UnmapGoal { kept: 0, min_hole: 0, includes_spare: true };
+        while let Some(release) = self.begin_unmap(everything) {
+            let outcome = release.run();
+            self.end_release(release, outcome);
+            if matches!(outcome, Outcome::Unchanged) {
+                return;
             }
         }
+        self.end_unmapping();
     }
 }

@@ -16,6 +16,22 @@ pub(crate) const LARGE: u8 = KINDS as u8 - 1;
 /// Below this size, copying a block costs less than moving its pages does, and splits no mapping.
 const MIN_REMAPPED: usize = 4 << 20;
 
+/// A block that grows by less than one part in this many is likely to go on in small steps. If it
+/// must move, it gets that much room to grow, so that all its copies add up to five times its size.
+const GROWTH_DIVISOR: usize = 4;
+
+/// The size to give a large block that must move to grow from `old_size` to `size`.
+pub(crate) fn size_with_room(old_size: usize, size: usize) -> usize {
+    if size > old_size { size.max(old_size + old_size / GROWTH_DIVISOR) } else { size }
+}
+
+/// Whether a large block can stay as it is for `size` bytes: they fit, and leave no more room than
+/// [`size_with_room`] may have given.
+#[inline]
+pub(crate) fn is_good_fit(span: &Span, size: usize) -> bool {
+    size <= span.size() && span.size() < size + size / GROWTH_DIVISOR + grain()
+}
+
 /// The size of the span for a block, if any machine could have one.
 fn span_size(size: usize) -> Option<usize> {
     (size <= MAX_REQUEST).then(|| align_up(size.max(1), grain()))
@@ -61,27 +77,71 @@ impl Msc {
     ) -> Option<usize> {
         let old = span.range.get();
         let size = span_size(layout.size())?;
-        let in_place = Range::at(old.base, size);
-        let mut must_move = false;
+        // The lease's memory may have been withdrawn under a permit.
         if size > old.size() {
-            must_move = arena.grant_at(Range::new(old.limit, in_place.limit)).is_none();
-        }
-        if must_move && (old.size() < MIN_REMAPPED || layout.align() > grain()) {
-            return None;
+            arena.admit().ok()?;
         }
         // SAFETY: the block is the caller's. Its descriptor is let go of first, since another pool
         // may have its address as soon as the pages have moved.
         let new = unsafe {
             map::unregister(tagged_part(span));
             self.spans.disown(span);
-            if size < old.size() {
-                arena.free(Range::new(in_place.limit, old.limit));
-            }
-            let new = if must_move { arena.remap(old, size).unwrap_or(old) } else { in_place };
+            let new = if size > old.size() {
+                self.grow(arena, old, size, layout.align()).unwrap_or(old)
+            } else {
+                self.spans.lease.free_all(arena, [old.tail(old.size() - size)].into_iter());
+                old.head(size)
+            };
             map::register(tagged_part(self.spans.adopt(new)), LARGE);
             new
         };
         self.used = self.used + new.size() - old.size();
-        (new.size() == size).then_some(new.base)
+        (new.size() >= size).then_some(new.base)
+    }
+
+    /// Grows a range to `size` bytes or more: into the free memory after it, or by moving its pages.
+    ///
+    /// # Safety
+    /// The range is this pool's and is no span, and the result takes its place.
+    unsafe fn grow(
+        &mut self,
+        arena: &Arena,
+        old: Range,
+        size: usize,
+        align: usize,
+    ) -> Option<Range> {
+        let can_remap = old.size() >= MIN_REMAPPED && align <= grain();
+        let remaps_first = can_remap && arena.prefers_remapping(size);
+        // SAFETY: the caller's promise.
+        if remaps_first && let Some(new) = unsafe { self.remap(arena, old, size) } {
+            return Some(new);
+        }
+        let in_place = Range::at(old.base, size);
+        if self.spans.lease.grant_at(arena, Range::new(old.limit, in_place.limit)).is_some() {
+            return Some(in_place);
+        }
+        // SAFETY: the caller's promise.
+        if can_remap && !remaps_first { unsafe { self.remap(arena, old, size) } } else { None }
+    }
+
+    /// Grows a range to `size` bytes or more by moving its pages.
+    ///
+    /// # Safety
+    /// The range is this pool's and is no span, and the result takes its place.
+    unsafe fn remap(&mut self, arena: &Arena, old: Range, size: usize) -> Option<Range> {
+        // Copying into used memory costs less than the page faults of new memory do.
+        if self.spans.lease.has_free_range(size) {
+            return None;
+        }
+        let ample = align_up(size_with_room(old.size(), size), grain());
+        // SAFETY: the caller's promise.
+        let mut new = unsafe { arena.remap(old, ample) };
+        if new.is_none() && ample > size {
+            // SAFETY: as above.
+            new = unsafe { arena.remap(old, size) };
+        }
+        let new = new?;
+        self.spans.lease.count_growth(new.size() - old.size());
+        Some(new)
     }
 }

@@ -1,9 +1,12 @@
 //! `msc`, for "manual, size classes": the general pool class, and the one behind every thread cache.
 //!
 //! `small` serves the blocks that have a size class, from the spans that `slab` divides up. `large`
-//! serves the others. Both get their spans from `span_cache`.
+//! serves the others. Both get their spans from `span_cache`, which gets them from the arena or,
+//! in the process's heap, through a `lease`. `shard` has what else that heap needs.
 
 mod large;
+mod lease;
+mod shard;
 mod slab;
 mod small;
 mod span_cache;
@@ -11,7 +14,8 @@ mod span_cache;
 use core::alloc::Layout;
 use core::fmt;
 
-pub(crate) use large::LARGE;
+pub(crate) use large::{LARGE, is_good_fit, size_with_room};
+pub(crate) use lease::LeaseTerms;
 
 use crate::arena::grain;
 use crate::arena::map::{self, GRANULE, MAX_TAGGED_GRANULES, NO_SPAN};
@@ -21,6 +25,7 @@ use crate::params::{Config, Kind, Param};
 use crate::pool::{Direct, Manual, PoolClass};
 use crate::size_class::{CLASSES, class_of};
 use crate::{Arena, Error, Range};
+use lease::Lease;
 use slab::SlabLayout;
 use span_cache::SpanCache;
 
@@ -28,7 +33,7 @@ static RETAIN: Param = Param::new(
     "pool.retain",
     Kind::Size(0, 1 << 40),
     4 << 20,
-    "Empty spans to keep from the arena, whose lock all threads share",
+    "Empty spans that a pool keeps ready for reuse",
 )
 .searched(64 << 10, 64 << 20);
 
@@ -47,14 +52,13 @@ pub struct Msc {
 }
 
 impl Msc {
-    /// One of several pools whose blocks mix in the thread caches. `owner` marks its spans, so that
-    /// each block finds its way back.
-    pub(crate) fn with_owner(config: &Config, owner: u8) -> Self {
+    fn create(config: &Config, terms: Option<LeaseTerms>) -> Self {
+        let owner = terms.map_or(0, |terms| terms.owner);
         Self {
             partial: [List::EMPTY; CLASSES],
             // There is no class 0, so its entry is never used.
             layouts: core::array::from_fn(|class| SlabLayout::new(class.max(1), grain())),
-            spans: SpanCache::new(owner, config.size(&RETAIN)),
+            spans: SpanCache::new(owner, config.size(&RETAIN), Lease::new(terms)),
             used: 0,
         }
     }
@@ -67,7 +71,7 @@ unsafe impl PoolClass for Msc {
     const PARAMS: &[&Param] = &[&RETAIN];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
-        Ok(Self::with_owner(config, 0))
+        Ok(Self::create(config, None))
     }
 
     fn alignment(&self) -> usize {
@@ -75,15 +79,20 @@ unsafe impl PoolClass for Msc {
     }
 
     fn total_size(&self) -> usize {
-        self.spans.total_size
+        self.spans.total_size + self.spans.lease.size()
     }
 
     fn free_size(&self) -> usize {
-        self.spans.total_size - self.used
+        self.total_size() - self.used
+    }
+
+    fn failed_over(&self) -> u64 {
+        self.spans.lease.failed_over()
     }
 
     fn trim(&mut self, arena: &Arena) {
         self.spans.trim(arena, 0);
+        self.spans.lease.close(arena);
     }
 
     fn check(&self) -> Checked {

@@ -1,13 +1,14 @@
-//! An `msc` pool's spans. It gets them from the arena, and keeps a few empty ones for reuse, since
-//! all threads share the arena's lock.
+//! An `msc` pool's spans. It gets them through its lease, and keeps a few empty ones in lists by
+//! length, from which the next span of that length comes with no search.
 
+use super::lease::Lease;
 use crate::arena::Density;
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::{List, Span};
 use crate::error::{Checked, ensure};
 use crate::{Arena, Error, Range};
 
-/// The longest empty span that is kept, in granules.
+/// The longest empty span that is kept in a list, in granules.
 const MAX_KEPT_LENGTH: usize = 32;
 
 /// All the spans of one pool. Sizes are in bytes.
@@ -21,6 +22,9 @@ pub(super) struct SpanCache {
     max_empty_size: usize,
     /// The number that marks this pool's spans.
     owner: u8,
+    /// Counts the spans that were taken and given back, so that others can tell if the pool is busy.
+    pub activity: usize,
+    pub lease: Lease,
 }
 
 /// A span for a new use.
@@ -31,7 +35,7 @@ pub(super) struct TakenSpan {
 }
 
 impl SpanCache {
-    pub fn new(owner: u8, max_empty_size: usize) -> Self {
+    pub fn new(owner: u8, max_empty_size: usize, lease: Lease) -> Self {
         Self {
             all: List::EMPTY,
             empty: [List::EMPTY; _],
@@ -39,6 +43,8 @@ impl SpanCache {
             empty_size: 0,
             max_empty_size,
             owner,
+            activity: 0,
+            lease,
         }
     }
 
@@ -56,6 +62,7 @@ impl SpanCache {
         align: usize,
         density: Density,
     ) -> Result<TakenSpan, Error> {
+        self.activity += 1;
         if let Some(list) = self.empty.get_mut(size / GRANULE)
             && let Some(span) = list.last().filter(|span| span.base() & (align - 1) == 0)
         {
@@ -64,16 +71,17 @@ impl SpanCache {
             return Ok(TakenSpan { span, dirty: size });
         }
         // The heap must not grow while this pool holds empty spans. So it first asks for memory that
-        // is committed already, and gives up those spans before it asks for more.
-        let spare = if self.empty_size > 0 { arena.grant_spare(size, align) } else { None };
+        // is committed already, and lets those spans coalesce before it asks for more.
+        let spare =
+            if self.empty_size > 0 { self.lease.grant_spare(arena, size, align) } else { None };
         let grant = match spare {
             Some(grant) => grant,
             None => {
                 self.trim(arena, 0);
-                arena.grant(size, align, density)?
+                self.lease.grant(arena, size, align, density)?
             }
         };
-        // SAFETY: the arena has just given the range.
+        // SAFETY: the range has just been given.
         let span = unsafe { self.adopt(grant.range) };
         Ok(TakenSpan { span, dirty: grant.dirty })
     }
@@ -99,48 +107,54 @@ impl SpanCache {
         span.range.get()
     }
 
-    /// Takes back a span that has become empty, and keeps it or gives it to the arena.
+    /// Takes back a span that has become empty, and keeps it or passes it on to the lease.
     ///
     /// # Safety
     /// The span is this pool's, has no tags and no live block, and is in no `List<0>`.
     #[inline]
     pub unsafe fn give(&mut self, arena: &Arena, span: &'static Span) {
+        self.activity += 1;
         let length = span.size() / GRANULE;
         // A depleted reservoir has the first claim on freed memory.
         if length > MAX_KEPT_LENGTH || arena.is_reservoir_depleted() {
+            let range = self.disown(span);
             // SAFETY: the caller's promise.
-            return unsafe { arena.free(self.disown(span)) };
+            return unsafe { self.lease.free_all(arena, [range].into_iter()) };
         }
         self.empty[length].push(span);
         self.empty_size += span.size();
         if self.empty_size > self.max_empty_size {
-            // A quarter goes at once, so that the next frees need not lock the arena too.
+            // A quarter goes at once, so that the next frees need not do this too.
             self.trim(arena, self.max_empty_size / 4 * 3);
         }
     }
 
-    /// Gives the arena empty spans, the longest and oldest first, until at most `kept` bytes of them
-    /// are left.
+    /// Passes empty spans on to the lease, the longest and oldest first, until at most `kept` bytes
+    /// of them are left.
     pub fn trim(&mut self, arena: &Arena, kept: usize) {
         if self.empty_size <= kept {
             return;
         }
+        let Self { all, empty, total_size, empty_size, lease, .. } = self;
         let mut length = MAX_KEPT_LENGTH;
         let ranges = core::iter::from_fn(|| {
-            if self.empty_size <= kept {
+            if *empty_size <= kept {
                 return None;
             }
-            length = self.empty[..=length].iter().rposition(|list| list.first().is_some())?;
-            let span = self.empty[length].first()?;
-            self.empty[length].remove(span);
-            self.empty_size -= length * GRANULE;
-            Some(self.disown(span))
+            length = empty[..=length].iter().rposition(|list| list.first().is_some())?;
+            let span = empty[length].first()?;
+            empty[length].remove(span);
+            all.remove(span);
+            *empty_size -= span.size();
+            *total_size -= span.size();
+            Some(span.range.get())
         });
-        // SAFETY: the spans came from the arena, and are empty.
-        unsafe { arena.free_all(ranges) };
+        // SAFETY: the spans came through the lease, and are empty.
+        unsafe { lease.free_all(arena, ranges) };
     }
 
     pub fn check(&self) -> Checked {
+        self.lease.check()?;
         let total_size: usize = self.all.iter().map(Span::size).sum();
         ensure(total_size == self.total_size, "a pool's total is not the sum of its spans")?;
         let empty_size: usize = self.empty.iter().flat_map(List::iter).map(Span::size).sum();

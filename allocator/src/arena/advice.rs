@@ -1,0 +1,60 @@
+//! Advice on page sizes that is decided under the arena's lock, and given to the kernel after it.
+
+use crate::os;
+use crate::range::Range;
+
+/// The size of page to ask for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum PageSize {
+    Small,
+    Huge,
+}
+
+#[derive(Clone, Copy)]
+struct Advice {
+    range: Range,
+    size: PageSize,
+}
+
+impl Advice {
+    fn give(self) {
+        match self.size {
+            PageSize::Small => os::prefer_small_pages(self.range),
+            PageSize::Huge => os::prefer_huge_pages(self.range),
+        }
+    }
+}
+
+/// Advice that is yet to be given, in order. One request causes at most four pieces.
+pub(super) struct AdviceQueue {
+    pieces: [Advice; 4],
+    length: usize,
+}
+
+impl AdviceQueue {
+    pub const EMPTY: Self =
+        Self { pieces: [Advice { range: Range::EMPTY, size: PageSize::Small }; _], length: 0 };
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.length == 0
+    }
+
+    /// Adds a piece. If the queue is full, as when the reservoir is filled, it is emptied first.
+    pub fn push(&mut self, range: Range, size: PageSize) {
+        if self.length == self.pieces.len() {
+            self.give_all();
+        }
+        self.pieces[self.length] = Advice { range, size };
+        self.length += 1;
+    }
+
+    /// Makes the system calls. Advice that comes late, even for memory that has changed hands, only
+    /// changes how that memory is backed.
+    pub fn give_all(&mut self) {
+        for piece in &self.pieces[..self.length] {
+            piece.give();
+        }
+        self.length = 0;
+    }
+}

@@ -1,0 +1,225 @@
+//! How an arena's lock is taken, and how system calls are kept outside it.
+//!
+//! All threads share the lock, so the time for which it is held bounds how well a program scales.
+//! Code under the lock therefore only decides on system calls. They are made here, after the
+//! unlocking and before the call that caused them returns.
+//!
+//! Three rare kinds are made under the lock all the same, since a guarantee depends on them: those
+//! that fill the reservoir, those that keep the commit limit, and those that map tree nodes.
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use core::time::Duration;
+
+use super::Arena;
+use super::advice::AdviceQueue;
+use super::grant::{Density, Grant};
+use super::retention::NEVER;
+use super::space::{ChunkSize, Outcome, Shortage};
+use super::state::State;
+use crate::arch::CacheLine;
+use crate::error::Error;
+use crate::os;
+use crate::range::Range;
+use crate::sync::gate::{self, Pass};
+
+/// The pause between two looks at whether other threads' system calls have returned.
+const POLL_INTERVAL: Duration = Duration::from_micros(50);
+/// How often a request looks before it is refused. That is time enough to purge gigabytes.
+const MAX_POLLS: usize = 10_000;
+
+/// Copies of what the state has, for those who must not wait for the lock. Slow paths read them all
+/// the time, and they seldom change.
+pub(super) struct Published {
+    pub is_reservoir_depleted: AtomicBool,
+    pub deadline: AtomicU64,
+    pub early_purges: AtomicU32,
+    /// The lower of the commit limit and the limit on address space.
+    pub lowest_limit: AtomicUsize,
+    /// The limit on address space, or `usize::MAX`.
+    pub address_limit: AtomicUsize,
+    pub largest_spare: LargestSpare,
+}
+
+/// The size of the largest spare range. It changes often, and so has a line of its own.
+pub(super) struct LargestSpare {
+    pub size: AtomicUsize,
+    _line: CacheLine,
+}
+
+/// Stores a value only if it differs, since a store takes the line from every reader.
+macro_rules! store_if_changed {
+    ($word:expr, $value:expr) => {
+        let value = $value;
+        if $word.load(Relaxed) != value {
+            $word.store(value, Relaxed);
+        }
+    };
+}
+
+impl Published {
+    pub const fn new() -> Self {
+        Self {
+            is_reservoir_depleted: AtomicBool::new(false),
+            deadline: AtomicU64::new(NEVER),
+            early_purges: AtomicU32::new(0),
+            lowest_limit: AtomicUsize::new(usize::MAX),
+            address_limit: AtomicUsize::new(usize::MAX),
+            largest_spare: LargestSpare { size: AtomicUsize::new(0), _line: CacheLine },
+        }
+    }
+
+    #[inline]
+    fn update(&self, State { space, reservoir, .. }: &mut State) {
+        store_if_changed!(self.is_reservoir_depleted, reservoir.is_depleted);
+        store_if_changed!(self.deadline, space.retention.deadline);
+        store_if_changed!(self.early_purges, space.retention.early_purges);
+        store_if_changed!(self.lowest_limit, space.lowest_limit());
+        store_if_changed!(self.address_limit, space.address_limit.unwrap_or(usize::MAX));
+        store_if_changed!(self.largest_spare.size, space.largest_spare());
+    }
+}
+
+/// The system calls that one holding of the lock has decided on.
+struct DeferredCalls {
+    advice: AdviceQueue,
+    wants_release: bool,
+}
+
+impl Arena {
+    /// For the process's arena: enters the fork gate, so that no child finds work half done.
+    #[inline]
+    pub(super) fn pass_gate(&self) -> Option<Pass> {
+        self.is_behind_gate.then(gate::enter)
+    }
+
+    /// Runs `work` under the lock, and then makes the system calls that it has decided on.
+    #[inline]
+    pub(super) fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let _pass = self.pass_gate();
+        let mut deferred = None;
+        let result = self.locked(|state| {
+            let result = work(state);
+            let space = &mut state.space;
+            if space.wants_release || !space.paging.advice.is_empty() {
+                deferred = Some(DeferredCalls {
+                    advice: core::mem::replace(&mut space.paging.advice, AdviceQueue::EMPTY),
+                    wants_release: core::mem::take(&mut space.wants_release),
+                });
+            }
+            result
+        });
+        if let Some(calls) = &mut deferred {
+            self.make_calls(calls);
+        }
+        result
+    }
+
+    #[inline]
+    fn locked<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        #[cfg(feature = "lock-stats")]
+        let _timer = self.state.times.time_holding();
+        let result = work(&mut state);
+        self.published.update(&mut state);
+        result
+    }
+
+    #[inline(never)]
+    fn make_calls(&self, calls: &mut DeferredCalls) {
+        calls.advice.give_all();
+        if !calls.wants_release {
+            return;
+        }
+        let address_limit = os::address_space_limit();
+        let mut next = self.locked(|State { space, .. }| {
+            space.address_limit = address_limit;
+            space.begin_release()
+        });
+        while let Some(release) = next {
+            let outcome = release.run();
+            next = self.locked(|State { space, .. }| {
+                space.end_release(release, outcome);
+                if matches!(outcome, Outcome::Unchanged) { None } else { space.begin_release() }
+            });
+        }
+    }
+
+    /// Serves a request without the reservoir. The size and the alignment are whole grains.
+    pub(super) fn grant_from_space(
+        &self,
+        size: usize,
+        align: usize,
+        density: Density,
+    ) -> Result<Grant, Error> {
+        let _pass = self.pass_gate();
+        let mut page_faults = None;
+        let mut chunk_size = ChunkSize::Ample;
+        let mut has_unmapped = false;
+        let mut polls = 0;
+        loop {
+            let taken = self.with_state(|state| {
+                state.admit().map_err(Shortage::Refused)?;
+                state.space.try_take(size, align, density, page_faults)
+            });
+            let refusal = match taken {
+                Ok(grant) => return Ok(grant),
+                Err(Shortage::Refused(error)) => error,
+                Err(Shortage::PageFaults) => {
+                    page_faults = Some(os::page_faults_of_process());
+                    continue;
+                }
+                Err(Shortage::Clean(needed)) => match self.map_chunk(needed, chunk_size) {
+                    Ok(()) => continue,
+                    Err(_) if chunk_size == ChunkSize::Ample => {
+                        chunk_size = ChunkSize::Exact;
+                        continue;
+                    }
+                    Err(_) if !has_unmapped => {
+                        self.with_state(|state| state.space.request_unmap_for(needed));
+                        has_unmapped = true;
+                        continue;
+                    }
+                    Err(error) => error,
+                },
+            };
+            // Memory that another thread is purging or unmapping may be just what is lacking.
+            if polls == MAX_POLLS || !self.with_state(|state| state.space.is_releasing()) {
+                return Err(refusal);
+            }
+            polls += 1;
+            os::sleep(POLL_INTERVAL);
+            has_unmapped = false;
+        }
+    }
+
+    /// Maps a chunk that helps to serve `size` bytes.
+    fn map_chunk(&self, size: usize, kind: ChunkSize) -> Result<(), Error> {
+        let address_limit = os::address_space_limit();
+        let order = self.with_state(|State { space, .. }| {
+            space.address_limit = address_limit;
+            space.begin_chunk(size, kind)
+        })?;
+        let chunk = order.run();
+        self.with_state(|state| state.space.end_chunk(order, chunk));
+        if chunk.is_some() || order.is_step() { Ok(()) } else { Err(Error::System) }
+    }
+
+    /// Gives exactly these grains, if they are free.
+    pub(crate) fn grant_at(&self, range: Range) -> Option<Grant> {
+        let _pass = self.pass_gate();
+        let mut page_faults = None;
+        loop {
+            let taken = self.with_state(|state| {
+                state.admit().map_err(Shortage::Refused)?;
+                state.space.try_take_at(range, page_faults)
+            });
+            match taken {
+                Ok(grant) => return Some(grant),
+                Err(Shortage::Refused(_)) => return None,
+                Err(Shortage::PageFaults) => page_faults = Some(os::page_faults_of_process()),
+                Err(Shortage::Clean(needed)) => self.map_chunk(needed, ChunkSize::Ample).ok()?,
+            }
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Adding and removing the address map's leaves and tables, as memory is mapped and unmapped.
+//!
+//! It takes no lock. A table's slot counts the granules that are covered in the table's reach, and
+//! the table is unmapped when the last of them goes. Leaves are few, and stay.
+
+use core::ops::RangeInclusive;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Acquire;
+
+use super::{GRANULE, LEAF_REACH, Leaf, ROOT, TABLE_REACH, Table};
+use crate::os;
+use crate::range::{Range, align_up, pointer};
+use crate::sync::protocol::{self, counted};
+
+fn leaf_size() -> usize {
+    align_up(size_of::<Leaf>(), os::page_size())
+}
+
+/// The numbers of the leaves or tables, of this reach each, that describe some part of `range`.
+fn numbers(range: Range, reach: usize) -> RangeInclusive<usize> {
+    range.base / reach..=(range.limit - 1) / reach
+}
+
+/// A table's slot, if the table's leaf exists.
+fn table_slot(number: usize) -> Option<&'static AtomicUsize> {
+    let tables_per_leaf = LEAF_REACH / TABLE_REACH;
+    let leaf = ROOT.get(number / tables_per_leaf)?.load(Acquire);
+    // SAFETY: a leaf stays mapped once it is published, and all zeros is a valid one.
+    let leaf = unsafe { pointer::<Leaf>(leaf).as_ref() }?;
+    Some(&leaf.tables[number % tables_per_leaf])
+}
+
+/// The part of `range` that a table describes.
+fn part_in_table(range: Range, number: usize) -> Range {
+    let reach = Range::at(number * TABLE_REACH, TABLE_REACH);
+    Range::new(range.base.max(reach.base), range.limit.min(reach.limit))
+}
+
+/// Memory for new leaves and tables. What is not used is unmapped when this is dropped.
+pub(crate) struct Reserve {
+    unused: Range,
+}
+
+impl Reserve {
+    fn new(size: usize) -> Option<Self> {
+        if size == 0 {
+            return Some(Self { unused: Range::EMPTY });
+        }
+        let unused = os::map(size, 1)?;
+        // A small heap, or one of large blocks, touches few of these pages.
+        os::prefer_small_pages(unused);
+        Some(Self { unused })
+    }
+
+    /// Enough for any range of `size` bytes, wherever it will lie.
+    pub fn for_any_range(size: usize) -> Option<Self> {
+        let leaves = size.div_ceil(LEAF_REACH) + 1;
+        let tables = size.div_ceil(TABLE_REACH) + 1;
+        Self::new(leaves * leaf_size() + tables * size_of::<Table>())
+    }
+
+    /// Enough for what the map lacks for `range` just now.
+    fn for_range(range: Range) -> Option<Self> {
+        let is_missing = |slot: &AtomicUsize| slot.load(Acquire) == 0;
+        let leaves = ROOT.get(numbers(range, LEAF_REACH))?.iter().filter(|slot| is_missing(slot));
+        let tables =
+            numbers(range, TABLE_REACH).filter(|&number| table_slot(number).is_none_or(is_missing));
+        Self::new(leaves.count() * leaf_size() + tables.count() * size_of::<Table>())
+    }
+
+    /// Gives the map entries for `range`, or none. It fails if the range lies beyond the map's
+    /// addresses, or if the reserve is too small and the system gives no more.
+    pub fn cover(mut self, range: Range) -> bool {
+        let Some(leaf_slots) = ROOT.get(numbers(range, LEAF_REACH)) else { return false };
+        for slot in leaf_slots.iter().filter(|slot| slot.load(Acquire) == 0) {
+            if protocol::publish(slot, self.unused.base).is_ok() {
+                self.unused.base += leaf_size();
+            }
+        }
+        for number in numbers(range, TABLE_REACH) {
+            let part = part_in_table(range, number);
+            if self.add_to_table(number, part.size() / GRANULE).is_none() {
+                // SAFETY: this much has just been covered, and nobody has used it.
+                unsafe { uncover(Range::new(range.base, part.base)) };
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Counts granules in a table, and creates it if need be.
+    fn add_to_table(&mut self, number: usize, granules: usize) -> Option<()> {
+        let slot = table_slot(number)?;
+        while !counted::try_add(slot, granules) {
+            // Another thread may have removed a table since the reserve was made.
+            if self.unused.size() < size_of::<Table>() {
+                *self = Self::new(size_of::<Table>())?;
+            }
+            if counted::try_create(slot, self.unused.base, granules) {
+                self.unused.base += size_of::<Table>();
+                break;
+            }
+        }
+        Some(())
+    }
+}
+
+impl Drop for Reserve {
+    fn drop(&mut self) {
+        // SAFETY: nobody has seen this part.
+        unsafe { os::unmap(self.unused) };
+    }
+}
+
+/// Gives the map entries for whole granules that the caller has mapped. After a failure, no more
+/// tables are mapped than before.
+pub(crate) fn cover(range: Range) -> bool {
+    Reserve::for_range(range).is_some_and(|reserve| reserve.cover(range))
+}
+
+/// Undoes [`cover`] for whole granules, and unmaps the tables that describe nothing else.
+///
+/// # Safety
+/// The caller has covered the range, and uses none of its descriptors again.
+pub(crate) unsafe fn uncover(range: Range) {
+    if range.is_empty() {
+        return;
+    }
+    // Tables that were mapped together lie together, and go back in one call.
+    let mut run = Range::EMPTY;
+    for number in numbers(range, TABLE_REACH) {
+        let granules = part_in_table(range, number).size() / GRANULE;
+        let Some(table) = table_slot(number).and_then(|slot| counted::remove(slot, granules))
+        else {
+            continue;
+        };
+        if table != run.limit {
+            // SAFETY: these tables have left the map, and describe no memory that is covered.
+            unsafe { os::unmap(run) };
+            run.base = table;
+        }
+        run.limit = table + size_of::<Table>();
+    }
+    // SAFETY: as above.
+    unsafe { os::unmap(run) };
+}
+
+/// Unmaps every leaf and table.
+///
+/// # Safety
+/// Nothing uses the map again.
+#[cfg(all(target_env = "gnu", not(feature = "static-tls")))]
+pub(crate) unsafe fn unmap_all() {
+    let addresses = |slots: &'static [AtomicUsize]| {
+        let addresses = slots.iter().map(|slot| counted::address(slot.load(Acquire)));
+        addresses.filter(|&address| address != 0)
+    };
+    for leaf in addresses(&ROOT) {
+        // SAFETY: the leaf is mapped until the last line here, and the caller's promise.
+        unsafe {
+            for table in addresses(&(*pointer::<Leaf>(leaf)).tables) {
+                os::unmap(Range::at(table, size_of::<Table>()));
+            }
+            os::unmap(Range::at(leaf, leaf_size()));
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! What the process's heap needs of an `msc` pool beyond the traits: a lease, moving free memory
+//! between pools, and memory for the thread caches themselves.
+
+use super::Msc;
+use super::lease::LeaseTerms;
+use crate::arena::{Density, grain};
+use crate::params::Config;
+use crate::range::align_up;
+use crate::{Arena, Error, Range};
+
+impl Msc {
+    /// One of several pools whose blocks mix in the thread caches. The owner number marks its
+    /// spans, so that each block finds its way back.
+    pub(crate) fn with_lease(config: &Config, terms: LeaseTerms) -> Self {
+        Self::create(config, Some(terms))
+    }
+
+    /// A number that changes whenever the pool takes or gives back a span.
+    #[inline]
+    pub(crate) fn activity(&self) -> usize {
+        self.spans.activity
+    }
+
+    /// The free bytes that [`lend`](Self::lend) draws on.
+    #[inline]
+    pub(crate) fn lendable_size(&self) -> usize {
+        self.spans.lease.lendable_size()
+    }
+
+    /// Gives up a free range of `least` to `most` bytes for another pool of the same arena.
+    pub(crate) fn lend(&mut self, least: usize, most: usize) -> Option<Range> {
+        self.spans.lease.lend(least, most)
+    }
+
+    /// Passes the empty spans on to the lease, from which other pools can borrow them.
+    pub(crate) fn release_empty_spans(&mut self, arena: &Arena) {
+        self.spans.trim(arena, 0);
+    }
+
+    /// Ends a period of decay. What has lain unused in the lease throughout it is purged, and the
+    /// empty spans take its place.
+    pub(crate) fn decay(&mut self, arena: &Arena) {
+        self.spans.lease.decay(arena);
+        self.spans.trim(arena, 0);
+    }
+
+    /// Gives whole grains that are no block, and do not count toward the pool's sizes.
+    pub(crate) fn take_grains(&mut self, arena: &Arena, size: usize) -> Result<Range, Error> {
+        let grant = self.spans.lease.grant(arena, align_up(size, grain()), 1, Density::Dense)?;
+        Ok(grant.range)
+    }
+
+    /// # Safety
+    /// The range came from [`take_grains`](Self::take_grains), and is not used again.
+    pub(crate) unsafe fn give_grains(&mut self, arena: &Arena, range: Range) {
+        // SAFETY: the caller's promise.
+        unsafe { self.spans.lease.free_all(arena, [range].into_iter()) }
+    }
+}

@@ -1,0 +1,166 @@
+//! `Weir` with several threads: how seldom they take the lock that all share, and that memory still
+//! moves between them. These count events and bytes, and time nothing.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::hint::black_box;
+use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread;
+
+use weir_alloc::Weir;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// The tests read figures of the whole heap, so they take turns, and each starts from a trimmed heap.
+fn heap_to_itself() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    Weir.trim();
+    turn
+}
+
+/// A block of `Weir`, which the test's own allocations do not use.
+struct Block {
+    start: *mut u8,
+    layout: Layout,
+}
+
+// SAFETY: any thread may free a block.
+unsafe impl Send for Block {}
+
+impl Block {
+    fn new(size: usize) -> Self {
+        let layout = Layout::from_size_align(size, 8).unwrap();
+        // SAFETY: no size is 0.
+        let start = black_box(unsafe { Weir.alloc(layout) });
+        assert!(!start.is_null());
+        Self { start, layout }
+    }
+
+    /// Says whether the block has moved.
+    fn resize(&mut self, size: usize) -> bool {
+        let old_start = self.start;
+        // SAFETY: the block is live, and the result takes its place.
+        self.start = unsafe { Weir.realloc(self.start, self.layout, size) };
+        assert!(!self.start.is_null());
+        self.layout = Layout::from_size_align(size, 8).unwrap();
+        self.start != old_start
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        // SAFETY: the block is live with this layout.
+        unsafe { Weir.dealloc(self.start, self.layout) };
+    }
+}
+
+/// Takes blocks of random sizes until they add up to `peak` bytes.
+fn take_blocks(sizes: &std::ops::Range<usize>, peak: usize, seed: u64) -> Vec<Block> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let count = peak / sizes.start.midpoint(sizes.end);
+    (0..count).map(|_| Block::new(rng.usize(sizes.clone()))).collect()
+}
+
+const SIZE_RANGES: [std::ops::Range<usize>; 4] =
+    [16..512, KIB..16 * KIB, 64 * KIB..512 * KIB, 512 * KIB..2 * MIB];
+
+#[cfg(feature = "lock-stats")]
+#[test]
+fn a_heap_that_swells_and_shrinks_stops_taking_the_shared_lock() {
+    for sizes in SIZE_RANGES {
+        let _turn = heap_to_itself();
+        let holdings_in = |seeds: std::ops::Range<u64>| {
+            let before = weir_alloc::raw::lock_times().0.holdings;
+            seeds.for_each(|seed| drop(take_blocks(&sizes, 24 * MIB, seed)));
+            weir_alloc::raw::lock_times().0.holdings - before
+        };
+        assert!(holdings_in(0..1) > 10, "the first round must get its memory");
+        holdings_in(1..20);
+        // A pool still reports its counts, once for each 16 MiB. With a visit for each MiB of a
+        // round, there would be 1,000.
+        let holdings = holdings_in(20..40);
+        assert!(holdings <= 100, "{holdings} holdings for sizes {sizes:?}");
+    }
+}
+
+#[cfg(feature = "lock-stats")]
+#[test]
+fn threads_start_and_exit_without_the_shared_lock() {
+    let _turn = heap_to_itself();
+    let run_threads = |count| {
+        for _ in 0..count {
+            thread::spawn(|| drop(take_blocks(&(16..512), 64 * KIB, 0))).join().unwrap();
+        }
+    };
+    run_threads(20);
+    let before = weir_alloc::raw::lock_times().0.holdings;
+    run_threads(300);
+    let holdings = weir_alloc::raw::lock_times().0.holdings - before;
+    assert!(holdings <= 30, "{holdings} holdings");
+}
+
+#[test]
+fn the_peak_of_an_idle_thread_serves_the_next() {
+    const PEAK: usize = 64 * MIB;
+    for sizes in SIZE_RANGES {
+        let _turn = heap_to_itself();
+        let (report, reports) = mpsc::channel();
+        let all_done = std::sync::Barrier::new(4);
+        thread::scope(|scope| {
+            for _ in 0..3 {
+                scope.spawn(|| {
+                    // From the second round, a shard keeps what its thread frees.
+                    (0..4).for_each(|seed| drop(take_blocks(&sizes, PEAK, seed)));
+                    report.send(()).unwrap();
+                    all_done.wait();
+                });
+                reports.recv().unwrap();
+            }
+            let committed = Weir.arena().stats().committed;
+            all_done.wait();
+            assert!(committed < PEAK * 7 / 4, "{committed} bytes for sizes {sizes:?}");
+        });
+    }
+}
+
+#[test]
+fn blocks_that_other_threads_free_all_come_back() {
+    let _turn = heap_to_itself();
+    let in_use = || Weir.stats().total_size - Weir.stats().free_size;
+    let in_use_before = in_use();
+    let (senders, consumers): (Vec<_>, Vec<_>) = (0..3)
+        .map(|_| {
+            let (sender, receiver) = mpsc::sync_channel::<Vec<Block>>(4);
+            (sender, thread::spawn(move || receiver.into_iter().for_each(drop)))
+        })
+        .unzip();
+    let producer = thread::spawn(move || {
+        for seed in 0..1500 {
+            let sizes = &SIZE_RANGES[seed % SIZE_RANGES.len()];
+            let blocks = take_blocks(sizes, (300 * sizes.end).min(4 * MIB), seed as u64);
+            senders[seed % senders.len()].send(blocks).unwrap();
+        }
+    });
+    producer.join().unwrap();
+    consumers.into_iter().for_each(|consumer| consumer.join().unwrap());
+    Weir.check().unwrap();
+    assert!(in_use() <= in_use_before, "{:?}", Weir.stats());
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "a checked block always moves")]
+fn buffers_that_grow_in_small_steps_are_copied_a_few_times_over() {
+    const FINAL_SIZE: usize = 3 * MIB;
+    let _turn = heap_to_itself();
+    let mut buffers: Vec<_> = (0..20).map(|_| Block::new(4 * KIB)).collect();
+    let mut copied = 0;
+    for size in (8 * KIB..=FINAL_SIZE).step_by(4 * KIB) {
+        for buffer in &mut buffers {
+            if buffer.resize(size) {
+                copied += size;
+            }
+        }
+    }
+    assert!(copied <= 6 * FINAL_SIZE * buffers.len(), "{copied} bytes");
+}

@@ -7,6 +7,7 @@
 //! | `perturb` | Filling blocks with a pattern, for glibc's `M_PERTURB` |
 //! | `standalone` | Serving a thread while a `fork` keeps it out of the heap |
 //! | `shards` | The arena, and the `msc` pools that threads spread over |
+//! | `borrowing` | Moving free memory between shards |
 //! | `configured_pool` | Another class than `msc` for the whole program |
 //! | `cache_limits`, `process` | The settings, which are read at the first call |
 //! | `usage` | The heap's figures, also during a `fork` |
@@ -21,6 +22,7 @@
 //! | `fast` | Pop and push on the bins, inlined into the program |
 //! | `checked` | With that feature: guards and poison, in front of `fast` |
 
+mod borrowing;
 mod cache;
 mod cache_limits;
 #[cfg(feature = "checked")]

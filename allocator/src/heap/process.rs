@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use super::borrowing::borrow;
 use super::cache_limits::CacheLimits;
 use super::configured_pool::ConfiguredPool;
 use super::shards::{self, ARENA, Shard};
@@ -75,7 +76,7 @@ impl Process {
         let mut config = read_config();
         ARENA.configure(&config);
         let configured_pool = create_configured_pool(&mut config);
-        shards::open(0, &config);
+        shards::open(0, &config, borrow);
         let is_buffered = config.flag(&BUFFERED);
         // With a configured pool, a thread's allocation point takes the place of its bins.
         let uses_bins = is_buffered && configured_pool.is_none();

@@ -8,6 +8,7 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::borrowing::borrow;
 use super::cache::Cache;
 use super::configured_pool::ConfiguredPool;
 use super::process::Process;
@@ -87,7 +88,7 @@ fn join_shard(process: &Process) -> u8 {
         let (fewest, number) = users.min().unwrap_or_default();
         // This fails if another new thread has picked the same shard.
         if SHARD_USERS[number].compare_exchange(fewest, fewest + 1, Relaxed, Relaxed).is_ok() {
-            shards::open(number as u8, &process.config);
+            shards::open(number as u8, &process.config, borrow);
             return number as u8;
         }
     }

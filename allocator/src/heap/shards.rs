@@ -13,10 +13,10 @@ use super::standalone::{self, NO_SHARD};
 use crate::arch::CacheLine;
 use crate::arena::map;
 use crate::classes::Msc;
-use crate::classes::msc::{LARGE, LeaseTerms};
+use crate::classes::msc::{Borrow, LARGE, LeaseTerms};
 use crate::params::{Config, PURGE_DELAY};
 use crate::pool::PoolState;
-use crate::range::{Range, pointer};
+use crate::range::pointer;
 use crate::size_class::block_size;
 use crate::sync::Guard;
 use crate::sync::protocol::inbox;
@@ -27,9 +27,6 @@ pub(super) const MAX_SHARDS: usize = 128;
 
 /// How many blocks from an inbox go back to their slabs in one batch.
 const INBOX_BATCH: usize = 64;
-/// A shard that takes or gives back no span during this many spins counts as idle. That is a few
-/// microseconds, which is less than the page faults of one new span cost.
-const IDLE_TEST_SPINS: usize = 256;
 
 pub(super) static ARENA: Arena = Arena::for_process();
 
@@ -49,7 +46,7 @@ struct Inbox {
     _line: CacheLine,
 }
 
-/// What a shard tells those that want to borrow from it. It is written at each unlocking.
+/// What a shard tells the other shards' leases. It is written at each unlocking.
 struct Offer {
     lendable_size: AtomicUsize,
     activity: AtomicUsize,
@@ -62,7 +59,7 @@ static OPEN_LIMIT: AtomicUsize = AtomicUsize::new(0);
 
 /// Creates a shard, unless it exists.
 #[inline(never)]
-pub(super) fn open(number: u8, config: &Config) {
+pub(super) fn open(number: u8, config: &Config, borrow: Borrow) {
     SHARDS[usize::from(number)].get_or_init(|| {
         OPEN_LIMIT.fetch_max(usize::from(number) + 1, Relaxed);
         let terms = LeaseTerms { owner: number, delay: config.get(&PURGE_DELAY), borrow };
@@ -102,6 +99,25 @@ impl Shard {
         let result = work(&mut state);
         self.unlock(state);
         result
+    }
+
+    /// Runs `work` on the pool, unless that is locked.
+    #[inline]
+    pub fn try_with<T>(&self, work: impl FnOnce(&mut PoolState<Msc>) -> T) -> Option<T> {
+        let mut state = self.pool.try_lock()?;
+        let result = work(&mut state);
+        self.unlock(state);
+        Some(result)
+    }
+
+    /// The free bytes that the pool had to lend when it was last unlocked.
+    pub fn lendable_size(&self) -> usize {
+        self.offer.lendable_size.load(Relaxed)
+    }
+
+    /// A number that changes while the pool is taking or giving back spans.
+    pub fn activity(&self) -> usize {
+        self.offer.activity.load(Relaxed)
     }
 
     #[inline]
@@ -189,27 +205,6 @@ unsafe fn give_chain(pool: &mut Msc, mut next: usize) {
     }
 }
 
-/// Takes a free range from another shard whose threads are idle, so that one thread's peak is of use
-/// to the next. A busy shard is left alone, since it would soon take the memory back.
-fn borrow(asker: u8, least: usize, most: usize) -> Option<Range> {
-    let asker = get(asker);
-    let has_enough = |shard: &&Shard| shard.offer.lendable_size.load(Relaxed) >= least;
-    all().filter(|&shard| !core::ptr::eq(shard, asker)).filter(has_enough).find_map(|shard| {
-        let activity = shard.offer.activity.load(Relaxed);
-        for _ in 0..IDLE_TEST_SPINS {
-            if shard.offer.activity.load(Relaxed) != activity {
-                return None;
-            }
-            core::hint::spin_loop();
-        }
-        // The asker holds its own lock, so it must not wait for this one.
-        let mut state = shard.pool.try_lock()?;
-        let range = state.class.lend(least, most);
-        shard.unlock(state);
-        range
-    })
-}
-
 /// Where blocks that go back to their shards come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Origin {
@@ -241,16 +236,12 @@ pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin:
                 blocks = &mut blocks[1..];
                 continue;
             }
-            let shard = get(owner);
-            let foreign = match shard.pool.try_lock() {
-                Some(mut state) => {
-                    let foreign = state.class.give_blocks(&ARENA, class, blocks);
-                    state.counts.empty_mutator += origin.emptied(class, blocks.len() - foreign);
-                    shard.unlock(state);
-                    foreign
-                }
-                None => send_blocks(owner, class, blocks, origin),
-            };
+            let given = get(owner).try_with(|pool| {
+                let foreign = pool.class.give_blocks(&ARENA, class, blocks);
+                pool.counts.empty_mutator += origin.emptied(class, blocks.len() - foreign);
+                foreign
+            });
+            let foreign = given.unwrap_or_else(|| send_blocks(owner, class, blocks, origin));
             blocks = &mut blocks[..foreign];
         }
     }
@@ -295,12 +286,9 @@ pub(super) unsafe fn give_large(block: usize) {
     unsafe {
         let span = map::descriptor(block);
         let shard = get(span.owner.get());
-        match shard.pool.try_lock() {
-            Some(mut state) => {
-                state.class.free_large(&ARENA, span);
-                shard.unlock(state);
-            }
-            None => shard.send(block, block),
+        let given = shard.try_with(|pool| pool.class.free_large(&ARENA, span));
+        if given.is_none() {
+            shard.send(block, block);
         }
     }
 }

@@ -89,7 +89,7 @@ impl Msc {
             let new = if size > old.size() {
                 self.grow(arena, old, size, layout.align()).unwrap_or(old)
             } else {
-                self.spans.lease.free_all(arena, [old.tail(old.size() - size)].into_iter());
+                self.spans.lease.free(arena, old.tail(old.size() - size));
                 old.head(size)
             };
             map::register(tagged_part(self.spans.adopt(new)), LARGE);

@@ -4,6 +4,7 @@
 //! serves the others. Both get their spans from `span_cache`, which gets them from the arena or,
 //! in the process's heap, through a `lease`. `shard` has what else that heap needs.
 
+mod free_ranges;
 mod large;
 mod lease;
 mod shard;
@@ -15,7 +16,7 @@ use core::alloc::Layout;
 use core::fmt;
 
 pub(crate) use large::{LARGE, is_good_fit, size_with_room};
-pub(crate) use lease::LeaseTerms;
+pub(crate) use lease::{Borrow, LeaseTerms};
 
 use crate::arena::grain;
 use crate::arena::map::{self, GRANULE, MAX_TAGGED_GRANULES, NO_SPAN};

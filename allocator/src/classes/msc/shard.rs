@@ -32,6 +32,11 @@ impl Msc {
         self.spans.lease.lend(least, most)
     }
 
+    /// Gives the arena the free memory in the lease.
+    pub(crate) fn return_lease(&mut self, arena: &Arena) {
+        self.spans.lease.return_all(arena);
+    }
+
     /// Passes the empty spans on to the lease, from which other pools can borrow them.
     pub(crate) fn release_empty_spans(&mut self, arena: &Arena) {
         self.spans.trim(arena, 0);
@@ -54,6 +59,6 @@ impl Msc {
     /// The range came from [`take_grains`](Self::take_grains), and is not used again.
     pub(crate) unsafe fn give_grains(&mut self, arena: &Arena, range: Range) {
         // SAFETY: the caller's promise.
-        unsafe { self.spans.lease.free_all(arena, [range].into_iter()) }
+        unsafe { self.spans.lease.free(arena, range) }
     }
 }

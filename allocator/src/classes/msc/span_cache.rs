@@ -115,11 +115,16 @@ impl SpanCache {
     pub unsafe fn give(&mut self, arena: &Arena, span: &'static Span) {
         self.activity += 1;
         let length = span.size() / GRANULE;
-        // A depleted reservoir has the first claim on freed memory.
-        if length > MAX_KEPT_LENGTH || arena.is_reservoir_depleted() {
+        let are_lists_full = self.empty_size + span.size() > self.max_empty_size;
+        let goes_to_lease = length > MAX_KEPT_LENGTH
+            // Spans tend to die beside the one before, and then join it at little cost.
+            || (are_lists_full && self.lease.has_room(arena, span.size()))
+            // A depleted reservoir has the first claim on freed memory.
+            || arena.is_reservoir_depleted();
+        if goes_to_lease {
             let range = self.disown(span);
             // SAFETY: the caller's promise.
-            return unsafe { self.lease.free_all(arena, [range].into_iter()) };
+            return unsafe { self.lease.free(arena, range) };
         }
         self.empty[length].push(span);
         self.empty_size += span.size();

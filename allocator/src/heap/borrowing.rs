@@ -1,0 +1,50 @@
+//! What a shard's lease asks of the other shards before it makes the heap grow.
+//!
+//! An idle shard lends its free memory, so that one thread's peak is of use to the next. A busy one
+//! is left alone: it would soon take the memory back, and both would lose their warm cache lines.
+
+use super::shards::{self, ARENA, Shard};
+use crate::Range;
+
+/// A shard that takes or gives back no span during this many spins counts as idle. That is a few
+/// microseconds, which is less than the page faults of one new span cost.
+const IDLE_TEST_SPINS: usize = 256;
+
+fn others(asker: u8) -> impl Iterator<Item = &'static Shard> {
+    let asker = shards::get(asker);
+    shards::all().filter(move |&shard| !core::ptr::eq(shard, asker))
+}
+
+/// Takes a free range of `least` to `most` bytes from an idle shard, or has idle shards give theirs
+/// to the arena. The asker holds its own lock, so this waits for no other.
+pub(super) fn borrow(asker: u8, least: usize, most: usize) -> Option<Range> {
+    // A smaller lease is worth a look too, since its memory may join others' in the arena.
+    let has_free_memory = |shard: &&Shard| shard.lendable_size() > least / shards::MAX_SHARDS;
+    for shard in others(asker).filter(has_free_memory).filter(|shard| is_idle(shard)) {
+        let lent = shard.try_with(|pool| {
+            let range = pool.class.lend(least, most);
+            if range.is_none() {
+                pool.class.return_lease(&ARENA);
+            }
+            range
+        });
+        if let Some(Some(range)) = lent {
+            return Some(range);
+        }
+        if ARENA.may_have_spare(least) {
+            break;
+        }
+    }
+    None
+}
+
+fn is_idle(shard: &Shard) -> bool {
+    let activity = shard.activity();
+    for _ in 0..IDLE_TEST_SPINS {
+        core::hint::spin_loop();
+        if shard.activity() != activity {
+            return false;
+        }
+    }
+    true
+}

@@ -25,6 +25,7 @@ const MEMBERS: &[Member] = &[
         library: Some("weir"),
         dependencies: r#"weir-alloc = { path = "../alloc", features = ["static-tls"] }"#,
     },
+    Member { folder: "monitor", library: Some("malloc_monitor"), dependencies: "" },
     Member { folder: "recorder", library: Some("weir_recorder"), dependencies: "" },
 ];
 

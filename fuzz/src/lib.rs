@@ -11,4 +11,4 @@ mod readers;
 mod tests;
 
 pub use operations::{heap, pools};
-pub use readers::{binary_trace, event_log, profile, settings, stored, suite, text_trace};
+pub use readers::{binary_trace, event_log, metric, profile, settings, stored, suite, text_trace};

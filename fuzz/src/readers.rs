@@ -157,3 +157,8 @@ pub fn stored(input: &[u8]) -> bool {
     let folder = Folder::new();
     fuzzing::stored(&folder.save(input))
 }
+
+/// A `--metric` flag on one line, and then the output in which it is looked for.
+pub fn metric(input: &[u8]) -> bool {
+    fuzzing::metric(input)
+}

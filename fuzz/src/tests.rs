@@ -108,6 +108,7 @@ searches! {
     binary_trace: 500 rounds, accepting 20..490;
     event_log: 200 rounds, accepting 5..190;
     stored: 300 rounds, accepting 5..290;
+    metric: 300 rounds, accepting 20..280;
     pools: 200 rounds, accepting 100..=200;
     heap: 30 rounds, accepting 30..=30;
 }

@@ -9,6 +9,7 @@ use crate::analysis::event_log::Replayer;
 use crate::analysis::regression::{Change, compare, history, merge};
 use crate::analysis::tune;
 use crate::base::files;
+use crate::model::metric::MetricSpec;
 use crate::model::registry::Registry;
 use crate::model::result::Results;
 use crate::model::suite::{Suite, WorkloadKind, to_text};
@@ -16,6 +17,7 @@ use crate::render::report::{self, ReportInputs};
 use crate::render::{self, Format};
 use crate::stats::USUAL_THRESHOLD;
 use crate::system::counters::{Event, Scope, Totals};
+use crate::system::libraries::MonitorReport;
 
 /// Only this many of a suite's workloads are loaded, to keep each input quick.
 const MAX_LOADED_WORKLOADS: usize = 20;
@@ -92,4 +94,16 @@ pub fn callgrind_output(bytes: &[u8]) -> bool {
     // Every event is read, since any of their sums could overflow.
     let counts: Vec<u64> = Event::ALL.iter().filter_map(|&event| totals.get(event)).collect();
     !counts.is_empty()
+}
+
+/// The first line is a `--metric` flag, and the rest is a program's output. Whatever is found in
+/// that is a finite number. The input is also tried as a report of the monitor library.
+pub fn metric(input: &[u8]) -> bool {
+    MonitorReport::parse(input);
+    let mut parts = input.splitn(2, |&byte| byte == b'\n');
+    let flag = String::from_utf8_lossy(parts.next().unwrap_or_default());
+    let Ok(metric) = MetricSpec::parse(&flag) else { return false };
+    let found = metric.find(&[parts.next().unwrap_or_default()]);
+    assert!(found.iter().all(|number| number.is_finite()));
+    found.is_ok()
 }

@@ -134,6 +134,11 @@ fn the_workloads_are_layered() {
 }
 
 #[test]
+fn the_monitor_is_layered() {
+    assert_layered("workloads/monitor");
+}
+
+#[test]
 fn the_recorder_is_layered() {
     assert_layered("workloads/recorder");
 }

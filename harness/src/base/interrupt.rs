@@ -42,7 +42,8 @@ fn record_once(signal: c_int) {
     }
 }
 
-fn is_ignored(signal: c_int) -> bool {
+/// Whether this process ignores `signal`.
+pub(crate) fn is_ignored(signal: c_int) -> bool {
     // SAFETY: all zeros is a valid `sigaction`. With no new action, the call only fills it in.
     unsafe {
         let mut current: libc::sigaction = std::mem::zeroed();

@@ -2,16 +2,16 @@
 //! does.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
 
+use super::program::ProgramOptions;
 use super::run::{RunOptions, Start, run_suite};
-use crate::base::error::{Context, Outcome, Result};
+use crate::base::error::{Outcome, Result};
 use crate::model::registry::Registry;
 use crate::model::result::RunInfo;
-use crate::model::suite::{AllocatorSpec, Suite, WorkloadKind, WorkloadSpec};
+use crate::model::suite::AllocatorSpec;
 use crate::system::libraries::{KNOWN, Library};
 
-/// Runs one unchanged program under each allocator
+/// Runs one unchanged program or service under each allocator
 #[derive(clap::Args)]
 #[command(
     after_help = "With no --allocators: system, weir and the known libraries that are installed.\n\n\
@@ -20,22 +20,16 @@ use crate::system::libraries::{KNOWN, Library};
 pub(super) struct Args {
     #[command(flatten)]
     flags: RunOptions,
-    /// Standard input for each run [default: none]
-    #[arg(long, value_name = "FILE")]
-    stdin: Option<PathBuf>,
     /// The program and its arguments; no shell reads them
     #[arg(required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
+    #[command(flatten)]
+    program: ProgramOptions,
 }
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
-    let program = Path::new(&args.command[0]).file_name().unwrap_or_default();
-    let name = program.to_string_lossy().into_owned();
-    let folder = std::env::current_dir().context("the current folder")?;
-    let mut suite = Suite::empty(&name, folder);
+    let mut suite = args.program.into_suite(args.command)?;
     suite.allocators.extend(default_allocators(registry));
-    let kind = WorkloadKind::Command { words: args.command, stdin: args.stdin, directory: None };
-    suite.workloads.push(WorkloadSpec { name, allocators: None, kind });
     run_suite(suite, &args.flags, RunInfo::default(), Start::Afresh, registry)
 }
 

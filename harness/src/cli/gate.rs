@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::options::{self, Trials, Workloads};
 use crate::analysis::regression::Judgements;
-use crate::analysis::regression::gate::{Gate, linkage_notes};
+use crate::analysis::regression::gate::{Gate, linkage_notes, program_notes};
 use crate::base::error::{Outcome, Result};
 use crate::base::files;
 use crate::base::streams::Progress;
@@ -18,7 +18,7 @@ use crate::runner::ProcessRunner;
 /// Measures two allocators now, and fails on a regression
 #[derive(clap::Args)]
 #[command(
-    after_help = "A side is an allocator of the suite, a malloc library, or another build of weir.\n\n\
+    after_help = "A side is an allocator of the suite, a malloc library, or another build of weir. Where the suite runs {program}, it is a build of that program.\n\n\
                         Example:\n  weir gate quick --base old/weir --new target/release/weir"
 )]
 pub(super) struct Args {
@@ -81,7 +81,7 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     let mut runner = ProcessRunner::for_plan(settings, &plan)?;
     let benchmarks: Vec<_> =
         plan.comparisons.iter().map(|comparison| &comparison.benchmark).collect();
-    let notes = linkage_notes(&mut runner, benchmarks[0], &base, &new);
+    let mut notes = linkage_notes(&mut runner, benchmarks[0], &base, &new);
 
     let progress = Progress::new(100);
     let gate = Gate {
@@ -96,7 +96,11 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
             progress.show((100.0 * share) as usize, &benchmark.name())
         },
     };
-    let judgements = Judgements::new(gate.run(&benchmarks)?, args.verdict.threshold, notes);
+    let cases = gate.run(&benchmarks)?;
+    for benchmark in &benchmarks {
+        notes.extend(program_notes(&runner, benchmark, [&base, &new]));
+    }
+    let judgements = Judgements::new(cases, args.verdict.threshold, notes);
     // Clears the progress line before anything is printed.
     drop(progress);
     let title = format!("{} against {}", args.new, args.base);

@@ -16,6 +16,7 @@ mod library;
 mod list;
 mod merge;
 mod options;
+mod program;
 mod record;
 mod replay;
 mod report;

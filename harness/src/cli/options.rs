@@ -30,7 +30,7 @@ pub(super) fn threshold(text: &str) -> Result<f64, &'static str> {
 }
 
 /// Makes a parser for a number from 1 to `max`.
-fn count(max: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
+pub(super) fn count(max: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
     move |text| {
         parse_count(text)
             .filter(|value| (1..=max).contains(value))

@@ -1,10 +1,12 @@
 //! `weir tune`: searches each workload's best parameters with `analysis::tune`, shows the progress,
 //! and saves the state as it goes, so that an interrupted search can be resumed.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::options::{self, Trials, Workloads};
+use super::program::ProgramOptions;
 use crate::analysis::tune::{self, Budget, Observer, Tuner, TuningState};
 use crate::base::error::{Outcome, Result};
 use crate::base::streams::{Progress, say, warn};
@@ -25,6 +27,9 @@ pub(super) struct Args {
     /// The allocator to start from, in place of the suite's
     #[arg(long, value_name = "NAME", alias = "allocators")]
     start: Option<String>,
+    /// What to improve, in place of the suite's: time, memory, cpu, idle_memory or a metric
+    #[arg(long, value_name = "WHAT")]
+    minimize: Option<String>,
     /// Candidates, or time, for each workload
     #[arg(long, value_name = "N|2m", default_value = "60", value_parser = budget)]
     budget: Budget,
@@ -37,6 +42,11 @@ pub(super) struct Args {
     /// What goes to standard output
     #[arg(long, default_value = "table", ignore_case = true)]
     format: Format,
+    /// A program to tune for, in place of a suite
+    #[arg(last = true, conflicts_with_all = ["suite", "workloads", "threads"])]
+    command: Vec<OsString>,
+    #[command(flatten)]
+    program: ProgramOptions,
 }
 
 /// Parses a bare number as a count of candidates, and anything else as a time.
@@ -87,8 +97,13 @@ impl Observer for Reporter<'_> {
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     args.format.require_general()?;
-    let mut suite = args.workloads.open(registry)?;
-    let tuning = tune::prepare(&mut suite, args.start.as_deref(), registry)?;
+    let mut suite = if args.command.is_empty() {
+        args.workloads.open(registry)?
+    } else {
+        args.program.into_suite(args.command)?
+    };
+    let tuning =
+        tune::prepare(&mut suite, args.start.as_deref(), args.minimize.as_deref(), registry)?;
     let settings = args.trials.apply(&mut suite)?;
     // A pipe or a terminal can have no state file beside it.
     let regular_out = args.out.as_deref().filter(|out| !files::is_stream(out));
@@ -112,6 +127,12 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     tuner.run(&mut runner, args.budget, args.trials.trials.unwrap_or(0), &mut reporter);
     // Clears the progress line before anything is printed.
     drop(reporter);
+    for comparison in &tuner.plan.comparisons {
+        let benchmark = &comparison.benchmark;
+        for warning in runner.findings(benchmark, &suite.allocators[0]).warnings {
+            warn(format_args!("{}: {warning}", benchmark.name()));
+        }
+    }
 
     args.format.print(&tuner.state, &render::tuning::document(&tuner.state))?;
     interrupt::check().map_err(|error| {

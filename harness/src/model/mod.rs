@@ -1,5 +1,9 @@
 //! Suites, plans, results and the protocol: data and its validation.
 
+pub(crate) mod command;
+pub(crate) mod command_plan;
+pub(crate) mod launch;
+pub(crate) mod metric;
 pub(crate) mod plan;
 pub(crate) mod process_end;
 pub(crate) mod protocol;

@@ -14,11 +14,10 @@ use crate::base::error::{Context, Error, Result, quoted, unknown};
 use crate::base::files::Digest;
 use crate::base::streams::warn;
 use crate::base::units::size;
-use crate::model::protocol::CommandSpec;
+use crate::model::command_plan::CommandPlan;
 use crate::model::registry::Registry;
-use crate::model::result::{self, Shard};
+use crate::model::result::{self, Shard, UserMetrics};
 use crate::model::suite::{AllocatorSpec, Suite, WorkloadKind, WorkloadSpec, shipped};
-use crate::system::libraries::{LoadError, Program};
 use crate::system::machine;
 
 /// A rough allowance for what a worker needs whatever its job: code, stacks and allocator metadata.
@@ -35,11 +34,11 @@ pub(crate) struct Benchmark {
     definition: serde_json::Value,
 }
 
-/// A job (a pattern or a trace) runs inside a worker; a command is another program.
+/// A job (a pattern or a trace) runs inside a worker; a command or a service is another program.
 #[derive(Clone, Debug)]
 pub(crate) enum BenchmarkKind {
     Job(Box<Job>),
-    Command(CommandSpec),
+    Command(Box<CommandPlan>),
 }
 
 /// A benchmark with its allocators, the baseline first.
@@ -79,13 +78,34 @@ impl Benchmark {
         }
     }
 
+    /// The command or the service, unless this is a job.
+    pub fn command(&self) -> Option<&CommandPlan> {
+        match &self.kind {
+            BenchmarkKind::Job(_) => None,
+            BenchmarkKind::Command(plan) => Some(plan),
+        }
+    }
+
+    pub fn is_service(&self) -> bool {
+        self.command().is_some_and(|plan| plan.workload.service.is_some())
+    }
+
+    /// The metrics that the user has defined for it.
+    pub fn user_metrics(&self) -> UserMetrics {
+        let metrics = self.command().into_iter().flat_map(|plan| &plan.workload.metrics);
+        metrics.map(|metric| (metric.name.clone(), metric.better)).collect()
+    }
+
     /// A digest of the workload and of both allocators' settings, which tells whether two results
-    /// measured the same case. A library's path is left out, so that a library can be tracked from
-    /// build to build.
+    /// measured the same case. The path of a library or a program is left out, so that it can be
+    /// tracked from build to build.
     pub fn definition(&self, allocator: &AllocatorSpec, baseline: &AllocatorSpec) -> String {
         let settings = |spec: &AllocatorSpec| {
             let mut value = spec.to_value();
             value["library"] = value.get("library").is_some().into();
+            if let Some(program) = value.get_mut("program") {
+                *program = true.into();
+            }
             value
         };
         let mut all = json!([
@@ -110,17 +130,10 @@ impl Benchmark {
     /// A benchmark that no real runner can run, for the fake one.
     #[cfg(test)]
     pub fn placeholder(name: &str) -> Self {
-        let command_spec = CommandSpec {
-            words: Vec::new(),
-            directory: "".into(),
-            stdin: None,
-            variables: Vec::new(),
-            turn: None,
-        };
         Self {
             workload: name.into(),
             threads: None,
-            kind: BenchmarkKind::Command(command_spec),
+            kind: BenchmarkKind::Command(CommandPlan::placeholder().into()),
             definition: json!(name),
         }
     }
@@ -160,7 +173,11 @@ impl Loader<'_> {
     }
 
     /// What each benchmark of a workload runs: one for each of its numbers of threads.
-    fn benchmark_kinds(&mut self, mut spec: WorkloadSpec) -> Result<Vec<BenchmarkKind>> {
+    fn benchmark_kinds(
+        &mut self,
+        mut spec: WorkloadSpec,
+        allocators: &[AllocatorSpec],
+    ) -> Result<Vec<BenchmarkKind>> {
         for path in spec.paths() {
             if let Some(name) = shipped::trace_name(path) {
                 *path = self.unpack_trace(name)?;
@@ -177,29 +194,8 @@ impl Loader<'_> {
                     self.job(&workload).map(|job| BenchmarkKind::Job(job.into()))
                 })
                 .collect(),
-            WorkloadKind::Command { words, stdin, directory } => {
-                let directory = directory.unwrap_or_default();
-                std::fs::read_dir(&directory).context(directory.display())?;
-                match Program::find(&words, &directory) {
-                    // A program that ignores preloads fails its own cases, with the cause.
-                    Ok(_) | Err(LoadError::Unfit { .. }) => {}
-                    Err(error) => return Err(Error::new(error)),
-                }
-                if let Some(path) = &stdin
-                    && (!path.is_file() || std::fs::File::open(path).is_err())
-                {
-                    return Err(Error::new(
-                        "standard input must be a readable file, so that each run gets the same",
-                    )
-                    .at(path.display()));
-                }
-                Ok(vec![BenchmarkKind::Command(CommandSpec {
-                    words,
-                    directory: directory.into(),
-                    stdin: stdin.map(Into::into),
-                    variables: Vec::new(),
-                    turn: None,
-                })])
+            WorkloadKind::Command(workload) => {
+                Ok(vec![BenchmarkKind::Command(CommandPlan::new(*workload, allocators)?.into())])
             }
         }
     }
@@ -218,16 +214,16 @@ impl Plan {
         let mut comparisons = Vec::new();
         for spec in suite.workloads.iter().skip(shard.index - 1).step_by(shard.count) {
             let place = format!("the workload {}", quoted(&spec.name));
+            let allocators: Vec<_> = suite.allocators_for(spec).into_iter().cloned().collect();
             let kinds = loader
-                .benchmark_kinds(spec.anchored(&suite.folder))
+                .benchmark_kinds(spec.anchored(&suite.folder), &allocators)
                 .map_err(|error| error.at(&place))?;
             for kind in kinds {
                 let benchmark = Benchmark::new(spec, kind);
                 if let Some(job) = benchmark.job() {
                     check_fits_in_memory(job, available).map_err(|error| error.at(&place))?;
                 }
-                let allocators = suite.allocators_for(spec).into_iter().cloned().collect();
-                comparisons.push(Comparison { benchmark, allocators });
+                comparisons.push(Comparison { benchmark, allocators: allocators.clone() });
             }
         }
         Ok(Self { comparisons, _scratch: scratch })

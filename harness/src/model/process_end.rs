@@ -1,5 +1,5 @@
-//! Turns the way that a process ended into a [`Fault`]. The runner uses it for workers, and a
-//! launcher for its command.
+//! Turns the way that a process ended into a [`Fault`]. The runner uses it for workers, and for
+//! the programs that launchers run.
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;

@@ -3,6 +3,7 @@
 //!
 //! The harness sends a [`Request`] and gets `Ready`. It sends `Slice` and gets `Sliced`, until one
 //! is the last. It sends `Finish` and gets `Done`. `Failed` can take the place of any reply.
+//! A worker that launches another program has orders of its own, in [`super::launch`].
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -13,11 +14,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use weir_workloads::Job;
 
+use crate::model::launch::{Launch, LauncherOrder, LauncherReply};
 use crate::model::result::{Detail, Status, Trial};
 use crate::system::counters;
 
 /// Raise it with any change here, to a [`Job`], or to what a pattern does: `weir gate` runs the
-/// workers of other builds.
+/// workers of other builds. It never runs their launchers, whose messages may change freely.
 pub(crate) const VERSION: u32 = 1;
 
 /// The first message to a worker: what it is to run.
@@ -37,7 +39,7 @@ pub(crate) enum RequestKind {
     /// Run a pattern or a trace inside the worker.
     Job(AllocatorChoice, Box<Job>, Pass),
     /// Launch another program, and measure it.
-    Command(CommandSpec),
+    Command(Box<Launch>),
 }
 
 /// The allocator that a worker is to use. Its settings are in the worker's environment.
@@ -70,23 +72,13 @@ pub(crate) enum Pass {
     Latency,
 }
 
-/// An external program to run.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct CommandSpec {
-    /// The program, and then its arguments.
-    pub words: Vec<std::ffi::OsString>,
-    pub directory: std::ffi::OsString,
-    pub stdin: Option<std::ffi::OsString>,
-    pub variables: Vec<(String, std::ffi::OsString)>,
-    /// The length of a slice in milliseconds. With none, the whole run is one.
-    pub turn: Option<u64>,
-}
-
 /// What the harness tells a worker that is ready: to run a slice, or to send its measurements.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Order {
     Slice,
     Finish,
+    /// A launcher takes only these.
+    Launcher(LauncherOrder),
 }
 
 /// A message from a worker.
@@ -102,6 +94,7 @@ pub(crate) enum Reply {
     },
     Done(Box<Measurements>),
     Failed(Fault),
+    Launcher(LauncherReply),
 }
 
 /// All that a worker measured. It is sent as the list `[trial, detail]`.

@@ -16,7 +16,7 @@ impl Resource {
     pub const ALL: [Self; 2] = [Self::Time, Self::Memory];
 
     /// The figure of a trial that says how much of it was used.
-    pub fn measure(self) -> Measure {
+    pub fn measure(self) -> Measure<'static> {
         match self {
             Self::Time => Measure::Time,
             Self::Memory => Measure::Memory,

@@ -4,13 +4,14 @@
 use indexmap::IndexSet;
 
 use super::document::has_groups;
-use super::{Block, Document, Row};
+use super::{Block, Document, Row, programs};
 use crate::base::text::printable;
-use crate::model::result::{Case, Measure, Results, Trial};
+use crate::model::result::{Case, Results, Trial};
 use crate::stats::{self, Ratio};
 use crate::system::counters::Event;
 
-/// The columns that every result has. One for each counter and each metric follows them.
+/// The columns that every result has. One for each counter and each metric follows them, and
+/// then those of commands and services.
 const FIXED_COLUMNS: [&str; 18] = [
     "workload",
     "threads",
@@ -32,9 +33,14 @@ const FIXED_COLUMNS: [&str; 18] = [
     "memory_high",
 ];
 
+/// The columns that a result with a command or a service has too.
+const PROGRAM_COLUMNS: [&str; 4] = ["peak_total_bytes", "cpu_ns", "idle_bytes", "warnings"];
+
 /// Puts an apostrophe before a cell that a spreadsheet would otherwise run as a formula.
 fn escape_formula(cell: String) -> String {
-    let is_formula = cell.trim_start().starts_with(['=', '+', '-', '@']) && cell != "-";
+    let is_formula = cell.trim_start().starts_with(['=', '+', '-', '@'])
+        && cell != "-"
+        && !(cell.starts_with('-') && cell.parse().is_ok_and(f64::is_finite));
     if is_formula { format!("'{cell}") } else { cell }
 }
 
@@ -63,7 +69,19 @@ pub(super) fn cases(results: &Results) -> String {
 
     let mut header = Vec::from(FIXED_COLUMNS.map(String::from));
     header.extend(events.iter().map(|event| event.name().to_owned()));
-    header.extend(metrics.iter().map(|&name| name.to_owned()));
+    for &name in &metrics {
+        // A user's metric must not hide another column.
+        let is_taken =
+            header.iter().map(String::as_str).chain(PROGRAM_COLUMNS).any(|it| it == name);
+        header.push(if is_taken { format!("metric_{name}") } else { name.to_owned() });
+    }
+    let further_measures = programs::further_measures(results);
+    if !further_measures.is_empty() {
+        header.extend(PROGRAM_COLUMNS.map(String::from));
+    }
+    for measure in &further_measures {
+        header.extend(["ratio", "low", "high"].map(|part| format!("{}_{part}", measure.name())));
+    }
     let mut rows = vec![header];
     for case in &results.cases {
         let mut row = fixed_cells(case, counter_source.as_str());
@@ -71,6 +89,16 @@ pub(super) fn cases(results: &Results) -> String {
             events.iter().map(|&event| median_cell(case, |trial| trial.counters.get(event))),
         );
         row.extend(metrics.iter().map(|name| cell(case.metric(name))));
+        if !further_measures.is_empty() {
+            row.push(median_cell(case, |trial| trial.peak_total_bytes));
+            row.push(median_cell(case, |trial| trial.cpu_ns));
+            row.push(median_cell(case, |trial| trial.idle_bytes));
+            row.push(case.warnings.join(" | "));
+        }
+        for &measure in &further_measures {
+            let judged = case.vs_baseline.as_ref().and_then(|versus| versus.judged(measure));
+            row.extend(ratio_cells(judged.map(|judged| judged.ratio)));
+        }
         rows.push(row);
     }
     write(rows)
@@ -91,7 +119,7 @@ fn fixed_cells(case: &Case, counter_source: Option<&str>) -> Vec<String> {
         cell(counter_source),
         median_cell(case, |trial| Some(trial.wall_ns)),
         median_cell(case, |trial| trial.ops),
-        cell(case.median(Measure::Memory)),
+        median_cell(case, |trial| trial.peak_rss_bytes),
     ];
     cells.extend(ratio_cells(versus.map(|versus| versus.time)));
     cells.extend(ratio_cells(versus.and_then(|versus| versus.memory)));

@@ -33,7 +33,7 @@ fn row(trend: &Trend) -> Row {
     let latest = number(trend.ratios.last().copied());
     Row::Cells(vec![
         trend.case.clone(),
-        trend.measure.into(),
+        trend.measure.clone(),
         trend.ratios.len().to_string(),
         latest,
         sparkline(&trend.ratios),

@@ -2,7 +2,7 @@
 
 use super::{Document, Row, interval, ratio};
 use crate::analysis::regression::{Change, Judgement, Judgements};
-use crate::model::result::benchmark_name;
+use crate::model::result::{Measure, benchmark_name};
 
 /// The columns that only some tables need.
 #[derive(Clone, Copy)]
@@ -29,6 +29,10 @@ pub(crate) fn document(judgements: &Judgements, title: &str) -> Document {
     let mut document = Document::default();
     document.heading(format!("{title}: {outcome}"));
     document.table(&header, cases.iter().map(|case| row(case, columns)));
+    let further_rows: Vec<_> = cases.iter().flat_map(|case| further_rows(case, columns)).collect();
+    if !further_rows.is_empty() {
+        document.table(&["measure", "ratio (95%)"], further_rows);
+    }
     document.text(totals(judgements));
     for note in &judgements.notes {
         document.text(note);
@@ -36,11 +40,30 @@ pub(crate) fn document(judgements: &Judgements, title: &str) -> Document {
     document
 }
 
-fn row(case: &Judgement, columns: Columns) -> Row {
+fn case_name(case: &Judgement, columns: Columns) -> String {
     let mut name = benchmark_name(&case.workload, case.threads);
     if columns.allocator {
         name += &format!(", {}", case.allocator);
     }
+    name
+}
+
+/// The measures that only commands and services have, under the case's name.
+fn further_rows(case: &Judgement, columns: Columns) -> Vec<Row> {
+    let mut ratios = Vec::new();
+    ratios.extend(case.cpu.map(|ratio| (Measure::Cpu.name(), ratio)));
+    ratios.extend(case.idle_memory.map(|ratio| (Measure::IdleMemory.name(), ratio)));
+    ratios.extend(case.metrics.iter().map(|(name, &ratio)| (name.as_str(), ratio)));
+    if ratios.is_empty() {
+        return Vec::new();
+    }
+    let mut rows = vec![Row::Group(case_name(case, columns))];
+    rows.extend(ratios.into_iter().map(|(name, it)| Row::Cells(vec![name.into(), interval(it)])));
+    rows
+}
+
+fn row(case: &Judgement, columns: Columns) -> Row {
+    let name = case_name(case, columns);
     let mut verdict = format!("{:?}", case.verdict).to_lowercase();
     if let Some(note) = &case.note {
         verdict += &format!(": {note}");

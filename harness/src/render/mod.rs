@@ -13,6 +13,7 @@ pub(crate) mod judgements;
 pub(crate) mod listing;
 mod markdown;
 pub(crate) mod plan;
+mod programs;
 mod ratios;
 pub(crate) mod report;
 pub(crate) mod tables;

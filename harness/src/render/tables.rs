@@ -3,7 +3,7 @@
 //! Each `add_` function appends one kind of table to a document, or nothing if the run has no such
 //! figures. A *case* is one benchmark under one allocator, and has one row.
 
-use super::{Document, Row, interval, ratio};
+use super::{Document, Row, interval, programs, ratio};
 use crate::base::units::{MISSING, number, size, time};
 use crate::model::result::{Case, Measure, OverallRatios, Percentiles, Results, Status};
 use crate::stats::{self, USUAL_THRESHOLD, Verdict};
@@ -21,6 +21,7 @@ pub(crate) fn all(results: &Results) -> Document {
         document.text("This build is not optimized, so its times say nothing.");
     }
     add_time_and_memory(&mut document, results);
+    programs::add_measures(&mut document, results);
     add_counters(&mut document, results);
     add_metrics(&mut document, results);
     add_detail(&mut document, results);
@@ -42,7 +43,7 @@ fn grouped_rows(results: &Results, row: impl Fn(&Case) -> Option<Row>) -> Vec<Ro
 }
 
 /// A table with a heading, whose first column is the allocator.
-struct Section<'a> {
+pub(super) struct Section<'a> {
     heading: &'a str,
     /// The titles of the other columns.
     columns: &'a [&'a str],
@@ -51,16 +52,16 @@ struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    fn new(heading: &'a str, columns: &'a [&'a str]) -> Self {
+    pub fn new(heading: &'a str, columns: &'a [&'a str]) -> Self {
         Self { heading, columns, note: None }
     }
 
-    fn with_note(self, note: &'a str) -> Self {
+    pub fn with_note(self, note: &'a str) -> Self {
         Self { note: Some(note), ..self }
     }
 
     /// Adds the section, with a row for each case that has `cells`. Adds nothing if none has.
-    fn add(
+    pub fn add(
         self,
         document: &mut Document,
         results: &Results,
@@ -92,15 +93,12 @@ pub(super) fn add_time_and_memory(document: &mut Document, results: &Results) {
     let rows = grouped_rows(results, |case| Some(time_and_memory_row(case)));
     document.table(&["allocator", "time", "ratio (95%)", "verdict", "peak", "ratio"], rows);
 
-    let is_command = |case: &Case| case.threads.is_none();
     let has_tiny_peak = |case: &Case| case.median(Measure::Memory).is_some_and(|peak| peak < MIB);
-    let mut notes =
-        vec!["Lower is better. A time is for one allocation with its free. ×N is N threads."];
-    if results.cases.iter().any(is_command) {
-        notes.push(
-            "A command's time is for a whole run, and its peak is that of its largest process.",
-        );
+    let mut notes = vec!["Lower is better."];
+    if results.cases.iter().any(|case| case.threads.is_some()) {
+        notes.push("A time is for one allocation with its free. ×N is N threads.");
     }
+    notes.extend(programs::notes_on_time_and_peak(results));
     if results.cases.iter().any(has_tiny_peak) {
         notes.push("In a ratio, a peak below 1 MiB counts as 1 MiB.");
     }
@@ -197,7 +195,9 @@ pub(super) fn add_counters(document: &mut Document, results: &Results) {
         results.cases.iter().any(|case| case.median(Measure::Counter(event)).is_some())
     };
     let all_events: Vec<_> = Event::ALL.iter().copied().filter(was_read).collect();
-    let heading = format!("{}, for each allocation", counters_title(results));
+    let has_jobs = results.cases.iter().any(|case| case.threads.is_some());
+    let unit = if has_jobs { "allocation" } else { "run" };
+    let heading = format!("{}, for each {unit}", counters_title(results));
     for events in all_events.chunks(EVENTS_PER_TABLE) {
         let mut columns: Vec<_> =
             events.iter().flat_map(|event| [event.name(), "ratio (95%)"]).collect();
@@ -235,6 +235,9 @@ fn counter_cells(case: &Case, events: &[Event]) -> Option<Vec<String>> {
 
 /// The figures that only some workloads or allocators report.
 pub(super) fn add_metrics(document: &mut Document, results: &Results) {
+    // A user's metric may have the same name as one of these.
+    let cases = results.cases.iter().filter(|case| case.user_metrics.is_empty()).cloned().collect();
+    let results = &Results { cases, ..results.clone() };
     Section::new("Low memory", &["survived", "usable", "limited by", "withdrawals"])
         .with_note(
             "A commit limit counts pages in use, and a resource limit counts \
@@ -335,7 +338,8 @@ fn wait_title(ms: u64) -> String {
 }
 
 fn memory_cells(case: &Case) -> Option<Vec<String>> {
-    let memory = case.detail.as_ref()?.memory.as_ref()?;
+    // A service's detail has only its samples.
+    let memory = case.detail.as_ref()?.memory.as_ref().filter(|_| !case.is_service())?;
     let mut cells = vec![
         size(memory.peak_rss_bytes as f64),
         size(memory.peak_live_bytes.map(|bytes| bytes as f64)),

@@ -3,13 +3,14 @@
 
 use serde_json::{Map, Value, json};
 
+use crate::model::metric::Better;
 use crate::model::result::{Case, Measure, Results};
 use crate::stats::Ratio;
 use crate::system::counters::Event;
 
 /// A case's figure, with its bounds if it has any. Less is better for each.
 struct Figure {
-    name: &'static str,
+    name: String,
     unit: &'static str,
     value: f64,
     /// The lowest and the highest trial, or for a ratio the ends of its interval.
@@ -18,20 +19,25 @@ struct Figure {
 
 impl Figure {
     /// The median of a measure over the case's trials.
-    fn median(
-        case: &Case,
-        measure: Measure,
-        name: &'static str,
-        unit: &'static str,
-    ) -> Option<Self> {
+    fn median(case: &Case, measure: Measure, name: &str, unit: &'static str) -> Option<Self> {
         let values = || case.trials.iter().filter_map(|trial| measure.of(trial));
         let lowest = values().reduce(f64::min);
         let highest = values().reduce(f64::max);
-        Some(Self { name, unit, value: case.median(measure)?, bounds: lowest.zip(highest) })
+        Some(Self {
+            name: name.into(),
+            unit,
+            value: case.median(measure)?,
+            bounds: lowest.zip(highest),
+        })
     }
 
-    fn ratio(ratio: Ratio, name: &'static str) -> Self {
-        Self { name, unit: "ratio", value: ratio.ratio, bounds: ratio.low.zip(ratio.high) }
+    fn ratio(ratio: Ratio, name: &str) -> Self {
+        Self {
+            name: name.into(),
+            unit: "ratio",
+            value: ratio.ratio,
+            bounds: ratio.low.zip(ratio.high),
+        }
     }
 }
 
@@ -43,9 +49,24 @@ fn figures(case: &Case) -> Vec<Figure> {
     figures.extend(Figure::median(case, Measure::Time, "latency", time_unit));
     figures.extend(Figure::median(case, Measure::Memory, "peak-memory", "bytes"));
     figures.extend(Figure::median(case, instructions, "instructions", "instructions"));
+    figures.extend(Figure::median(case, Measure::Cpu, "cpu", "ns"));
+    figures.extend(Figure::median(case, Measure::IdleMemory, "idle-memory", "bytes"));
     if let Some(versus) = &case.vs_baseline {
         figures.push(Figure::ratio(versus.time, "time-ratio"));
         figures.extend(versus.memory.map(|memory| Figure::ratio(memory, "memory-ratio")));
+        for (measure, ratio) in versus.further_ratios() {
+            let name = measure.name().replace('_', "-");
+            // Less must be better, so a metric of the other kind is turned upside down.
+            match case.user_metrics.get(measure.name()) {
+                None | Some(Some(Better::Lower)) => {
+                    figures.push(Figure::ratio(ratio, &format!("{name}-ratio")));
+                }
+                Some(Some(Better::Higher)) => {
+                    figures.push(Figure::ratio(ratio.inverse(), &format!("{name}-inverse-ratio")));
+                }
+                Some(None) => {}
+            }
+        }
     }
     figures
 }
@@ -62,7 +83,7 @@ pub(super) fn bmf(results: &Results) -> Value {
                 }
                 None => json!({"value": value}),
             };
-            measures.insert(name.into(), measure);
+            measures.insert(name, measure);
         }
         cases.insert(case.id(), measures.into());
     }

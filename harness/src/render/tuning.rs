@@ -18,6 +18,7 @@ pub(crate) fn document(tuned: &TuningState) -> Document {
 
 /// A row for each workload, with its verdict and its ratios.
 pub(super) fn summary(tuned: &TuningState) -> Document {
+    let has_own_column = !matches!(tuned.minimize, Goal::Time | Goal::Memory | Goal::Reservoir);
     let row = |finding: &Finding| {
         let verdict = match finding.verdict {
             TuningVerdict::Better => "better",
@@ -26,24 +27,31 @@ pub(super) fn summary(tuned: &TuningState) -> Document {
         };
         // An interrupted search has no confirmed time, but may have its best so far.
         let time_so_far = finding.gain.filter(|_| tuned.minimize == Goal::Time);
-        Row::Cells(vec![
-            benchmark_name(&finding.workload, finding.threads),
-            verdict.into(),
-            interval(finding.time.or(time_so_far)),
-            interval(finding.memory),
-            finding.tried.to_string(),
-        ])
+        let mut cells = vec![benchmark_name(&finding.workload, finding.threads), verdict.into()];
+        if has_own_column {
+            cells.push(interval(finding.gain));
+        }
+        cells.push(interval(finding.time.or(time_so_far)));
+        cells.push(interval(finding.memory));
+        cells.push(finding.tried.to_string());
+        Row::Cells(cells)
     };
     let mut document = Document::default();
     document.heading(format!("Tuning from {}", tuned.start));
-    document.table(
-        &["workload", "verdict", "time (95%)", "peak (95%)", "tried"],
-        tuned.workloads.iter().map(row),
-    );
-    document.text(
-        "Ratios are to the start, and lower is better. A confirmed one comes from \
-        fresh seeds that the search never saw.",
-    );
+    let objective_title = format!("{} (95%)", tuned.minimize.name());
+    let mut header = vec!["workload", "verdict", "time (95%)", "peak (95%)", "tried"];
+    if has_own_column {
+        header.insert(2, &objective_title);
+    }
+    document.table(&header, tuned.workloads.iter().map(row));
+    let exception = match tuned.minimize {
+        Goal::Metric(_) => ", unless the metric says otherwise",
+        _ => "",
+    };
+    document.text(format!(
+        "Ratios are to the start, and lower is better{exception}. A confirmed one comes from \
+        fresh seeds that the search never saw."
+    ));
     document
 }
 

@@ -13,7 +13,7 @@ use weir_alloc::params::{BUFFERED, COMMIT_LIMIT};
 use crate::model::protocol::{AllocatorChoice, Fault};
 use crate::model::result::Linkage;
 use crate::model::suite::{AllocatorOrigin, AllocatorSpec, Family};
-use crate::system::libraries::{KNOWN, Library};
+use crate::system::libraries::{KNOWN, Library, find_build};
 
 /// All that is needed to start a process under one allocator.
 #[derive(Clone, Debug)]
@@ -25,6 +25,8 @@ pub(super) struct LaunchConfig {
     pub linkage: Linkage,
     /// The environment variables of the measured process.
     pub variables: Vec<(String, OsString)>,
+    /// The value of `{program}`, if the allocator is inside a build of the user's.
+    pub own_program: Option<PathBuf>,
 }
 
 /// The environment variables that give an allocator its settings: its `env`, and its options in the
@@ -124,6 +126,9 @@ impl LaunchConfig {
             AllocatorOrigin::Build(path) => {
                 Ok(Self { program: path.clone(), ..Self::builtin(spec, "weir")? })
             }
+            AllocatorOrigin::Program(_) => {
+                Err(Fault::unsupported("a `program` runs only commands and services"))
+            }
         }
     }
 
@@ -148,6 +153,10 @@ impl LaunchConfig {
                 let printed = Command::new(path).arg("lib").output()?.stdout;
                 Self::preloaded(spec, String::from_utf8_lossy(&printed).trim_end(), folder)
             }
+            AllocatorOrigin::Program(name) => Ok(Self {
+                own_program: Some(find_build(name, folder).map_err(Fault::not_loaded)?),
+                ..Self::builtin(spec, &spec.name)?
+            }),
         }
     }
 
@@ -161,6 +170,7 @@ impl LaunchConfig {
             },
             linkage: if spec.family() == Family::Glibc { Linkage::Libc } else { Linkage::Builtin },
             variables: strict_variables(spec, false),
+            own_program: None,
         })
     }
 
@@ -181,6 +191,7 @@ impl LaunchConfig {
             allocator: AllocatorChoice::Preloaded { library, options: spec.options.clone() },
             linkage: Linkage::Preloaded,
             variables,
+            own_program: None,
         })
     }
 
@@ -191,6 +202,7 @@ impl LaunchConfig {
             allocator: AllocatorChoice::Null,
             linkage: Linkage::Builtin,
             variables: Vec::new(),
+            own_program: None,
         })
     }
 

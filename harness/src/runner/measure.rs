@@ -4,25 +4,22 @@
 //! and the passes of `--detail` if they are wanted. An allocator that fails is left out of the later
 //! steps, and the others go on.
 
+use weir_workloads::Job;
+
+use super::warnings;
 use crate::base::error::Result;
 use crate::base::interrupt;
 use crate::base::streams::{Progress, warn};
-use crate::base::units;
 use crate::model::plan::{Benchmark, Comparison};
 use crate::model::protocol::Fault;
-use crate::model::result::{Case, Results, Status};
+use crate::model::result::{Case, Detail, MemoryDetail, Results, Status};
 use crate::model::suite::{AllocatorSpec, Family, Suite};
 use crate::runner::{ProcessRunner, Runner, TrialSeed, derive_seed};
-use crate::stats::median;
 use crate::system::counters::CounterSource;
-use crate::system::machine;
 
 /// How many trials get simulated counts. Few are needed, since such counts hardly vary, and each
 /// run takes some fifty times as long as a real one.
 const SIMULATED_TRIALS: usize = 2;
-/// A trial shorter than this gets a warning: reading the clock and waking threads are a good part
-/// of its time.
-const SHORTEST_NS: u64 = 5_000_000;
 
 /// Runs all of a comparison, and returns its cases with their ratios to the baseline.
 ///
@@ -50,20 +47,19 @@ pub(super) fn measure(
         run.add_simulated_counts()?;
     }
     if let Some(waits_ms) = &so_far.run.detail_waits_ms
-        && benchmark.job().is_some()
+        && let Some(job) = benchmark.job()
         && !has_memory_limit(benchmark)
     {
-        run.add_detail(waits_ms);
+        run.add_detail(job, waits_ms);
     }
     interrupt::check()?;
+    run.add_findings();
 
     let mut cases = run.cases;
     Case::compare_all(&mut cases);
-    warn_if_oversubscribed(benchmark);
-    warn_if_too_short(benchmark, &cases);
-    if benchmark.job().is_none() {
-        warn_if_outputs_differ(benchmark, &cases);
-    }
+    warnings::add_to_cases(benchmark, &mut cases);
+    let by_allocator = cases.iter().map(|case| (case.allocator.as_str(), &case.warnings[..]));
+    warnings::summarize(&benchmark.name(), by_allocator).iter().for_each(warn);
     Ok(cases)
 }
 
@@ -93,6 +89,24 @@ impl ComparisonRun<'_> {
         Ok(())
     }
 
+    /// Adds what the runs of a command or a service have shown beside their figures.
+    fn add_findings(&mut self) {
+        for (case, allocator) in self.cases.iter_mut().zip(&self.comparison.allocators) {
+            let findings = self.runner.findings(&self.comparison.benchmark, allocator);
+            case.processes = findings.processes;
+            let Some(first_trial) = case.trials.first() else { continue };
+            case.warnings = findings.warnings;
+            if !findings.samples.is_empty() {
+                let memory = MemoryDetail {
+                    samples: findings.samples,
+                    peak_rss_bytes: first_trial.peak_total_bytes.unwrap_or(0),
+                    ..MemoryDetail::default()
+                };
+                case.detail = Some(Detail { memory: Some(memory), latency: None });
+            }
+        }
+    }
+
     /// Repeats the first trials under the simulator, and adds its counts to them. A failure is only
     /// a warning, because the times are still good.
     fn add_simulated_counts(&mut self) -> Result<()> {
@@ -119,10 +133,11 @@ impl ComparisonRun<'_> {
     }
 
     /// Runs the passes of `--detail` on the work of the first trial.
-    fn add_detail(&mut self, waits_ms: &[u64]) {
+    fn add_detail(&mut self, job: &Job, waits_ms: &[u64]) {
         let (cases, allocators) = still_running(&mut self.cases, self.comparison);
         let seed = derive_seed(self.seed, 0);
-        let outcomes = self.runner.detail(&self.comparison.benchmark, &allocators, seed, waits_ms);
+        let outcomes =
+            self.runner.detail(&self.comparison.benchmark, job, &allocators, seed, waits_ms);
         for (case, outcome) in cases.into_iter().zip(outcomes) {
             match outcome {
                 Ok(detail) => case.detail = Some(detail),
@@ -157,6 +172,7 @@ fn empty_case(
         linkage: identity.linkage,
         version: identity.version,
         limited_by: has_memory_limit(benchmark).then(|| limit_kind.into()),
+        user_metrics: benchmark.user_metrics(),
         ..Case::default()
     }
 }
@@ -178,50 +194,4 @@ fn still_running<'a>(
         .zip(&comparison.allocators)
         .filter(|(case, _)| case.status == Status::Ok)
         .unzip()
-}
-
-/// Warns if a pattern has more threads than the machine has cores.
-fn warn_if_oversubscribed(benchmark: &Benchmark) {
-    let name = benchmark.name();
-    let cores = machine::cores();
-    if benchmark.job().is_some_and(|job| job.threads() > cores && !job.is_replay()) {
-        warn(format_args!(
-            "{name} has more threads than the {cores} cores here, so it measures the scheduler too"
-        ));
-    }
-}
-
-/// Warns if the fastest allocator's median time is too short to trust.
-fn warn_if_too_short(benchmark: &Benchmark, cases: &[Case]) {
-    let median_ns = |case: &Case| median(case.trials.iter().map(|trial| trial.wall_ns as f64));
-    if let Some(shortest_ns) = cases.iter().filter_map(median_ns).reduce(f64::min)
-        && shortest_ns < SHORTEST_NS as f64
-    {
-        warn(format_args!(
-            "{} takes only {}, which is too short to time well; give it more work",
-            benchmark.name(),
-            units::time(shortest_ns)
-        ));
-    }
-}
-
-/// Warns if a command's output depends on the allocator.
-///
-/// Only cases whose trials all gave the same output are compared. Output that changes from run to
-/// run anyway says nothing about the allocator.
-fn warn_if_outputs_differ(benchmark: &Benchmark, cases: &[Case]) {
-    let is_repeatable = |case: &&Case| {
-        case.trials.len() > 1
-            && case.trials.iter().all(|trial| trial.checksum == case.trials[0].checksum)
-    };
-    let mut repeatable = cases.iter().filter(is_repeatable);
-    let Some(first) = repeatable.next() else { return };
-    for other in repeatable.filter(|case| case.trials[0].checksum != first.trials[0].checksum) {
-        warn(format_args!(
-            "the output of {} differs between {} and {}, though each repeats its own",
-            benchmark.name(),
-            first.allocator,
-            other.allocator
-        ));
-    }
 }

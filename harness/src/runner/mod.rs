@@ -4,13 +4,16 @@
 //! plan, and [`ProcessRunner`] starts the workers for each. The analyses that choose their trials as
 //! they go see only the [`Runner`] trait, so their tests can use a fake with known answers.
 
+mod commands;
 #[cfg(test)]
 pub(crate) mod fake;
+mod foreground;
 mod launch_config;
 mod measure;
 mod process_runner;
 pub(crate) mod recorder;
 mod suite_run;
+pub(crate) mod warnings;
 mod worker_process;
 
 pub(crate) use launch_config::setting_variables;
@@ -50,6 +53,11 @@ pub(crate) struct TrialSeed {
 impl TrialSeed {
     pub fn new(run_seed: u64, number: u64) -> Self {
         Self { seed: derive_seed(run_seed, number), number }
+    }
+
+    /// The order in which `count` allocators start. Each is first in turn, from trial to trial.
+    fn starting_order(self, count: usize) -> impl Iterator<Item = usize> {
+        (0..count).map(move |place| (place + self.number as usize % count) % count)
     }
 }
 

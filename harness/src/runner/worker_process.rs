@@ -18,6 +18,7 @@ use rustix::process::{
 };
 
 use crate::base::interrupt;
+use crate::model::launch::{LauncherOrder, LauncherReply};
 use crate::model::process_end::{describe_end, last_lines};
 use crate::model::protocol::{Channel, Fault, Measurements, Order, Reply, Request, RequestKind};
 use crate::model::result::Status;
@@ -124,7 +125,7 @@ impl WorkerProcess {
 
     /// Ends the worker, and returns its exit status. A launcher exits by itself when its socket
     /// closes.
-    fn end(&mut self) -> io::Result<ExitStatus> {
+    pub fn end(&mut self) -> io::Result<ExitStatus> {
         let _ = self.channel.socket().shutdown(std::net::Shutdown::Both);
         if !self.is_launcher {
             self.child.kill()?;
@@ -160,7 +161,8 @@ impl WorkerProcess {
         }
     }
 
-    fn unexpected_reply<T>(reply: Reply) -> Result<T, Fault> {
+    /// The fault for a reply of the wrong kind.
+    pub fn unexpected_reply<T>(reply: impl std::fmt::Debug) -> Result<T, Fault> {
         Err(Fault::new(Status::Crashed, format!("the worker spoke out of turn: {reply:?}")))
     }
 
@@ -175,12 +177,19 @@ impl WorkerProcess {
     /// Stops all the worker's threads, so that none runs in another worker's turn. The next order
     /// resumes them.
     pub fn pause(&mut self) {
-        if !self.is_launcher {
-            let pid = Pid::from_child(&self.child);
-            let _ = kill_process(pid, Signal::STOP);
-            // `NOWAIT` leaves the status of a worker that has died for `end` to collect.
-            let until = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
-            let _ = waitid(WaitId::Pid(pid), until);
+        let pid = Pid::from_child(&self.child);
+        let _ = kill_process(pid, Signal::STOP);
+        // `NOWAIT` leaves the status of a worker that has died for `end` to collect.
+        let until = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        let _ = waitid(WaitId::Pid(pid), until);
+    }
+
+    /// Gives a launcher an order, and waits for its reply.
+    pub fn ask_launcher(&mut self, order: LauncherOrder) -> Result<LauncherReply, Fault> {
+        let _ = self.channel.send(&Order::Launcher(order));
+        match self.receive()? {
+            Reply::Launcher(reply) => Ok(reply),
+            other => Self::unexpected_reply(other),
         }
     }
 

@@ -158,6 +158,15 @@ impl Ratio {
         Some(Self::from_logs(center, margins))
     }
 
+    /// The ratio of the same two things the other way round.
+    pub fn inverse(self) -> Self {
+        Self {
+            ratio: self.ratio.recip(),
+            low: self.high.map(f64::recip),
+            high: self.low.map(f64::recip),
+        }
+    }
+
     /// Whether the whole interval is above `value`.
     pub fn is_above(self, value: f64) -> bool {
         self.low.is_some_and(|low| low > value)

@@ -66,8 +66,8 @@ fn serve<S: PatternSet>(
 ) -> Result<(), Fault> {
     let Request { counters, kind, .. } = receive_request(channel)?;
     let (allocator, job) = match kind {
-        RequestKind::Command(command_spec) => {
-            return launcher::serve(channel, &command_spec, &counters);
+        RequestKind::Command(launch) => {
+            return launcher::serve(channel, &launch, &counters);
         }
         RequestKind::Probe(allocator) => (allocator, None),
         RequestKind::Job(allocator, job, pass) => (allocator, Some((*job, pass))),

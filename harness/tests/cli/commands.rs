@@ -19,7 +19,8 @@ fn a_command_gets_its_input_its_words_and_its_allocator() {
                 && weir["counters"]["page_faults"].as_u64() > Some(0)
         );
     }
-    assert_eq!(folder.read("seen"), "weir\n".repeat(4));
+    // Each of the two has the watched run and two trials.
+    assert_eq!(folder.read("seen"), "weir\n".repeat(6));
 }
 
 #[test]

@@ -112,7 +112,8 @@ fn an_interrupted_run_leaves_no_process_keeps_a_good_file_and_resumes() {
                     folder.json("r.json")["cases"].as_array().unwrap().len(),
                     folder.read("runs").len()
                 ),
-                (4, 2)
+                // Each allocator had its watched run and its trial, and neither was repeated.
+                (4, 4)
             );
             assert!(!folder.path("r.json.partial").exists());
         }

@@ -4,8 +4,10 @@ mod commands;
 mod compatibility;
 mod faults;
 mod manual;
+mod processes;
 mod record;
 mod run;
+mod services;
 mod track;
 mod tune;
 
@@ -133,6 +135,12 @@ impl Folder {
         Ran::from(compiler.arg(in_crate("tests/cli/c").join(source)).args(flags).output().unwrap())
             .exits(0);
         self
+    }
+
+    /// Gives the folder to the user `nobody`, and returns shell words that run weir as that user.
+    fn weir_as_nobody(&self) -> &'static str {
+        self.shell("cp $WEIR weir; chown -R nobody .").exits(0);
+        "setpriv --reuid nobody --regid nogroup --clear-groups env PATH=/usr/bin:/bin ./weir"
     }
 
     /// A library whose faults are set by its environment.

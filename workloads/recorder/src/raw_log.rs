@@ -140,17 +140,29 @@ fn create_log() -> Option<()> {
 /// `$WEIR_SPOOL/TIME-PID`, padded with at least one zero. The time has a fixed width, so that names
 /// sort in the order in which the logs began. `None` if the variable is unset or too long.
 fn new_log_path() -> Option<[u8; PATH_CAPACITY]> {
-    // SAFETY: `getenv` returns null, or a string that ends in a zero.
-    let folder = unsafe { CStr::from_ptr(libc::getenv(c"WEIR_SPOOL".as_ptr()).as_ref()?) };
+    let folder = log_folder()?;
     let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: writes only to `now`.
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
 
     let mut path = [0; PATH_CAPACITY];
     let mut unwritten = &mut path[..PATH_CAPACITY - 1];
-    unwritten.write_all(folder.to_bytes()).ok()?;
+    unwritten.write_all(folder).ok()?;
     write!(unwritten, "/{:012}{:09}-{}", now.tv_sec, now.tv_nsec, std::process::id()).ok()?;
     Some(path)
+}
+
+/// A forked child takes the folder from its parent's log, since a server may have cleared its
+/// environment by then, as nginx does for its workers.
+fn log_folder() -> Option<&'static [u8]> {
+    // SAFETY: the pointer is null, or a mapping that is never removed.
+    if let Some(parents_log) = unsafe { LOG_HEADER.load(Relaxed).as_ref() } {
+        let last_slash = parents_log.path.iter().rposition(|&byte| byte == b'/')?;
+        return Some(&parents_log.path[..last_slash]);
+    }
+    // SAFETY: `getenv` returns null, or a string that ends in a zero.
+    let folder = unsafe { CStr::from_ptr(libc::getenv(c"WEIR_SPOOL".as_ptr()).as_ref()?) };
+    Some(folder.to_bytes())
 }
 
 /// Gives the calling thread a new chunk in place of `old`. If that fails, as on a full disk, it

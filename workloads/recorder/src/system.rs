@@ -7,8 +7,9 @@
 use std::ffi::{c_long, c_void};
 use std::ptr::null_mut;
 
-/// Only the user may read and write a log.
-const FILE_MODE: libc::mode_t = 0o600;
+/// A server that goes on as another user must still be able to open its log. The folder above the
+/// logs keeps everyone else out.
+const FILE_MODE: libc::mode_t = 0o666;
 
 pub(crate) fn page_size() -> usize {
     // SAFETY: reads a value that the loader stored.
@@ -40,6 +41,10 @@ pub(crate) unsafe fn map_file(path: &[u8], offset: u64, length: u64) -> Option<*
     unsafe {
         // If this fails, so does each call that is given its result.
         let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags, FILE_MODE);
+        if offset == 0 {
+            // The mode of a new file is cut down by the program's umask.
+            libc::syscall(libc::SYS_fchmod, file, FILE_MODE);
+        }
         let start = if reserve_disk_space(file, offset, length) {
             libc::mmap(
                 null_mut(),

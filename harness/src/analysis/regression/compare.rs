@@ -6,39 +6,50 @@
 
 use indexmap::IndexMap;
 
-use super::{Change, Judgement, Judgements, is_clearly_better, is_clearly_worse};
-use crate::model::result::{Case, CasePair, Measure, Results, Status};
+use super::{
+    Change, Judgement, Judgements, is_clearly_better, is_clearly_worse, notes_on_unjudged,
+};
+use crate::model::result::{Case, CasePair, Criterion, Measure, Results, Status};
 use crate::stats::{Ratio, USUAL_RISK};
 use crate::system::counters::Event;
 
 const INSTRUCTIONS: Measure = Measure::Counter(Event::Instructions);
 
-/// What every case is judged by.
-struct Criteria {
-    measures: Vec<Measure>,
+/// How every case is judged.
+struct Rules {
+    compares_instructions: bool,
     threshold: f64,
     /// The chance of a false alarm that is allowed for one measure of one case.
     risk: f64,
 }
 
+impl Rules {
+    fn criteria<'a>(&self, case: &'a Case) -> Vec<Criterion<'a>> {
+        let mut criteria = case.criteria();
+        if self.compares_instructions {
+            criteria.push(Criterion::less(INSTRUCTIONS));
+        }
+        criteria
+    }
+}
+
 /// Judges each case that either result has.
 pub(crate) fn compare(base: &Results, new: &Results, threshold: f64) -> Judgements {
-    let mut measures = vec![Measure::Time, Measure::Memory];
-    if have_comparable_counters(base, new) {
-        measures.push(INSTRUCTIONS);
-    }
+    let compares_instructions = have_comparable_counters(base, new);
+    let mut rules = Rules { compares_instructions, threshold, risk: USUAL_RISK };
     // All the tests together get the usual risk of a false alarm (the Bonferroni correction).
     let mut tests = 0;
     for pair in new.pairs() {
-        tests += measures.iter().filter(|&&measure| !log_samples(pair, measure).is_empty()).count();
+        let has_samples = |it: &&Criterion| !log_samples(pair, it.measure).is_empty();
+        tests += rules.criteria(pair.case).iter().filter(has_samples).count();
     }
-    let criteria = Criteria { measures, threshold, risk: USUAL_RISK / tests.max(1) as f64 };
+    rules.risk /= tests.max(1) as f64;
 
     let mut unmatched: IndexMap<_, _> = base.pairs().map(|pair| (pair.case.id(), pair)).collect();
     let mut cases = Vec::new();
     for pair in new.pairs() {
         match unmatched.shift_remove(&pair.case.id()) {
-            Some(base_pair) => cases.extend(judge(base_pair, pair, &criteria)),
+            Some(base_pair) => cases.extend(judge(base_pair, pair, &rules)),
             None => cases.push(without_figures(pair.case, Change::New)),
         }
     }
@@ -76,7 +87,7 @@ fn without_figures(case: &Case, verdict: Change) -> Judgement {
 }
 
 /// Judges a case that both results have. `None` for a baseline that has no counts to compare.
-fn judge(base: CasePair, new: CasePair, criteria: &Criteria) -> Option<Judgement> {
+fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
     let case = new.case;
     if base.case.definition != case.definition {
         return Some(without_figures(case, Change::Changed));
@@ -90,43 +101,47 @@ fn judge(base: CasePair, new: CasePair, criteria: &Criteria) -> Option<Judgement
         return Some(Judgement { note, ..without_figures(case, Change::Failed) });
     }
 
-    // Claims of a change use the wider interval of the corrected risk. What is shown uses the
-    // usual.
-    let ratio_at = |measure: Measure, risk: f64| {
-        if !criteria.measures.contains(&measure) {
-            return None;
-        }
-        Ratio::between(&log_samples(base, measure), &log_samples(new, measure), risk)
-    };
+    let mut criteria = rules.criteria(case);
+    if base.case.has_total_memory() != case.has_total_memory() {
+        criteria.retain(|criterion| criterion.measure != Measure::Memory);
+    }
+    let mut judgement = without_figures(case, Change::Pass);
+    let mut has_figures = false;
     let mut regressed = Vec::new();
     let mut has_improved = false;
-    for &measure in &criteria.measures {
-        let Some(ratio) = ratio_at(measure, criteria.risk) else { continue };
-        if is_clearly_worse(ratio, criteria.threshold) {
-            regressed.push(measure.name());
+    let mut is_within_threshold = true;
+    for criterion in criteria {
+        let base_logs = log_samples(base, criterion.measure);
+        let new_logs = log_samples(new, criterion.measure);
+        judgement.set_ratio(criterion.measure, Ratio::between(&base_logs, &new_logs, USUAL_RISK));
+        let loss_at = |risk| {
+            Ratio::between(&criterion.as_losses(&base_logs), &criterion.as_losses(&new_logs), risk)
+        };
+        // Claims of a change use the wider interval of the corrected risk.
+        let (Some(usual), Some(corrected)) = (loss_at(USUAL_RISK), loss_at(rules.risk)) else {
+            continue;
+        };
+        has_figures = true;
+        if is_clearly_worse(corrected, rules.threshold) {
+            regressed.push(criterion.measure.name());
         }
-        has_improved |= is_clearly_better(ratio, criteria.threshold);
+        has_improved |= is_clearly_better(corrected, rules.threshold);
+        is_within_threshold &= usual.is_below(1.0 + rules.threshold);
     }
-    let time = ratio_at(Measure::Time, USUAL_RISK);
-    let memory = ratio_at(Measure::Memory, USUAL_RISK);
-    let instructions = ratio_at(INSTRUCTIONS, USUAL_RISK);
-    let shown: Vec<Ratio> = [time, memory, instructions].into_iter().flatten().collect();
-    if shown.is_empty() {
+    if !has_figures {
         let is_baseline = case.allocator == case.baseline;
         return (!is_baseline).then(|| without_figures(case, Change::Incomparable));
     }
 
-    let verdict = if !regressed.is_empty() {
-        Change::Regression
-    } else if !shown.iter().all(|ratio| ratio.is_below(1.0 + criteria.threshold)) {
-        Change::Undecided
+    if !regressed.is_empty() {
+        judgement.verdict = Change::Regression;
+        judgement.note = Some(regressed.join(" and "));
+    } else if !is_within_threshold {
+        judgement.verdict = Change::Undecided;
     } else if has_improved {
-        Change::Improvement
-    } else {
-        Change::Pass
-    };
-    let note = (!regressed.is_empty()).then(|| regressed.join(" and "));
-    Some(Judgement { time, memory, instructions, note, ..without_figures(case, verdict) })
+        judgement.verdict = Change::Improvement;
+    }
+    Some(judgement)
 }
 
 /// What the reader should know before trusting the verdicts.
@@ -149,6 +164,18 @@ fn caveats(base: &Results, new: &Results) -> Vec<String> {
     if base.run.is_interrupted || new.run.is_interrupted {
         notes.push("A run was interrupted, and lacks its later cases.".into());
     }
+    let lacks_total = |results: &Results| {
+        let mut commands = results.cases.iter().filter(|case| case.threads.is_none());
+        commands.any(|case| !case.trials.is_empty() && !case.has_total_memory())
+    };
+    let has_total = |results: &Results| results.cases.iter().any(Case::has_total_memory);
+    if lacks_total(base) && has_total(new) || has_total(base) && lacks_total(new) {
+        notes.push(
+            "The peaks of commands are not compared: one run has only their largest process's."
+                .into(),
+        );
+    }
+    notes.extend(new.cases.iter().flat_map(|case| notes_on_unjudged(&case.user_metrics)));
     notes
 }
 

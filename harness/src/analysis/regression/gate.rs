@@ -7,13 +7,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Change, Judgement, is_clearly_better, is_clearly_worse};
+use super::{Change, Judgement, is_clearly_better, is_clearly_worse, notes_on_unjudged};
 use crate::base::error::Result;
 use crate::model::plan::Benchmark;
-use crate::model::resource::{Resource, TimeAndMemory};
-use crate::model::result::{Status, is_mixed};
+use crate::model::result::{Criterion, Status, UserMetrics, is_mixed};
 use crate::model::suite::AllocatorSpec;
-use crate::runner::{ProcessRunner, Runner, TrialSeed};
+use crate::runner::{ProcessRunner, Runner, TrialSeed, warnings};
 use crate::stats::{self, Ratio, USUAL_RISK};
 
 /// The number of trials at each look. It grows by half each time, so that clear cases end early and
@@ -40,23 +39,43 @@ pub(crate) struct Gate<'a> {
     pub on_progress: &'a mut dyn FnMut(&Benchmark, f64),
 }
 
+/// One measure of one benchmark.
+struct Series<'a> {
+    criterion: Criterion<'a>,
+    /// For each trial, the logarithm of the ratio of the new side to the base.
+    logs: Vec<f64>,
+}
+
+impl Series<'_> {
+    /// The logarithms, turned so that above 0 is worse.
+    fn losses(&self) -> Vec<f64> {
+        self.criterion.as_losses(&self.logs)
+    }
+}
+
 /// What is known so far about one benchmark.
 struct CaseState<'a> {
     benchmark: &'a Benchmark,
-    /// For each trial, the logarithm of the ratio of the new side to the base.
-    logs: TimeAndMemory<Vec<f64>>,
+    /// The first is the time, which every trial has.
+    series: Vec<Series<'a>>,
     verdict: Change,
     /// What regressed, or why there are no figures.
     note: Option<String>,
 }
 
 impl<'a> CaseState<'a> {
-    fn new(benchmark: &'a Benchmark) -> Self {
-        Self { benchmark, logs: Default::default(), verdict: Change::Undecided, note: None }
+    fn new(benchmark: &'a Benchmark, metrics: &'a UserMetrics) -> Self {
+        let mut criteria = Criterion::usual(metrics);
+        if benchmark.is_service() {
+            criteria.extend(Criterion::OF_SERVICES);
+        }
+        let series =
+            criteria.into_iter().map(|criterion| Series { criterion, logs: Vec::new() }).collect();
+        Self { benchmark, series, verdict: Change::Undecided, note: None }
     }
 
     fn trials(&self) -> usize {
-        self.logs.time.len()
+        self.series[0].logs.len()
     }
 
     /// Whether it is undecided, and has fewer trials than `total`.
@@ -64,35 +83,42 @@ impl<'a> CaseState<'a> {
         self.verdict == Change::Undecided && self.trials() < total
     }
 
-    /// The mean log ratio of the resource that looks worst.
+    /// The mean loss of the measure that looks worst.
     fn worst_mean(&self) -> f64 {
-        self.logs.iter().map(|logs| stats::mean(logs)).fold(f64::MIN, f64::max)
+        self.series.iter().map(|series| stats::mean(&series.losses())).fold(f64::MIN, f64::max)
     }
 
     fn into_judgement(self, allocator: &str) -> Judgement {
-        let has_figures = self.verdict != Change::Failed;
-        let ratios = self.logs.map(|logs| Ratio::of(logs, USUAL_RISK).filter(|_| has_figures));
-        Judgement {
+        let mut judgement = Judgement {
             workload: self.benchmark.workload.clone(),
             allocator: allocator.into(),
             threads: self.benchmark.threads,
             verdict: self.verdict,
-            time: ratios.time,
-            memory: ratios.memory,
-            instructions: None,
             trials: self.trials(),
             note: self.note,
+            ..Judgement::default()
+        };
+        if self.verdict != Change::Failed {
+            for series in &self.series {
+                judgement.set_ratio(series.criterion.measure, Ratio::of(&series.logs, USUAL_RISK));
+            }
         }
+        judgement
     }
 }
 
 impl Gate<'_> {
     /// Judges each benchmark. Every one gets its first look, whatever the budget.
     pub fn run(mut self, benchmarks: &[&Benchmark]) -> Result<Vec<Judgement>> {
-        let mut cases: Vec<_> = benchmarks.iter().copied().map(CaseState::new).collect();
+        let metrics: Vec<_> = benchmarks.iter().map(|benchmark| benchmark.user_metrics()).collect();
+        let mut cases: Vec<_> = benchmarks
+            .iter()
+            .zip(&metrics)
+            .map(|(it, metrics)| CaseState::new(it, metrics))
+            .collect();
         // The risk of a false alarm is shared among all the tests. It is doubled because only one
         // end of each interval can raise an alarm.
-        let tests = cases.len() * Resource::ALL.len() * LOOKS.len();
+        let tests = cases.iter().map(|case| case.series.len()).sum::<usize>() * LOOKS.len();
         let risk = 2.0 * USUAL_RISK / tests as f64;
         let extra_trials = self.least_trials.saturating_sub(LOOKS[0]);
         let start = Instant::now();
@@ -123,8 +149,8 @@ impl Gate<'_> {
         let outcomes = self.runner.run_trial(case.benchmark, &[self.base, self.new], seed)?;
         match &outcomes[..] {
             [Ok(base), Ok(new)] => {
-                for resource in Resource::ALL {
-                    case.logs[resource].extend(resource.measure().log_ratio(new, base));
+                for series in &mut case.series {
+                    series.logs.extend(series.criterion.measure.log_ratio(new, base));
                 }
             }
             // An unsupported workload counts against the new side only if the base can run it.
@@ -145,18 +171,19 @@ impl Gate<'_> {
     fn look(&mut self, case: &mut CaseState, risk: f64) -> Result<()> {
         let mut suspects = Vec::new();
         let mut has_improved = false;
-        for resource in Resource::ALL {
-            let Some(ratio) = Ratio::of(&case.logs[resource], risk) else { continue };
+        for (index, series) in case.series.iter().enumerate() {
+            let Some(ratio) = Ratio::of(&series.losses(), risk) else { continue };
             if is_clearly_worse(ratio, self.threshold) {
-                suspects.push(resource);
+                suspects.push(index);
             }
             has_improved |= is_clearly_better(ratio, self.threshold);
         }
         if !suspects.is_empty() {
             return self.confirm_regression(case, &suspects);
         }
-        let is_within_threshold = case.logs.iter().all(|logs| {
-            Ratio::of(logs, PASSING_RISK).is_none_or(|ratio| ratio.is_below(1.0 + self.threshold))
+        let is_within_threshold = case.series.iter().all(|series| {
+            Ratio::of(&series.losses(), PASSING_RISK)
+                .is_none_or(|ratio| ratio.is_below(1.0 + self.threshold))
         });
         if is_within_threshold {
             case.verdict = if has_improved { Change::Improvement } else { Change::Pass };
@@ -164,21 +191,21 @@ impl Gate<'_> {
         Ok(())
     }
 
-    /// Adds fresh trials, and calls the case a regression if a suspect resource is worse in them
-    /// too.
-    fn confirm_regression(&mut self, case: &mut CaseState, suspects: &[Resource]) -> Result<()> {
+    /// Adds fresh trials, and calls the case a regression if a suspect measure is worse in them
+    /// too. `suspects` are indices of its series.
+    fn confirm_regression(&mut self, case: &mut CaseState, suspects: &[usize]) -> Result<()> {
         let first_fresh = case.trials();
         let total = first_fresh + (first_fresh / 2).max(MIN_CONFIRMING_TRIALS);
         while case.needs_trials(total) {
             self.add_trial(case)?;
         }
         let mut confirmed = Vec::new();
-        for &resource in suspects {
-            let logs = &case.logs[resource];
+        for series in suspects.iter().map(|&index| &case.series[index]) {
+            let logs = &series.losses();
             let is_beyond_threshold = stats::mean(logs).exp() > 1.0 + self.threshold;
             let fresh = Ratio::of(&logs[first_fresh..], USUAL_RISK);
             if is_beyond_threshold && fresh.is_some_and(|ratio| ratio.is_above(1.0)) {
-                confirmed.push(resource.name());
+                confirmed.push(series.criterion.measure.name());
             }
         }
         if case.verdict == Change::Undecided && !confirmed.is_empty() {
@@ -208,9 +235,25 @@ pub(crate) fn linkage_notes(
     }
 }
 
+/// What the runs of a command or a service have given cause to doubt, once the gate has run.
+pub(crate) fn program_notes(
+    runner: &ProcessRunner,
+    benchmark: &Benchmark,
+    sides: [&AllocatorSpec; 2],
+) -> Vec<String> {
+    let of_sides =
+        sides.map(|side| (side.name.as_str(), runner.findings(benchmark, side).warnings));
+    let by_allocator = of_sides.iter().map(|(name, warnings)| (*name, &warnings[..]));
+    let lines = warnings::summarize(&benchmark.name(), by_allocator);
+    let mut notes: Vec<_> = lines.iter().map(|line| format!("Warning: {line}.")).collect();
+    notes.extend(notes_on_unjudged(&benchmark.user_metrics()));
+    notes
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::resource::TimeAndMemory;
     use crate::model::suite::AllocatorOrigin;
     use crate::runner::fake::FakeRunner;
 

@@ -40,6 +40,12 @@ struct Figures {
     definition: String,
     time: f64,
     memory: Option<f64>,
+    /// Whether `memory` is of all of a command's processes. A trend does not mix the two kinds.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    has_total_memory: bool,
+    /// The ratios of `cpu`, `idle_memory` and the user's metrics, by those names.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    others: IndexMap<String, f64>,
 }
 
 impl Figures {
@@ -47,12 +53,24 @@ impl Figures {
     fn of(case: &Case) -> Option<Self> {
         let five_decimals = |ratio: f64| (ratio * 1e5).round() / 1e5;
         let versus = case.vs_baseline.as_ref()?;
+        let others = versus.further_ratios().into_iter();
         Some(Self {
             case: case.id(),
             definition: case.definition.clone(),
             time: five_decimals(versus.time.ratio),
             memory: versus.memory.map(|memory| five_decimals(memory.ratio)),
+            has_total_memory: case.has_total_memory(),
+            others: others
+                .map(|(it, ratio)| (it.name().into(), five_decimals(ratio.ratio)))
+                .collect(),
         })
+    }
+
+    /// Each measure's name, with its ratio if it has one.
+    fn ratios(&self) -> Vec<(&str, Option<f64>)> {
+        let mut ratios = vec![("time", Some(self.time)), ("memory", self.memory)];
+        ratios.extend(self.others.iter().map(|(name, &ratio)| (name.as_str(), Some(ratio))));
+        ratios
     }
 }
 
@@ -120,7 +138,7 @@ pub(crate) struct Trend {
     pub machine: String,
     pub suite: String,
     pub case: String,
-    pub measure: &'static str,
+    pub measure: String,
     /// The commit of each run, oldest first. `ratios` is in the same order.
     pub commits: Vec<String>,
     pub ratios: Vec<f64>,
@@ -143,13 +161,14 @@ struct SeriesKey<'a> {
     machine: &'a str,
     suite: &'a str,
     case: &'a str,
-    measure: &'static str,
+    measure: &'a str,
 }
 
 /// The runs of one trend since its case got this definition.
 #[derive(Default)]
 struct Series<'a> {
     definition: &'a str,
+    is_total_memory: bool,
     commits: Vec<String>,
     ratios: Vec<f64>,
 }
@@ -159,7 +178,7 @@ fn collect_series(entries: &[Entry]) -> IndexMap<SeriesKey<'_>, Series<'_>> {
     let mut all_series = IndexMap::<SeriesKey, Series>::new();
     for entry in entries {
         for figures in &entry.cases {
-            for (measure, ratio) in [("time", Some(figures.time)), ("memory", figures.memory)] {
+            for (measure, ratio) in figures.ratios() {
                 let key = SeriesKey {
                     machine: &entry.machine,
                     suite: &entry.suite,
@@ -167,8 +186,10 @@ fn collect_series(entries: &[Entry]) -> IndexMap<SeriesKey<'_>, Series<'_>> {
                     measure,
                 };
                 let series = all_series.entry(key).or_default();
-                if series.definition != figures.definition {
-                    *series = Series { definition: &figures.definition, ..Series::default() };
+                let definition = figures.definition.as_str();
+                let is_total_memory = measure == "memory" && figures.has_total_memory;
+                if series.definition != definition || series.is_total_memory != is_total_memory {
+                    *series = Series { definition, is_total_memory, ..Series::default() };
                 }
                 if let Some(ratio) = ratio
                     && ratio > 0.0
@@ -204,7 +225,7 @@ pub(crate) fn trends(entries: &[Entry], threshold: f64) -> Vec<Trend> {
             machine: key.machine.into(),
             suite: key.suite.into(),
             case: key.case.into(),
-            measure: key.measure,
+            measure: key.measure.into(),
             commits,
             ratios,
             steps,

@@ -9,8 +9,10 @@ pub(crate) mod gate;
 pub(crate) mod history;
 pub(crate) mod merge;
 
+use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
 
+use crate::model::result::{Measure, UserMetrics};
 use crate::stats::Ratio;
 
 /// The version of the JSON form of [`Judgements`].
@@ -26,7 +28,7 @@ pub(crate) enum Change {
     Failed,
     /// Some measure is better by more than the threshold, and none is worse by as much.
     Improvement,
-    /// Neither time nor memory is worse by the threshold.
+    /// No measure is worse by the threshold.
     Pass,
     /// The figures are too noisy either to show a regression or to rule one out.
     #[default]
@@ -61,9 +63,39 @@ pub(crate) struct Judgement {
     pub time: Option<Ratio>,
     pub memory: Option<Ratio>,
     pub instructions: Option<Ratio>,
+    /// A service's processor time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<Ratio>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idle_memory: Option<Ratio>,
+    /// The user's metrics. Above 1 the new side has more, whichever way is better.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub metrics: IndexMap<String, Ratio>,
     /// What regressed, or why there are no figures.
     pub note: Option<String>,
     pub trials: usize,
+}
+
+impl Judgement {
+    /// Stores the ratio of one measure in its field.
+    fn set_ratio(&mut self, measure: Measure, ratio: Option<Ratio>) {
+        match measure {
+            Measure::Time => self.time = ratio,
+            Measure::Memory => self.memory = ratio,
+            Measure::Cpu => self.cpu = ratio,
+            Measure::IdleMemory => self.idle_memory = ratio,
+            Measure::Counter(_) => self.instructions = ratio,
+            Measure::Metric(name) => self.metrics.extend(ratio.map(|it| (name.to_owned(), it))),
+        }
+    }
+}
+
+/// A note for each metric that cannot fail a case, since nothing says which way is worse.
+fn notes_on_unjudged(metrics: &UserMetrics) -> Vec<String> {
+    let unjudged = metrics.iter().filter(|(_, better)| better.is_none());
+    let note =
+        |name| format!("The metric {name} is not judged: give it `better: higher` or `lower`.");
+    unjudged.map(|(name, _)| note(name)).collect()
 }
 
 /// The whole answer of `weir gate` or `weir compare`, as their JSON has it.
@@ -83,6 +115,7 @@ impl Judgements {
     pub fn new(cases: Vec<Judgement>, threshold: f64, notes: Vec<String>) -> Self {
         let passed =
             !cases.iter().any(|case| matches!(case.verdict, Change::Regression | Change::Failed));
+        let notes = notes.into_iter().collect::<IndexSet<_>>().into_iter().collect();
         Self { format: FORMAT, passed, threshold, notes, cases }
     }
 

@@ -21,7 +21,7 @@ impl Search<'_> {
         let mut fresh = Candidate::new(point);
         self.add_trials(std::slice::from_mut(&mut fresh), self.trials.max(CONFIRMING_TRIALS))?;
         let ratios = fresh.logs.map(|logs| Ratio::of(logs, USUAL_RISK));
-        self.finding.gain = ratios[self.objective()];
+        self.finding.gain = Ratio::of(self.objective_logs(&fresh), USUAL_RISK);
         self.finding.time = ratios.time;
         self.finding.memory = ratios.memory;
         match self.why_not_confirmed(&fresh) {
@@ -45,7 +45,7 @@ impl Search<'_> {
             let bound = self.describe_bound(resource);
             return Some(format!("the best candidate missed {bound} when it was measured again"));
         }
-        let logs = &fresh.logs[self.objective()];
+        let logs = &self.objective_losses(fresh);
         let is_significant =
             Ratio::of(logs, CONFIRMING_RISK).is_some_and(|ratio| ratio.is_below(1.0));
         if is_significant && stats::mean(logs) < -MIN_GAIN {

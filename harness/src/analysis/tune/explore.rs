@@ -12,7 +12,7 @@ use super::state::Candidate;
 use super::{Budget, CLEAR_LOSS, Search};
 use crate::base::error::Result;
 use crate::runner::derive_seed;
-use crate::stats::Ratio;
+use crate::stats::{self, Ratio};
 
 /// The candidates that run together, and so share the cost of one run of the start.
 const BATCH_SIZE: usize = 3;
@@ -162,10 +162,7 @@ impl Search<'_> {
         let Some(&index) = self.ranking().first() else { return };
         let best = self.finding.candidates[index].clone();
         self.finding.set_best(&best.point);
-        self.finding.gain = best.ratios().map(|ratios| Ratio {
-            ratio: ratios[self.objective()],
-            low: None,
-            high: None,
-        });
+        let ratio = stats::mean(self.objective_logs(&best)).exp();
+        self.finding.gain = Some(Ratio { ratio, low: None, high: None });
     }
 }

@@ -82,7 +82,11 @@ pub(super) fn tuned_suite(suite: &Suite, tuned: &[(&Finding, Option<AllocatorSpe
         new_suite.workloads.push(workload);
     }
     for spec in &mut new_suite.allocators {
-        let AllocatorOrigin::Library(library) = &mut spec.origin else { continue };
+        let (AllocatorOrigin::Library(library) | AllocatorOrigin::Program(library)) =
+            &mut spec.origin
+        else {
+            continue;
+        };
         let path = suite.folder.join(&library);
         if path.is_file() {
             *library = path.to_string_lossy().into();

@@ -32,10 +32,13 @@ pub(crate) use state::{FORMAT, Finding, TuningState, TuningVerdict, describe};
 pub(crate) use tuner::{Observer, Tuner, prepare};
 
 use crate::base::error::{Error, Result};
+use crate::model::metric::Better;
 use crate::model::plan::Benchmark;
 use crate::model::resource::{Resource, TimeAndMemory};
+use crate::model::result::{Criterion, Measure};
 use crate::model::suite::{AllocatorSpec, Axis, Goal, Tuning};
 use crate::runner::{Runner, TrialSeed};
+use crate::stats;
 use space::{Point, default_axes, spec_at};
 use state::Candidate;
 
@@ -97,9 +100,21 @@ impl Search<'_> {
         Ok(())
     }
 
-    /// The resource to minimize.
-    fn objective(&self) -> Resource {
-        if self.tuning.minimize == Goal::Memory { Resource::Memory } else { Resource::Time }
+    /// For each of a candidate's trials, the logarithm of the objective's ratio to the start.
+    fn objective_logs<'c>(&self, candidate: &'c Candidate) -> &'c [f64] {
+        match self.tuning.minimize.measure() {
+            Measure::Time => &candidate.logs.time,
+            Measure::Memory => &candidate.logs.memory,
+            _ => &candidate.objective_logs,
+        }
+    }
+
+    /// The same, turned so that below 0 is a gain. A metric with no direction is minimized.
+    fn objective_losses(&self, candidate: &Candidate) -> Vec<f64> {
+        let measure = self.tuning.minimize.measure();
+        let better = self.benchmark.user_metrics().get(measure.name()).copied().flatten();
+        let criterion = Criterion { measure, better: better.or(Some(Better::Lower)) };
+        criterion.as_losses(self.objective_logs(candidate))
     }
 
     /// The first resource whose bound these ratios miss.
@@ -109,13 +124,12 @@ impl Search<'_> {
         })
     }
 
-    /// Lower is better. Within the bounds, it is the logarithm of the objective's ratio to the
-    /// start.
+    /// Lower is better. Within the bounds, it is the mean of the objective's losses.
     fn score(&self, candidate: &Candidate) -> f64 {
         let Some(ratios) = candidate.ratios() else { return FAILED_SCORE };
         match self.missed_bound(ratios) {
             Some(resource) => OUT_OF_BOUNDS_PENALTY + ratios[resource].ln(),
-            None => ratios[self.objective()].ln(),
+            None => stats::mean(&self.objective_losses(candidate)),
         }
     }
 
@@ -170,6 +184,17 @@ impl Search<'_> {
                     for resource in Resource::ALL {
                         let log = resource.measure().log_ratio(&trial, &start_trial).unwrap_or(0.0);
                         candidate.logs[resource].push(log);
+                    }
+                    let objective = self.tuning.minimize.measure();
+                    if !matches!(objective, Measure::Time | Measure::Memory) {
+                        match objective.log_ratio(&trial, &start_trial).filter(|it| it.is_finite())
+                        {
+                            Some(log) => candidate.objective_logs.push(log),
+                            None => {
+                                let name = objective.name();
+                                candidate.error = Some(format!("{name} is not above 0"));
+                            }
+                        }
                     }
                 }
                 Err(fault) => {

@@ -8,6 +8,7 @@ use super::state::Candidate;
 use super::{CLEAR_LOSS, Search};
 use crate::base::error::Result;
 use crate::model::suite::AllocatorSpec;
+use crate::stats;
 
 /// One round of the selection: the best `finalists` get this many more `trials`.
 pub(super) struct Round {
@@ -63,9 +64,10 @@ impl Search<'_> {
             let [full, pruned] = self.measure_pair(&winner, &simpler.effective)?;
             if self.score(&pruned) - self.score(&full) <= TOLERATED_LOSS {
                 kept = simpler.effective;
-            } else if let (Some(with), Some(without)) = (full.ratios(), pruned.ratios()) {
-                let objective = self.objective();
-                self.finding.mattered.insert(key.clone(), without[objective] / with[objective]);
+            } else if full.ratios().is_some() && pruned.ratios().is_some() {
+                let with = stats::mean(self.objective_logs(&full));
+                let without = stats::mean(self.objective_logs(&pruned));
+                self.finding.mattered.insert(key.clone(), (without - with).exp());
             }
         }
         self.finding.mattered.retain(|key, _| kept.contains_key(key));

@@ -38,7 +38,7 @@ pub(crate) enum TuningVerdict {
     NotConfirmed,
 }
 
-/// What the search for one benchmark has found. The *objective* is the resource that it minimizes.
+/// What the search for one benchmark has found. The *objective* is the measure that it improves.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Finding {
@@ -79,6 +79,9 @@ pub(crate) struct Candidate {
     pub places: Vec<Option<f64>>,
     /// For each trial, the logarithms of the ratios of its time and its memory to the start's.
     pub logs: TimeAndMemory<Vec<f64>>,
+    /// The same for the objective, if that is neither of those.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub objective_logs: Vec<f64>,
     /// Why it could not be run.
     pub error: Option<String>,
 }

@@ -8,17 +8,18 @@ use super::{Budget, FORMAT, Finding, Search, TuningState, TuningVerdict, default
 use crate::base::error::{Error, Result};
 use crate::base::files::{self, Digest};
 use crate::base::interrupt;
-use crate::model::plan::Plan;
+use crate::model::plan::{Benchmark, Plan};
 use crate::model::registry::Registry;
 use crate::model::suite::{Axis, Family, Goal, Suite, Tuning};
 use crate::runner::Runner;
 
 /// Returns the tuning that a suite asks for, or by default that of weir for time. Makes the
 /// allocator that the search starts from the suite's only one; `start` names it in place of the
-/// suite's choice.
+/// suite's choice, and `minimize` the goal.
 pub(crate) fn prepare(
     suite: &mut Suite,
     start: Option<&str>,
+    minimize: Option<&str>,
     registry: &Registry,
 ) -> Result<Tuning> {
     let first_weir = suite.allocators.iter().find(|spec| spec.family() == Family::Weir);
@@ -29,6 +30,9 @@ pub(crate) fn prepare(
         bounds: Default::default(),
         space: None,
     });
+    if let Some(name) = minimize {
+        tuning.minimize = Goal::named(name, suite)?;
+    }
     let start = suite.allocators_named(start.unwrap_or(&tuning.start), registry)?.swap_remove(0);
     if tuning.minimize == Goal::Reservoir && start.family() != Family::Weir {
         return Err(Error::new("`minimize: reservoir` must start from weir"));
@@ -37,6 +41,17 @@ pub(crate) fn prepare(
     suite.baseline = Some(start.name.clone());
     suite.replace_allocators(vec![start]);
     Ok(tuning)
+}
+
+/// Whether a benchmark has the figure that the goal is about.
+fn has_objective(benchmark: &Benchmark, goal: &Goal) -> bool {
+    match goal {
+        Goal::Time | Goal::Memory => true,
+        Goal::Reservoir => benchmark.job().is_some_and(|job| job.memory_limit().is_some()),
+        Goal::Cpu => benchmark.command().is_some(),
+        Goal::IdleMemory => benchmark.is_service(),
+        Goal::Metric(name) => benchmark.user_metrics().contains_key(name),
+    }
 }
 
 /// Follows a tuning, so that the command can show its progress and save the state.
@@ -64,15 +79,19 @@ impl<'a> Tuner<'a> {
     /// Plans the searches. The suite and the tuning are as [`prepare`] left them.
     pub fn new(suite: &'a Suite, tuning: &'a Tuning, registry: &Registry) -> Result<Self> {
         let mut plan = Plan::new(suite, registry, None)?;
-        if tuning.minimize == Goal::Reservoir {
-            plan.comparisons.retain(|comparison| {
-                comparison.benchmark.job().is_some_and(|job| job.memory_limit().is_some())
-            });
-        }
+        plan.comparisons
+            .retain(|comparison| has_objective(&comparison.benchmark, &tuning.minimize));
         if plan.comparisons.is_empty() {
-            return Err(Error::new(
-                "`minimize: reservoir` needs a workload with `pattern: low-memory`",
-            ));
+            let needed = match tuning.minimize {
+                Goal::Reservoir => "a workload with `pattern: low-memory`",
+                Goal::IdleMemory => "a service",
+                Goal::Metric(_) => "a workload with that metric",
+                _ => "a command or a service",
+            };
+            return Err(Error::new(format!(
+                "`minimize: {}` needs {needed}",
+                tuning.minimize.name()
+            )));
         }
         let start = &suite.allocators[0];
         let mut spaces = Vec::new();
@@ -92,7 +111,7 @@ impl<'a> Tuner<'a> {
             format: FORMAT,
             definition: Digest::of(&(suite.to_value(), tuning)),
             start: start.name.clone(),
-            minimize: tuning.minimize,
+            minimize: tuning.minimize.clone(),
             workloads: findings,
         };
         Ok(Self { suite, tuning, plan, spaces, state, has_failed: false })

@@ -3,6 +3,7 @@
 //!
 //! `docs/formats.md` describes it. Users keep these files, so fields may be added but never changed.
 
+mod programs;
 mod ratios;
 
 use std::path::Path;
@@ -10,14 +11,17 @@ use std::path::Path;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use ratios::{Measure, OverallRatios, is_mixed};
+pub(crate) use programs::{JudgedRatio, ProcessSummary, Round};
+pub(crate) use ratios::{Criterion, Measure, OverallRatios, is_mixed};
 
 use crate::base::error::Result;
 use crate::base::files;
+use crate::model::metric::Better;
 use crate::stats::{Ratio, Verdict};
 use crate::system::counters;
 use crate::system::counters::{Counts, Event};
 use crate::system::machine::Machine;
+use crate::system::processes::Accounting;
 
 /// The version of the file's format.
 pub(crate) const FORMAT: u64 = 1;
@@ -146,11 +150,22 @@ pub(crate) struct Case {
     /// For `low-memory`: what set the limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limited_by: Option<String>,
+    /// What the reader of its figures should know.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// For a command or a service: the programs that ran, the busiest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub processes: Vec<ProcessSummary>,
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub user_metrics: UserMetrics,
     pub vs_baseline: Option<Versus>,
     pub trials: Vec<Trial>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<Detail>,
 }
+
+/// The names of the metrics that the user defined, each with the direction that is better.
+pub(crate) type UserMetrics = IndexMap<String, Option<Better>>;
 
 /// A case's ratios to its baseline. Below 1, the case used less.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -158,6 +173,13 @@ pub(crate) struct Versus {
     pub verdict: Verdict,
     pub time: Ratio,
     pub memory: Option<Ratio>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<JudgedRatio>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idle_memory: Option<JudgedRatio>,
+    /// Of the user's metrics. Above 1 the case had more, whichever way is better.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub metrics: IndexMap<String, JudgedRatio>,
     #[serde(default)]
     pub counters: IndexMap<Event, Ratio>,
     /// One side is built in and the other preloaded.
@@ -168,13 +190,29 @@ pub(crate) struct Versus {
 /// Further figures, by name, that only some workloads have.
 pub(crate) type Metrics = IndexMap<String, serde_json::Number>;
 
-/// One process's run.
+/// One run of a job or a command, or one life of a server.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Trial {
     pub wall_ns: u64,
     /// The number of allocations, if it is known.
     pub ops: Option<u64>,
+    /// The peak of the largest process.
     pub peak_rss_bytes: Option<u64>,
+    /// For a command or a service: the peak of all its processes, with shared pages counted once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peak_total_bytes: Option<u64>,
+    /// For those: the user and system time of all their processes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu_ns: Option<u64>,
+    /// A service's total memory after its idle time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idle_bytes: Option<u64>,
+    /// How the last three were measured.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accounting: Option<Accounting>,
+    /// A service's measured runs of its load. `wall_ns` is their sum, and each metric their mean.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rounds: Vec<Round>,
     /// A digest of the work's data or the command's output, to compare between allocators.
     pub checksum: Option<String>,
     #[serde(default)]
@@ -193,7 +231,7 @@ impl Trial {
     /// Records a metric. A whole number is stored as an integer, and one that is not finite is
     /// dropped.
     pub fn note(&mut self, name: &str, value: f64) {
-        let is_whole = value.fract() == 0.0 && value >= 0.0;
+        let is_whole = value.fract() == 0.0 && (0.0..u64::MAX as f64).contains(&value);
         let number = if is_whole {
             Some((value as u64).into())
         } else {
@@ -209,7 +247,7 @@ impl Trial {
     }
 }
 
-/// What `--detail` adds.
+/// What `--detail` adds. A service has its memory over time here in any case.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Detail {
@@ -277,6 +315,15 @@ pub(crate) struct Percentiles {
 impl Case {
     pub fn has_same_benchmark(&self, other: &Self) -> bool {
         (&self.workload, self.threads) == (&other.workload, other.threads)
+    }
+
+    pub fn is_service(&self) -> bool {
+        self.trials.iter().any(|trial| trial.idle_bytes.is_some())
+    }
+
+    /// Whether its memory is that of all its processes. Older results have only the largest one's.
+    pub fn has_total_memory(&self) -> bool {
+        self.trials.iter().any(|trial| trial.peak_total_bytes.is_some())
     }
 
     /// The workload with its threads, for people.

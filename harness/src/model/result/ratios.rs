@@ -6,7 +6,8 @@
 use indexmap::IndexMap;
 use rayon::prelude::*;
 
-use super::{Case, CasePair, Linkage, Results, Trial, Versus};
+use super::{Case, CasePair, JudgedRatio, Linkage, Results, Trial, UserMetrics, Versus};
+use crate::model::metric::Better;
 use crate::stats::{self, Ratio, USUAL_RISK, USUAL_THRESHOLD};
 use crate::system::counters::Event;
 
@@ -16,18 +17,63 @@ const MIN_PEAK_BYTES: u64 = 1 << 20;
 
 /// What a ratio can be of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Measure {
+pub(crate) enum Measure<'a> {
     Time,
+    /// The peak. For a command or a service, that of all its processes together.
     Memory,
+    Cpu,
+    IdleMemory,
     Counter(Event),
+    /// One of the user's metrics.
+    Metric(&'a str),
 }
 
-impl Measure {
-    pub fn name(self) -> &'static str {
+/// A measure that a case is judged by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Criterion<'a> {
+    pub measure: Measure<'a>,
+    /// `None` for a metric that is only shown, since the user has not said which way is better.
+    pub better: Option<Better>,
+}
+
+impl<'a> Criterion<'a> {
+    /// Processor time and idle memory, by which a service is judged too.
+    pub const OF_SERVICES: [Self; 2] = [Self::less(Measure::Cpu), Self::less(Measure::IdleMemory)];
+
+    /// A measure of which less is better.
+    pub const fn less(measure: Measure<'a>) -> Self {
+        Self { measure, better: Some(Better::Lower) }
+    }
+
+    /// Time, memory, and the user's metrics.
+    pub fn usual(metrics: &'a UserMetrics) -> Vec<Self> {
+        let mut criteria = vec![Self::less(Measure::Time), Self::less(Measure::Memory)];
+        let of_metric =
+            |(name, &better): (&'a String, _)| Self { measure: Measure::Metric(name), better };
+        criteria.extend(metrics.iter().map(of_metric));
+        criteria
+    }
+
+    /// Turns the logarithms of ratios so that above 0 is worse. There are none if the measure has
+    /// no better direction.
+    pub fn as_losses(self, logs: &[f64]) -> Vec<f64> {
+        match self.better {
+            Some(Better::Lower) => logs.to_vec(),
+            Some(Better::Higher) => logs.iter().map(|log| -log).collect(),
+            None => Vec::new(),
+        }
+    }
+}
+
+impl<'a> Measure<'a> {
+    pub fn name(self) -> &'a str {
         match self {
             Self::Time => "time",
             Self::Memory => "memory",
+            Self::Cpu => "cpu",
+            Self::IdleMemory => "idle_memory",
             Self::Counter(event) => event.name(),
+            Self::Metric(name) => name,
         }
     }
 
@@ -37,7 +83,10 @@ impl Measure {
         let per_op = |total: u64| total as f64 / trial.ops.unwrap_or(1).max(1) as f64;
         match self {
             Self::Time => Some(per_op(trial.wall_ns)),
-            Self::Memory => trial.peak_rss_bytes.map(|bytes| bytes as f64),
+            Self::Memory => trial.peak_total_bytes.or(trial.peak_rss_bytes).map(|it| it as f64),
+            Self::Cpu => trial.cpu_ns.map(|ns| ns as f64),
+            Self::IdleMemory => trial.idle_bytes.map(|bytes| bytes as f64),
+            Self::Metric(name) => trial.metric(name),
             Self::Counter(event) => trial.counters.get(event).map(per_op),
         }
     }
@@ -50,7 +99,8 @@ impl Measure {
         if let (Self::Time, Some(in_group)) = (self, trial.baseline_wall_ns) {
             baseline_value *= in_group as f64 / baseline.wall_ns as f64;
         }
-        let floor = if self == Self::Memory { MIN_PEAK_BYTES as f64 } else { 0.0 };
+        let is_memory = matches!(self, Self::Memory | Self::IdleMemory);
+        let floor = if is_memory { MIN_PEAK_BYTES as f64 } else { 0.0 };
         Some((value.max(floor) / baseline_value.max(floor)).ln())
     }
 
@@ -70,6 +120,27 @@ pub(crate) fn is_mixed(a: Option<Linkage>, b: Option<Linkage>) -> bool {
     [a, b].contains(&Some(Linkage::Builtin)) && [a, b].contains(&Some(Linkage::Preloaded))
 }
 
+impl Versus {
+    /// The ratios that only commands and services have.
+    pub fn further_ratios(&self) -> Vec<(Measure<'_>, Ratio)> {
+        let mut ratios = Vec::new();
+        ratios.extend(self.cpu.map(|cpu| (Measure::Cpu, cpu.ratio)));
+        ratios.extend(self.idle_memory.map(|idle| (Measure::IdleMemory, idle.ratio)));
+        ratios.extend(self.metrics.iter().map(|(name, it)| (Measure::Metric(name), it.ratio)));
+        ratios
+    }
+
+    /// The ratio of one of those, with its verdict.
+    pub fn judged(&self, measure: Measure) -> Option<JudgedRatio> {
+        match measure {
+            Measure::Cpu => self.cpu,
+            Measure::IdleMemory => self.idle_memory,
+            Measure::Metric(name) => self.metrics.get(name).copied(),
+            Measure::Time | Measure::Memory | Measure::Counter(_) => None,
+        }
+    }
+}
+
 impl Case {
     pub fn median(&self, measure: Measure) -> Option<f64> {
         stats::median(self.trials.iter().filter_map(|trial| measure.of(trial)))
@@ -79,11 +150,20 @@ impl Case {
     pub fn metric(&self, name: &str) -> Option<f64> {
         let values = self.trials.iter().filter_map(|trial| trial.metric(name));
         // `survived` takes the mean: a median would hide a single trial that did not survive.
-        if name == "survived" {
+        if name == "survived" && self.user_metrics.is_empty() {
             Some(stats::mean(&values.collect::<Vec<_>>())).filter(|mean| mean.is_finite())
         } else {
             stats::median(values)
         }
+    }
+
+    /// The measures that it is judged by.
+    pub fn criteria(&self) -> Vec<Criterion<'_>> {
+        let mut criteria = Criterion::usual(&self.user_metrics);
+        if self.is_service() {
+            criteria.extend(Criterion::OF_SERVICES);
+        }
+        criteria
     }
 
     /// This case's ratios to `baseline`, or `None` if their times give no ratio.
@@ -96,11 +176,21 @@ impl Case {
             .iter()
             .filter_map(|&event| Some((event, ratio(Measure::Counter(event))?)))
             .collect();
+        let judged = |measure: Measure, better| Some(JudgedRatio::new(ratio(measure)?, better));
+        let mut metrics = IndexMap::new();
+        for (name, &better) in &self.user_metrics {
+            if let Some(ratio) = judged(Measure::Metric(name), better) {
+                metrics.insert(name.clone(), ratio);
+            }
+        }
         let mixed = is_mixed(self.linkage, baseline.linkage);
         Some(Versus {
             verdict: time.verdict(USUAL_THRESHOLD),
             time,
             memory: ratio(Measure::Memory),
+            cpu: judged(Measure::Cpu, Some(Better::Lower)),
+            idle_memory: judged(Measure::IdleMemory, Some(Better::Lower)),
+            metrics,
             counters,
             mixed,
         })

@@ -18,7 +18,7 @@ use crate::model::registry::Registry;
 use crate::system::libraries::KNOWN;
 
 /// One allocator with its settings, under the name that results show.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub(crate) struct AllocatorSpec {
     pub name: String,
     pub origin: AllocatorOrigin,
@@ -28,6 +28,20 @@ pub(crate) struct AllocatorSpec {
     pub options: IndexMap<String, String>,
     /// Environment variables for the measured process.
     pub env: IndexMap<String, String>,
+    /// Whether it was typed with its settings in brackets. Its name then looks like that of a part
+    /// of a sweep, but the text before the brackets does not select it.
+    pub has_settings_in_place: bool,
+}
+
+/// How an allocator was typed makes no difference to it.
+impl PartialEq for AllocatorSpec {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+            && self.origin == other.origin
+            && self.config == other.config
+            && self.options == other.options
+            && self.env == other.env
+    }
 }
 
 /// Where an allocator's code comes from.
@@ -39,6 +53,8 @@ pub(crate) enum AllocatorOrigin {
     Library(String),
     /// The built-in `weir` of another build of the harness.
     Build(PathBuf),
+    /// A build of the user's program with an allocator inside, which a workload runs as `{program}`.
+    Program(String),
 }
 
 /// Whose settings an allocator takes.
@@ -59,6 +75,7 @@ impl AllocatorSpec {
             config: Config::new(),
             options: IndexMap::new(),
             env: IndexMap::new(),
+            has_settings_in_place: false,
         }
     }
 
@@ -74,7 +91,44 @@ impl AllocatorSpec {
 
     /// Whether `name` is its own, or that of the sweep which it is part of.
     pub fn answers_to(&self, name: &str) -> bool {
-        super::answers_to(&self.name, name)
+        self.name == name || !self.has_settings_in_place && super::answers_to(&self.name, name)
+    }
+
+    /// Reads a name such as `weir[huge_pages=never,cache_size=20KiB]` or `jemalloc[thp=always]`.
+    /// `find_base` looks up the part before the brackets. `None` if the name has no such form.
+    pub fn with_settings_in_place(
+        name: &str,
+        find_base: impl FnOnce(&str) -> Result<Self>,
+    ) -> Option<Result<Self>> {
+        let (base, settings) = name.strip_suffix(']')?.rsplit_once('[')?;
+        let apply = |mut spec: Self| {
+            spec.set_all(settings).map_err(|error| error.at(quoted(name)))?;
+            Ok(Self { name: name.into(), has_settings_in_place: true, ..spec })
+        };
+        Some(find_base(base.trim()).and_then(apply))
+    }
+
+    /// Applies `KEY=VALUE,KEY=VALUE`. A plain key is a parameter of weir, or another's option.
+    fn set_all(&mut self, settings: &str) -> Result<()> {
+        let mut pairs = IndexMap::new();
+        for setting in settings.split(',') {
+            let Some((key, value)) = setting.split_once('=') else {
+                return Err(Error::new(format!("expected KEY=VALUE, not {}", quoted(setting))));
+            };
+            let key = key.trim();
+            let key = match self.family() {
+                _ if key.starts_with("env.") || key.starts_with("options.") => key.to_owned(),
+                Family::Weir if super::fold(key) == "pool" => CLASS.name.to_owned(),
+                Family::Weir => super::fold(key),
+                _ => format!("options.{key}"),
+            };
+            if pairs.insert(key, value.trim()).is_some() {
+                return Err(Error::new(format!("the key of {} is given twice", quoted(setting))));
+            }
+        }
+        // The class decides which other parameters exist.
+        pairs.sort_by_cached_key(|key, _| key != CLASS.name);
+        pairs.iter().try_for_each(|(key, value)| self.set(key, value))
     }
 
     /// Judges by the name, so `/usr/lib/libjemalloc.so.2` is of jemalloc's family.
@@ -86,6 +140,7 @@ impl AllocatorSpec {
                 file.trim_start_matches("lib").split(['.', '-']).next().unwrap_or(file)
             }
             AllocatorOrigin::Build(_) => "weir",
+            AllocatorOrigin::Program(_) => return Family::Other,
         };
         match stem {
             "weir" => Family::Weir,
@@ -115,12 +170,7 @@ impl AllocatorSpec {
     }
 
     fn set_variable(&mut self, name: &str, value: &str) -> Result<()> {
-        if name == "LD_PRELOAD" {
-            return Err(Error::new("`env` cannot set LD_PRELOAD").help("use `library`"));
-        }
-        if name.is_empty() || name.contains(['=', '\0']) {
-            return Err(Error::new(format!("{} cannot be a variable's name", quoted(name))));
-        }
+        super::command::check_variable(name)?;
         self.env.insert(name.into(), value.into());
         Ok(())
     }
@@ -176,6 +226,7 @@ impl AllocatorSpec {
             AllocatorOrigin::Build(path) => {
                 json!({"name": self.name, "build": path.to_string_lossy()})
             }
+            AllocatorOrigin::Program(path) => json!({"name": self.name, "program": path}),
         };
         for (param, number) in self.config.iter() {
             // A name such as `pool.class` is a path through nested maps.
@@ -193,15 +244,22 @@ impl AllocatorSpec {
 }
 
 /// The allocator that a single word stands for: a library's file, or a built-in or known name.
-fn named(field: Field, registry: &Registry) -> Result<AllocatorSpec> {
+/// It may have settings in place.
+pub(super) fn named(field: Field, registry: &Registry) -> Result<AllocatorSpec> {
     let name = field.name()?;
+    let find_base = |base: &str| named_plainly(base, registry);
+    let spec = AllocatorSpec::with_settings_in_place(&name, find_base);
+    spec.unwrap_or_else(|| find_base(&name))
+        .map_err(|error| field.document.locate(field.node, error))
+}
+
+fn named_plainly(name: &str, registry: &Registry) -> Result<AllocatorSpec> {
     if name.contains('/') || name.contains(".so") {
-        return Ok(AllocatorSpec::new(&name, AllocatorOrigin::Library(name.clone())));
+        return Ok(AllocatorSpec::new(name, AllocatorOrigin::Library(name.into())));
     }
     let known =
         registry.names().chain(KNOWN.iter().map(|library| library.name)).collect::<IndexSet<_>>();
-    AllocatorSpec::by_name(&name, registry)
-        .ok_or_else(|| field.document.locate(field.node, unknown("allocator", &name, known)))
+    AllocatorSpec::by_name(name, registry).ok_or_else(|| unknown("allocator", name, known))
 }
 
 /// Replaces the maps `pool`, `options` and `env` with dotted keys such as `pool.class`. The class
@@ -272,19 +330,27 @@ pub(super) fn read(entry: Field, registry: &Registry) -> Result<Vec<AllocatorSpe
 
 /// Refuses unknown keys. Dotted keys are left for [`AllocatorSpec::set`] to check.
 fn check_keys(fields: &Fields) -> Result<()> {
-    let mut known = vec!["name", "use", "library", "pool", "options", "env"];
+    let mut known = vec!["name", "use", "library", "program", "pool", "options", "env"];
     known.extend(weir_alloc::params::GENERAL.iter().map(|param| param.name));
     let mut undotted = fields.clone();
     undotted.entries.retain(|entry| !entry.name.contains('.'));
     undotted.allow("key of an allocator", &known)
 }
 
-/// Takes `name`, `use` and `library`, and returns the allocator that they describe, with no settings.
+/// Takes `name`, `use`, `library` and `program`, and returns the allocator that they describe.
 fn take_base(entry: Field, fields: &mut Fields, registry: &Registry) -> Result<AllocatorSpec> {
     let name = fields.take("name");
     let builtin = fields.take("use");
     let library = fields.take("library");
+    let program = fields.take("program");
     let mut base = match (builtin, library, name) {
+        (None, None, _) if let Some(program) = program => {
+            let path = program.text()?;
+            AllocatorSpec::new(path, AllocatorOrigin::Program(path.into()))
+        }
+        _ if let Some(program) = program => {
+            return Err(program.error("has its own allocator, and so takes no `use` or `library`"));
+        }
         (Some(_), Some(library), _) => return Err(library.error("and `use` cannot both be given")),
         (None, Some(library), _) => {
             let library = library.text()?;
@@ -294,11 +360,15 @@ fn take_base(entry: Field, fields: &mut Fields, registry: &Registry) -> Result<A
         (None, None, Some(name)) => named(name, registry)
             .map_err(|error| error.help("give it `use` with a built-in allocator, or `library`"))?,
         (None, None, None) => {
-            return Err(entry.document.error(entry.node, "an allocator needs `use` or `library`"));
+            return Err(entry
+                .document
+                .error(entry.node, "an allocator needs `use`, `library` or `program`"));
         }
     };
     if let Some(name) = name {
         base.name = name.name()?;
     }
+    // An entry with keys of its own may be a sweep, which its name selects.
+    base.has_settings_in_place = false;
     Ok(base)
 }

@@ -5,6 +5,7 @@
 //! `selection` narrows it by the command line's flags.
 
 mod allocator;
+mod command;
 mod fields;
 mod reader;
 mod schema;
@@ -105,7 +106,9 @@ impl Suite {
                     shipped::SUITES.iter().map(|(known, _)| *known),
                 )
             })?;
-            return Self::parse(Path::new(name), text, registry);
+            let mut suite = Self::parse(Path::new(name), text, registry)?;
+            suite.drop_missing_libraries();
+            return Ok(suite);
         }
         let files::DecodedText { text, is_guessed } = files::read_text(path, MAX_BYTES)?;
         if is_guessed {

@@ -56,7 +56,7 @@ impl Suite {
             suite.baseline = Some(suite.allocator_named(field)?);
         }
         if let Some(field) = fields.take("tune") {
-            suite.tune = Some(tuning::read(field, &suite)?);
+            suite.tune = Some(tuning::read(field, &suite, registry)?);
         }
         Ok(suite)
     }
@@ -113,7 +113,7 @@ impl Suite {
             for mut workload in workloads {
                 let benchmark_count = match &workload.kind {
                     WorkloadKind::InProcess(_, threads) => threads.len().max(1),
-                    WorkloadKind::Command { .. } => 1,
+                    WorkloadKind::Command(_) => 1,
                 };
                 cases += benchmark_count * allocator_count;
                 if cases > MAX_CASES {
@@ -148,7 +148,7 @@ impl Suite {
                 names.extend(existing);
                 continue;
             }
-            let is_plain_word = !name.is_empty() && !name.contains(['/', '.']);
+            let is_plain_word = !name.is_empty() && !name.contains(['/', '.', '[']);
             if is_plain_word && AllocatorSpec::by_name(name, registry).is_none() {
                 // It is most likely misspelt. This fails, and suggests the suite's nearest name.
                 self.allocator_named(item)?;

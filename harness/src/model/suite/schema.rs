@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use weir_alloc::params::{GENERAL, Kind, Param};
 use weir_workloads::KeyKind;
 
+use crate::model::metric::Better;
 use crate::model::registry::Registry;
 use crate::system::counters::Event;
 
@@ -52,6 +53,7 @@ fn allocator(registry: &Registry) -> Value {
         "name": {"type": "string"},
         "use": name,
         "library": {"type": "string", "description": "A malloc library's path, file name or known name"},
+        "program": {"type": "string", "description": "A build with its own allocator, which a workload runs as {program}"},
         "pool": {"anyOf": [pool["class"], object(pool.clone(), &[])]},
         "options": {"type": "object", "description": "Settings of jemalloc, mimalloc or glibc, by their own names"},
         "env": {"type": "object"},
@@ -62,6 +64,61 @@ fn allocator(registry: &Registry) -> Value {
     let mut map = object(keys, &[]);
     map["patternProperties"] = json!({"^(pool|options|env)\\.": {}});
     json!({"anyOf": [name, map]})
+}
+
+/// A program and its arguments.
+fn words(help: &str) -> Value {
+    json!({"type": ["array", "string"], "description": help})
+}
+
+/// A map from names to single values.
+fn texts(help: &str) -> Value {
+    let scalar = json!({"type": ["string", "number", "boolean", "null"]});
+    json!({"type": "object", "description": help, "additionalProperties": scalar})
+}
+
+/// The keys of a command, which a service has too.
+fn command_keys() -> Vec<(&'static str, Value)> {
+    let text = json!({"type": "string"});
+    let metric = object(json!({"match": text, "better": {"enum": Better::ALL}}), &["match"]);
+    let metrics = json!({
+        "type": "object",
+        "description": "Numbers in the output, each found by a regular expression",
+        "additionalProperties": {"anyOf": [text, metric]},
+    });
+    vec![
+        ("command", words("A program and its arguments")),
+        ("stdin", swept("The command's standard input", text.clone())),
+        ("directory", swept("Where the command runs", text.clone())),
+        ("env", texts("Variables for all the workload's programs")),
+        ("prepare", words("Runs before each run, and is not timed")),
+        ("cleanup", words("Runs after each run, and is not timed")),
+        ("warmup", number("Runs that are thrown away")),
+        ("exit_codes", number("The exit statuses that count as success")),
+        ("metrics", metrics),
+        ("packages", texts("Programs without which it is skipped, each with its package")),
+        ("path", swept("Folders to search for programs, after PATH", text)),
+    ]
+}
+
+/// The keys that only a service has.
+fn service_keys() -> Vec<(&'static str, Value)> {
+    let ready = json!({"anyOf": [
+        {"const": "port"},
+        object(json!({"output": {"type": "string"}}), &["output"]),
+        object(json!({"command": words("Succeeds once the server is ready")}), &["command"]),
+    ]});
+    vec![
+        ("service", words("A server and its arguments, with {port} and {dir}")),
+        ("ready", ready),
+        ("setup", words("Runs once against each server, and is not measured")),
+        ("load", words("Runs against each server in turn")),
+        ("rounds", number("Runs of the load against each live server")),
+        ("idle", number("The wait before the last reading of memory")),
+        ("stop", number("The signal that stops the server, such as TERM")),
+        ("user", swept("Whom the server runs as if weir is root", json!({"type": "string"}))),
+        ("files", texts("Files to write into {dir}, by name")),
+    ]
 }
 
 /// An entry of `workloads`.
@@ -84,10 +141,10 @@ fn workload(registry: &Registry) -> Value {
         "sizes": swept("Such as 64, 16..512 or {log: 16..64 KiB}", json!({"anyOf": [{"type": ["number", "string"]}, size_forms]})),
         "trace": swept("A recording of a real program", json!({"type": "string"})),
         "repeat": number("How often the trace is played"),
-        "command": {"type": ["array", "string"], "description": "A program and its arguments"},
-        "stdin": swept("The command's standard input", json!({"type": "string"})),
-        "directory": swept("Where the command runs", json!({"type": "string"})),
     });
+    for (name, schema) in command_keys().into_iter().chain(service_keys()) {
+        keys[name] = schema;
+    }
     for key in registry.patterns.iter().flat_map(|info| info.keys) {
         keys[key.name] = if let KeyKind::Choice(words) = key.kind {
             swept(key.help, json!({"enum": words}))
@@ -97,7 +154,8 @@ fn workload(registry: &Registry) -> Value {
     }
     let mut schema = object(keys, &["name"]);
     schema["oneOf"] =
-        ["pattern", "trace", "command"].map(|kind| json!({"required": [kind]})).into();
+        ["pattern", "trace", "command", "service"].map(|kind| json!({"required": [kind]})).into();
+    schema["dependentRequired"] = json!({"service": ["load"]});
     schema
 }
 
@@ -107,7 +165,7 @@ pub(crate) fn schema(registry: &Registry) -> Value {
     let list = |name| json!({"type": "array", "minItems": 1, "items": {"$ref": format!("#/$defs/{name}")}});
     let tune = json!({
         "start": {"type": "string"},
-        "minimize": {"enum": ["time", "memory", "reservoir"]},
+        "minimize": {"type": "string", "examples": ["time", "memory", "cpu", "idle_memory", "reservoir"]},
         "subject_to": object(json!({"time": scalar, "memory": scalar}), &[]),
         "space": {"type": "object"},
     });

@@ -5,8 +5,10 @@ use std::path::Path;
 
 use super::{AllocatorOrigin, AllocatorSpec, MAX_CASES, Suite, WorkloadKind};
 use crate::base::error::{Context, Error, Result, quoted, unknown};
+use crate::base::streams::warn;
+use crate::model::command::PROGRAM;
 use crate::model::registry::Registry;
-use crate::system::libraries::{Library, elf_kind};
+use crate::system::libraries::{Library, LoadError, elf_kind, find_build};
 
 /// The names in comma-separated `lists`. A comma in a swept name's brackets, as in `w[a=1,b=2]`,
 /// does not separate, and a list that `is_known` as a whole is one name.
@@ -37,7 +39,7 @@ fn split_names(lists: &[String], is_known: impl Fn(&str) -> bool) -> Vec<String>
 
 impl Suite {
     /// The allocators that a name on the command line stands for: the suite's of that name or
-    /// sweep, or else a built-in or known one, or else a library's file.
+    /// sweep, or else a built-in or known one, or else a file. It may have settings in place.
     pub fn allocators_named(&self, name: &str, registry: &Registry) -> Result<Vec<AllocatorSpec>> {
         let in_suite: Vec<_> =
             self.allocators.iter().filter(|spec| spec.answers_to(name)).cloned().collect();
@@ -48,29 +50,56 @@ impl Suite {
             return Ok(vec![spec]);
         }
         let path = Path::new(name);
-        let library = if name.contains('/') || path.is_file() {
-            std::path::absolute(path).context(name)?.to_string_lossy().into()
+        let find_base = |base: &str| self.one_allocator_named(base, registry);
+        if !path.is_file()
+            && let Some(spec) = AllocatorSpec::with_settings_in_place(name, find_base)
+        {
+            return Ok(vec![spec?]);
+        }
+        let origin = if name.contains('/') || path.is_file() {
+            let absolute = std::path::absolute(path).context(name)?.to_string_lossy().into();
+            let is_library = elf_kind(path).is_ok_and(|kind| kind.is_library);
+            if self.runs_builds() && path.is_file() && !is_library {
+                AllocatorOrigin::Program(absolute)
+            } else {
+                AllocatorOrigin::Library(absolute)
+            }
         } else if name.contains(".so") {
-            name.into()
+            AllocatorOrigin::Library(name.into())
         } else {
             let known =
                 self.allocators.iter().map(|spec| spec.name.as_str()).chain(registry.names());
             return Err(unknown("allocator", name, known.collect::<indexmap::IndexSet<_>>()));
         };
-        Ok(vec![AllocatorSpec::new(name, AllocatorOrigin::Library(library))])
+        Ok(vec![AllocatorSpec::new(name, origin)])
+    }
+
+    /// The allocator that settings in place are added to: never a whole sweep.
+    fn one_allocator_named(&self, name: &str, registry: &Registry) -> Result<AllocatorSpec> {
+        let in_suite = self.allocators.iter().find(|spec| spec.name == name).cloned();
+        match in_suite.or_else(|| AllocatorSpec::by_name(name, registry)) {
+            Some(spec) => Ok(spec),
+            None => self.gate_side(name, registry),
+        }
+    }
+
+    /// Whether some workload runs `{program}`. The path of an executable is then a build to run.
+    fn runs_builds(&self) -> bool {
+        self.workloads.iter().any(|spec| match &spec.kind {
+            WorkloadKind::Command(workload) => workload.mentions(PROGRAM),
+            WorkloadKind::InProcess(..) => false,
+        })
     }
 
     /// The one allocator that `name` stands for, as one of the two that `weir gate` compares. The
     /// path of an executable means the allocator in that build of weir.
     pub fn gate_side(&self, name: &str, registry: &Registry) -> Result<AllocatorSpec> {
         match &self.allocators_named(name, registry)?[..] {
-            [AllocatorSpec { origin: AllocatorOrigin::Library(path), .. }]
+            [spec @ AllocatorSpec { origin: AllocatorOrigin::Library(path), .. }]
                 if elf_kind(Path::new(path)).is_ok_and(|kind| !kind.is_library) =>
             {
-                Ok(AllocatorSpec::new(
-                    name,
-                    AllocatorOrigin::Build(std::path::absolute(path).context(path)?),
-                ))
+                let origin = AllocatorOrigin::Build(std::path::absolute(path).context(path)?);
+                Ok(AllocatorSpec { origin, ..spec.clone() })
             }
             [one] => Ok(one.clone()),
             many => Err(Error::new(format!("{} is a sweep", quoted(name)))
@@ -146,17 +175,39 @@ impl Suite {
         }
     }
 
-    /// Fails if a library that the suite names cannot be found or used.
-    pub fn check_libraries(&self) -> Result<()> {
-        for spec in &self.allocators {
-            // weir's own library is built into this program, so it cannot be missing.
+    /// Leaves out the known libraries that are not installed. A shipped suite names those that are
+    /// worth racing, and must run on any machine.
+    pub(super) fn drop_missing_libraries(&mut self) {
+        for spec in std::mem::take(&mut self.allocators) {
             if let AllocatorOrigin::Library(name) = &spec.origin
                 && name != "weir"
+                && let Err(error @ LoadError::NotInstalled { .. }) =
+                    Library::find(name, &self.folder)
             {
-                Library::find(name, &self.folder).map_err(|error| {
-                    Error::new(error).at(format_args!("the allocator {}", quoted(&spec.name)))
-                })?;
+                warn(format_args!("{} is left out: {error}", spec.name));
+                for list in self.workloads.iter_mut().filter_map(|it| it.allocators.as_mut()) {
+                    list.retain(|name| *name != spec.name);
+                }
+                self.baseline.take_if(|name| *name == spec.name);
+            } else {
+                self.allocators.push(spec);
             }
+        }
+    }
+
+    /// Fails if a library or a program that the suite names cannot be found or used.
+    pub fn check_libraries(&self) -> Result<()> {
+        for spec in &self.allocators {
+            let found = match &spec.origin {
+                // weir's own library is built into this program, so it cannot be missing.
+                AllocatorOrigin::Library(name) if name != "weir" => {
+                    Library::find(name, &self.folder).map(drop)
+                }
+                AllocatorOrigin::Program(name) => find_build(name, &self.folder).map(drop),
+                _ => Ok(()),
+            };
+            let place = format!("the allocator {}", quoted(&spec.name));
+            found.map_err(|error| Error::new(error).at(place))?;
         }
         Ok(())
     }

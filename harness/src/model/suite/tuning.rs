@@ -5,11 +5,13 @@ use serde::{Deserialize, Serialize};
 use weir_alloc::classes::{self, CLASS};
 use weir_alloc::params::{self, Kind, Param};
 
-use super::fields::{Field, parse_range};
+use super::fields::{Field, fold, parse_range};
 use super::yaml::Value;
-use super::{AllocatorSpec, Family, Suite};
-use crate::base::error::Result;
+use super::{AllocatorSpec, Family, Suite, WorkloadKind};
+use crate::base::error::{Result, unknown};
+use crate::model::registry::Registry;
 use crate::model::resource::TimeAndMemory;
+use crate::model::result::Measure;
 
 /// The most parameters that a search may cover.
 const MAX_AXES: usize = 64;
@@ -27,12 +29,51 @@ pub(crate) struct Tuning {
 }
 
 /// What the search minimizes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Goal {
     Time,
     Memory,
     Reservoir,
+    Cpu,
+    IdleMemory,
+    /// One of the user's metrics. It is maximized if higher is better.
+    #[serde(untagged)]
+    Metric(String),
+}
+
+impl Goal {
+    /// The goal of this name, which may be a metric of any of the suite's workloads.
+    pub fn named(name: &str, suite: &Suite) -> Result<Self> {
+        let mut goals =
+            vec![Self::Time, Self::Memory, Self::Reservoir, Self::Cpu, Self::IdleMemory];
+        for spec in &suite.workloads {
+            if let WorkloadKind::Command(workload) = &spec.kind {
+                goals.extend(workload.metrics.iter().map(|it| Self::Metric(it.name.clone())));
+            }
+        }
+        let exact = goals.iter().find(|goal| goal.name() == name);
+        let found = exact.or_else(|| goals.iter().find(|goal| fold(goal.name()) == fold(name)));
+        found.cloned().ok_or_else(|| unknown("objective", name, goals.iter().map(Self::name)))
+    }
+
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Reservoir => "reservoir",
+            other => other.measure().name(),
+        }
+    }
+
+    /// The figure of a trial that it is about. A search for a reservoir shows the time.
+    pub fn measure(&self) -> Measure<'_> {
+        match self {
+            Self::Time | Self::Reservoir => Measure::Time,
+            Self::Memory => Measure::Memory,
+            Self::Cpu => Measure::Cpu,
+            Self::IdleMemory => Measure::IdleMemory,
+            Self::Metric(name) => Measure::Metric(name),
+        }
+    }
 }
 
 /// One thing to search over. Its key is as [`AllocatorSpec::set`] takes it.
@@ -147,7 +188,7 @@ fn check_axis(axis: &Axis, start: &AllocatorSpec) -> Result<()> {
 }
 
 /// Reads the `tune` section. An empty one minimizes the time of the suite's first allocator.
-pub(super) fn read(section: Field, suite: &Suite) -> Result<Tuning> {
+pub(super) fn read(section: Field, suite: &Suite, registry: &Registry) -> Result<Tuning> {
     let mut tuning = Tuning {
         start: suite.allocators[0].name.clone(),
         minimize: Goal::Time,
@@ -160,25 +201,29 @@ pub(super) fn read(section: Field, suite: &Suite) -> Result<Tuning> {
     let mut fields = section.fields()?;
     fields.allow("key of `tune`", &["start", "minimize", "subject_to", "space"])?;
     if let Some(field) = fields.take("start") {
-        tuning.start = suite.allocator_named(field)?;
+        let text = field.text()?;
+        if text.ends_with(']') && suite.allocator_named(field).is_err() {
+            // It has its settings in place.
+            let named = suite.allocators_named(text, registry);
+            named.map_err(|error| field.document.locate(field.node, error))?;
+            tuning.start = text.into();
+        } else {
+            tuning.start = suite.allocator_named(field)?;
+        }
     }
     if let Some(field) = fields.take("minimize") {
-        tuning.minimize = match field.keyword("objective", ["time", "memory", "reservoir"])? {
-            "memory" => Goal::Memory,
-            "reservoir" => Goal::Reservoir,
-            _ => Goal::Time,
-        };
+        tuning.minimize = Goal::named(field.text()?, suite)
+            .map_err(|error| field.document.locate(field.node, error))?;
     }
     if let Some(field) = fields.take("subject_to") {
         tuning.bounds = read_bounds(field)?;
     }
     if let Some(field) = fields.take("space") {
-        let start = suite
-            .allocators
-            .iter()
-            .find(|spec| spec.name == tuning.start)
-            .expect("the name is from this list");
-        tuning.space = Some(read_space(field, start)?);
+        let start = match suite.allocators.iter().find(|spec| spec.name == tuning.start) {
+            Some(spec) => spec.clone(),
+            None => suite.allocators_named(&tuning.start, registry)?.swap_remove(0),
+        };
+        tuning.space = Some(read_space(field, &start)?);
     }
     Ok(tuning)
 }

@@ -1,9 +1,8 @@
-//! The workloads of a suite: synthetic patterns, recorded traces and external commands.
+//! The workloads of a suite: synthetic patterns, recorded traces, commands and services.
 //!
 //! [`read`] makes [`WorkloadSpec`]s from an entry of a suite's `workloads`. It opens no files: that
 //! happens when the plan is made.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
@@ -12,14 +11,16 @@ use weir_workloads::{
     KeyKind, MAX_BLOCK_SIZE, MAX_LIVE, MAX_OPS, MAX_THREADS, Sizes, Source, Value, Workload,
 };
 
+use super::command::{self, LIST_KEYS, SERVICE_KEYS, SHARED_KEYS};
 use super::fields::{Field, Fields, parse_range};
 use crate::base::error::Result;
+use crate::model::command::{CommandWorkload, DIR};
 use crate::model::registry::Registry;
 
 /// The keys that every workload may have.
 const COMMON_KEYS: [&str; 2] = ["name", "allocators"];
 /// A workload has exactly one of these keys, which decides its kind.
-const KIND_KEYS: [&str; 3] = ["pattern", "trace", "command"];
+const KIND_KEYS: [&str; 4] = ["pattern", "trace", "command", "service"];
 /// The most times that a trace may be played in one trial.
 const MAX_REPEAT: u64 = 1_000_000;
 
@@ -37,11 +38,8 @@ pub(crate) struct WorkloadSpec {
 pub(crate) enum WorkloadKind {
     /// A pattern with the numbers of threads to run it with, or a trace, whose list is empty.
     InProcess(Workload, Vec<usize>),
-    Command {
-        words: Vec<OsString>,
-        stdin: Option<PathBuf>,
-        directory: Option<PathBuf>,
-    },
+    /// A command or a service.
+    Command(Box<CommandWorkload>),
 }
 
 /// Reads `sizes`: a size, a range, or a map with one of `log`, `weights` and `profile`.
@@ -148,22 +146,15 @@ fn read_pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<
 
 /// Reads a workload that runs the external command `words`.
 fn read_command(words: Field, mut fields: Fields) -> Result<WorkloadKind> {
-    fields.allow(
-        "key of a command",
-        &[&COMMON_KEYS[..], &["command", "stdin", "directory"]].concat(),
-    )?;
-    if words.node.text().is_some_and(|text| text.trim().contains(' ')) {
-        return Err(words.error(
-            "must be a list of words, such as [sqlite3, \":memory:\"]: no shell splits it",
-        ));
-    }
-    let words = words
-        .items()?
-        .into_iter()
-        .map(|word| word.text().map(Into::into))
-        .collect::<Result<_>>()?;
-    let mut path = |key| fields.take(key).map(|field| field.text().map(PathBuf::from)).transpose();
-    Ok(WorkloadKind::Command { words, stdin: path("stdin")?, directory: path("directory")? })
+    fields.allow("key of a command", &[&COMMON_KEYS[..], &["command"], &SHARED_KEYS].concat())?;
+    Ok(WorkloadKind::Command(command::read_command(words, &mut fields)?.into()))
+}
+
+/// Reads a workload whose server is `words`.
+fn read_service(words: Field, mut fields: Fields) -> Result<WorkloadKind> {
+    let known = [&COMMON_KEYS[..], &["service"], &SHARED_KEYS, &SERVICE_KEYS].concat();
+    fields.allow("key of a service", &known)?;
+    Ok(WorkloadKind::Command(command::read_service(words, &mut fields)?.into()))
 }
 
 /// Reads a workload that replays the trace at `path`.
@@ -187,8 +178,8 @@ pub(super) fn read<'a>(entry: Field<'a>, registry: &Registry) -> Result<Workload
     let mut fields = Fields::of(entry.document, entry.node, "a workload")?;
     if !fields.has("name") || !KIND_KEYS.iter().any(|key| fields.has(key)) {
         // A required key that is missing has most likely been misspelt, so report that first.
-        let mut known = [&COMMON_KEYS[..], &KIND_KEYS].concat();
-        known.extend(["threads", "ops", "live", "sizes", "repeat", "stdin", "directory"]);
+        let mut known = [&COMMON_KEYS[..], &KIND_KEYS, &SHARED_KEYS, &SERVICE_KEYS].concat();
+        known.extend(["threads", "ops", "live", "sizes", "repeat"]);
         known.extend(registry.patterns.iter().flat_map(|info| info.keys).map(|key| key.name));
         fields.allow("key of a workload", &known)?;
     }
@@ -196,16 +187,21 @@ pub(super) fn read<'a>(entry: Field<'a>, registry: &Registry) -> Result<Workload
         fields.take("name").ok_or_else(|| error("a workload needs a `name`"))?.name()?;
     let allocators = fields.take("allocators");
     let mut workloads = Vec::new();
-    // `threads` and `command` are lists by nature, and not sweeps.
-    for combination in fields.sweep(|key| key != "threads" && key != "command")? {
+    // Some keys are lists by nature, and not sweeps. A pattern may have its own key of such a name.
+    let is_pattern = fields.has("pattern");
+    let is_swept = |key: &str| key != "threads" && (is_pattern || !LIST_KEYS.contains(&key));
+    for combination in fields.sweep(is_swept)? {
         let name = combination.name(&base_name);
         let mut fields = combination.fields;
         let kind = match KIND_KEYS.map(|key| fields.take(key)) {
-            [Some(pattern), None, None] => read_pattern(pattern, fields, registry)?,
-            [None, Some(trace), None] => read_trace(trace, fields)?,
-            [None, None, Some(command)] => read_command(command, fields)?,
+            [Some(pattern), None, None, None] => read_pattern(pattern, fields, registry)?,
+            [None, Some(trace), None, None] => read_trace(trace, fields)?,
+            [None, None, Some(command), None] => read_command(command, fields)?,
+            [None, None, None, Some(server)] => read_service(server, fields)?,
             _ => {
-                return Err(error("a workload needs just one of `pattern`, `trace` and `command`"));
+                return Err(error(
+                    "a workload needs just one of `pattern`, `trace`, `command` and `service`",
+                ));
             }
         };
         workloads.push(WorkloadSpec { name, allocators: None, kind });
@@ -223,8 +219,9 @@ impl WorkloadSpec {
                 _,
             ) => vec![path],
             WorkloadKind::InProcess(..) => Vec::new(),
-            WorkloadKind::Command { stdin, directory, .. } => {
-                stdin.iter_mut().chain(directory).collect()
+            WorkloadKind::Command(workload) => {
+                let directory = workload.directory.as_mut().filter(|path| *path != Path::new(DIR));
+                workload.stdin.iter_mut().chain(directory).collect()
             }
         }
     }
@@ -232,8 +229,8 @@ impl WorkloadSpec {
     /// A copy whose paths are joined to `folder`. A command with no `directory` runs in `folder`.
     pub fn anchored(&self, folder: &Path) -> Self {
         let mut anchored = self.clone();
-        if let WorkloadKind::Command { directory, .. } = &mut anchored.kind {
-            directory.get_or_insert_default();
+        if let WorkloadKind::Command(workload) = &mut anchored.kind {
+            workload.directory.get_or_insert_default();
         }
         for path in anchored.paths() {
             if super::shipped::trace_name(path).is_none() {
@@ -262,10 +259,9 @@ impl WorkloadSpec {
                 set("live", json!(live));
                 set("sizes", sizes_value(sizes));
             }
-            WorkloadKind::Command { words, stdin, directory } => {
-                set("command", words.iter().map(|word| word.to_string_lossy()).collect());
-                for (key, path) in [("stdin", stdin), ("directory", directory)] {
-                    path.iter().for_each(|path| set(key, json!(path.to_string_lossy())));
+            WorkloadKind::Command(workload) => {
+                for (key, item) in command::to_keys(workload) {
+                    set(&key, item);
                 }
             }
         }

@@ -10,7 +10,7 @@ mod svg;
 use crate::analysis::regression::history::Trend;
 use crate::analysis::tune::TuningState;
 use crate::model::result::{OverallRatios, Results};
-use crate::render::{self, Document, tables};
+use crate::render::{self, Document, programs, tables};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
 use html::{Section, tag};
 
@@ -74,6 +74,12 @@ fn results_part(results: &Results) -> String {
         Section::new("Time against memory", Vec::from_iter(plots::time_against_memory(results)));
     trade_off.is_wide = true;
 
+    let mut programs = Section::new("Commands and services", plots::further_ratios(results));
+    programs::add_measures(&mut programs.tables, results);
+
+    let mut processes = Section::new("Processes", Vec::new());
+    programs::add_processes(&mut processes.tables, results);
+
     let mut counters = Section::new(tables::counters_title(results), plots::counters(results));
     tables::add_counters(&mut counters.tables, results);
     if !counters.tables.blocks.is_empty() {
@@ -89,12 +95,14 @@ fn results_part(results: &Results) -> String {
     let sections = [
         ratios,
         trade_off,
+        programs,
         Section::new("Scaling over threads", plots::scaling(results)),
         Section::new("Sweeps", plots::sweeps(results)),
         counters,
         metrics,
         Section::new("Memory over time", plots::memory_over_time(results)),
         latency,
+        processes,
     ];
     let mut part = opening(results);
     part.extend(sections.iter().map(Section::to_html));
@@ -116,6 +124,7 @@ fn opening(results: &Results) -> String {
     if results.run.is_interrupted {
         lines.push("The run was interrupted.".into());
     }
+    lines.extend(programs::warning_lines(results).iter().map(|line| format!("Warning: {line}.")));
     let title = tag("h1", results.name());
     let paragraphs: String = lines.iter().map(|line| tag("p", line)).collect();
     let machine = results.machine.kind();

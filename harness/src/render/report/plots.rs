@@ -8,7 +8,9 @@ use super::svg::{self, PlotAxis, PlotPoint, Series};
 use crate::analysis::regression::history::Trend;
 use crate::analysis::tune::Finding;
 use crate::base::units::number;
+use crate::model::metric::Better;
 use crate::model::result::{Case, Measure, Results, Sample, Versus, benchmark_name};
+use crate::render::programs;
 use crate::stats::Ratio;
 use crate::system::counters::Event;
 
@@ -66,8 +68,18 @@ impl<'a> ByAllocator<'a> {
     }
 }
 
-/// A row for each benchmark, with each allocator's ratio to the baseline. `pick` chooses the ratio.
+/// A plot of the ratios of a measure of which less is better.
 fn ratios(results: &Results, what: &str, pick: impl Fn(&Versus) -> Option<Ratio>) -> Option<Plot> {
+    directed_ratios(results, what, Some(Better::Lower), pick)
+}
+
+/// A row for each benchmark, with each allocator's ratio to the baseline. `pick` chooses the ratio.
+fn directed_ratios(
+    results: &Results,
+    what: &str,
+    better: Option<Better>,
+    pick: impl Fn(&Versus) -> Option<Ratio>,
+) -> Option<Plot> {
     let ratio_of = |case: &Case| pick(case.vs_baseline.as_ref()?);
     let mut rows = Vec::new();
     let mut baselines = IndexSet::new();
@@ -88,7 +100,8 @@ fn ratios(results: &Results, what: &str, pick: impl Fn(&Versus) -> Option<Ratio>
         return None;
     }
     let baseline = if baselines.len() == 1 { baselines[0] } else { "baseline" };
-    let title = format!("{what} / {baseline}; lower is better");
+    let direction = better.map(|it| format!("; {} is better", it.name())).unwrap_or_default();
+    let title = format!("{what} / {baseline}{direction}");
     let svg = svg::intervals(&rows, &points.into_series(), ratio_axis(&title));
     Some(Plot { caption: format!("{what}, with 95% intervals"), svg })
 }
@@ -99,6 +112,23 @@ pub(super) fn time_ratios(results: &Results) -> Option<Plot> {
 
 pub(super) fn memory_ratios(results: &Results) -> Option<Plot> {
     ratios(results, "peak memory", |versus| versus.memory)
+}
+
+/// A plot of ratios for processor time, idle memory and each of the user's metrics.
+pub(super) fn further_ratios(results: &Results) -> Vec<Plot> {
+    let plot = |measure: Measure| {
+        // Two workloads may give one name different directions.
+        let directions: IndexSet<_> =
+            results.cases.iter().filter_map(|it| it.user_metrics.get(measure.name())).collect();
+        let better = match measure {
+            Measure::Metric(_) if directions.len() == 1 => *directions[0],
+            Measure::Metric(_) => None,
+            _ => Some(Better::Lower),
+        };
+        let pick = |versus: &Versus| Some(versus.judged(measure)?.ratio);
+        directed_ratios(results, programs::title(measure), better, pick)
+    };
+    programs::further_measures(results).into_iter().filter_map(plot).collect()
 }
 
 /// A plot of ratios for each counter that was read.
@@ -238,7 +268,9 @@ pub(super) fn memory_over_time(results: &Results) -> Vec<Plot> {
             }
         }
         let mut series = resident.into_series();
-        series.push(Series { name: "live bytes".into(), style: REFERENCE_STYLE, points: live });
+        if !live.is_empty() {
+            series.push(Series { name: "live bytes".into(), style: REFERENCE_STYLE, points: live });
+        }
         let svg =
             svg::lines(&series, linear_axis("% of each one's run"), linear_axis("resident MiB"));
         plots.push(Plot { caption: cases[0].benchmark_name(), svg });
@@ -306,7 +338,7 @@ pub(super) fn history(trends: &[Trend]) -> Vec<Plot> {
     for measures in trends.chunk_by(is_same_case) {
         let mut series = Vec::new();
         for (style, trend) in measures.iter().enumerate() {
-            let mut name = trend.measure.to_owned();
+            let mut name = trend.measure.clone();
             name.extend(trend.steps.iter().map(|step| format!(", step at {:.10}", step.commit)));
             let points = (1..).zip(&trend.ratios).map(|(run, &ratio)| point(run.into(), ratio));
             series.push(Series { name, style, points: points.collect() });

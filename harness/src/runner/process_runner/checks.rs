@@ -2,19 +2,19 @@
 //!
 //! There are two steps, and the outcome of each is cached:
 //! 1. A *probe* starts a worker that does no work, to see that the allocator loads with its options.
-//! 2. A *check* sees that it serves one benchmark correctly.
+//! 2. A *check* sees that it serves one job correctly. For a command or a service, the watched
+//!    run of `runner::commands` takes its place.
 
-use std::path::Path;
+use weir_workloads::Job;
 
-use super::{ProcessRunner, options};
+use super::{ProcessRunner, options, request_for};
 use crate::base::error::{Error, Result, quoted};
 use crate::base::interrupt;
-use crate::model::plan::{Benchmark, BenchmarkKind};
+use crate::model::plan::Benchmark;
 use crate::model::protocol::{Fault, Pass, RequestKind};
 use crate::model::result::{Linkage, Status};
 use crate::model::suite::{AllocatorOrigin, AllocatorSpec, Family};
 use crate::runner::launch_config::LaunchConfig;
-use crate::system::libraries::Program;
 
 /// An allocator that has been found, has started, and has taken its options.
 #[derive(Clone)]
@@ -35,6 +35,10 @@ pub(crate) struct Identity {
 impl ProcessRunner {
     /// Starts a worker with the allocator, and verifies its options.
     fn probe(&self, spec: &AllocatorSpec, config: LaunchConfig) -> Result<ProbedAllocator, Fault> {
+        if config.own_program.is_some() {
+            // Its allocator is in no worker.
+            return Ok(ProbedAllocator { config, version: None, start_bytes: 0 });
+        }
         let has_options = !spec.options.is_empty();
         let has_mimalloc_options = has_options && spec.family() == Family::Mimalloc;
         let mut probe_config = config.clone();
@@ -70,7 +74,7 @@ impl ProcessRunner {
     }
 
     /// Probes the allocator as this benchmark would launch it, unless that has been done.
-    fn probed(
+    pub(super) fn probed(
         &mut self,
         benchmark: &Benchmark,
         spec: &AllocatorSpec,
@@ -119,40 +123,29 @@ impl ProcessRunner {
         }
     }
 
-    /// The allocator, once it has passed its probe and its check for this benchmark.
+    /// The allocator, once it has passed its probe and its check for this job.
     pub(super) fn checked(
         &mut self,
         benchmark: &Benchmark,
+        job: &Job,
         spec: &AllocatorSpec,
     ) -> Result<ProbedAllocator, Fault> {
         let probed = self.probed(benchmark, spec)?;
         let key = format!("{:?} {:?} {}", benchmark.workload, benchmark.threads, spec.to_value());
         if !self.checks.contains_key(&key) {
-            let outcome = self.check(benchmark, &probed.config);
+            let outcome = self.check(job, &probed.config);
             self.checks.insert(key.clone(), outcome);
         }
         self.checks[&key].clone()?;
         Ok(probed)
     }
 
-    /// For a job, checks in a short run that blocks are aligned and do not overlap. For a command,
-    /// checks that its `malloc` is this allocator's.
-    fn check(&self, benchmark: &Benchmark, config: &LaunchConfig) -> Result<(), Fault> {
-        match &benchmark.kind {
-            // The check needs memory of its own, and this job uses up all that there is.
-            BenchmarkKind::Job(job) if job.memory_limit().is_some() => Ok(()),
-            BenchmarkKind::Job(_) => {
-                let request = self.request_for(benchmark, config, 0, Pass::Placement);
-                self.run_alone(config, request)?;
-                Ok(())
-            }
-            BenchmarkKind::Command(command) => {
-                let program = Program::find(&command.words, Path::new(&command.directory))
-                    .map_err(Fault::not_loaded)?;
-                program
-                    .verify_malloc(config.library(), config.variables.iter().cloned())
-                    .map_err(Fault::not_loaded)
-            }
+    /// Checks in a short run that blocks are aligned and do not overlap.
+    fn check(&self, job: &Job, config: &LaunchConfig) -> Result<(), Fault> {
+        // The check needs memory of its own, and a job with a limit uses up all that there is.
+        if job.memory_limit().is_none() {
+            self.run_alone(config, request_for(job, config, 0, Pass::Placement))?;
         }
+        Ok(())
     }
 }

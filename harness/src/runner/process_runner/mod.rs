@@ -1,10 +1,12 @@
 //! The [`Runner`](super::Runner) that starts real worker processes.
 //!
 //! This file starts workers, and runs the passes that are not timed: simulation and `--detail`.
-//! `checks` and `options` vet an allocator before it is measured, and `turns` runs the timed trials.
+//! `checks` and `options` vet an allocator before it is measured, and `turns` runs the timed trials
+//! of jobs. `programs` hands commands and services to `runner::commands`.
 
 mod checks;
 mod options;
+mod programs;
 mod turns;
 
 use std::collections::HashMap;
@@ -12,15 +14,16 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
+use weir_workloads::Job;
+
+use super::commands::CommandSession;
 use super::launch_config::LaunchConfig;
 use super::worker_process::{WorkerProcess, without_inherited_settings};
 use crate::base::error::Result;
 use crate::base::interrupt;
 use crate::base::streams::warn;
 use crate::model::plan::{Benchmark, BenchmarkKind, Plan};
-use crate::model::protocol::{
-    CommandSpec, Fault, Measurements, Pass, Request, RequestKind, VERSION,
-};
+use crate::model::protocol::{Fault, Measurements, Pass, Request, RequestKind, VERSION};
 use crate::model::result::{Detail, Interleave, Latency, Status};
 use crate::model::suite::AllocatorSpec;
 use crate::system::counters::{self, Counts, Scope, Simulation};
@@ -28,8 +31,6 @@ use crate::system::libraries::inherited_settings;
 use crate::system::machine;
 use checks::ProbedAllocator;
 
-/// How long a command runs in one turn, when commands are interleaved in slices.
-const COMMAND_TURN_MS: u64 = 10;
 /// The number of allocations in the pass that checks overlap and alignment.
 const PLACEMENT_OPS: u64 = 40_000;
 /// The most workers that are alive together, however much memory there is.
@@ -45,7 +46,7 @@ pub(crate) struct RunnerSettings {
     pub folder: PathBuf,
     /// How long one worker may take in one trial.
     pub timeout: Duration,
-    /// How allocators take turns. With `None`, jobs alternate in slices and commands in whole runs.
+    /// How allocators take turns. With `None`, commands alternate in whole runs, and the rest in slices.
     pub interleave: Option<Interleave>,
     pub counters: counters::Setup,
 }
@@ -60,6 +61,8 @@ pub(crate) struct ProcessRunner {
     /// For each benchmark, the fastest allocator's time in the latest trial. It decides how many
     /// slices the next trial has.
     shortest_times: HashMap<String, Duration>,
+    /// The runs so far of each command and service, by workload.
+    sessions: HashMap<String, CommandSession>,
 }
 
 impl ProcessRunner {
@@ -97,6 +100,7 @@ impl ProcessRunner {
             probes: HashMap::new(),
             checks: HashMap::new(),
             shortest_times: HashMap::new(),
+            sessions: HashMap::new(),
         }
     }
 
@@ -107,18 +111,11 @@ impl ProcessRunner {
         kind: RequestKind,
         simulation: Option<&Simulation>,
     ) -> Result<WorkerProcess, Fault> {
-        let command = if matches!(kind, RequestKind::Command(_)) {
-            // This worker only launches the command. The request holds the command's variables and
-            // any simulator, which must not apply to the worker itself.
-            without_inherited_settings(Command::new(std::env::current_exe()?))
-        } else {
-            let mut command = without_inherited_settings(match simulation {
-                Some(simulation) => simulation.command(&config.program),
-                None => Command::new(&config.program),
-            });
-            command.envs(config.variables.iter().cloned());
-            command
-        };
+        let mut command = without_inherited_settings(match simulation {
+            Some(simulation) => simulation.command(&config.program),
+            None => Command::new(&config.program),
+        });
+        command.envs(config.variables.iter().cloned());
         let timeout = match simulation {
             Some(_) => self.settings.timeout.saturating_mul(SIMULATION_TIMEOUT_FACTOR),
             None => self.timeout_for(&kind),
@@ -146,39 +143,10 @@ impl ProcessRunner {
         }
     }
 
-    /// What to ask of a worker to run `benchmark`. A command ignores `seed` and `pass`.
-    fn request_for(
-        &self,
-        benchmark: &Benchmark,
-        config: &LaunchConfig,
-        seed: u64,
-        pass: Pass,
-    ) -> RequestKind {
-        match &benchmark.kind {
-            BenchmarkKind::Job(job) => {
-                let job = match pass {
-                    Pass::Placement => job.clone().shortened(PLACEMENT_OPS).with_seed(seed),
-                    _ => job.clone().with_seed(seed),
-                };
-                RequestKind::Job(config.allocator.clone(), job.into(), pass)
-            }
-            BenchmarkKind::Command(command) => {
-                let is_sliced = self.interleave(benchmark) == Interleave::Slices;
-                RequestKind::Command(CommandSpec {
-                    variables: config.variables.clone(),
-                    turn: is_sliced.then_some(COMMAND_TURN_MS),
-                    ..command.clone()
-                })
-            }
-        }
-    }
-
     /// How the allocators take turns on this benchmark.
     fn interleave(&self, benchmark: &Benchmark) -> Interleave {
-        let default = match benchmark.kind {
-            BenchmarkKind::Job(_) => Interleave::Slices,
-            BenchmarkKind::Command(_) => Interleave::Runs,
-        };
+        let is_command = benchmark.command().is_some() && !benchmark.is_service();
+        let default = if is_command { Interleave::Runs } else { Interleave::Slices };
         self.settings.interleave.unwrap_or(default)
     }
 
@@ -197,19 +165,25 @@ impl ProcessRunner {
         spec: &AllocatorSpec,
         seed: u64,
     ) -> Result<Counts, Fault> {
-        let config = self.checked(benchmark, spec)?.config;
         let crashed = |error| Fault::new(Status::Crashed, error);
         let scope = if benchmark.job().is_some() { Scope::Slices } else { Scope::Command };
         let simulation = Simulation::new(&self.settings.counters, scope).map_err(crashed)?;
-        let mut request = self.request_for(benchmark, &config, seed, Pass::Timed { slices: 1 });
-        if let RequestKind::Command(command) = &mut request {
-            command.words = [simulation.prefix(), command.words.clone()].concat();
-            command.turn = None;
+        match &benchmark.kind {
+            BenchmarkKind::Job(job) => {
+                let config = self.checked(benchmark, job, spec)?.config;
+                let request = request_for(job, &config, seed, Pass::Timed { slices: 1 });
+                let mut worker = self.start(&config, request, Some(&simulation))?;
+                worker.run_all_slices()?;
+                worker.finish()?;
+                worker.await_exit();
+            }
+            BenchmarkKind::Command(plan) => {
+                let config = self.probed(benchmark, spec)?.config;
+                let timeout = self.settings.timeout.saturating_mul(SIMULATION_TIMEOUT_FACTOR);
+                let session = self.session(benchmark, plan);
+                session.run_with_prefix(&config, &simulation.prefix(), timeout)?;
+            }
         }
-        let mut worker = self.start(&config, request, Some(&simulation))?;
-        worker.run_all_slices()?;
-        worker.finish()?;
-        worker.await_exit();
         simulation.finish().map_err(crashed)
     }
 
@@ -220,16 +194,18 @@ impl ProcessRunner {
     pub fn detail(
         &mut self,
         benchmark: &Benchmark,
+        job: &Job,
         specs: &[&AllocatorSpec],
         seed: u64,
         waits_ms: &[u64],
     ) -> Vec<Result<Detail, Fault>> {
-        let allocators: Vec<_> = specs.iter().map(|spec| self.checked(benchmark, spec)).collect();
+        let allocators: Vec<_> =
+            specs.iter().map(|spec| self.checked(benchmark, job, spec)).collect();
         let mut details = Vec::new();
         for group in allocators.chunks(workers_that_fit(benchmark)) {
             let waiting: Vec<_> = group
                 .iter()
-                .map(|allocator| self.begin_detail(benchmark, allocator.clone()?, seed, waits_ms))
+                .map(|allocator| self.begin_detail(job, allocator.clone()?, seed, waits_ms))
                 .collect();
             details.extend(waiting.into_iter().map(|pending| pending?.finish()));
         }
@@ -239,19 +215,28 @@ impl ProcessRunner {
     /// Runs one allocator's latency pass, and its memory pass up to the waits.
     fn begin_detail(
         &self,
-        benchmark: &Benchmark,
+        job: &Job,
         allocator: ProbedAllocator,
         seed: u64,
         waits_ms: &[u64],
     ) -> Result<PendingDetail, Fault> {
         let config = &allocator.config;
-        let request = |pass| self.request_for(benchmark, config, seed, pass);
+        let request = |pass| request_for(job, config, seed, pass);
         let latency = self.run_alone(config, request(Pass::Latency))?.detail.latency;
         let mut worker =
             self.start(config, request(Pass::Memory { waits: waits_ms.into() }), None)?;
         worker.run_all_slices()?;
         Ok(PendingDetail { worker, latency, start_bytes: allocator.start_bytes })
     }
+}
+
+/// What to ask of a worker to run `job`.
+fn request_for(job: &Job, config: &LaunchConfig, seed: u64, pass: Pass) -> RequestKind {
+    let job = match pass {
+        Pass::Placement => job.clone().shortened(PLACEMENT_OPS).with_seed(seed),
+        _ => job.clone().with_seed(seed),
+    };
+    RequestKind::Job(config.allocator.clone(), job.into(), pass)
 }
 
 /// An allocator whose `--detail` lacks only the waits that end its memory pass.

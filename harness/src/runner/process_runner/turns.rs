@@ -7,10 +7,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{ProbedAllocator, ProcessRunner, workers_that_fit};
+use weir_workloads::Job;
+
+use super::{ProbedAllocator, ProcessRunner, request_for, workers_that_fit};
 use crate::base::error::Result;
 use crate::base::interrupt;
-use crate::model::plan::Benchmark;
+use crate::model::plan::{Benchmark, BenchmarkKind};
 use crate::model::protocol::{Fault, Pass, RequestKind};
 use crate::model::result::{Interleave, Status, Trial};
 use crate::model::suite::AllocatorSpec;
@@ -37,35 +39,53 @@ impl Runner for ProcessRunner {
         specs: &[&AllocatorSpec],
         trial_seed: TrialSeed,
     ) -> Result<Outcomes> {
-        let allocators: Vec<_> = specs.iter().map(|spec| self.checked(benchmark, spec)).collect();
+        let outcomes = match &benchmark.kind {
+            BenchmarkKind::Job(job) => self.run_job_trial(benchmark, job, specs, trial_seed),
+            BenchmarkKind::Command(plan) => {
+                self.run_program_trial(benchmark, plan, specs, trial_seed)
+            }
+        };
+        interrupt::check()?;
+        Ok(outcomes)
+    }
+}
+
+impl ProcessRunner {
+    fn run_job_trial(
+        &mut self,
+        benchmark: &Benchmark,
+        job: &Job,
+        specs: &[&AllocatorSpec],
+        trial_seed: TrialSeed,
+    ) -> Outcomes {
+        let allocators: Vec<_> =
+            specs.iter().map(|spec| self.checked(benchmark, job, spec)).collect();
         // Only allocators that passed their checks run.
         let mut configs: Vec<_> =
             allocators.iter().flatten().map(|allocator| &allocator.config).collect();
         // A trace is also replayed on the null allocator, to show what the replay itself costs.
-        let is_replay = benchmark.job().is_some_and(|job| job.is_replay());
-        let null_allocator = if is_replay { LaunchConfig::null_allocator().ok() } else { None };
+        let null_allocator =
+            if job.is_replay() { LaunchConfig::null_allocator().ok() } else { None };
         configs.extend(&null_allocator);
 
         let trial = TimedTrial {
             runner: self,
             benchmark,
+            job,
             seed: trial_seed,
             slices: self.slice_count(benchmark),
             first_is_baseline: allocators.first().is_some_and(Result::is_ok),
         };
         let mut outcomes = trial.run(&configs);
-        interrupt::check()?;
 
         let null_outcome = if null_allocator.is_some() { outcomes.pop() } else { None };
         let replay_ns = null_outcome.and_then(Result::ok).map(|trial| trial.wall_ns);
         if let Some(shortest_ns) = outcomes.iter().flatten().map(|trial| trial.wall_ns).min() {
             self.shortest_times.insert(benchmark.name(), Duration::from_nanos(shortest_ns));
         }
-        Ok(complete_outcomes(benchmark, allocators, outcomes, replay_ns))
+        complete_outcomes(allocators, outcomes, replay_ns)
     }
-}
 
-impl ProcessRunner {
     /// How many slices make the fastest allocator's slices about [`SLICE`] long.
     fn slice_count(&self, benchmark: &Benchmark) -> u32 {
         let ops = benchmark.job().and_then(|job| job.ops()).unwrap_or(0);
@@ -79,6 +99,7 @@ impl ProcessRunner {
 struct TimedTrial<'a> {
     runner: &'a ProcessRunner,
     benchmark: &'a Benchmark,
+    job: &'a Job,
     seed: TrialSeed,
     slices: u32,
     /// False if the baseline failed its checks, so that the first worker is another allocator's.
@@ -102,7 +123,7 @@ impl TimedTrial<'_> {
 
     fn request(&self, config: &LaunchConfig) -> RequestKind {
         let pass = Pass::Timed { slices: self.slices };
-        self.runner.request_for(self.benchmark, config, self.seed.seed, pass)
+        request_for(self.job, config, self.seed.seed, pass)
     }
 
     /// Starts all the workers, and runs rounds of one slice each, in a new order every round.
@@ -203,12 +224,10 @@ fn run_round(
 /// `measured` has outcomes only for the allocators that passed their checks. `replay_ns` is the null
 /// allocator's time, for a trace.
 fn complete_outcomes(
-    benchmark: &Benchmark,
     allocators: Vec<Result<ProbedAllocator, Fault>>,
     measured: Outcomes,
     replay_ns: Option<u64>,
 ) -> Outcomes {
-    let is_job = benchmark.job().is_some();
     let mut measured = measured.into_iter();
     let mut outcomes = Vec::new();
     for allocator in allocators {
@@ -221,8 +240,7 @@ fn complete_outcomes(
         };
         let mut outcome = measured.next().expect("each allocator has a trial");
         if let Ok(trial) = &mut outcome {
-            // A command's peak is that of its whole process, so it includes these bytes already.
-            if is_job && let Some(peak) = &mut trial.peak_rss_bytes {
+            if let Some(peak) = &mut trial.peak_rss_bytes {
                 *peak += start_bytes;
             }
             if let Some(replay_ns) = replay_ns {
@@ -231,9 +249,7 @@ fn complete_outcomes(
         }
         outcomes.push(outcome);
     }
-    if is_job {
-        fail_odd_checksums(&mut outcomes);
-    }
+    fail_odd_checksums(&mut outcomes);
     outcomes
 }
 

@@ -21,6 +21,16 @@ const OWN_MACHINE: Option<u16> = if cfg!(target_arch = "x86_64") {
     None
 };
 
+/// What known allocators call their `malloc` when they are linked in beside the C library's.
+const PRIVATE_MALLOCS: [(&str, &str); 6] = [
+    ("_rjem_malloc", "jemalloc"),
+    ("_rjem_mallocx", "jemalloc"),
+    ("je_malloc", "jemalloc"),
+    ("mi_malloc", "mimalloc"),
+    ("mi_malloc_aligned", "mimalloc"),
+    ("tc_malloc", "tcmalloc"),
+];
+
 /// An ELF file for this machine.
 pub(super) struct Binary {
     /// A shared library, and not an executable or an object file.
@@ -31,6 +41,8 @@ pub(super) struct Binary {
     pub exports_malloc: Option<bool>,
     /// Whether it has a `malloc` inside, exported or not, as far as its symbols tell.
     pub contains_malloc: bool,
+    /// A known allocator that is linked into it under names of its own.
+    pub private_allocator: Option<&'static str>,
 }
 
 impl Binary {
@@ -51,12 +63,16 @@ impl Binary {
                 entry.d_tag == abi::DT_FLAGS_1 && entry.d_val() & abi::DF_1_PIE as u64 != 0
             })
         });
-        let exports_malloc = elf.dynamic_symbol_table().map_err(damaged)?.map(defines_malloc);
-        let contains_malloc = exports_malloc == Some(true)
-            || elf.symbol_table().map_err(damaged)?.is_some_and(defines_malloc);
+        let exports_malloc =
+            elf.dynamic_symbol_table().map_err(damaged)?.map(|it| defines_function(&it, "malloc"));
+        let all_symbols = elf.symbol_table().map_err(damaged)?;
+        let defines = |name| all_symbols.as_ref().is_some_and(|it| defines_function(it, name));
+        let contains_malloc = exports_malloc == Some(true) || defines("malloc");
+        let private_allocator =
+            PRIVATE_MALLOCS.iter().find(|(function, _)| defines(function)).map(|&(_, name)| name);
         let interpreter = read_interpreter(&file, elf.segments()).map_err(LoadError::file(path))?;
         let is_library = header.e_type == abi::ET_DYN && !is_pie;
-        Ok(Binary { is_library, interpreter, exports_malloc, contains_malloc })
+        Ok(Binary { is_library, interpreter, exports_malloc, contains_malloc, private_allocator })
     }
 }
 
@@ -95,12 +111,12 @@ pub(super) fn open_regular(path: &Path) -> Result<File, LoadError> {
 /// A symbol table, and the table of its names.
 type Symbols<'a> = (elf::symbol::SymbolTable<'a, AnyEndian>, elf::string_table::StringTable<'a>);
 
-/// Whether the table defines a function `malloc`, and does not only refer to one.
-fn defines_malloc((symbols, names): Symbols<'_>) -> bool {
+/// Whether the table defines this function, and does not only refer to it.
+fn defines_function((symbols, names): &Symbols<'_>, function: &str) -> bool {
     symbols.iter().any(|symbol| {
         !symbol.is_undefined()
             && matches!(symbol.st_symtype(), abi::STT_FUNC | abi::STT_GNU_IFUNC | abi::STT_NOTYPE)
-            && names.get_raw(symbol.st_name as usize).is_ok_and(|name| name == b"malloc")
+            && names.get_raw(symbol.st_name as usize).is_ok_and(|name| name == function.as_bytes())
     })
 }
 

@@ -15,6 +15,8 @@ pub enum Embedded {
     Malloc,
     /// The library that `weir record` preloads.
     Recorder,
+    /// The library that is preloaded into a command's untimed run.
+    Monitor,
 }
 
 impl Embedded {
@@ -30,6 +32,7 @@ impl Embedded {
         let (name, contents) = match self {
             Embedded::Malloc => built!("libweir.so"),
             Embedded::Recorder => built!("libweir_recorder.so"),
+            Embedded::Monitor => built!("libmalloc_monitor.so"),
         };
         // For a static target the build script leaves the files empty.
         if contents.is_empty() {

@@ -18,7 +18,8 @@ pub fn inherited_settings() -> Vec<String> {
     settings
 }
 
-pub(super) fn is_allocator_setting(name: &str) -> bool {
+/// Whether a variable of this name changes some allocator.
+pub fn is_allocator_setting(name: &str) -> bool {
     NAMES.contains(&name)
         || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
         // A jemalloc that was built with a prefix reads, say, `_RJEM_MALLOC_CONF`.

@@ -5,7 +5,8 @@
 //!
 //! - [`Library::find`] gives a library that exists, fits this machine and exports `malloc`.
 //! - A worker calls [`verify_own_malloc`] before it measures.
-//! - A command goes through [`Program::find`], and [`Program::verify_malloc`] for each allocator.
+//! - Each process of a command's untimed run is judged by a [`ProviderFinder`]. Where that run
+//!   tells too little, [`Program::verify_malloc`] asks the loader about the command's first program.
 //! - Both are started without the [`inherited_settings`].
 
 mod binary;
@@ -14,16 +15,20 @@ mod embedded;
 mod environment;
 mod error;
 mod library;
+mod monitor;
 mod program;
+mod provider;
 mod search;
 mod verify;
 
 pub use binary::elf_kind;
 pub use embedded::Embedded;
-pub use environment::inherited_settings;
+pub use environment::{inherited_settings, is_allocator_setting};
 pub use error::LoadError;
 pub use library::Library;
-pub use program::Program;
+pub use monitor::{MONITOR_VARIABLE, MonitorReport, MonitorReports};
+pub use program::{Program, find_build, inherited_path, locate_program};
+pub use provider::{Provider, ProviderFinder};
 pub use search::KNOWN;
 pub use verify::verify_own_malloc;
 

@@ -34,12 +34,21 @@ impl Program {
     /// [`LoadError::Unfit`] means that it would run but ignore the preload; any other error, that
     /// it would not run.
     pub fn find(words: &[impl AsRef<OsStr>], directory: &Path) -> Result<Program, LoadError> {
+        Self::find_in(words, directory, &inherited_path())
+    }
+
+    /// As [`Program::find`], for a command whose `PATH` is `search_path`.
+    pub fn find_in(
+        words: &[impl AsRef<OsStr>],
+        directory: &Path,
+        search_path: &OsStr,
+    ) -> Result<Program, LoadError> {
         let mut words: Vec<OsString> = words.iter().map(|word| word.as_ref().into()).collect();
-        let mut search_path = env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
+        let mut search_path = search_path.to_owned();
         let mut path = PathBuf::new();
         for _ in 0..MAX_STEPS {
             let name = words.first().map(OsString::as_os_str).unwrap_or_default();
-            path = locate(name, &search_path, directory)?;
+            path = locate_program(name, &search_path, directory)?;
             if let Some(interpreter) = interpreter_line(&path)? {
                 words = interpreter;
                 continue;
@@ -67,8 +76,24 @@ impl Program {
     }
 }
 
+/// The absolute path of an allocator's `program`, which is in `folder` or else in `PATH`.
+pub fn find_build(name: &str, folder: &Path) -> Result<PathBuf, LoadError> {
+    let mut search_path = OsString::from(".:");
+    search_path.push(inherited_path());
+    locate_program(name.as_ref(), &search_path, folder)
+}
+
+/// This process's `PATH`, or what the C library searches if there is none.
+pub fn inherited_path() -> OsString {
+    env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into())
+}
+
 /// The absolute path of the executable `name`, found as a shell in `directory` would find it.
-fn locate(name: &OsStr, search_path: &OsStr, directory: &Path) -> Result<PathBuf, LoadError> {
+pub fn locate_program(
+    name: &OsStr,
+    search_path: &OsStr,
+    directory: &Path,
+) -> Result<PathBuf, LoadError> {
     let runnable = |path: &Path| {
         fs::metadata(path)
             .map(|file| file.is_file() && file.permissions().mode() & EXECUTE_BITS != 0)
@@ -144,7 +169,7 @@ fn undoes_preload(argument: &OsStr, next: Option<&OsString>) -> bool {
 }
 
 /// Fails if a preloaded library would not replace the `malloc` of the executable at `path`.
-fn check_accepts_preload(path: &Path) -> Result<(), LoadError> {
+pub(super) fn check_accepts_preload(path: &Path) -> Result<(), LoadError> {
     let mode = fs::metadata(path).map_err(LoadError::file(path))?.permissions().mode();
     let binary = Binary::read(path)?;
     let refuse = |cause: &str| Err(LoadError::unfit(path, cause));

@@ -112,7 +112,7 @@ fn malloc_provider(line: &str) -> Option<&str> {
 }
 
 /// Whether both paths lead to one existing file, through whatever links.
-fn same_file(left: &Path, right: &Path) -> bool {
+pub(super) fn same_file(left: &Path, right: &Path) -> bool {
     match (fs::metadata(left), fs::metadata(right)) {
         (Ok(left), Ok(right)) => left.dev() == right.dev() && left.ino() == right.ino(),
         _ => false,

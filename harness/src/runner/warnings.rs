@@ -1,0 +1,116 @@
+//! The warnings that come from a benchmark's figures as a whole, and the printing of all warnings.
+//! Those about the single runs of a command are in `commands`.
+
+use indexmap::IndexMap;
+
+use crate::base::units;
+use crate::model::plan::Benchmark;
+use crate::model::result::{Case, Measure, Status, Trial};
+use crate::stats::median;
+use crate::system::machine;
+
+/// A trial shorter than this gets a warning: reading the clock and waking threads are a good part
+/// of its time.
+const SHORTEST_NS: u64 = 5_000_000;
+
+/// Adds to each case that has figures the warnings that concern it.
+pub(super) fn add_to_cases(benchmark: &Benchmark, cases: &mut [Case]) {
+    let for_all = [oversubscription(benchmark), too_short(cases)];
+    let first_repeatable = cases.iter().find(|case| has_repeatable_output(case)).cloned();
+    for case in cases.iter_mut().filter(|case| case.status == Status::Ok) {
+        let mut warnings: Vec<_> = for_all.iter().flatten().cloned().collect();
+        if benchmark.job().is_none() {
+            warnings.extend(first_repeatable.as_ref().and_then(|it| output_differs(it, case)));
+            warnings.extend(metrics_without_ratio(case));
+            warnings.extend(inexact_accounting(&case.trials));
+        }
+        case.warnings.extend(warnings);
+    }
+}
+
+/// One line for each distinct warning of a benchmark. It names the allocators that have it, unless
+/// all do.
+pub(crate) fn summarize<'a>(
+    benchmark: &str,
+    by_allocator: impl ExactSizeIterator<Item = (&'a str, &'a [String])>,
+) -> Vec<String> {
+    let allocator_count = by_allocator.len();
+    let mut allocators_by_warning = IndexMap::<_, Vec<_>>::new();
+    for (allocator, warnings) in by_allocator {
+        for warning in warnings {
+            allocators_by_warning.entry(warning).or_default().push(allocator);
+        }
+    }
+    let line = |(warning, allocators): (&String, Vec<&str>)| {
+        if allocators.len() == allocator_count {
+            format!("{benchmark}: {warning}")
+        } else {
+            format!("{benchmark} under {}: {warning}", allocators.join(", "))
+        }
+    };
+    allocators_by_warning.into_iter().map(line).collect()
+}
+
+fn oversubscription(benchmark: &Benchmark) -> Option<String> {
+    let cores = machine::cores();
+    let has_too_many = benchmark.job().is_some_and(|job| job.threads() > cores && !job.is_replay());
+    has_too_many.then(|| {
+        format!("it has more threads than the {cores} cores here, so it measures the scheduler too")
+    })
+}
+
+/// Whether the fastest allocator's median time is too short to trust.
+fn too_short(cases: &[Case]) -> Option<String> {
+    let median_ns = |case: &Case| median(case.trials.iter().map(|trial| trial.wall_ns as f64));
+    let shortest_ns = cases.iter().filter_map(median_ns).reduce(f64::min)?;
+    (shortest_ns < SHORTEST_NS as f64).then(|| {
+        let time = units::time(shortest_ns);
+        format!("it takes only {time}, which is too short to time well; give it more work")
+    })
+}
+
+/// Output that changes from run to run anyway says nothing about the allocator.
+fn has_repeatable_output(case: &Case) -> bool {
+    case.trials.len() > 1
+        && case.trials.iter().all(|trial| trial.checksum == case.trials[0].checksum)
+}
+
+fn output_differs(first: &Case, other: &Case) -> Option<String> {
+    let differs =
+        has_repeatable_output(other) && other.trials[0].checksum != first.trials[0].checksum;
+    differs.then(|| {
+        format!(
+            "the output differs between {} and {}, though each repeats its own",
+            first.allocator, other.allocator
+        )
+    })
+}
+
+fn metrics_without_ratio(case: &Case) -> Vec<String> {
+    let is_not_positive = |name: &&String| {
+        let mut values = case.trials.iter().filter_map(|trial| Measure::Metric(name).of(trial));
+        values.any(|value| value <= 0.0)
+    };
+    let describe = |name| format!("the metric {name} is not always above 0, and so has no ratio");
+    case.user_metrics.keys().filter(is_not_positive).map(describe).collect()
+}
+
+fn inexact_accounting(trials: &[Trial]) -> Vec<String> {
+    let accounts = || trials.iter().filter_map(|trial| trial.accounting);
+    let mut warnings = Vec::new();
+    if accounts().any(|accounting| !accounting.cpu_is_exact) {
+        warnings.push(
+            "a process ignores SIGCHLD and no cgroup could be made, so the processor time of its \
+             children was only sampled, and may be too low"
+                .into(),
+        );
+    }
+    if accounts().any(|accounting| !accounting.sharing_is_known) {
+        warnings.push(
+            "the kernel would not say which pages some process shares, so the total memory may be \
+             too low"
+                .into(),
+        );
+    }
+    warnings
+}

@@ -1,0 +1,230 @@
+//! Samples a tree of processes, as often as it can without slowing the tree down.
+
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::cgroup::Cgroup;
+use super::cpu::{CpuTally, WaitedFor};
+use super::memory::MemoryTally;
+use super::process::read_clock;
+use super::tree::descendants;
+
+/// A tree can touch only some tens of MiB in this time, so more frequent samples would add little.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
+/// However large the tree is, it is sampled this often.
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+// The measuring may cost a command 1% of its time. Readings and walks each get less than half.
+/// The share of one core that reading the counters may take from a tree that could use that core.
+const READING_SHARE: f64 = 0.004;
+/// The share that it may take while the tree leaves a core free. It takes no lock that the tree
+/// waits for, so it then costs the tree next to nothing.
+const READING_SHARE_OF_FREE_CORE: f64 = 0.02;
+/// The share of the time for which walks may hold up a tree that is at work.
+const WALK_SHARE: f64 = 0.004;
+/// The share of the time that walks may take while the whole tree sleeps, and so waits for none.
+const WALK_SHARE_WHILE_ASLEEP: f64 = 0.1;
+/// A tree that used less than this share of a core since the last sample counts as asleep.
+const ASLEEP_BELOW: f64 = 0.02;
+/// A guess at a walk's cost for each byte, for use until one has been timed: 40 ns for each page.
+const FIRST_WALK_SECONDS_PER_BYTE: f64 = 1e-11;
+
+/// Whether the cost of sampling matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Budget {
+    /// The tree is being timed.
+    Limited,
+    /// The tree is stopped, or its time is of no interest.
+    Unlimited,
+}
+
+/// Where the processor time comes from. Memory always comes from `/proc`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum AccountingMethod {
+    Cgroup,
+    Proc,
+}
+
+/// How a tree was measured, and how exact the figures are.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Accounting {
+    pub method: AccountingMethod,
+    /// False if the kernel dropped the times of some processes, so that they were only sampled.
+    pub cpu_is_exact: bool,
+    /// False if the kernel would not tell what some process shares. The total may then be too low.
+    pub sharing_is_known: bool,
+    pub samples: u64,
+    /// A peak that several processes make together can be missed if it is shorter than this.
+    pub longest_gap_ns: u64,
+    /// The peak if no page were shared. No sample's true total was above it.
+    pub peak_unshared_bytes: u64,
+    /// The processor time that the sampling took, on whichever core was free.
+    pub sampling_cpu_ns: u64,
+}
+
+/// What a tree has used so far.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Usage {
+    pub cpu: Duration,
+    /// The peak of the largest process.
+    pub peak_rss_bytes: u64,
+    pub peak_total_bytes: u64,
+    /// The total at the last sample.
+    pub total_bytes: u64,
+    pub accounting: Accounting,
+}
+
+/// Accounts for all the descendants of this process.
+pub(crate) struct Accountant {
+    cgroup: Option<Cgroup>,
+    cpu: CpuTally,
+    memory: MemoryTally,
+    /// The cores that nothing but the tree is expected to use.
+    cores: f64,
+    /// The cost of reading the counters at the last sample.
+    last_reading_cost: Duration,
+    last_sample: Instant,
+    /// The time for which the tree has run, without the times when it was stopped.
+    running_time: Duration,
+    samples: u64,
+    longest_gap: Duration,
+    sampling_cpu: Duration,
+    /// The seconds that walks may still take while the tree is at work.
+    walk_allowance: f64,
+    /// The running time before which a sleeping tree is not walked again.
+    next_free_walk: Duration,
+    walk_seconds_per_byte: f64,
+}
+
+impl Accountant {
+    /// `cores` are those that the tree has to itself. One that it leaves idle is used for sampling.
+    pub fn new(cgroup: Option<Cgroup>, cores: usize) -> Self {
+        Self {
+            cgroup,
+            cpu: CpuTally::default(),
+            memory: MemoryTally::default(),
+            cores: cores as f64,
+            last_reading_cost: Duration::MAX,
+            last_sample: Instant::now(),
+            running_time: Duration::ZERO,
+            samples: 0,
+            longest_gap: Duration::ZERO,
+            sampling_cpu: Duration::ZERO,
+            walk_allowance: 0.0,
+            next_free_walk: Duration::ZERO,
+            walk_seconds_per_byte: FIRST_WALK_SECONDS_PER_BYTE,
+        }
+    }
+
+    /// Says that the tree runs from now on, and did not since the last sample.
+    pub fn resume(&mut self) {
+        self.last_sample = Instant::now();
+    }
+
+    pub fn running_time(&self) -> Duration {
+        self.running_time
+    }
+
+    /// The memory of all the processes together, at the last sample.
+    pub fn total_bytes(&self) -> u64 {
+        self.memory.current
+    }
+
+    /// Call it once all the processes have ended.
+    pub fn remove_cgroup(&mut self) {
+        self.cgroup = None;
+    }
+
+    /// Takes a sample, and says how long to wait for the next.
+    pub fn sample(&mut self, budget: Budget) -> Duration {
+        let cpu_at_start = own_thread_cpu();
+        let gap = self.last_sample.elapsed();
+        self.last_sample += gap;
+        self.running_time += gap;
+        self.longest_gap = self.longest_gap.max(gap);
+        self.samples += 1;
+
+        let tree = descendants();
+        let tree_cpu_before = self.cpu.total(Duration::ZERO);
+        self.cpu.update(&tree);
+        self.memory.update(&tree);
+        let measured_cost = own_thread_cpu() - cpu_at_start;
+        // One reading that the machine happened to hold up must not open a long gap.
+        let reading_cost = measured_cost.min(self.last_reading_cost.saturating_mul(2));
+        self.last_reading_cost = measured_cost;
+
+        let busy_cores =
+            self.cpu.total(Duration::ZERO).abs_diff(tree_cpu_before).div_duration_f64(gap);
+        let is_asleep = busy_cores < ASLEEP_BELOW && tree.iter().all(|it| it.state != 'R');
+        self.walk_allowance += gap.as_secs_f64() * WALK_SHARE;
+        if self.memory.needs_walk() {
+            let expected_cost = self.memory.bytes_to_walk() as f64 * self.walk_seconds_per_byte;
+            if budget == Budget::Unlimited {
+                self.walk();
+            } else if is_asleep && self.running_time >= self.next_free_walk {
+                let cost = self.walk();
+                self.next_free_walk = self.running_time + cost.div_f64(WALK_SHARE_WHILE_ASLEEP);
+            } else if expected_cost <= self.walk_allowance {
+                self.walk_allowance -= self.walk().as_secs_f64();
+            }
+        }
+        let whole_cost = own_thread_cpu() - cpu_at_start;
+        self.sampling_cpu += whole_cost;
+
+        let pause = match budget {
+            // Half of a core at most, so that the tree is not starved.
+            Budget::Unlimited => whole_cost,
+            Budget::Limited if busy_cores <= self.cores - 0.9 => {
+                reading_cost.div_f64(READING_SHARE_OF_FREE_CORE)
+            }
+            Budget::Limited => reading_cost.div_f64(READING_SHARE),
+        };
+        pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
+    }
+
+    /// Walks the tree's page tables, and says what that cost.
+    fn walk(&mut self) -> Duration {
+        let cpu_at_start = own_thread_cpu();
+        let bytes = self.memory.bytes_to_walk().max(1);
+        self.memory.walk();
+        let cost = own_thread_cpu() - cpu_at_start;
+        self.walk_seconds_per_byte = cost.as_secs_f64() / bytes as f64;
+        cost
+    }
+
+    /// The figures as of the last sample. Take that one while the tree is stopped or has ended:
+    /// a process that is waited for in between would be counted twice.
+    pub fn usage(&self) -> Usage {
+        let waited_for = WaitedFor::now();
+        let cpu_by_proc = self.cpu.total(waited_for.cpu);
+        let cpu_by_cgroup = self.cgroup.as_ref().and_then(Cgroup::cpu_time);
+        let peak_rss_bytes = waited_for.peak_rss_bytes.max(self.memory.largest_process);
+        let peak_total_bytes = self.memory.peak.max(peak_rss_bytes);
+        let method = match cpu_by_cgroup {
+            Some(_) => AccountingMethod::Cgroup,
+            None => AccountingMethod::Proc,
+        };
+        Usage {
+            // A process may move itself to another group, and is then counted only by `/proc`.
+            cpu: cpu_by_cgroup.unwrap_or_default().max(cpu_by_proc),
+            peak_rss_bytes,
+            peak_total_bytes,
+            total_bytes: self.memory.current,
+            accounting: Accounting {
+                method,
+                cpu_is_exact: cpu_by_cgroup.is_some() || !self.cpu.is_lower_bound,
+                sharing_is_known: !self.memory.was_refused,
+                samples: self.samples,
+                longest_gap_ns: self.longest_gap.as_nanos() as u64,
+                peak_unshared_bytes: self.memory.peak_of_counters.max(peak_total_bytes),
+                sampling_cpu_ns: self.sampling_cpu.as_nanos() as u64,
+            },
+        }
+    }
+}
+
+fn own_thread_cpu() -> Duration {
+    read_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or_default()
+}

@@ -1,0 +1,366 @@
+//! The resident memory of a tree of processes together, with shared pages counted once.
+//!
+//! The kernel has two kinds of figure. A process's *counters* are cheap to read, but count a shared
+//! page in each process that maps it. A *walk* of its page tables divides each page among those
+//! that share it, but takes milliseconds for each GiB, and holds up the process's `mmap` meanwhile.
+//!
+//! So the counters are read often, and walks are made only where sharing could matter. In between,
+//! each process is taken to share as much as it did at the last walk, which errs on the low side.
+
+use std::collections::HashMap;
+
+use super::process::{Process, ProcessKey, number_in};
+
+/// No walk is made to settle a doubt of less than this share of the total…
+const NEGLIGIBLE_SHARE: f64 = 0.02;
+/// …or of less than this, which is about the C library's pages in a few small processes.
+const NEGLIGIBLE_BYTES: u64 = 1 << 20;
+
+/// Resident bytes, by what backs them.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct Resident {
+    /// Heaps and stacks, which are shared only after a fork.
+    anonymous: u64,
+    /// Shared memory, and mapped files of a `tmpfs`.
+    shared: u64,
+    /// Mapped files. The page cache that no process maps is not counted.
+    files: u64,
+}
+
+impl Resident {
+    /// Reads the lines `PREFIXAnon`, `PREFIXShmem` and `PREFIXFile`, which are in KiB.
+    fn parse(text: &str, prefix: &str) -> Option<Self> {
+        let bytes = |kind| Some(number_in(text, &format!("{prefix}{kind}"))? * 1024);
+        Some(Self { anonymous: bytes("Anon")?, shared: bytes("Shmem")?, files: bytes("File")? })
+    }
+
+    fn sum(self) -> u64 {
+        self.anonymous + self.shared + self.files
+    }
+
+    fn at_most(self, limit: Self) -> Self {
+        Self {
+            anonymous: self.anonymous.min(limit.anonymous),
+            shared: self.shared.min(limit.shared),
+            files: self.files.min(limit.files),
+        }
+    }
+}
+
+/// A process's counters.
+#[derive(Clone, Copy, Debug, Default)]
+struct Counters {
+    resident: Resident,
+    /// The most that it has had resident.
+    high_water: u64,
+    virtual_bytes: u64,
+}
+
+impl Counters {
+    /// `None` once the process has given up its memory.
+    fn read(process: &Process) -> Option<Self> {
+        let text = process.read_memory_file("status")?;
+        Some(Self {
+            resident: Resident::parse(&text, "Rss")?,
+            high_water: number_in(&text, "VmHWM")? * 1024,
+            virtual_bytes: number_in(&text, "VmSize")? * 1024,
+        })
+    }
+}
+
+/// What is known of one process's memory.
+#[derive(Clone, Debug)]
+struct Member {
+    process: Process,
+    counters: Counters,
+    /// How much of its anonymous memory is counted for other processes.
+    anonymous_elsewhere: u64,
+    /// Its part of the pages that it maps, as of the last walk.
+    walked: Resident,
+}
+
+impl Member {
+    fn own_anonymous(&self) -> u64 {
+        self.counters.resident.anonymous.saturating_sub(self.anonymous_elsewhere)
+    }
+}
+
+type Members = HashMap<ProcessKey, Member>;
+
+/// Follows the memory of a tree, and keeps its peak.
+#[derive(Default)]
+pub(super) struct MemoryTally {
+    members: Members,
+    /// Stands for the state of the tree at the last walk.
+    walked_state: Option<TreeState>,
+    /// The total at the last reading.
+    pub current: u64,
+    pub peak: u64,
+    /// The peak of the largest process.
+    pub largest_process: u64,
+    /// The highest sum of the counters at any reading, where shared pages count many times.
+    pub peak_of_counters: u64,
+    /// Whether the kernel refused to walk some process, as it does for another user's.
+    pub was_refused: bool,
+}
+
+/// Changes whenever the sharing of pages may have.
+#[derive(Clone, Copy, PartialEq)]
+struct TreeState {
+    processes: usize,
+    page_faults: u64,
+    resident: u64,
+}
+
+impl MemoryTally {
+    /// Reads the counters of a tree, whose parents come before their children.
+    pub fn update(&mut self, tree: &[Process]) {
+        let mut readings: Vec<(Process, Counters)> = Vec::new();
+        let mut counters_by_pid = HashMap::new();
+        for process in tree {
+            let Some(counters) = Counters::read(process) else { continue };
+            let is_borrowed = counters_by_pid
+                .get(&process.parent)
+                .is_some_and(|parent| borrows_parents_memory(process, &counters, parent));
+            if !is_borrowed {
+                counters_by_pid.insert(process.pid, counters);
+                readings.push((process.clone(), counters));
+            }
+        }
+        self.take_readings(readings);
+    }
+
+    fn take_readings(&mut self, readings: Vec<(Process, Counters)>) {
+        let before = std::mem::take(&mut self.members);
+        let mut keys_by_pid = HashMap::new();
+        for (process, counters) in readings {
+            let key = process.key();
+            // An `exec` leaves nothing of what the process shared.
+            let earlier =
+                before.get(&key).filter(|it| it.process.is_plain_fork == process.is_plain_fork);
+            let anonymous_elsewhere = match earlier {
+                Some(earlier) => earlier.anonymous_elsewhere,
+                None if process.is_plain_fork => {
+                    most_inherited(keys_by_pid.get(&process.parent), &before, &self.members)
+                }
+                None => 0,
+            };
+            keys_by_pid.insert(process.pid, key);
+            let member = Member {
+                process,
+                counters,
+                anonymous_elsewhere: anonymous_elsewhere.min(counters.resident.anonymous),
+                walked: earlier.map(|it| it.walked).unwrap_or_default(),
+            };
+            self.members.insert(key, member);
+        }
+        if let [only] = &mut self.members.values_mut().collect::<Vec<_>>()[..] {
+            only.anonymous_elsewhere = 0;
+        }
+        self.note_total();
+        self.note_peak_since(&before);
+    }
+
+    fn note_total(&mut self) {
+        self.current = total(self.members.values());
+        self.peak = self.peak.max(self.current);
+        self.peak_of_counters = self.peak_of_counters.max(self.sum_of_counters());
+        let high_waters = self.members.values().map(|member| member.counters.high_water);
+        self.largest_process = high_waters.fold(self.largest_process, u64::max);
+    }
+
+    /// Finds a peak that came and went between two readings, by a process's high-water mark.
+    ///
+    /// Only one process is taken at its mark, since nothing shows that two were there at once.
+    fn note_peak_since(&mut self, before: &Members) {
+        let mut throughout = Vec::new();
+        let mut largest_excess = 0;
+        for (key, member) in &self.members {
+            let Some(earlier) = before.get(key) else { continue };
+            let mut least = member.clone();
+            least.counters.resident = member.counters.resident.at_most(earlier.counters.resident);
+            // One that maps shared memory may have reached its mark by mapping more of that.
+            let shared = member.counters.resident.shared.max(earlier.counters.resident.shared);
+            let has_new_mark = member.counters.high_water > earlier.counters.high_water;
+            if has_new_mark && shared < NEGLIGIBLE_BYTES {
+                // Pages of files and shared memory that it gained may be counted for others.
+                let not_heap = member.counters.resident.shared + member.counters.resident.files;
+                let heap_at_mark = member.counters.high_water.saturating_sub(not_heap);
+                let excess = heap_at_mark.saturating_sub(least.counters.resident.anonymous);
+                largest_excess = largest_excess.max(excess);
+            }
+            throughout.push(least);
+        }
+        self.peak = self.peak.max(total(throughout.iter()) + largest_excess);
+    }
+
+    fn sum_of_counters(&self) -> u64 {
+        self.members.values().map(|member| member.counters.resident.sum()).sum()
+    }
+
+    fn state(&self) -> TreeState {
+        TreeState {
+            processes: self.members.len(),
+            page_faults: self.members.values().map(|member| member.process.page_faults).sum(),
+            resident: self.sum_of_counters(),
+        }
+    }
+
+    /// Whether a walk could find a total that is much above the current one.
+    pub fn needs_walk(&self) -> bool {
+        let doubt = self.sum_of_counters().saturating_sub(self.current);
+        let negligible = NEGLIGIBLE_BYTES.max((self.current as f64 * NEGLIGIBLE_SHARE) as u64);
+        doubt > negligible && self.walked_state != Some(self.state())
+    }
+
+    /// The resident bytes whose pages a walk would have to visit.
+    pub fn bytes_to_walk(&self) -> u64 {
+        self.sum_of_counters()
+    }
+
+    /// Walks the page tables of the processes of the last update.
+    pub fn walk(&mut self) {
+        self.walked_state = Some(self.state());
+        let mut parts = HashMap::new();
+        for (key, member) in &self.members {
+            let text = member.process.read_memory_file("smaps_rollup");
+            parts.insert(*key, text.and_then(|text| Resident::parse(&text, "Pss_")));
+        }
+        // A process that ends during the walk leaves its part to those that are walked after it.
+        // Its counters then show that, and it is not counted as well.
+        for (key, part) in parts {
+            let Some(mut member) = self.members.remove(&key) else { continue };
+            let Some(counters) = Counters::read(&member.process) else { continue };
+            match part {
+                Some(part) => {
+                    let anonymous = member.counters.resident.anonymous;
+                    member.anonymous_elsewhere = anonymous.saturating_sub(part.anonymous);
+                    member.walked = part;
+                }
+                None => self.was_refused = true,
+            }
+            member.counters.resident = member.counters.resident.at_most(counters.resident);
+            self.members.insert(key, member);
+        }
+        self.note_total();
+    }
+}
+
+/// The most anonymous memory that a newly forked process can share with its parent.
+fn most_inherited(parent: Option<&ProcessKey>, before: &Members, now: &Members) -> u64 {
+    let anonymous = |member: &Member| member.counters.resident.anonymous;
+    let Some(parent) = parent else {
+        // Its parent has ended, so any process may be its ancestor or its sibling.
+        return before.values().chain(now.values()).map(anonymous).max().unwrap_or(0);
+    };
+    [before, now].iter().filter_map(|members| members.get(parent)).map(anonymous).max().unwrap_or(0)
+}
+
+/// The memory of these processes together.
+fn total<'a>(members: impl Iterator<Item = &'a Member>) -> u64 {
+    let mut anonymous = 0;
+    let mut walked = Resident::default();
+    let mut largest = Resident::default();
+    for member in members {
+        let resident = member.counters.resident;
+        let part = member.walked.at_most(resident);
+        anonymous += member.own_anonymous();
+        walked.shared += part.shared;
+        walked.files += part.files;
+        largest.anonymous = largest.anonymous.max(resident.anonymous);
+        largest.shared = largest.shared.max(resident.shared);
+        largest.files = largest.files.max(resident.files);
+    }
+    // The tree has at least the pages of any one process. That also keeps a library's pages from
+    // counting for less whenever some program outside the tree maps them.
+    anonymous.max(largest.anonymous)
+        + walked.shared.max(largest.shared)
+        + walked.files.max(largest.files)
+}
+
+/// Whether a process runs in its parent's address space, as it does between `vfork` and `exec`.
+fn borrows_parents_memory(process: &Process, own: &Counters, parents: &Counters) -> bool {
+    const KCMP_VM: libc::c_int = 1;
+    if !process.is_plain_fork {
+        return false;
+    }
+    // SAFETY: the call only compares two processes.
+    let order =
+        unsafe { libc::syscall(libc::SYS_kcmp, process.pid, process.parent, KCMP_VM, 0, 0) };
+    if order >= 0 {
+        return order == 0;
+    }
+    // A true fork starts with almost none of its parent's pages of files mapped.
+    own.virtual_bytes == parents.virtual_bytes && own.resident.files == parents.resident.files
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    /// A process that has executed a program, with this much of a heap.
+    fn program(pid: i32, heap: u64) -> (Process, Counters) {
+        let resident = Resident { anonymous: heap * MIB, ..Resident::default() };
+        let counters = Counters { resident, high_water: resident.sum(), virtual_bytes: 0 };
+        (Process { pid, ..Process::default() }, counters)
+    }
+
+    fn fork_of(parent: i32, pid: i32, heap: u64) -> (Process, Counters) {
+        let (process, counters) = program(pid, heap);
+        (Process { parent, is_plain_fork: true, ..process }, counters)
+    }
+
+    fn peak_after(readings: Vec<Vec<(Process, Counters)>>) -> u64 {
+        let mut tally = MemoryTally::default();
+        for reading in readings {
+            tally.take_readings(reading);
+        }
+        tally.peak / MIB
+    }
+
+    #[test]
+    fn separate_programs_add_up_only_while_they_live_together() {
+        assert_eq!(peak_after(vec![vec![program(1, 50), program(2, 70)]]), 120);
+        assert_eq!(peak_after(vec![vec![program(1, 50)], vec![program(2, 70)]]), 70);
+    }
+
+    #[test]
+    fn what_a_fork_inherits_counts_once_and_what_it_adds_counts() {
+        let forked = vec![program(1, 100), fork_of(1, 2, 100), fork_of(1, 3, 100)];
+        let grown = vec![program(1, 100), fork_of(1, 2, 130), fork_of(1, 3, 110)];
+        assert_eq!(peak_after(vec![forked.clone()]), 100);
+        assert_eq!(peak_after(vec![forked, grown]), 140);
+    }
+
+    #[test]
+    fn orphans_of_one_parent_are_not_counted_twice() {
+        assert_eq!(peak_after(vec![vec![fork_of(1, 2, 100), fork_of(1, 3, 100)]]), 100);
+    }
+
+    #[test]
+    fn a_peak_between_two_readings_is_found() {
+        let mut spiked = program(2, 10);
+        spiked.1.high_water = 200 * MIB;
+        let before = vec![program(1, 50), program(2, 10)];
+        assert_eq!(peak_after(vec![before, vec![program(1, 50), spiked]]), 250);
+    }
+
+    #[test]
+    fn memory_that_moves_from_one_process_to_another_is_no_peak() {
+        let mut emptied = program(1, 0);
+        emptied.1.high_water = 100 * MIB;
+        let before = vec![program(1, 100), program(2, 0)];
+        assert_eq!(peak_after(vec![before, vec![emptied, program(2, 100)]]), 100);
+    }
+
+    #[test]
+    fn only_sharing_calls_for_a_walk() {
+        let mut tally = MemoryTally::default();
+        tally.take_readings(vec![program(1, 100), program(2, 100)]);
+        assert!(!tally.needs_walk());
+        tally.take_readings(vec![program(1, 100), fork_of(1, 3, 100)]);
+        assert!(tally.needs_walk());
+    }
+}

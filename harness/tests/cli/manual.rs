@@ -77,7 +77,8 @@ fn every_command_of_the_manual_and_of_the_help_is_understood() {
         for end in [" -- ", " > ", " #", " &&"] {
             arguments = arguments.split(end).next().unwrap();
         }
-        folder.weir(&format!("{} --help", arguments.trim())).exits(0);
+        let words = shell_words::split(arguments).unwrap();
+        Ran::from(folder.command(WEIR).args(words).arg("--help").output().unwrap()).exits(0);
     }
     assert!(folder.weir("completions bash").exits(0).out.contains("--interleave"));
 }

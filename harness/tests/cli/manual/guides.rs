@@ -9,11 +9,11 @@ use crate::*;
 const REFRESH: &str = "$CRATE/../docs/refresh --weir $WEIR";
 
 #[test]
-#[ignore = "needs python3, perl, sqlite3, libjemalloc2, libmimalloc2.0 and libtcmalloc-minimal4"]
+#[ignore = "needs python3, perl, sqlite3, redis, libjemalloc2, libmimalloc2.0 and libtcmalloc-minimal4"]
 fn the_readme_and_every_guide_show_what_their_commands_print() {
     let ran = Folder::new().shell(&format!("{REFRESH} --check")).exits(0);
     let guides = pages_in("docs/guides");
-    assert!(guides.len() >= 4);
+    assert!(guides.len() >= 5);
     for guide in guides {
         let name = guide.file_name().unwrap().to_str().unwrap();
         assert!(ran.errors.contains(&format!("running {name}")), "{name} was left out");

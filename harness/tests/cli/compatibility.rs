@@ -17,6 +17,23 @@ fn keeps(old: &Value, new: &Value) -> bool {
 }
 
 #[test]
+fn a_stored_result_and_history_of_a_service_open_whole() {
+    let folder = Folder::new();
+    folder.shell("cp -r $CRATE/tests/stored/* .").exits(0);
+    let mut result = folder.json("result-1-service.json");
+    let merge = "merge result-1-service.json --out again.json --format json";
+    result["run"]["shard"].take();
+    assert!(keeps(&result, &folder.weir(merge).exits(0).json()));
+
+    let history = folder.weir("history show --dir service --format json").exits(0).json();
+    let trends = history["trends"].as_array().unwrap();
+    assert_eq!(texts(trends, "measure"), ["time", "memory", "cpu", "idle_memory", "rate"]);
+    let stored_rate = &result["cases"][1]["vs_baseline"]["metrics"]["rate"]["ratio"];
+    let difference = trends[4]["ratios"][0].as_f64().unwrap() - stored_rate.as_f64().unwrap();
+    assert!(difference.abs() < 1e-4);
+}
+
+#[test]
 fn each_stored_format_opens_whole() {
     let folder = Folder::new();
     folder.shell("cp -r $CRATE/tests/stored/* .").exits(0);

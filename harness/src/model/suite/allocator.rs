@@ -177,7 +177,8 @@ impl AllocatorSpec {
 
     fn set_option(&mut self, name: &str, value: &str) -> Result<()> {
         // Options are joined into one variable, where a separator would begin another option.
-        let has_separator = name.contains([',', ':', '=', '\0']) || value.contains([',', '\0']);
+        let has_separator =
+            name.contains([',', ':', '=', '<', '\0']) || value.contains([',', '\0']);
         match self.family() {
             Family::Weir => self.set(name, value),
             Family::Other => {

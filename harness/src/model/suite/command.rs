@@ -128,7 +128,8 @@ pub(super) fn check_variable(name: &str) -> Result<()> {
     if name == "LD_PRELOAD" {
         return Err(Error::new("`env` cannot set LD_PRELOAD").help("use `library`"));
     }
-    if name.is_empty() || name.contains(['=', '\0']) {
+    // YAML would take `<<` for a merge when the suite is written out and read again.
+    if name.is_empty() || name == "<<" || name.contains(['=', '\0']) {
         return Err(Error::new(format!("{} cannot be a variable's name", quoted(name))));
     }
     Ok(())

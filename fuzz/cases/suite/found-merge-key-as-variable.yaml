@@ -1,0 +1,2 @@
+allocators: [{use: jemalloc, env.<<: x}]
+workloads: [{name: a, pattern: churn}]

@@ -2,7 +2,8 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | This one | [`Arena`]: what pools and programs call |
+//! | This one | [`Arena`]: what programs call |
+//! | `internal` | What else this crate's pools and heap call |
 //! | `locking` | Taking the lock, and making system calls outside it |
 //! | `state` | What the lock guards |
 //! | `space` | Mapping, handing out, purging and unmapping memory |
@@ -16,6 +17,7 @@
 mod advice;
 mod grant;
 mod growth;
+mod internal;
 mod locking;
 pub(crate) mod map;
 mod paging;
@@ -30,7 +32,7 @@ mod tests;
 mod zeroing;
 
 use core::fmt;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicIsize, AtomicPtr};
 
 pub(crate) use grant::{Density, Grant, MAX_REQUEST, grain, node_block};
@@ -48,7 +50,6 @@ use crate::sync::Lock;
 use crate::thread::Flag;
 use locking::Published;
 use paging::HugePages;
-use retention::NEVER;
 use state::State;
 
 /// Runs `work` with a permit: if an arena cannot serve this thread, its reservoir does.
@@ -217,69 +218,6 @@ impl Arena {
         }
     }
 
-    /// Whether spare memory could serve `size` bytes. It takes no lock, so the answer may be stale.
-    #[inline]
-    pub(crate) fn may_have_spare(&self, size: usize) -> bool {
-        self.published.largest_spare.size.load(Relaxed) >= size
-    }
-
-    /// Gives whole grains only if that commits no more memory.
-    pub(crate) fn grant_spare(&self, size: usize, align: usize) -> Option<Grant> {
-        if !self.may_have_spare(size) {
-            return None;
-        }
-        self.with_state(|state| {
-            state.admit().ok()?;
-            state.space.take_spare(size, align.max(grain()))
-        })
-    }
-
-    /// Gives from `least` to `most` bytes in one range, only if that commits no more memory.
-    pub(crate) fn grant_some_spare(&self, least: usize, most: usize) -> Option<Range> {
-        if !self.may_have_spare(least) {
-            return None;
-        }
-        self.with_state(|state| {
-            state.admit().ok()?;
-            state.space.take_some_spare(least, most)
-        })
-    }
-
-    /// Maps a block for a pool's tree nodes, apart from the grains. It counts as metadata.
-    pub(crate) fn map_nodes(&self, size: usize) -> Option<Range> {
-        let _pass = self.pass_gate();
-        self.with_state(|State { space, .. }| {
-            space.make_room(size).ok()?;
-            space.stores += size;
-            Some(())
-        })?;
-        let block = os::map(size, 1);
-        if block.is_none() {
-            self.with_state(|state| state.space.stores -= size);
-        }
-        block
-    }
-
-    /// # Safety
-    /// The block came from [`map_nodes`](Self::map_nodes), and is not used again.
-    pub(crate) unsafe fn unmap_nodes(&self, block: Range) {
-        // SAFETY: the caller's promise.
-        unsafe { os::unmap(block) };
-        self.with_state(|state| state.space.stores -= block.size());
-    }
-
-    /// Takes back grains that were zero when it gave them, and have not been touched.
-    ///
-    /// # Safety
-    /// As for [`free`](Self::free).
-    pub(crate) unsafe fn free_unused(&self, range: Range) {
-        // SAFETY: the caller's promise.
-        self.with_state(|state| unsafe {
-            let rest = state.reservoir.deposit(&mut state.space, range);
-            state.space.give_unused(rest);
-        });
-    }
-
     /// Takes grains back. They need not be all of what one call gave. It never fails.
     ///
     /// # Safety
@@ -306,22 +244,6 @@ impl Arena {
         });
     }
 
-    /// Takes back ranges that have lain unused for the purge delay already, and purges as much.
-    ///
-    /// # Safety
-    /// As for [`free_all`](Self::free_all).
-    pub(crate) unsafe fn free_stale(&self, ranges: impl IntoIterator<Item = Range>) {
-        self.with_state(|state| {
-            for range in ranges {
-                // SAFETY: the caller's promise.
-                unsafe { state.give(range) };
-                if !state.space.retention.keeps_everything {
-                    state.space.request_purge(range.size());
-                }
-            }
-        });
-    }
-
     /// Gives all spare memory back to the system now. Says whether there was any.
     pub fn trim(&self) -> bool {
         let trim = || {
@@ -332,80 +254,6 @@ impl Arena {
             self.stats().spare < spare_before
         };
         logged!(self, Calls, trim(), |_| "arena_trim")
-    }
-
-    /// Whether some spare memory may have waited for the purge delay.
-    #[inline]
-    pub(crate) fn is_decay_due(&self) -> bool {
-        let deadline = self.published.deadline.load(Relaxed);
-        deadline != NEVER && os::now() >= deadline
-    }
-
-    /// Ends the period of decay, and purges the spare memory that has waited throughout it. Says
-    /// whether this call did so, and not another thread's.
-    #[cold]
-    pub(crate) fn decay(&self) -> bool {
-        let now = os::now();
-        self.with_state(|State { space, .. }| {
-            let is_due = now >= space.retention.deadline;
-            if is_due {
-                space.retention.note_quiet(space.spare_to_keep(), now);
-                let stale = space.retention.decay(space.spare_to_keep(), now);
-                space.request_purge(stale);
-            }
-            is_due
-        })
-    }
-
-    /// Makes sure that a period of decay is under way, for the sake of memory that a pool holds.
-    #[inline]
-    pub(crate) fn request_decay(&self) {
-        if self.published.deadline.load(Relaxed) == NEVER {
-            let now = os::now();
-            self.with_state(|State { space, .. }| {
-                space.retention.begin_period(space.spare_to_keep(), now);
-            });
-        }
-    }
-
-    /// The lower of its commit limit and the process's limit on address space, or `usize::MAX`.
-    #[inline]
-    pub(crate) fn lowest_limit(&self) -> usize {
-        self.published.lowest_limit.load(Relaxed)
-    }
-
-    /// How long its lock has been held and waited for.
-    #[cfg(feature = "lock-stats")]
-    pub(crate) fn lock_times(&self) -> crate::sync::LockTimes {
-        self.state.times.read()
-    }
-
-    /// A count that changes whenever so much is freed that some is purged before the delay.
-    #[inline]
-    pub(crate) fn early_purges(&self) -> u32 {
-        self.published.early_purges.load(Relaxed)
-    }
-
-    /// Says whether free memory stays until [`trim`](Self::trim) or the commit limit needs it.
-    pub(crate) fn set_keeps_everything(&self, keeps_everything: bool) {
-        self.with_state(|state| state.space.retention.keeps_everything = keeps_everything);
-    }
-
-    /// Sets the function that [`reclaim`](Self::reclaim) calls.
-    pub(crate) fn set_reclaim_hook(&self, hook: fn()) {
-        if self.reclaim_hook.load(Relaxed).is_null() {
-            self.reclaim_hook.store(hook as *mut (), Release);
-        }
-    }
-
-    /// Takes back what the thread caches hold, if this arena has any. No lock may be held.
-    pub(crate) fn reclaim(&self) {
-        let hook = self.reclaim_hook.load(Acquire);
-        if !hook.is_null() {
-            // SAFETY: `set_reclaim_hook` stored a function of this type.
-            let hook = unsafe { core::mem::transmute::<*mut (), fn()>(hook) };
-            hook();
-        }
     }
 
     /// Sets the reservoir's limit, rounded up to grains, and fills it.
@@ -431,67 +279,6 @@ impl Arena {
     pub fn ensure_reservoir_full(&self) -> Result<(), Error> {
         let fill = |state: &mut State| state.reservoir.ensure_full(&mut state.space);
         logged!(self, Calls, self.with_state(fill), |_| "reservoir_fill")
-    }
-
-    /// Whether memory that was withdrawn is still owed to the reservoir.
-    #[inline]
-    pub(crate) fn is_reservoir_depleted(&self) -> bool {
-        self.published.is_reservoir_depleted.load(Relaxed)
-    }
-
-    /// Decides whether a request may go ahead. Pools ask before they hand out memory that they hold
-    /// already, since it may have been withdrawn under a permit.
-    #[inline]
-    pub(crate) fn admit(&self) -> Result<(), Error> {
-        if self.is_reservoir_depleted() { self.with_state(State::admit) } else { Ok(()) }
-    }
-
-    /// Changes the number of mutator buffers, for each of which the reservoir keeps a grain.
-    pub(crate) fn count_mutator_buffer(&self, change: isize) {
-        // Either this sees a new reservoir, or the thread that sets it up sees the new count.
-        self.buffers.count.fetch_add(change, SeqCst);
-        if self.buffers.affects_reservoir.load(SeqCst) {
-            // What is missing now is made up by the next request or free.
-            let _ =
-                self.with_state(|state| state.resize_reservoir(self.buffers.count.load(SeqCst)));
-        }
-    }
-
-    /// The bytes that could still be committed.
-    pub(crate) fn room(&self) -> usize {
-        self.with_state(|state| state.space.room().saturating_sub(state.reservoir.missing()))
-    }
-
-    /// The most bytes that were ever in use.
-    pub(crate) fn peak_use(&self) -> usize {
-        self.with_state(|state| state.space.retention.peak_use)
-    }
-
-    /// Counts `size()` bytes, which were mapped apart from the arena, toward its commit limit, in
-    /// the place of the last such figure. It is read under the lock, so that the latest one stays.
-    pub(crate) fn count_outside(&self, size: impl FnOnce() -> usize) {
-        self.with_state(|State { space, .. }| {
-            space.outside = size();
-            // This purges spare memory, if the total is now above the limit.
-            let _ = space.make_room(0);
-        });
-    }
-
-    /// Gives [`CONTROL_SLOT`] bytes for a descriptor.
-    pub(crate) fn take_control(&self) -> Result<usize, Error> {
-        self.with_state(State::take_control)
-    }
-
-    /// # Safety
-    /// The slot came from `take_control`, and is not used again.
-    pub(crate) unsafe fn give_control(&self, slot: usize) {
-        // SAFETY: the caller's promise.
-        self.with_state(|state| unsafe { state.control.give(slot) });
-    }
-
-    /// Adds what a pool's counts have grown by since it last reported them.
-    pub(crate) fn add_counts(&self, old: &Counts, new: &Counts) {
-        self.with_state(|state| state.counts.add_change(old, new));
     }
 
     /// Its sizes and counts.

@@ -80,15 +80,19 @@ impl CacheList {
     }
 }
 
-/// Joins the first of the least used shards, so a new thread inherits an exited one's spans.
+/// Joins the first of the least used shards, so a new thread inherits an exited one's spans. If
+/// there is no memory to open that, it joins the first of all.
 fn join_shard(process: &Process) -> u8 {
     let shards = (SHARDS_PER_PROCESSOR * process.processors).min(MAX_SHARDS);
     loop {
         let users = (0..shards).map(|number| (SHARD_USERS[number].load(Relaxed), number));
         let (fewest, number) = users.min().unwrap_or_default();
+        if !shards::open(number as u8, &process.config, borrow) {
+            SHARD_USERS[0].fetch_add(1, Relaxed);
+            return 0;
+        }
         // This fails if another new thread has picked the same shard.
         if SHARD_USERS[number].compare_exchange(fewest, fewest + 1, Relaxed, Relaxed).is_ok() {
-            shards::open(number as u8, &process.config, borrow);
             return number as u8;
         }
     }

@@ -5,7 +5,7 @@
 //! never waits: if the shard is locked, it leaves its blocks in the shard's inbox, for the holder of
 //! the lock. A shard's lock is only taken inside the fork gate.
 
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use std::sync::OnceLock;
 
@@ -16,10 +16,10 @@ use crate::classes::Msc;
 use crate::classes::msc::{Borrow, LARGE, LeaseTerms};
 use crate::params::{Config, PURGE_DELAY};
 use crate::pool::PoolState;
-use crate::range::pointer;
+use crate::range::{align_up, pointer};
 use crate::size_class::block_size;
 use crate::sync::Guard;
-use crate::sync::protocol::inbox;
+use crate::sync::protocol::{self, inbox};
 use crate::{Arena, Checked, Pool, PoolStats, os};
 
 /// The most shards, however many processors there are.
@@ -53,17 +53,76 @@ struct Offer {
     _line: CacheLine,
 }
 
-static SHARDS: [OnceLock<Shard>; MAX_SHARDS] = [const { OnceLock::new() }; _];
+/// The first shard. The others are mapped when they are opened, so that a small program pays for one.
+static FIRST_SHARD: OnceLock<Shard> = OnceLock::new();
+/// The address of each shard that is open, or 0.
+static SHARDS: [AtomicUsize; MAX_SHARDS] = [const { AtomicUsize::new(0) }; _];
 /// One more than the highest number of a shard that is open.
 static OPEN_LIMIT: AtomicUsize = AtomicUsize::new(0);
 
-/// Creates a shard, unless it exists.
+fn shard_mapping_size() -> usize {
+    align_up(size_of::<Shard>(), os::page_size())
+}
+
+/// Creates a shard, unless it exists. Says whether it does now. The first one always does.
 #[inline(never)]
-pub(super) fn open(number: u8, config: &Config, borrow: Borrow) {
-    SHARDS[usize::from(number)].get_or_init(|| {
-        OPEN_LIMIT.fetch_max(usize::from(number) + 1, Relaxed);
-        let terms = LeaseTerms { owner: number, delay: config.get(&PURGE_DELAY), borrow };
-        Shard {
+pub(super) fn open(number: u8, config: &Config, borrow: Borrow) -> bool {
+    let slot = &SHARDS[usize::from(number)];
+    if slot.load(Acquire) != 0 {
+        return true;
+    }
+    let terms = LeaseTerms { owner: number, delay: config.get(&PURGE_DELAY), borrow };
+    OPEN_LIMIT.fetch_max(usize::from(number) + 1, Relaxed);
+    if number == 0 {
+        let shard = FIRST_SHARD.get_or_init(|| Shard::new(config, terms));
+        slot.store(core::ptr::from_ref(shard).expose_provenance(), Release);
+        return true;
+    }
+    let Some(memory) = ARENA.map_metadata(shard_mapping_size()) else { return false };
+    // SAFETY: the memory is new, and has room. If another thread was first, nobody has seen it.
+    unsafe {
+        pointer::<Shard>(memory.base).write(Shard::new(config, terms));
+        if protocol::publish(slot, memory.base).is_err() {
+            ARENA.unmap_metadata(memory);
+        }
+    }
+    true
+}
+
+#[inline]
+fn in_slot(slot: &AtomicUsize) -> Option<&'static Shard> {
+    // SAFETY: a shard is whole before its address is stored, and is never changed or moved.
+    unsafe { pointer::<Shard>(slot.load(Acquire)).as_ref() }
+}
+
+/// A shard that is open.
+#[inline]
+pub(super) fn get(number: u8) -> &'static Shard {
+    let shard = SHARDS.get(usize::from(number)).and_then(in_slot);
+    shard.unwrap_or_else(|| os::die(format_args!("the heap is corrupt")))
+}
+
+/// The shards that are open.
+pub(super) fn all() -> impl Iterator<Item = &'static Shard> {
+    SHARDS[..OPEN_LIMIT.load(Relaxed)].iter().filter_map(in_slot)
+}
+
+/// Unmaps the shards themselves.
+///
+/// # Safety
+/// No shard is used again.
+#[cfg(all(target_env = "gnu", not(feature = "static-tls")))]
+pub(super) unsafe fn unmap_all() {
+    for address in SHARDS[1..].iter().map(|slot| slot.load(Acquire)).filter(|&address| address != 0)
+    {
+        // SAFETY: `open` mapped it, and the caller's promise.
+        unsafe { ARENA.unmap_metadata(crate::Range::at(address, shard_mapping_size())) };
+    }
+}
+
+impl Shard {
+    fn new(config: &Config, terms: LeaseTerms) -> Self {
+        Self {
             pool: Pool::with_class(&ARENA, Msc::with_lease(config, terms)),
             inbox: Inbox {
                 first: AtomicUsize::new(0),
@@ -76,22 +135,8 @@ pub(super) fn open(number: u8, config: &Config, borrow: Borrow) {
                 _line: CacheLine,
             },
         }
-    });
-}
+    }
 
-/// A shard that is open.
-#[inline]
-pub(super) fn get(number: u8) -> &'static Shard {
-    let shard = SHARDS.get(usize::from(number)).and_then(OnceLock::get);
-    shard.unwrap_or_else(|| os::die(format_args!("the heap is corrupt")))
-}
-
-/// The shards that are open.
-pub(super) fn all() -> impl Iterator<Item = &'static Shard> {
-    SHARDS[..OPEN_LIMIT.load(Relaxed)].iter().filter_map(OnceLock::get)
-}
-
-impl Shard {
     /// Runs `work` on the pool, and waits for its lock if need be.
     #[inline]
     pub fn with<T>(&self, work: impl FnOnce(&mut PoolState<Msc>) -> T) -> T {

@@ -26,7 +26,7 @@ mod library {
     use crate::arena::map;
     use crate::bins::NO_BINS;
     use crate::heap::process::Process;
-    use crate::heap::shards::ARENA;
+    use crate::heap::shards::{self, ARENA};
     use crate::heap::{reclaim, registry};
     use crate::sync::gate;
     use crate::{os, thread};
@@ -49,6 +49,7 @@ mod library {
             thread::set_bins(&raw const NO_BINS);
             registry::destroy_caches_if(|_| true);
             reclaim::reclaim_all();
+            shards::unmap_all();
             ARENA.unmap_all();
             map::unmap_all();
         }

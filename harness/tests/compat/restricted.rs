@@ -38,7 +38,6 @@ const HEAP_CALLS: &[SystemCall] = system_calls![
     SYS_getrusage,
     SYS_prlimit64,
     SYS_sched_getaffinity,
-    SYS_sched_yield,
     SYS_nanosleep,
     SYS_clock_gettime,
     SYS_gettid,

@@ -117,8 +117,8 @@ impl FreeRanges {
     pub fn unmap_nodes(&mut self, arena: &Arena) {
         debug_assert_eq!(self.size(), 0);
         for land in [&mut self.short, &mut self.long] {
-            // SAFETY: the nodes came from `map_nodes`, and the land forgets them.
-            land.primary().clear(|block| unsafe { arena.unmap_nodes(block) });
+            // SAFETY: the nodes came from `map_metadata`, and the land forgets them.
+            land.primary().clear(|block| unsafe { arena.unmap_metadata(block) });
         }
     }
 
@@ -132,7 +132,7 @@ impl FreeRanges {
 #[cold]
 fn replenish(land: &mut Failover, arena: &Arena) {
     let tree = land.primary();
-    if let Some(block) = arena.map_nodes(node_block(tree.node_bytes())) {
+    if let Some(block) = arena.map_metadata(node_block(tree.node_bytes())) {
         // SAFETY: the block is new, and is unmapped only when the land is cleared.
         unsafe { tree.replenish(block) };
     }

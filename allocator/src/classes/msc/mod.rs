@@ -7,6 +7,7 @@
 mod free_ranges;
 mod large;
 mod lease;
+mod lease_policy;
 mod shard;
 mod slab;
 mod small;

@@ -195,8 +195,9 @@ int main(int argc, char **argv) {
     bool is_level = true;
     is_level &= report_level("address space MiB", second.space_mib / second.rounds,
                              last.space_mib / last.rounds, noise);
+    /* The mappings take longer than a short run's first part to reach their level. */
     is_level &= report_level("mappings", second.mappings / second.rounds,
-                             last.mappings / last.rounds, noise);
+                             last.mappings / last.rounds, second.rounds < 100 ? 2 * noise : noise);
     is_level &= report_level("resident MiB", second.resident_mib / second.rounds,
                              last.resident_mib / last.rounds, noise);
     return is_level ? 0 : 1;

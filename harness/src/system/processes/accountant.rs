@@ -27,6 +27,11 @@ const WALK_SHARE: f64 = 0.004;
 const WALK_SHARE_WHILE_ASLEEP: f64 = 0.1;
 /// A tree that used less than this share of a core since the last sample counts as asleep.
 const ASLEEP_BELOW: f64 = 0.02;
+/// How often, between two samples, a busy tree is checked for having fallen asleep. A check is a
+/// wake-up and two system calls for each process, which is under 0.1% of this.
+const SLEEP_CHECK_PERIOD: Duration = Duration::from_millis(25);
+/// The period grows by this much for each process, to keep that share.
+const SLEEP_CHECK_PERIOD_PER_PROCESS: Duration = Duration::from_millis(1);
 /// A guess at a walk's cost for each byte, for use until one has been timed: 40 ns for each page.
 const FIRST_WALK_SECONDS_PER_BYTE: f64 = 1e-11;
 
@@ -96,6 +101,10 @@ pub(crate) struct Accountant {
     /// The running time before which a sleeping tree is not walked again.
     next_free_walk: Duration,
     walk_seconds_per_byte: f64,
+    /// When the tree was last checked for sleep, and its processes' time then.
+    last_sleep_check: Option<(Instant, Duration)>,
+    /// Whether that check found it asleep.
+    was_asleep: bool,
 }
 
 impl Accountant {
@@ -115,12 +124,16 @@ impl Accountant {
             walk_allowance: 0.0,
             next_free_walk: Duration::ZERO,
             walk_seconds_per_byte: FIRST_WALK_SECONDS_PER_BYTE,
+            last_sleep_check: None,
+            was_asleep: false,
         }
     }
 
     /// Says that the tree runs from now on, and did not since the last sample.
     pub fn resume(&mut self) {
         self.last_sample = Instant::now();
+        self.last_sleep_check = None;
+        self.was_asleep = false;
     }
 
     pub fn running_time(&self) -> Duration {
@@ -135,6 +148,24 @@ impl Accountant {
     /// Call it once all the processes have ended.
     pub fn remove_cgroup(&mut self) {
         self.cgroup = None;
+    }
+
+    /// How often to call [`Self::has_fallen_asleep`] while waiting for the next sample.
+    pub fn sleep_check_period(&self) -> Duration {
+        SLEEP_CHECK_PERIOD + SLEEP_CHECK_PERIOD_PER_PROCESS * self.cpu.living_count() as u32
+    }
+
+    /// Whether the tree has gone to sleep since the last call. That is a moment to sample early:
+    /// it costs the tree nothing, and a tree often rests at its peak.
+    pub fn has_fallen_asleep(&mut self) -> bool {
+        let cpu = self.cpu.own_time_of_living();
+        let is_asleep = self.last_sleep_check.is_some_and(|(then, cpu_then)| {
+            cpu.abs_diff(cpu_then).div_duration_f64(then.elapsed()) < ASLEEP_BELOW
+        });
+        self.last_sleep_check = Some((Instant::now(), cpu));
+        let has_fallen_asleep = is_asleep && !self.was_asleep;
+        self.was_asleep = is_asleep;
+        has_fallen_asleep
     }
 
     /// Takes a sample, and says how long to wait for the next.
@@ -157,16 +188,24 @@ impl Accountant {
 
         let busy_cores =
             self.cpu.total(Duration::ZERO).abs_diff(tree_cpu_before).div_duration_f64(gap);
-        let is_asleep = busy_cores < ASLEEP_BELOW && tree.iter().all(|it| it.state != 'R');
+        let is_fresh = |(then, _): (Instant, _)| then.elapsed() < self.sleep_check_period();
+        let was_just_asleep = self.was_asleep && self.last_sleep_check.is_some_and(is_fresh);
+        let is_anyone_runnable = tree.iter().any(|process| process.state == 'R');
+        let is_asleep = (busy_cores < ASLEEP_BELOW || was_just_asleep) && !is_anyone_runnable;
+        // A tree that only waits for a core uses no time either, and has yet to fall asleep.
+        self.was_asleep = is_asleep;
         self.walk_allowance += gap.as_secs_f64() * WALK_SHARE;
         if self.memory.needs_walk() {
             let expected_cost = self.memory.bytes_to_walk() as f64 * self.walk_seconds_per_byte;
+            // A tree whose memory is steady is not held up by a walk, and needs only the one. So
+            // that one may be paid off afterwards.
+            let is_on_credit = self.memory.is_steady && self.walk_allowance >= 0.0;
             if budget == Budget::Unlimited {
                 self.walk();
             } else if is_asleep && self.running_time >= self.next_free_walk {
                 let cost = self.walk();
                 self.next_free_walk = self.running_time + cost.div_f64(WALK_SHARE_WHILE_ASLEEP);
-            } else if expected_cost <= self.walk_allowance {
+            } else if expected_cost <= self.walk_allowance || is_on_credit {
                 self.walk_allowance -= self.walk().as_secs_f64();
             }
         }
@@ -176,12 +215,20 @@ impl Accountant {
         let pause = match budget {
             // Half of a core at most, so that the tree is not starved.
             Budget::Unlimited => whole_cost,
-            Budget::Limited if busy_cores <= self.cores - 0.9 => {
+            Budget::Limited if self.is_a_core_free(busy_cores) => {
                 reading_cost.div_f64(READING_SHARE_OF_FREE_CORE)
             }
             Budget::Limited => reading_cost.div_f64(READING_SHARE),
         };
         pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
+    }
+
+    /// Whether sampling runs on a core that would be idle. A tree may also use few cores because
+    /// other programs have the rest, so the machine's runnable threads are counted too.
+    fn is_a_core_free(&self, busy_cores: f64) -> bool {
+        // A tree with one busy thread measures a little above or below 1.
+        let leaves_a_core = busy_cores <= self.cores - 0.9;
+        leaves_a_core && runnable_threads().is_some_and(|count| count <= self.cores)
     }
 
     /// Walks the tree's page tables, and says what that cost.
@@ -227,4 +274,11 @@ impl Accountant {
 
 fn own_thread_cpu() -> Duration {
     read_clock(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or_default()
+}
+
+/// How many threads on the machine are running or waiting to, including this one.
+fn runnable_threads() -> Option<f64> {
+    let text = std::fs::read_to_string("/proc/loadavg").ok()?;
+    let (runnable, _all) = text.split(' ').nth(3)?.split_once('/')?;
+    runnable.parse().ok()
 }

@@ -57,6 +57,15 @@ impl CpuTally {
         }
     }
 
+    /// The own times, as of now, of the processes that lived at the last update. This reads no file.
+    pub fn own_time_of_living(&self) -> Duration {
+        self.living.keys().filter_map(|key| cpu_time(key.pid)).sum()
+    }
+
+    pub fn living_count(&self) -> usize {
+        self.living.len()
+    }
+
     /// The own times of all processes, as far as the samples saw them.
     pub fn sampled(&self) -> Duration {
         self.ended + self.living.values().map(|seen| seen.own).sum::<Duration>()

@@ -93,6 +93,8 @@ pub(super) struct MemoryTally {
     members: Members,
     /// Stands for the state of the tree at the last walk.
     walked_state: Option<TreeState>,
+    /// Whether nothing changed between the last two readings.
+    pub is_steady: bool,
     /// The total at the last reading.
     pub current: u64,
     pub peak: u64,
@@ -127,7 +129,9 @@ impl MemoryTally {
                 readings.push((process.clone(), counters));
             }
         }
+        let state_before = self.state();
         self.take_readings(readings);
+        self.is_steady = self.state() == state_before;
     }
 
     fn take_readings(&mut self, readings: Vec<(Process, Counters)>) {

@@ -15,7 +15,7 @@ const FORKED_WITHOUT_EXEC: u64 = 0x40;
 /// Names one process for good, although its id may be used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ProcessKey {
-    pid: i32,
+    pub pid: i32,
     start_ticks: u64,
 }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::lock;
 use super::reaper::Reaper;
@@ -79,12 +79,26 @@ impl Sampler {
         loop {
             let waited = self.switched_on.wait_while(lock(&self.state), |state| !state.is_on);
             let pause = waited.unwrap_or_else(PoisonError::into_inner).pause;
-            std::thread::sleep(pause);
+            self.wait_for_next_sample(pause);
             let mut state = lock(&self.state);
             if state.is_on {
                 self.take_sample(&mut state, budget);
             }
         }
+    }
+
+    /// Waits for `pause`, or until the program falls asleep.
+    fn wait_for_next_sample(&self, pause: Duration) {
+        let start = Instant::now();
+        let period = lock(&self.state).accountant.sleep_check_period();
+        while pause.saturating_sub(start.elapsed()) > period {
+            std::thread::sleep(period);
+            let mut state = lock(&self.state);
+            if state.is_on && state.accountant.has_fallen_asleep() {
+                return;
+            }
+        }
+        std::thread::sleep(pause.saturating_sub(start.elapsed()));
     }
 
     fn take_sample(&self, state: &mut State, budget: Budget) {

@@ -22,7 +22,7 @@ pub(super) fn borrow(asker: u8, least: usize, most: usize) -> Option<Range> {
     let has_free_memory = |shard: &&Shard| shard.lendable_size() > least / shards::MAX_SHARDS;
     for shard in others(asker).filter(has_free_memory).filter(|shard| is_idle(shard)) {
         let lent = shard.try_with(|pool| {
-            let range = pool.class.lend(least, most);
+            let range = pool.class.lend(&ARENA, least, most);
             if range.is_none() {
                 pool.class.return_lease(&ARENA);
             }

@@ -50,7 +50,7 @@ impl Msc {
         let taken = self.spans.take(arena, size, align, Density::Sparse)?;
         // SAFETY: the span is this pool's.
         unsafe { map::register(tagged_part(taken.span), LARGE) };
-        self.used += size;
+        self.used += taken.span.size();
         Ok(Grant { range: taken.span.range.get(), dirty: taken.dirty })
     }
 

@@ -36,13 +36,15 @@ pub(super) struct Lease {
     free: FreeRanges,
     /// Free memory that is still zero: the rest of the latest piece of new memory.
     fresh: Range,
+    /// The empty spans that the pool keeps in its own lists in the place of the lease.
+    overflow: usize,
     policy: LeasePolicy,
 }
 
 impl Lease {
     pub fn new(terms: Option<LeaseTerms>) -> Self {
         let policy = LeasePolicy::new(terms.map_or(0, |terms| terms.delay));
-        Self { terms, free: FreeRanges::new(), fresh: Range::EMPTY, policy }
+        Self { terms, free: FreeRanges::new(), fresh: Range::EMPTY, overflow: 0, policy }
     }
 
     /// The free memory that it holds.
@@ -51,10 +53,26 @@ impl Lease {
         self.free.size() + self.fresh.size()
     }
 
-    /// The part of that which it would lend to another lease.
+    /// The used memory that it, or the pool in its place, holds and would lend to another lease.
     #[inline]
     pub fn lendable_size(&self) -> usize {
-        self.free.size()
+        self.free.size() + self.overflow
+    }
+
+    /// Records how much the pool keeps in the lease's place. That counts as free.
+    #[inline]
+    pub fn set_overflow(&mut self, size: usize) {
+        if size != self.overflow {
+            self.policy.note_use(self.overflow);
+            self.policy.note_free(size);
+            self.overflow = size;
+        }
+    }
+
+    /// Records that the program has just emptied a span of `size` bytes.
+    #[inline]
+    pub fn note_freeing(&mut self, size: usize) {
+        self.policy.note_freeing(size);
     }
 
     /// Whether it has `size` bytes of used memory in one range.
@@ -69,7 +87,7 @@ impl Lease {
     /// Whether it would keep `size` more bytes, and so not lock the arena.
     #[inline]
     pub fn has_room(&self, arena: &Arena, size: usize) -> bool {
-        !self.policy.shares(size) && self.free.size() + size <= self.policy.limit(arena)
+        !self.policy.shares(size) && self.lendable_size() + size <= self.policy.limit(arena)
     }
 
     /// Gives whole grains only if that commits no more memory.

@@ -114,6 +114,11 @@ impl LeasePolicy {
             self.has_shrunk = true;
             self.sharing_periods = 0;
         }
+    }
+
+    /// Records that the program has just emptied a span of `size` bytes.
+    #[inline]
+    pub fn note_freeing(&mut self, size: usize) {
         self.freed_since_clock_reading += size;
         if self.freed_since_clock_reading >= BYTES_PER_CLOCK_READING {
             self.freed_since_clock_reading = 0;

@@ -28,7 +28,8 @@ impl Msc {
     }
 
     /// Gives up a free range of `least` to `most` bytes for another pool of the same arena.
-    pub(crate) fn lend(&mut self, least: usize, most: usize) -> Option<Range> {
+    pub(crate) fn lend(&mut self, arena: &Arena, least: usize, most: usize) -> Option<Range> {
+        self.spans.trim_overflow(arena);
         self.spans.lease.lend(least, most)
     }
 
@@ -45,6 +46,7 @@ impl Msc {
     /// Ends a period of decay. What has lain unused in the lease throughout it is purged, and the
     /// empty spans take its place.
     pub(crate) fn decay(&mut self, arena: &Arena) {
+        self.spans.trim_overflow(arena);
         self.spans.lease.decay(arena);
         self.spans.trim(arena, 0);
     }

@@ -1,15 +1,22 @@
 //! An `msc` pool's spans. It gets them through its lease, and keeps a few empty ones in lists by
 //! length, from which the next span of that length comes with no search.
+//!
+//! The lists have a limit, `pool.retain`. Large blocks may overflow it for as long as the lease would
+//! have kept them, since a list is twice as fast as the lease's land in `bench/swell.yaml`.
 
+use super::free_ranges::is_long;
 use super::lease::Lease;
 use crate::arena::Density;
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::{List, Span};
 use crate::error::{Checked, ensure};
+use crate::size_class::MAX_SMALL;
 use crate::{Arena, Error, Range};
 
 /// The longest empty span that is kept in a list, in granules.
 const MAX_KEPT_LENGTH: usize = 32;
+/// While the lists overflow, a large block takes a span that is up to one part in this many too long.
+const MAX_WASTE_DIVISOR: usize = 4;
 
 /// All the spans of one pool. Sizes are in bytes.
 pub(super) struct SpanCache {
@@ -54,6 +61,7 @@ impl SpanCache {
     }
 
     /// Gives a span of `size` bytes, which is whole grains: an empty one of its own, or a new one.
+    /// One for a large block may be longer.
     #[inline]
     pub fn take(
         &mut self,
@@ -63,12 +71,8 @@ impl SpanCache {
         density: Density,
     ) -> Result<TakenSpan, Error> {
         self.activity += 1;
-        if let Some(list) = self.empty.get_mut(size / GRANULE)
-            && let Some(span) = list.last().filter(|span| span.base() & (align - 1) == 0)
-        {
-            list.remove(span);
-            self.empty_size -= size;
-            return Ok(TakenSpan { span, dirty: size });
+        if let Some(span) = self.take_listed(size, align) {
+            return Ok(TakenSpan { span, dirty: span.size() });
         }
         // The heap must not grow while this pool holds empty spans. So it first asks for memory that
         // is committed already, and lets those spans coalesce before it asks for more.
@@ -84,6 +88,32 @@ impl SpanCache {
         // SAFETY: the range has just been given.
         let span = unsafe { self.adopt(grant.range) };
         Ok(TakenSpan { span, dirty: grant.dirty })
+    }
+
+    /// Takes the newest empty span of the shortest length that will do.
+    #[inline]
+    fn take_listed(&mut self, size: usize, align: usize) -> Option<&'static Span> {
+        let length = size / GRANULE;
+        let may_be_longer = self.overflow_size() > 0 && is_long(size);
+        let longest = if may_be_longer { length + length / MAX_WASTE_DIVISOR } else { length };
+        let lists = self.empty.get_mut(length..=longest.min(MAX_KEPT_LENGTH))?;
+        let list = lists.iter_mut().find(|list| list.last().is_some())?;
+        let span = list.last().filter(|span| span.base() & (align - 1) == 0)?;
+        list.remove(span);
+        self.empty_size -= span.size();
+        self.lease.set_overflow(self.overflow_size());
+        Some(span)
+    }
+
+    /// The bytes of empty spans beyond the lists' limit.
+    #[inline]
+    pub fn overflow_size(&self) -> usize {
+        self.empty_size.saturating_sub(self.max_empty_size)
+    }
+
+    /// Passes the empty spans beyond the lists' limit on to the lease.
+    pub fn trim_overflow(&mut self, arena: &Arena) {
+        self.trim(arena, self.max_empty_size);
     }
 
     /// Makes a range a span of this pool.
@@ -114,32 +144,36 @@ impl SpanCache {
     #[inline]
     pub unsafe fn give(&mut self, arena: &Arena, span: &'static Span) {
         self.activity += 1;
-        let length = span.size() / GRANULE;
-        let are_lists_full = self.empty_size + span.size() > self.max_empty_size;
-        let goes_to_lease = length > MAX_KEPT_LENGTH
-            // Spans tend to die beside the one before, and then join it at little cost.
-            || (are_lists_full && self.lease.has_room(arena, span.size()))
-            // A depleted reservoir has the first claim on freed memory.
-            || arena.is_reservoir_depleted();
-        if goes_to_lease {
+        let size = span.size();
+        self.lease.note_freeing(size);
+        let is_listable = size / GRANULE <= MAX_KEPT_LENGTH && !arena.is_reservoir_depleted();
+        let are_lists_full = self.empty_size + size > self.max_empty_size;
+        let has_lease_room = are_lists_full && self.lease.has_room(arena, size);
+        // A depleted reservoir has the first claim on freed memory. And slabs tend to die beside the
+        // one before, which they then join at little cost.
+        if !is_listable || (has_lease_room && size <= MAX_SMALL) {
             let range = self.disown(span);
             // SAFETY: the caller's promise.
             return unsafe { self.lease.free(arena, range) };
         }
-        self.empty[length].push(span);
-        self.empty_size += span.size();
-        if self.empty_size > self.max_empty_size {
+        self.empty[size / GRANULE].push(span);
+        self.empty_size += size;
+        if has_lease_room {
+            self.lease.set_overflow(self.overflow_size());
+            arena.request_decay();
+        } else if are_lists_full {
             // A quarter goes at once, so that the next frees need not do this too.
             self.trim(arena, self.max_empty_size / 4 * 3);
         }
     }
 
     /// Passes empty spans on to the lease, the longest and oldest first, until at most `kept` bytes
-    /// of them are left.
+    /// of them are left. That must be within the lists' limit.
     pub fn trim(&mut self, arena: &Arena, kept: usize) {
         if self.empty_size <= kept {
             return;
         }
+        self.lease.set_overflow(0);
         let Self { all, empty, total_size, empty_size, lease, .. } = self;
         let mut length = MAX_KEPT_LENGTH;
         let ranges = core::iter::from_fn(|| {

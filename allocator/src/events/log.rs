@@ -11,6 +11,8 @@ use crate::os;
 use crate::sync::{Guard, Lock};
 use crate::thread::Flag;
 
+/// The version of the format, which the log's first line gives.
+const FORMAT_VERSION: u32 = 1;
 /// The bytes that are gathered for one write to the file.
 const BUFFER_SIZE: usize = 8192;
 
@@ -44,7 +46,7 @@ impl Log {
             Switch::Calls => "calls",
             Switch::Buffers => "buffers",
         };
-        writer.write_line(format_args!("weir-events 1 {level_name}"));
+        writer.write_line(format_args!("weir-events {FORMAT_VERSION} {level_name}"));
     }
 
     /// Called before a call whose line belongs to the level `switch`. `None` if the log is off, or

@@ -65,7 +65,7 @@ pub trait Pattern: Send + Sized + 'static {
 
 /// One thread's blocks, in numbered slots.
 ///
-/// A tag is written into each new block, and checked before it is freed. A method that calls the
+/// A canary is written into each new block, and checked before it is freed. A method that calls the
 /// heap fails if the heap refuses a block, or has overwritten one.
 ///
 /// Every method panics if it is given a slot that does not exist.
@@ -133,8 +133,8 @@ impl<P: Pattern> PreparedPattern for Custom<P> {
 
     fn adjust_shape(job: &Job, shape: &mut Shape) {
         P::needs(job, &mut shape.needs);
-        // A `LiveSet` has neither frames nor nodes, whatever the pattern claims. A heap that
-        // relied on them would be unsound.
+        // Whatever the pattern claims, a `LiveSet` opens no frames, and its blocks hold no references
+        // for a collector to follow. A heap that relied on either would free live blocks.
         shape.needs.frames = false;
         shape.needs.traceable = false;
     }

@@ -54,6 +54,7 @@ fn phase_replacements(
     // Bands are taken from the small and the large end in turn, so that a phase cannot simply
     // reuse the blocks of the one before.
     let band = if phase.is_multiple_of(2) { phase / 2 } else { phase_count - 1 - phase / 2 };
+    // A sequence has a bounded length, and repeats if the phase has more operations.
     let len = sequence_len(job.workload.ops.div_ceil(phase_count), job.live());
     churn::random_replacements(len, job.live(), rng, |rng| {
         let quantile = (band as f64 + rng.f64()) / phase_count as f64;
@@ -79,6 +80,7 @@ impl PreparedPattern for Phases {
         let survivor_count = survivors_per_phase(job) as u64 * phase_count;
         let survivor_bytes = survivor_count as f64 * job.mix.mean();
         shape.live_bytes = ((largest_phase_bytes + survivor_bytes) * shape.threads as f64) as u64;
+        // The pattern's own data grows too, since each phase has a sequence of operations.
         shape.own_bytes = shape.own_bytes.saturating_mul(phase_count);
     }
 

@@ -18,7 +18,7 @@ use crate::spec::PatternInfo;
 /// A prepared pattern whose type is hidden until it is started.
 pub(super) type AnyPattern = Box<dyn Any>;
 
-/// The patterns that a program knows: [`Builtin`], or that [`With`] more.
+/// The patterns that a program knows: [`Builtin`], or [`With<Builtin, P>`](With), which adds `P`.
 pub trait PatternSet: Dispatch + 'static {
     /// Every pattern, in the order of a listing.
     fn list() -> Vec<PatternInfo>;

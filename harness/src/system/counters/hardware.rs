@@ -124,7 +124,11 @@ pub(super) fn estimate(targets: &[Vec<CountAndTime>]) -> Option<Estimate> {
         running += units.iter().map(|unit| u128::from(unit.time_running)).sum::<u128>();
         count += units.iter().map(|unit| u128::from(unit.count)).sum::<u128>();
     }
-    let scaled = (count * enabled.max(running)).checked_div(running)?;
+    // The units are read one after another, so `running` can exceed `enabled`. That is no reason to
+    // scale down.
+    let full_time = enabled.max(running);
+    // An event that never ran has no estimate.
+    let scaled = (count * full_time).checked_div(running)?;
     Some(Estimate {
         count: scaled.try_into().ok()?,
         multiplexed: (running as f64) < enabled as f64 * FULL_COVERAGE,

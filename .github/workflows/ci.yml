@@ -31,6 +31,7 @@ jobs:
           - {name: test, command: cargo test --workspace --locked && ci/more-tests}
           - {name: install, command: ci/install}
           - {name: aarch64, command: ci/aarch64}
+          - {name: musl, command: ci/musl}
           - {name: compatibility, command: ci/release-examples && ci/semver}
           # A time on a shared machine is no reason to fail, so the gate only prints its verdict.
           - name: gate

@@ -94,7 +94,7 @@ impl ProgramOptions {
 
         let mut suite = Suite::empty(&name, std::env::current_dir().context("the current folder")?);
         let kind = WorkloadKind::Command(workload.into());
-        suite.workloads.push(WorkloadSpec { name, allocators: None, kind });
+        suite.workloads.push(WorkloadSpec { name, allocators: None, processes: Vec::new(), kind });
         Ok(suite)
     }
 }

@@ -102,6 +102,13 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     } else {
         args.program.into_suite(args.command)?
     };
+    for workload in suite.workloads.iter_mut().filter(|spec| !spec.processes.is_empty()) {
+        warn(format_args!(
+            "{}: `processes` is ignored, since only threads are tuned",
+            workload.name
+        ));
+        workload.processes.clear();
+    }
     let tuning =
         tune::prepare(&mut suite, args.start.as_deref(), args.minimize.as_deref(), registry)?;
     let settings = args.trials.apply(&mut suite)?;

@@ -1,7 +1,7 @@
 //! Turns a suite into the list of comparisons that the runner measures.
 //!
-//! A workload gives one [`Benchmark`] for each of its numbers of threads. Its files are read and
-//! checked here, so that a mistake is reported before anything runs.
+//! A workload gives one [`Benchmark`] for each of its numbers of threads and of processes. Its
+//! files are read and checked here, so that a mistake is reported before anything runs.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -16,7 +16,7 @@ use crate::base::streams::warn;
 use crate::base::units::size;
 use crate::model::command_plan::CommandPlan;
 use crate::model::registry::Registry;
-use crate::model::result::{self, Shard, UserMetrics};
+use crate::model::result::{self, Scaling, Shard, UserMetrics};
 use crate::model::suite::{AllocatorSpec, Suite, WorkloadKind, WorkloadSpec, shipped};
 use crate::system::machine;
 
@@ -29,8 +29,10 @@ pub(crate) struct Benchmark {
     pub workload: String,
     pub threads: Option<usize>,
     pub kind: BenchmarkKind,
-    /// The workload as a suite file would have it, without its lists of threads and allocators,
-    /// which can change without changing this benchmark.
+    /// Present if its workload runs both as threads and as processes. It has no ratios yet.
+    pub scaling: Option<Scaling>,
+    /// The workload as a suite file would have it, without its lists of threads, processes and
+    /// allocators, which can change without changing this benchmark.
     definition: serde_json::Value,
 }
 
@@ -59,12 +61,46 @@ impl Benchmark {
         let mut definition = spec.to_value();
         if let Some(keys) = definition.as_object_mut() {
             keys.retain(|key, _| key != "threads" && key != "allocators");
+            if !spec.processes.is_empty() {
+                keys.shift_remove("processes");
+            }
         }
         let threads = match &kind {
             BenchmarkKind::Job(job) => Some(job.threads()),
             BenchmarkKind::Command(_) => None,
         };
-        Self { workload: spec.name.clone(), threads, kind, definition }
+        let scaling = (!spec.processes.is_empty())
+            .then(|| Scaling { workload: spec.name.clone(), ..Scaling::default() });
+        Self { workload: spec.name.clone(), threads, kind, scaling, definition }
+    }
+
+    /// The benchmark in which each of the job's threads is a process. It is named as in a sweep.
+    fn of_processes(spec: &WorkloadSpec, job: Job) -> Self {
+        let count = job.threads();
+        let mut benchmark = Self::new(spec, BenchmarkKind::Job(job.into()));
+        benchmark.workload = match spec.name.strip_suffix(']') {
+            Some(swept) => format!("{swept},processes={count}]"),
+            None => format!("{}[processes={count}]", spec.name),
+        };
+        benchmark.threads = Some(1);
+        benchmark.definition["processes"] = count.into();
+        if let Some(scaling) = &mut benchmark.scaling {
+            scaling.processes = Some(count);
+        }
+        benchmark
+    }
+
+    /// The number of processes, if it is a job whose threads run as processes.
+    pub fn process_count(&self) -> Option<usize> {
+        self.scaling.as_ref()?.processes
+    }
+
+    /// Whether the two are compared with each other, and so must take their trials in turn.
+    pub fn scales_with(&self, other: &Self) -> bool {
+        match (&self.scaling, &other.scaling) {
+            (Some(own), Some(other)) => own.workload == other.workload,
+            _ => false,
+        }
     }
 
     pub fn name(&self) -> String {
@@ -118,13 +154,14 @@ impl Benchmark {
         Digest::of(&all)
     }
 
-    /// An estimate of the bytes that one worker needs. It is 0 for a command, whose needs are
-    /// unknown.
+    /// An estimate of the bytes that one allocator's workers need. It is 0 for a command, whose
+    /// needs are unknown.
     pub fn memory_needed(&self) -> u64 {
         let Some(job) = self.job() else { return 0 };
         // Half as much again as the live bytes, for the allocator's overhead.
         let heap_bytes = job.live_bytes().saturating_mul(3) / 2;
-        heap_bytes + job.own_bytes() + WORKER_BASE_BYTES
+        let workers = self.process_count().unwrap_or(1) as u64;
+        heap_bytes + job.own_bytes() + workers * WORKER_BASE_BYTES
     }
 
     /// A benchmark that no real runner can run, for the fake one.
@@ -134,6 +171,7 @@ impl Benchmark {
             workload: name.into(),
             threads: None,
             kind: BenchmarkKind::Command(CommandPlan::placeholder().into()),
+            scaling: None,
             definition: json!(name),
         }
     }
@@ -170,6 +208,25 @@ impl Loader<'_> {
         let path = self.scratch.join(name);
         std::fs::write(&path, bytes).context(path.display())?;
         Ok(path)
+    }
+
+    /// For each of a workload's numbers of processes, the job with as many threads.
+    fn jobs_for_processes(&mut self, spec: WorkloadSpec) -> Result<Vec<Job>> {
+        let WorkloadKind::InProcess(mut workload, _) = spec.kind else { return Ok(Vec::new()) };
+        let mut jobs = Vec::new();
+        for count in spec.processes {
+            // One thread shares with nobody, so the pattern is asked about two at least.
+            workload.threads = count.max(2);
+            if !self.job(&workload)?.can_be_split() {
+                let cause =
+                    "it cannot run as processes: its threads share blocks or a memory limit";
+                return Err(Error::new(cause)
+                    .help("remove `processes`, or use a pattern such as swell, batch or churn"));
+            }
+            workload.threads = count;
+            jobs.push(self.job(&workload)?);
+        }
+        Ok(jobs)
     }
 
     /// What each benchmark of a workload runs: one for each of its numbers of threads.
@@ -218,8 +275,21 @@ impl Plan {
             let kinds = loader
                 .benchmark_kinds(spec.anchored(&suite.folder), &allocators)
                 .map_err(|error| error.at(&place))?;
-            for kind in kinds {
-                let benchmark = Benchmark::new(spec, kind);
+            let mut benchmarks: Vec<_> =
+                kinds.into_iter().map(|kind| Benchmark::new(spec, kind)).collect();
+            let jobs = loader
+                .jobs_for_processes(spec.anchored(&suite.folder))
+                .map_err(|error| error.at(&place))?;
+            for job in jobs {
+                let benchmark = Benchmark::of_processes(spec, job);
+                if suite.workloads.iter().any(|other| other.name == benchmark.workload) {
+                    let name = quoted(&benchmark.workload);
+                    let cause = format!("its processes need the name of another workload, {name}");
+                    return Err(Error::new(cause).at(&place));
+                }
+                benchmarks.push(benchmark);
+            }
+            for benchmark in benchmarks {
                 if let Some(job) = benchmark.job() {
                     check_fits_in_memory(job, available).map_err(|error| error.at(&place))?;
                 }

@@ -38,8 +38,21 @@ pub(crate) enum RequestKind {
     Probe(AllocatorChoice),
     /// Run a pattern or a trace inside the worker.
     Job(AllocatorChoice, Box<Job>, Pass),
+    /// Time one thread of a pattern, in step with the workers that run the others. A build that
+    /// lacks this refuses it, so it needs no new [`VERSION`].
+    Thread(AllocatorChoice, Box<Job>, ThreadSpec),
     /// Launch another program, and measure it.
     Command(Box<Launch>),
+}
+
+/// One worker's part in a job that runs as processes.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ThreadSpec {
+    /// Which of the job's threads it runs, from 0.
+    pub index: usize,
+    pub slices: u32,
+    /// The file of the barrier at which the workers meet before each slice.
+    pub barrier: std::ffi::OsString,
 }
 
 /// The allocator that a worker is to use. Its settings are in the worker's environment.
@@ -91,6 +104,12 @@ pub(crate) enum Reply {
     },
     Sliced {
         is_last: bool,
+    },
+    /// Takes the place of `Sliced` in a [`RequestKind::Thread`]. It tells when the slice ran, by
+    /// the monotonic clock.
+    SlicedInStep {
+        is_last: bool,
+        interval_ns: std::ops::Range<u64>,
     },
     Done(Box<Measurements>),
     Failed(Fault),

@@ -16,6 +16,7 @@ pub(crate) mod plan;
 mod programs;
 mod ratios;
 pub(crate) mod report;
+mod scaling;
 pub(crate) mod tables;
 mod terminal;
 pub(crate) mod trace;

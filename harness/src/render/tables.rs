@@ -3,7 +3,7 @@
 //! Each `add_` function appends one kind of table to a document, or nothing if the run has no such
 //! figures. A *case* is one benchmark under one allocator, and has one row.
 
-use super::{Document, Row, interval, programs, ratio};
+use super::{Document, Row, interval, programs, ratio, scaling};
 use crate::base::units::{MISSING, number, size, time};
 use crate::model::result::{Case, Measure, OverallRatios, Percentiles, Results, Status};
 use crate::stats::{self, USUAL_THRESHOLD, Verdict};
@@ -25,6 +25,8 @@ pub(crate) fn all(results: &Results) -> Document {
     add_counters(&mut document, results);
     add_metrics(&mut document, results);
     add_detail(&mut document, results);
+    scaling::add_threads_and_processes(&mut document, results);
+    scaling::add_locks(&mut document, results);
     add_overall(&mut document, results);
     document
 }
@@ -107,6 +109,12 @@ pub(super) fn add_time_and_memory(document: &mut Document, results: &Results) {
             "† Mixed: one side is compiled in and the other preloaded, which is slower in itself.",
         );
     }
+    if results.cases.iter().any(|case| case.process_count().is_some()) {
+        notes.push("The peak of several processes is the sum of their peaks.");
+    }
+    if results.cases.iter().any(Case::has_timed_locks) {
+        notes.push("‡ Its locks were timed, so its time cannot be compared.");
+    }
     document.text(notes.join(" "));
 }
 
@@ -114,6 +122,9 @@ fn time_and_memory_row(case: &Case) -> Row {
     let mut name = case.allocator.clone();
     if is_mixed(case) {
         name += " †";
+    }
+    if case.has_timed_locks() {
+        name += " ‡";
     }
     if case.status != Status::Ok {
         let error = case.error.as_deref().unwrap_or_default();

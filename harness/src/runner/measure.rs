@@ -21,51 +21,41 @@ use crate::system::counters::CounterSource;
 /// run takes some fifty times as long as a real one.
 const SIMULATED_TRIALS: usize = 2;
 
-/// Runs all of a comparison, and returns its cases with their ratios to the baseline.
+/// Runs some comparisons, and returns their cases with their ratios. There are several only if they
+/// are compared with each other. They then take their trials in turn, so that the machine's drift
+/// falls on all alike.
 ///
 /// `so_far` is the unfinished result, whose settings say which extra passes are wanted.
 pub(super) fn measure(
     runner: &mut ProcessRunner,
-    comparison: &Comparison,
+    comparisons: &[&Comparison],
     suite: &Suite,
     so_far: &Results,
     progress: &Progress,
 ) -> Result<Vec<Case>> {
-    let benchmark = &comparison.benchmark;
-    let cases = comparison
-        .allocators
+    let mut runs: Vec<_> = comparisons
         .iter()
-        .map(|allocator| empty_case(runner, comparison, allocator))
+        .map(|comparison| ComparisonRun::new(runner, comparison, suite.seed))
         .collect();
-    let mut run = ComparisonRun { runner, comparison, seed: suite.seed, cases };
-
+    let run_count = runs.len();
     for number in 0..suite.trials {
-        progress.step(&benchmark.name());
-        run.add_trial(number as u64)?;
+        for place in 0..run_count {
+            // Each trial starts with another comparison.
+            let run = &mut runs[(number + place) % run_count];
+            progress.step(&run.comparison.benchmark.name());
+            run.add_trial(runner, number as u64)?;
+        }
     }
-    if so_far.counters.source == CounterSource::Simulated {
-        run.add_simulated_counts()?;
+    let mut cases = Vec::new();
+    for run in runs {
+        cases.extend(run.finish(runner, so_far)?);
     }
-    if let Some(waits_ms) = &so_far.run.detail_waits_ms
-        && let Some(job) = benchmark.job()
-        && !has_memory_limit(benchmark)
-    {
-        run.add_detail(job, waits_ms);
-    }
-    interrupt::check()?;
-    run.add_findings();
-
-    let mut cases = run.cases;
-    Case::compare_all(&mut cases);
-    warnings::add_to_cases(benchmark, &mut cases);
-    let by_allocator = cases.iter().map(|case| (case.allocator.as_str(), &case.warnings[..]));
-    warnings::summarize(&benchmark.name(), by_allocator).iter().for_each(warn);
+    Case::compare_scaling(&mut cases);
     Ok(cases)
 }
 
 /// A comparison that is being measured.
 struct ComparisonRun<'a> {
-    runner: &'a mut ProcessRunner,
     comparison: &'a Comparison,
     /// The suite's seed.
     seed: u64,
@@ -73,13 +63,47 @@ struct ComparisonRun<'a> {
     cases: Vec<Case>,
 }
 
-impl ComparisonRun<'_> {
+impl<'a> ComparisonRun<'a> {
+    fn new(runner: &mut ProcessRunner, comparison: &'a Comparison, seed: u64) -> Self {
+        let cases = comparison
+            .allocators
+            .iter()
+            .map(|allocator| empty_case(runner, comparison, allocator))
+            .collect();
+        Self { comparison, seed, cases }
+    }
+
+    /// Runs the passes that follow the timed trials, and works out the ratios to the baseline.
+    fn finish(mut self, runner: &mut ProcessRunner, so_far: &Results) -> Result<Vec<Case>> {
+        let benchmark = &self.comparison.benchmark;
+        // The simulator and `--detail` each watch a single process.
+        let is_one_process = benchmark.process_count().is_none();
+        if so_far.counters.source == CounterSource::Simulated && is_one_process {
+            self.add_simulated_counts(runner)?;
+        }
+        if let Some(waits_ms) = &so_far.run.detail_waits_ms
+            && let Some(job) = benchmark.job()
+            && !has_memory_limit(benchmark)
+            && is_one_process
+        {
+            self.add_detail(runner, job, waits_ms);
+        }
+        interrupt::check()?;
+        self.add_findings(runner);
+
+        let mut cases = self.cases;
+        Case::compare_all(&mut cases);
+        warnings::add_to_cases(benchmark, &mut cases);
+        let by_allocator = cases.iter().map(|case| (case.allocator.as_str(), &case.warnings[..]));
+        warnings::summarize(&benchmark.name(), by_allocator).iter().for_each(warn);
+        Ok(cases)
+    }
+
     /// Runs one timed trial of each allocator that has not failed.
-    fn add_trial(&mut self, number: u64) -> Result<()> {
+    fn add_trial(&mut self, runner: &mut ProcessRunner, number: u64) -> Result<()> {
         let (cases, allocators) = still_running(&mut self.cases, self.comparison);
         let trial_seed = TrialSeed::new(self.seed, number);
-        let outcomes =
-            self.runner.run_trial(&self.comparison.benchmark, &allocators, trial_seed)?;
+        let outcomes = runner.run_trial(&self.comparison.benchmark, &allocators, trial_seed)?;
         for (case, outcome) in cases.into_iter().zip(outcomes) {
             match outcome {
                 Ok(trial) => case.trials.push(trial),
@@ -90,9 +114,9 @@ impl ComparisonRun<'_> {
     }
 
     /// Adds what the runs of a command or a service have shown beside their figures.
-    fn add_findings(&mut self) {
+    fn add_findings(&mut self, runner: &mut ProcessRunner) {
         for (case, allocator) in self.cases.iter_mut().zip(&self.comparison.allocators) {
-            let findings = self.runner.findings(&self.comparison.benchmark, allocator);
+            let findings = runner.findings(&self.comparison.benchmark, allocator);
             case.processes = findings.processes;
             let Some(first_trial) = case.trials.first() else { continue };
             case.warnings = findings.warnings;
@@ -109,13 +133,13 @@ impl ComparisonRun<'_> {
 
     /// Repeats the first trials under the simulator, and adds its counts to them. A failure is only
     /// a warning, because the times are still good.
-    fn add_simulated_counts(&mut self) -> Result<()> {
+    fn add_simulated_counts(&mut self, runner: &mut ProcessRunner) -> Result<()> {
         let benchmark = &self.comparison.benchmark;
         let (cases, allocators) = still_running(&mut self.cases, self.comparison);
         for (case, allocator) in cases.into_iter().zip(allocators) {
             for (number, trial) in case.trials.iter_mut().take(SIMULATED_TRIALS).enumerate() {
                 let seed = derive_seed(self.seed, number as u64);
-                match self.runner.simulate(benchmark, allocator, seed) {
+                match runner.simulate(benchmark, allocator, seed) {
                     Ok(counts) => trial.counters.fill_from(&counts),
                     Err(fault) => {
                         interrupt::check()?;
@@ -133,11 +157,10 @@ impl ComparisonRun<'_> {
     }
 
     /// Runs the passes of `--detail` on the work of the first trial.
-    fn add_detail(&mut self, job: &Job, waits_ms: &[u64]) {
+    fn add_detail(&mut self, runner: &mut ProcessRunner, job: &Job, waits_ms: &[u64]) {
         let (cases, allocators) = still_running(&mut self.cases, self.comparison);
         let seed = derive_seed(self.seed, 0);
-        let outcomes =
-            self.runner.detail(&self.comparison.benchmark, job, &allocators, seed, waits_ms);
+        let outcomes = runner.detail(&self.comparison.benchmark, job, &allocators, seed, waits_ms);
         for (case, outcome) in cases.into_iter().zip(outcomes) {
             match outcome {
                 Ok(detail) => case.detail = Some(detail),
@@ -173,6 +196,7 @@ fn empty_case(
         version: identity.version,
         limited_by: has_memory_limit(benchmark).then(|| limit_kind.into()),
         user_metrics: benchmark.user_metrics(),
+        scaling: benchmark.scaling.clone(),
         ..Case::default()
     }
 }

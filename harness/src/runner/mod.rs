@@ -14,6 +14,7 @@ mod process_runner;
 pub(crate) mod recorder;
 mod suite_run;
 pub(crate) mod warnings;
+mod worker_group;
 mod worker_process;
 
 pub(crate) use launch_config::setting_variables;

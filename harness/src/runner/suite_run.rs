@@ -101,8 +101,10 @@ impl SuiteRun<'_> {
             .filter(|comparison| !is_measured(comparison, &results))
             .collect();
         let progress = Progress::new(remaining.len() * self.suite.trials);
-        for comparison in remaining {
-            match measure(runner, comparison, self.suite, &results, &progress) {
+        let is_same_group =
+            |left: &&Comparison, right: &&Comparison| left.benchmark.scales_with(&right.benchmark);
+        for comparisons in remaining.chunk_by(is_same_group) {
+            match measure(runner, comparisons, self.suite, &results, &progress) {
                 Ok(cases) => results.cases.extend(cases),
                 Err(error) if checkpoint.is_some() => {
                     return Err(error.help("add --resume to go on from the last finished workload"));

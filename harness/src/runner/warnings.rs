@@ -24,6 +24,7 @@ pub(super) fn add_to_cases(benchmark: &Benchmark, cases: &mut [Case]) {
             warnings.extend(metrics_without_ratio(case));
             warnings.extend(inexact_accounting(&case.trials));
         }
+        warnings.extend(timed_locks(case));
         case.warnings.extend(warnings);
     }
 }
@@ -51,11 +52,18 @@ pub(crate) fn summarize<'a>(
     allocators_by_warning.into_iter().map(line).collect()
 }
 
+fn timed_locks(case: &Case) -> Option<String> {
+    case.has_timed_locks().then(|| "its locks were timed, so its time cannot be compared".into())
+}
+
 fn oversubscription(benchmark: &Benchmark) -> Option<String> {
     let cores = machine::cores();
     let has_too_many = benchmark.job().is_some_and(|job| job.threads() > cores && !job.is_replay());
+    let workers = if benchmark.process_count().is_some() { "processes" } else { "threads" };
     has_too_many.then(|| {
-        format!("it has more threads than the {cores} cores here, so it measures the scheduler too")
+        format!(
+            "it has more {workers} than the {cores} cores here, so it measures the scheduler too"
+        )
     })
 }
 

@@ -45,6 +45,13 @@ pub(super) enum SliceProgress {
     Finished,
 }
 
+/// A slice that a worker has run in step with others.
+pub(super) struct SliceInStep {
+    /// When it ran, by the monotonic clock.
+    pub interval_ns: std::ops::Range<u64>,
+    pub progress: SliceProgress,
+}
+
 /// A running worker.
 pub(super) struct WorkerProcess {
     child: Child,
@@ -193,12 +200,32 @@ impl WorkerProcess {
         }
     }
 
-    /// Sends an order, resumes the worker if it is paused, and waits for the reply. If the worker
-    /// has died, the wait reports that.
-    fn ask(&mut self, order: Order) -> Result<Reply, Fault> {
+    /// Sends an order, and resumes the worker if it is paused. If the worker has died, the wait for
+    /// its reply reports that.
+    fn give(&mut self, order: Order) {
         let _ = self.channel.send(&order);
         let _ = kill_process(Pid::from_child(&self.child), Signal::CONT);
+    }
+
+    fn ask(&mut self, order: Order) -> Result<Reply, Fault> {
+        self.give(order);
         self.receive()
+    }
+
+    /// Orders the next slice of a worker that runs in step with others, and does not wait for it.
+    pub fn order_slice(&mut self) {
+        self.give(Order::Slice);
+    }
+
+    /// Waits for the slice that [`Self::order_slice`] ordered.
+    pub fn await_slice_in_step(&mut self) -> Result<SliceInStep, Fault> {
+        match self.receive()? {
+            Reply::SlicedInStep { is_last, interval_ns } => {
+                let progress = if is_last { SliceProgress::Finished } else { SliceProgress::More };
+                Ok(SliceInStep { interval_ns, progress })
+            }
+            other => Self::unexpected_reply(other),
+        }
     }
 
     /// Runs the next slice of the work.

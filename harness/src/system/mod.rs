@@ -1,5 +1,6 @@
 //! What is read from the machine: its description, counters, processes and malloc libraries.
 
+pub(crate) mod barrier;
 pub(crate) mod counters;
 pub(crate) mod libraries;
 pub(crate) mod machine;

@@ -5,11 +5,13 @@
 //! `model::protocol` describes. A worker serves one request, which is one of:
 //!
 //! - a job: run a workload in this process, on one allocator (see [`session`]);
+//! - a thread: the same, but only one of the workload's threads, while other workers run the rest;
 //! - a probe: only check that an allocator loads with its options;
 //! - a command: run and measure another program (see [`launcher`]).
 
 pub(crate) mod allocators;
 mod launcher;
+mod locks;
 mod memory;
 mod session;
 
@@ -22,8 +24,9 @@ use weir_workloads::{NullHeap, PatternSet};
 pub(crate) use session::Session;
 
 use crate::model::protocol::{
-    AllocatorChoice, Channel, Fault, Reply, Request, RequestKind, VERSION,
+    AllocatorChoice, Channel, Fault, Pass, Reply, Request, RequestKind, VERSION,
 };
+use crate::system::barrier::Barrier;
 use crate::system::libraries::verify_own_malloc;
 use crate::system::machine;
 use crate::worker::allocators::{BuiltinAllocators, Preloaded};
@@ -65,17 +68,27 @@ fn serve<S: PatternSet>(
     start_bytes: u64,
 ) -> Result<(), Fault> {
     let Request { counters, kind, .. } = receive_request(channel)?;
+    let mut barrier = None;
     let (allocator, job) = match kind {
         RequestKind::Command(launch) => {
             return launcher::serve(channel, &launch, &counters);
         }
         RequestKind::Probe(allocator) => (allocator, None),
         RequestKind::Job(allocator, job, pass) => (allocator, Some((*job, pass))),
+        RequestKind::Thread(allocator, job, spec) => {
+            barrier = Some(Barrier::open(spec.barrier.as_ref(), job.threads() as u32)?);
+            let Some(job) = job.only_thread(spec.index) else {
+                return Err(Fault::unsupported("the workload cannot run as processes"));
+            };
+            (allocator, Some((job, Pass::Timed { slices: spec.slices })))
+        }
     };
     let session = &mut Session {
         channel,
         counters,
         job,
+        barrier,
+        read_locks: None,
         start_bytes,
         version: None,
         options: Default::default(),

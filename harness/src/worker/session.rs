@@ -12,9 +12,11 @@ use weir_workloads::{
     Cores, Failure, Heap, Hooks, Job, Latencies, Needs, NoHooks, PatternSet, Run, Watch, Watched,
 };
 
+use super::locks::{LockMeter, ReadLocks};
 use super::memory::{DataLimit, MemoryBaseline};
 use crate::model::protocol::{Channel, Fault, Measurements, Order, Pass, Reply};
 use crate::model::result::{Detail, Latency, MemoryDetail, Percentiles, Trial};
+use crate::system::barrier::{Barrier, monotonic_ns};
 use crate::system::counters::{self, Meter};
 
 /// A worker's request, and its connection to the harness. An allocator sets itself up, and then
@@ -24,6 +26,10 @@ pub(crate) struct Session<'a> {
     pub(super) counters: counters::Setup,
     /// What to run. `None` in a probe, which only checks that the allocator loads.
     pub(super) job: Option<(Job, Pass)>,
+    /// Where it meets the workers that run the job's other threads, if any do.
+    pub(super) barrier: Option<Barrier>,
+    /// Filled in by an allocator that times its locks.
+    pub read_locks: Option<ReadLocks>,
     /// The anonymous memory that the process had when `main` began.
     pub(super) start_bytes: u64,
     /// The allocator's version, which the allocator fills in if it knows it.
@@ -32,20 +38,28 @@ pub(crate) struct Session<'a> {
     pub options: IndexMap<String, String>,
 }
 
-/// Switches the event counters on for the timed work alone.
+/// Switches the event counters, and any meter of locks, on for the timed work alone.
 struct MeterHooks {
     /// `None` once it has been read.
     meter: Mutex<Option<Meter>>,
+    lock_meter: Option<Mutex<LockMeter>>,
 }
 
 impl MeterHooks {
     fn lock(&self) -> MutexGuard<'_, Option<Meter>> {
         self.meter.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    fn lock_meter(&self) -> Option<MutexGuard<'_, LockMeter>> {
+        Some(self.lock_meter.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
+    }
 }
 
 impl Hooks for MeterHooks {
     fn timing_starts(&self) {
+        if let Some(mut lock_meter) = self.lock_meter() {
+            lock_meter.start();
+        }
         if let Some(meter) = self.lock().as_mut() {
             meter.start();
         }
@@ -54,6 +68,9 @@ impl Hooks for MeterHooks {
     fn timing_ended(&self) {
         if let Some(meter) = self.lock().as_mut() {
             meter.stop();
+        }
+        if let Some(mut lock_meter) = self.lock_meter() {
+            lock_meter.stop();
         }
     }
 }
@@ -84,7 +101,10 @@ impl Session<'_> {
         // Every worker of a trial is pinned to the same cores. That comes after the preparation, so
         // that they can prepare in parallel.
         Cores::allowed().last(job.threads()).enter();
-        let hooks = Arc::new(MeterHooks { meter: Mutex::new(Some(Meter::open(&self.counters))) });
+        let hooks = Arc::new(MeterHooks {
+            meter: Mutex::new(Some(Meter::open(&self.counters))),
+            lock_meter: self.read_locks.map(|read| Mutex::new(LockMeter::new(read))),
+        });
         let baseline = MemoryBaseline::take();
         let mut trial = Trial::default();
         let mut detail = Detail::default();
@@ -98,6 +118,9 @@ impl Session<'_> {
                 let reading = meter.map(Meter::finish).unwrap_or_default();
                 trial.counters = reading.counts;
                 trial.multiplexed = reading.multiplexed;
+                if let Some(lock_meter) = hooks.lock_meter() {
+                    lock_meter.timed.note_in(&mut trial);
+                }
                 return self.send_done(Measurements { trial, detail });
             }
             Pass::Placement => Watch::Placement,
@@ -178,12 +201,24 @@ impl Session<'_> {
         let mut time = Duration::ZERO;
         for slice in 1..=slices {
             self.channel.receive::<Order>()?;
-            time += match &limit {
+            if let Some(barrier) = &mut self.barrier {
+                barrier.wait();
+            }
+            let start_ns = monotonic_ns();
+            let slice_time = match &limit {
                 Some(limit) => limit.enforce_during(|| run.slice())?,
                 None => run.slice()?,
             };
+            time += slice_time;
             after_slice(slice);
-            self.channel.send(&Reply::Sliced { is_last: slice == slices })?;
+            let is_last = slice == slices;
+            let reply = if self.barrier.is_some() {
+                let end_ns = start_ns + slice_time.as_nanos() as u64;
+                Reply::SlicedInStep { is_last, interval_ns: start_ns..end_ns }
+            } else {
+                Reply::Sliced { is_last }
+            };
+            self.channel.send(&reply)?;
         }
         self.channel.receive::<Order>()?;
         let outcome = run.finish()?;

@@ -7,6 +7,7 @@ mod manual;
 mod processes;
 mod record;
 mod run;
+mod scaling;
 mod services;
 mod track;
 mod tune;

@@ -34,7 +34,7 @@ pub(crate) fn merge(mut shards: Vec<(PathBuf, Results)>) -> Result<Results> {
     // Put the cases in the suite's order, as an unsplit run has them.
     let workloads = whole.suite["workloads"].as_array().cloned().unwrap_or_default();
     whole.cases.sort_by_cached_key(|case| {
-        workloads.iter().position(|workload| workload["name"] == case.workload)
+        workloads.iter().position(|workload| workload["name"] == case.suite_workload())
     });
     whole.run.shard = None;
     Ok(whole)

@@ -3,16 +3,20 @@
 //!
 //! `docs/formats.md` describes it. Users keep these files, so fields may be added but never changed.
 
+mod locks;
 mod programs;
 mod ratios;
+mod scaling;
 
 use std::path::Path;
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use locks::{LOCK_STATS_MARK, LockTotals};
 pub(crate) use programs::{JudgedRatio, ProcessSummary, Round};
 pub(crate) use ratios::{Criterion, Measure, OverallRatios, is_mixed};
+pub(crate) use scaling::Scaling;
 
 use crate::base::error::Result;
 use crate::base::files;
@@ -159,6 +163,9 @@ pub(crate) struct Case {
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub user_metrics: UserMetrics,
     pub vs_baseline: Option<Versus>,
+    /// For a pattern that runs both as threads and as processes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scaling: Option<Scaling>,
     pub trials: Vec<Trial>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<Detail>,

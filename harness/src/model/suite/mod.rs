@@ -6,6 +6,7 @@
 
 mod allocator;
 mod command;
+mod counts;
 mod fields;
 mod reader;
 mod schema;

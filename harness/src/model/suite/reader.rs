@@ -112,7 +112,9 @@ impl Suite {
             let allocator_count = own_list.as_ref().unwrap_or(&top_level).len();
             for mut workload in workloads {
                 let benchmark_count = match &workload.kind {
-                    WorkloadKind::InProcess(_, threads) => threads.len().max(1),
+                    WorkloadKind::InProcess(_, threads) => {
+                        threads.len().max(1) + workload.processes.len()
+                    }
                     WorkloadKind::Command(_) => 1,
                 };
                 cases += benchmark_count * allocator_count;

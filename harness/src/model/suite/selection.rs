@@ -152,7 +152,8 @@ impl Suite {
         Ok(())
     }
 
-    /// Gives every pattern these numbers of threads in place of its own, unless there are none.
+    /// Gives every pattern these numbers of threads in place of its own, unless there are none. One
+    /// that also runs as processes gets the same numbers of those.
     pub fn override_threads(&mut self, counts: &[usize]) {
         if counts.is_empty() {
             return;
@@ -163,6 +164,9 @@ impl Suite {
                 && !threads.is_empty()
             {
                 *threads = distinct.iter().copied().collect();
+                if !workload.processes.is_empty() {
+                    workload.processes = threads.clone();
+                }
             }
         }
     }

@@ -11,7 +11,7 @@ macro_rules! shipped {
 
 /// The name and text of each suite. Each text starts with a comment that says what it is for.
 pub(crate) const SUITES: &[(&str, &str)] = shipped!(include_str, "", ".yaml":
-    "quick", "buffers", "pools", "reservoir", "real", "tuning", "collection", "services");
+    "quick", "buffers", "pools", "reservoir", "real", "tuning", "collection", "scaling", "services");
 
 /// The name and bytes of each trace. A suite refers to one as `shipped:NAME`.
 pub(crate) const TRACES: &[(&str, &[u8])] =

@@ -7,12 +7,11 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 use weir_alloc::params::parse_size;
-use weir_workloads::{
-    KeyKind, MAX_BLOCK_SIZE, MAX_LIVE, MAX_OPS, MAX_THREADS, Sizes, Source, Value, Workload,
-};
+use weir_workloads::{KeyKind, MAX_BLOCK_SIZE, MAX_LIVE, MAX_OPS, Sizes, Source, Value, Workload};
 
 use super::command::{self, LIST_KEYS, SERVICE_KEYS, SHARED_KEYS};
-use super::fields::{Field, Fields, parse_range};
+use super::counts;
+use super::fields::{Field, Fields, fold, parse_range};
 use crate::base::error::Result;
 use crate::model::command::{CommandWorkload, DIR};
 use crate::model::registry::Registry;
@@ -30,6 +29,8 @@ pub(crate) struct WorkloadSpec {
     pub name: String,
     /// The names of the allocators to run; with none, the suite's own list.
     pub allocators: Option<Vec<String>>,
+    /// For a pattern: the numbers of processes to run it as, beside its numbers of threads.
+    pub processes: Vec<usize>,
     pub kind: WorkloadKind,
 }
 
@@ -102,18 +103,11 @@ fn read_pattern(name: Field, mut fields: Fields, registry: &Registry) -> Result<
         .expect("the name is from this list");
     let keys = COMMON_KEYS
         .into_iter()
-        .chain(["pattern", "threads", "ops", "live", "sizes"])
+        .chain(["pattern", "threads", "processes", "ops", "live", "sizes"])
         .chain(info.keys.iter().map(|key| key.name));
     fields.allow(&format!("key of the pattern {name}"), &keys.collect::<Vec<_>>())?;
 
-    let mut threads = Vec::new();
-    for field in fields.take_items("threads")? {
-        let count = field.count(1, MAX_THREADS as u64)? as usize;
-        if threads.contains(&count) {
-            return Err(field.error(format!("has {count} twice")));
-        }
-        threads.push(count);
-    }
+    let mut threads = counts::read(fields.take_items("threads")?)?;
     if threads.is_empty() {
         threads.push(info.threads);
     }
@@ -164,6 +158,20 @@ fn read_trace(path: Field, mut fields: Fields) -> Result<WorkloadKind> {
     Ok(WorkloadKind::InProcess(Workload::trace(path.text()?, repeat), Vec::new()))
 }
 
+/// Reads and removes the key `processes` of a pattern. A pattern from another crate may have a key
+/// of its own by that name, and then keeps it.
+fn take_processes(fields: &mut Fields, registry: &Registry) -> Result<Vec<usize>> {
+    let Some(patterns) = fields.clone().take("pattern") else { return Ok(Vec::new()) };
+    for pattern in patterns.items()? {
+        let name = fold(pattern.text()?);
+        let named = registry.patterns.iter().filter(|info| fold(info.name) == name);
+        if named.flat_map(|info| info.keys).any(|key| key.name == "processes") {
+            return Ok(Vec::new());
+        }
+    }
+    counts::read(fields.take_items("processes")?)
+}
+
 /// What one entry of `workloads` holds.
 pub(super) struct WorkloadEntry<'a> {
     /// Several, if the entry has a sweep.
@@ -179,13 +187,14 @@ pub(super) fn read<'a>(entry: Field<'a>, registry: &Registry) -> Result<Workload
     if !fields.has("name") || !KIND_KEYS.iter().any(|key| fields.has(key)) {
         // A required key that is missing has most likely been misspelt, so report that first.
         let mut known = [&COMMON_KEYS[..], &KIND_KEYS, &SHARED_KEYS, &SERVICE_KEYS].concat();
-        known.extend(["threads", "ops", "live", "sizes", "repeat"]);
+        known.extend(["threads", "processes", "ops", "live", "sizes", "repeat"]);
         known.extend(registry.patterns.iter().flat_map(|info| info.keys).map(|key| key.name));
         fields.allow("key of a workload", &known)?;
     }
     let base_name =
         fields.take("name").ok_or_else(|| error("a workload needs a `name`"))?.name()?;
     let allocators = fields.take("allocators");
+    let processes = take_processes(&mut fields, registry)?;
     let mut workloads = Vec::new();
     // Some keys are lists by nature, and not sweeps. A pattern may have its own key of such a name.
     let is_pattern = fields.has("pattern");
@@ -204,7 +213,7 @@ pub(super) fn read<'a>(entry: Field<'a>, registry: &Registry) -> Result<Workload
                 ));
             }
         };
-        workloads.push(WorkloadSpec { name, allocators: None, kind });
+        workloads.push(WorkloadSpec { name, allocators: None, processes: processes.clone(), kind });
     }
     Ok(WorkloadEntry { workloads, allocators })
 }
@@ -255,6 +264,9 @@ impl WorkloadSpec {
                     keys.iter().for_each(|(key, item)| set(key, json!(item)));
                 }
                 set("threads", json!(threads));
+                if !self.processes.is_empty() {
+                    set("processes", json!(self.processes));
+                }
                 set("ops", json!(ops));
                 set("live", json!(live));
                 set("sizes", sizes_value(sizes));

@@ -5,12 +5,13 @@
 
 mod html;
 mod plots;
+mod scaling_plots;
 mod svg;
 
 use crate::analysis::regression::history::Trend;
 use crate::analysis::tune::TuningState;
 use crate::model::result::{OverallRatios, Results};
-use crate::render::{self, Document, programs, tables};
+use crate::render::{self, Document, programs, scaling, tables};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
 use html::{Section, tag};
 
@@ -80,6 +81,13 @@ fn results_part(results: &Results) -> String {
     let mut processes = Section::new("Processes", Vec::new());
     programs::add_processes(&mut processes.tables, results);
 
+    let mut scaling_plots = Vec::from_iter(scaling_plots::threads_against_processes(results));
+    scaling_plots.extend(scaling_plots::speed_ups(results));
+    scaling_plots.extend(plots::scaling(results));
+    let mut scaling = Section::new("Scaling over threads", scaling_plots);
+    scaling::add_threads_and_processes(&mut scaling.tables, results);
+    scaling::add_locks(&mut scaling.tables, results);
+
     let mut counters = Section::new(tables::counters_title(results), plots::counters(results));
     tables::add_counters(&mut counters.tables, results);
     if !counters.tables.blocks.is_empty() {
@@ -96,7 +104,7 @@ fn results_part(results: &Results) -> String {
         ratios,
         trade_off,
         programs,
-        Section::new("Scaling over threads", plots::scaling(results)),
+        scaling,
         Section::new("Sweeps", plots::sweeps(results)),
         counters,
         metrics,

@@ -27,38 +27,44 @@ fn tick_label(value: f64) -> String {
     if value >= 1000.0 { number(value) } else { ((value * 1e4).round() / 1e4).to_string() }
 }
 
-fn ratio_axis(title: &str) -> PlotAxis<'_> {
+pub(super) fn ratio_axis(title: &str) -> PlotAxis<'_> {
     PlotAxis { title, is_ratio: true, label: tick_label }
 }
 
-fn linear_axis(title: &str) -> PlotAxis<'_> {
+pub(super) fn linear_axis(title: &str) -> PlotAxis<'_> {
     PlotAxis { title, is_ratio: false, label: tick_label }
 }
 
-fn point(x: f64, y: f64) -> PlotPoint {
+pub(super) fn threads_axis() -> PlotAxis<'static> {
+    let whole_only =
+        |value: f64| if value.fract() == 0.0 { tick_label(value) } else { String::new() };
+    PlotAxis { label: whole_only, ..linear_axis("threads") }
+}
+
+pub(super) fn point(x: f64, y: f64) -> PlotPoint {
     PlotPoint { x, y, interval: None }
 }
 
 /// A ratio with its interval, for [`svg::intervals`].
-fn point_in_row(row: usize, ratio: Ratio) -> PlotPoint {
+pub(super) fn point_in_row(row: usize, ratio: Ratio) -> PlotPoint {
     PlotPoint { x: ratio.ratio, y: row as f64, interval: ratio.low.zip(ratio.high) }
 }
 
 /// Collects points into a series for each allocator.
-struct ByAllocator<'a>(IndexMap<&'a str, Vec<PlotPoint>>);
+pub(super) struct ByAllocator<'a>(IndexMap<&'a str, Vec<PlotPoint>>);
 
 impl<'a> ByAllocator<'a> {
     /// Begins with all the run's allocators, so that each has the same style in every plot.
-    fn new(results: &'a Results) -> Self {
+    pub(super) fn new(results: &'a Results) -> Self {
         Self(results.cases.iter().map(|case| (case.allocator.as_str(), Vec::new())).collect())
     }
 
-    fn add(&mut self, case: &'a Case, point: PlotPoint) {
+    pub(super) fn add(&mut self, case: &'a Case, point: PlotPoint) {
         self.0.entry(&case.allocator).or_default().push(point);
     }
 
     /// The series that have any point.
-    fn into_series(self) -> Vec<Series> {
+    pub(super) fn into_series(self) -> Vec<Series> {
         self.0
             .into_iter()
             .enumerate()
@@ -160,12 +166,12 @@ pub(super) fn time_against_memory(results: &Results) -> Option<Plot> {
 
 /// Throughput against threads, for each workload that ran with several numbers of them.
 pub(super) fn scaling(results: &Results) -> Vec<Plot> {
-    let whole_only =
-        |value: f64| if value.fract() == 0.0 { tick_label(value) } else { String::new() };
-    let threads_axis = PlotAxis { label: whole_only, ..linear_axis("threads") };
     let mut plots = Vec::new();
     for cases in results.cases.chunk_by(|left, right| left.workload == right.workload) {
-        if cases.iter().all(|case| case.threads == cases[0].threads) {
+        // A workload with `processes` has a plot of its speed-ups instead.
+        let has_speed_ups =
+            cases.iter().any(|case| case.scaling.as_ref().is_some_and(|it| it.speed_up.is_some()));
+        if has_speed_ups || cases.iter().all(|case| case.threads == cases[0].threads) {
             continue;
         }
         let mut by_threads: Vec<_> = cases.iter().collect();
@@ -179,7 +185,7 @@ pub(super) fn scaling(results: &Results) -> Vec<Plot> {
         let rate_axis = linear_axis("million allocations a second");
         plots.push(Plot {
             caption: format!("{}; the machine may drift between thread counts", cases[0].workload),
-            svg: svg::lines(&points.into_series(), threads_axis, rate_axis),
+            svg: svg::lines(&points.into_series(), threads_axis(), rate_axis),
         });
     }
     plots

@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit};
 use weir_workloads::Job;
 
 use super::commands::CommandSession;
@@ -35,6 +36,10 @@ use checks::ProbedAllocator;
 const PLACEMENT_OPS: u64 = 40_000;
 /// The most workers that are alive together, however much memory there is.
 const MAX_AT_ONCE: u64 = 64;
+/// The harness keeps a worker's socket open, and the file of its output.
+const FILES_PER_WORKER: u64 = 2;
+/// An ample allowance for the other files that the harness has open.
+const OTHER_FILES: u64 = 64;
 /// The timeout is this many times as long under the simulator, which runs far slower.
 const SIMULATION_TIMEOUT_FACTOR: u32 = 100;
 /// The timeout is this many times as long in the latency pass, which reads the clock around calls.
@@ -257,8 +262,15 @@ impl PendingDetail {
     }
 }
 
-/// How many workers of this benchmark fit in the available memory together. It is at least 1.
+/// How many allocators' workers for this benchmark fit in the available memory together.
+/// It is at least 1.
 fn workers_that_fit(benchmark: &Benchmark) -> usize {
     let count = machine::available_memory() / benchmark.memory_needed().max(1);
-    count.clamp(1, MAX_AT_ONCE) as usize
+    let Some(processes) = benchmark.process_count() else {
+        return count.clamp(1, MAX_AT_ONCE) as usize;
+    };
+    // Hundreds of processes can use up the open files before the memory.
+    let file_limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let by_files = file_limit.saturating_sub(OTHER_FILES) / (FILES_PER_WORKER * processes as u64);
+    count.min(by_files).clamp(1, MAX_AT_ONCE) as usize
 }

@@ -13,12 +13,15 @@ use super::{ProbedAllocator, ProcessRunner, request_for, workers_that_fit};
 use crate::base::error::Result;
 use crate::base::interrupt;
 use crate::model::plan::{Benchmark, BenchmarkKind};
-use crate::model::protocol::{Fault, Pass, RequestKind};
+use crate::model::protocol::{Fault, Pass, RequestKind, ThreadSpec};
 use crate::model::result::{Interleave, Status, Trial};
 use crate::model::suite::AllocatorSpec;
 use crate::runner::launch_config::LaunchConfig;
-use crate::runner::worker_process::{SliceProgress, WorkerProcess};
+use crate::runner::worker_group::{Processes, WorkerGroup};
+use crate::runner::worker_process::SliceProgress;
 use crate::runner::{Runner, TrialSeed};
+use crate::system::barrier::Barrier;
+use crate::system::machine;
 
 /// The intended length of a slice. Waking up and refilling the caches are a small part of it.
 const SLICE: Duration = Duration::from_millis(3);
@@ -83,7 +86,7 @@ impl ProcessRunner {
         if let Some(shortest_ns) = outcomes.iter().flatten().map(|trial| trial.wall_ns).min() {
             self.shortest_times.insert(benchmark.name(), Duration::from_nanos(shortest_ns));
         }
-        complete_outcomes(allocators, outcomes, replay_ns)
+        complete_outcomes(benchmark, allocators, outcomes, replay_ns)
     }
 
     /// How many slices make the fastest allocator's slices about [`SLICE`] long.
@@ -91,7 +94,20 @@ impl ProcessRunner {
         let ops = benchmark.job().and_then(|job| job.ops()).unwrap_or(0);
         let guess = Duration::from_nanos(ops.saturating_mul(GUESSED_NS_PER_OP));
         let expected = self.shortest_times.get(&benchmark.name()).unwrap_or(&guess);
-        expected.div_duration_f64(SLICE).clamp(MIN_SLICES, MAX_SLICES) as u32
+        expected.div_duration_f64(slice_length(benchmark)).clamp(MIN_SLICES, MAX_SLICES) as u32
+    }
+}
+
+/// The intended length of the benchmark's slices.
+///
+/// Where numbers of threads are compared with each other, threads that must share a core get
+/// [`SLICE`] each. Otherwise the cost of waking them would pass for poor scaling.
+fn slice_length(benchmark: &Benchmark) -> Duration {
+    match benchmark.job() {
+        Some(job) if benchmark.scaling.is_some() => {
+            SLICE * job.threads().div_ceil(machine::cores()) as u32
+        }
+        _ => SLICE,
     }
 }
 
@@ -121,9 +137,23 @@ impl TimedTrial<'_> {
         }
     }
 
-    fn request(&self, config: &LaunchConfig) -> RequestKind {
-        let pass = Pass::Timed { slices: self.slices };
-        request_for(self.job, config, self.seed.seed, pass)
+    /// Starts one allocator's worker, or its worker for each process.
+    fn start(&self, config: &LaunchConfig) -> Result<WorkerGroup, Fault> {
+        let Some(count) = self.benchmark.process_count() else {
+            let pass = Pass::Timed { slices: self.slices };
+            let request = request_for(self.job, config, self.seed.seed, pass);
+            return Ok(WorkerGroup::Threads(self.runner.start(config, request, None)?));
+        };
+        let barrier_file = Barrier::create_file()?;
+        let mut workers = Vec::new();
+        for index in 0..count {
+            let job = self.job.clone().with_seed(self.seed.seed);
+            let spec =
+                ThreadSpec { index, slices: self.slices, barrier: barrier_file.path().into() };
+            let request = RequestKind::Thread(config.allocator.clone(), job.into(), spec);
+            workers.push(self.runner.start(config, request, None)?);
+        }
+        Ok(WorkerGroup::Processes(Processes::new(workers, barrier_file)))
     }
 
     /// Starts all the workers, and runs rounds of one slice each, in a new order every round.
@@ -132,10 +162,7 @@ impl TimedTrial<'_> {
         let rotation = (self.seed.number % configs.len().max(1) as u64) as usize;
         let mut configs = configs.to_vec();
         configs.rotate_left(rotation);
-        let mut workers: Vec<_> = configs
-            .iter()
-            .map(|config| self.runner.start(config, self.request(config), None))
-            .collect();
+        let mut workers: Vec<_> = configs.iter().map(|config| self.start(config)).collect();
 
         // The indices of the workers that have slices left, in the order of the latest round.
         let mut active = run_round(&mut workers, 0..configs.len(), |worker| {
@@ -149,11 +176,10 @@ impl TimedTrial<'_> {
             if active[0] == ran_last {
                 active.rotate_left(1);
             }
-            active = run_round(&mut workers, active, WorkerProcess::run_slice);
+            active = run_round(&mut workers, active, WorkerGroup::run_slice);
         }
 
-        let mut outcomes: Outcomes =
-            workers.into_iter().map(|worker| Ok(worker?.finish()?.trial)).collect();
+        let mut outcomes: Outcomes = workers.into_iter().map(|worker| worker?.finish()).collect();
         outcomes.rotate_right(rotation);
         outcomes
     }
@@ -189,8 +215,8 @@ impl TimedTrial<'_> {
         fastrand::Rng::with_seed(self.seed.seed).shuffle(&mut order);
         let mut outcomes_by_index = BTreeMap::new();
         for (index, config) in order {
-            let outcome = self.runner.run_alone(config, self.request(config));
-            outcomes_by_index.insert(index, outcome.map(|measured| measured.trial));
+            let outcome = self.start(config).and_then(WorkerGroup::run_alone);
+            outcomes_by_index.insert(index, outcome);
         }
         outcomes_by_index.into_values().collect()
     }
@@ -199,9 +225,9 @@ impl TimedTrial<'_> {
 /// Lets each worker in `order` take one `turn`, and pauses it afterwards. A worker that fails is
 /// replaced by its fault. Returns the indices of those that have more to do, in the same order.
 fn run_round(
-    workers: &mut [Result<WorkerProcess, Fault>],
+    workers: &mut [Result<WorkerGroup, Fault>],
     order: impl IntoIterator<Item = usize>,
-    turn: fn(&mut WorkerProcess) -> Result<SliceProgress, Fault>,
+    turn: fn(&mut WorkerGroup) -> Result<SliceProgress, Fault>,
 ) -> Vec<usize> {
     let mut active = Vec::new();
     for index in order {
@@ -224,6 +250,7 @@ fn run_round(
 /// `measured` has outcomes only for the allocators that passed their checks. `replay_ns` is the null
 /// allocator's time, for a trace.
 fn complete_outcomes(
+    benchmark: &Benchmark,
     allocators: Vec<Result<ProbedAllocator, Fault>>,
     measured: Outcomes,
     replay_ns: Option<u64>,
@@ -241,7 +268,7 @@ fn complete_outcomes(
         let mut outcome = measured.next().expect("each allocator has a trial");
         if let Ok(trial) = &mut outcome {
             if let Some(peak) = &mut trial.peak_rss_bytes {
-                *peak += start_bytes;
+                *peak += start_bytes * benchmark.process_count().unwrap_or(1) as u64;
             }
             if let Some(replay_ns) = replay_ns {
                 trial.note("replay_ns", replay_ns as f64);

@@ -14,14 +14,29 @@ use super::collected::CollectedHeap;
 use super::pools::{BufferedHeap, DirectHeap};
 use crate::model::protocol::Fault;
 use crate::model::registry::AllocatorInfo;
-use crate::model::result::Trial;
+use crate::model::result::{LOCK_STATS_MARK, Trial};
 use crate::worker::Session;
+use crate::worker::locks::ReadLocks;
 
 /// The alignment of `malloc`'s blocks, which recorded traces ask for.
 const MALLOC_ALIGNMENT: u64 = 16;
 /// `mfs` rounds its unit up to a multiple of this, and to at least [`MFS_MIN_UNIT`].
 const MFS_UNIT_MULTIPLE: u64 = 8;
 const MFS_MIN_UNIT: u64 = 16;
+
+/// Reads the totals of the global allocator's locks, in a build that keeps them.
+#[cfg(feature = "lock-stats")]
+const READ_LOCKS: Option<ReadLocks> = Some(|| {
+    let (arena, shards_waited) = weir_alloc::raw::lock_times();
+    crate::model::result::LockTotals {
+        holdings: arena.holdings,
+        held_ns: arena.held_ns,
+        waited_ns: arena.waited_ns,
+        shards_waited_ns: shards_waited.as_nanos() as u64,
+    }
+});
+#[cfg(not(feature = "lock-stats"))]
+const READ_LOCKS: Option<ReadLocks> = None;
 
 pub(super) struct Weir;
 
@@ -94,7 +109,9 @@ impl Allocator for Weir {
     }
 
     fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault> {
-        session.version = Some(format!("{} {}", env!("CARGO_PKG_VERSION"), weir_alloc::Weir::ARCH));
+        let mark = if READ_LOCKS.is_some() { LOCK_STATS_MARK } else { "" };
+        session.version =
+            Some(format!("{} {}{mark}", env!("CARGO_PKG_VERSION"), weir_alloc::Weir::ARCH));
         let mut config = config_from_environment()?;
         let Some(needs) = session.needs() else {
             // A probe runs no job, so it needs no pool.
@@ -108,6 +125,10 @@ impl Allocator for Weir {
         let class = config.class().name;
         if class == Mfs::NAME {
             config = with_unit_size(config, needs)?;
+        }
+        if class == Msc::NAME {
+            // Any other class has an arena of its own, whose lock is not read.
+            session.read_locks = READ_LOCKS;
         }
         let is_buffered = config.get(&BUFFERED) != 0;
         match class {

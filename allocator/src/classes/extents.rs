@@ -31,7 +31,8 @@ pub(super) fn take_extent(arena: &Arena, needed: usize, preferred: usize) -> Res
 pub(super) struct Extents {
     /// The parts that are in no block and no buffer.
     pub free: Failover,
-    /// A span for each grain. So any grain can go back to the arena by itself, with no need for a node.
+    /// The pool's grains, each as a span of its own. The list is linked through the spans'
+    /// descriptors in the address map, so any grain can leave it with no need to allocate.
     grains: List<0>,
     total_size: usize,
     /// How many more chances to ask for nodes are to be skipped.

@@ -4,10 +4,14 @@
 //! Blocks that are born together tend to die together, and so to leave long free ranges. The pool
 //! fills a buffer from the first of these that has room:
 //!
-//! 1. The *splinter*: the longest of the ends that buffers have left over.
+//! 1. The *splinter*: the longest unused end of a region that a buffer has given back.
 //! 2. The long free range that has waited longest. Waiting gives its neighbours time to die too.
 //! 3. Any free range, by first fit, but only if the pool is fragmented or the block is very large.
 //! 4. New memory from the arena; or, if there is none, any free range after all.
+//!
+//! A range is *long* if it is at least twice `pool.max_size`, and a block is *very large* if it is
+//! above that. The pool is *fragmented* if more than `pool.frag_limit` of it is free. "The land" is
+//! `extents.free`, which has all the pool's free memory but the splinter.
 
 use core::fmt;
 
@@ -49,6 +53,7 @@ static RESERVE_DEPTH: Param = Param::new(
 )
 .searched(256, 1 << 20);
 
+/// A ratio's numbers are in millionths, so the default is 0.3.
 static FRAG_LIMIT: Param = Param::new(
     "pool.frag_limit",
     Kind::Ratio,
@@ -233,6 +238,7 @@ impl Mvt {
     /// A range in the land with room for `size` bytes: steps 2 to 4 of the module's list.
     fn find_free_range(&mut self, arena: &Arena, size: usize) -> Result<Range, Error> {
         let is_oversized = size > self.long_size;
+        // A queued range is sure to have only `long_size` bytes, which may be too few.
         if !is_oversized && let Some(range) = self.dequeue() {
             return Ok(range);
         }

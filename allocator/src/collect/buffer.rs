@@ -20,7 +20,7 @@ use crate::{Range, os};
 #[derive(Debug)]
 pub struct SegmentBuffer {
     rank_set: RankSet,
-    /// The start of its region; or 0 if it is reset.
+    /// The start of its region; or 0 while it is detached.
     region_base: usize,
 }
 

@@ -6,6 +6,10 @@
 //!
 //! It allocates nothing, so that it works when memory has run out. If the mark stack is full, the
 //! object's segment is flagged instead, and all its marked objects are scanned again later.
+//!
+//! A segment has two bits for each cell: *marked* and *allocated*. Before marking, the part of each
+//! buffer that holds no committed object is *protected*: it is made marked and not allocated, so
+//! that it survives the collection and is never taken for an object.
 
 use core::marker::PhantomData;
 
@@ -18,7 +22,8 @@ use crate::{arch, os};
 
 /// An object is prefetched this many objects before its scan, so that the cache misses overlap.
 const PREFETCH_DISTANCE: usize = 8;
-/// The roots are fixed until the stack has this many objects, which keeps the prefetch queue full.
+/// Scanning starts once the roots have pushed this many objects, and not after each one, so that
+/// there are enough to keep the prefetch queue full.
 const ROOT_BATCH: usize = 4 * PREFETCH_DISTANCE;
 
 /// The state of one collection's marking, for objects in the format `F`.
@@ -73,6 +78,7 @@ impl<'a, F: Format> Marker<'a, F> {
                     match root.rank {
                         Rank::Ambiguous => self.fix_ambiguous(read(field)),
                         Rank::Exact => self.fix_exact(read(field)),
+                        // It keeps nothing alive. `clear_weak_references` sees to it at the end.
                         Rank::Weak => {}
                     }
                     if self.stack_len >= ROOT_BATCH {
@@ -185,6 +191,7 @@ impl<'a, F: Format> Marker<'a, F> {
     #[inline(never)]
     unsafe fn fix_ambiguous(&mut self, word: usize) {
         let Some(segment) = self.segments.find(word) else { return };
+        // A large segment has one object, and the bit of its first cell stands for all of it.
         let cell = segment.cell(if segment.is_large { segment.objects.base } else { word });
         if !segment.allocated().get(cell) || segment.marks().get(cell) {
             return;

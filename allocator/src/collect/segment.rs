@@ -8,6 +8,7 @@
 //! A segment is divided into *cells* of the pool's alignment, and each table has a bit for each cell.
 //! A collection sets the mark bits of what it reaches. The *sweep* then makes those the allocation
 //! bits, which frees all else. It is put off until the segment is next needed.
+//! A *free run* is a series of neighbouring cells whose allocation bits are clear.
 //!
 //! A *large* segment holds one object, and is as long as that needs. Its tables still cover only
 //! [`SEGMENT_SIZE`] bytes, and the bit of the object's first cell stands for all of it.
@@ -34,7 +35,8 @@ pub(crate) struct Segment {
     pub is_large: bool,
     /// Whether a collection has marked it, and the sweep is still to come.
     pub needs_sweep: Cell<bool>,
-    /// Whether it was added after the pool last restarted its searches for free runs.
+    /// Whether it was added after the pool last restarted its searches for free runs. A search that
+    /// runs out of room in such a segment ends there, having been through the older ones already.
     pub is_new: Cell<bool>,
     /// Whether it has marked objects that are not yet scanned, because the mark stack was full.
     pub needs_rescan: Cell<bool>,
@@ -147,6 +149,7 @@ impl Segment {
 
     /// Keeps the uncommitted part of a buffer through a collection, without treating it as objects.
     ///
+    /// That is the part of its region in which the client has not yet committed an object.
     /// It is marked, so that the sweep keeps it. Until then it does not count as allocated, so that
     /// the marker neither finds objects in it nor scans it.
     pub fn protect(&self, uncommitted: Range) {

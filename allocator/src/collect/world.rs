@@ -4,6 +4,8 @@
 //! in use, reports that it has stopped, and sleeps until the collector is done. So a thread that is
 //! blocked, or that never allocates, needs to do nothing to be stopped. And the kernel saves its
 //! registers on its stack, where they are scanned.
+//!
+//! A *record* is a pool's entry for one root or one registered thread. They form a linked list.
 
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -73,6 +75,7 @@ pub(crate) fn prepare_thread() {
 extern "C" fn handle_stop_signal(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
     // SAFETY: the kernel gives valid information.
     let was_sent_to_this_thread = unsafe { (*info).si_code } == libc::SI_TKILL;
+    // The collector signals single threads. A signal to the whole process is someone else's.
     if !was_sent_to_this_thread {
         return;
     }

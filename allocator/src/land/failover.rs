@@ -11,8 +11,8 @@ use crate::{Range, os};
 
 /// A land that is fast while it has nodes, and that works without any.
 ///
-/// While both halves hold ranges, a search is in address order only within each, and neighbours in
-/// different halves stay apart.
+/// Its two *halves* are the tree and the freelist. While both hold ranges, a search is in address
+/// order only within each, and neighbours in different halves stay apart.
 #[derive(Default)]
 pub struct Failover {
     primary: Cbs,
@@ -124,6 +124,7 @@ impl Land for Failover {
     #[inline]
     unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal> {
         let is_all_in_tree = self.flush();
+        // The tree refuses an overlap with its own ranges, but knows nothing of the freelist's.
         if !is_all_in_tree && self.secondary.overlaps(range) {
             return Err(Refusal::Overlap);
         }

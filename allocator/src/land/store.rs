@@ -5,7 +5,8 @@
 
 use crate::range::{Range, pointer};
 
-/// Each block starts with the range of the block before it, padded to a cache line.
+/// The blocks form a list, for `drain`: each starts with a header that holds the `Range` of the
+/// block that was given before it. The header is padded to a cache line.
 const BLOCK_HEADER: usize = 64;
 
 /// Hands out slots of `SLOT` bytes, which it cuts from the blocks that it has been given.

@@ -1,7 +1,10 @@
 //! Canaries: copies of a block's tag, written into the block and checked before it is freed.
 //!
+//! A *tag* is a 32-bit number that the caller picks for each block, so that blocks differ. It has
+//! nothing to do with the tags of the allocator's address map.
+//!
 //! They show whether the allocator overwrote a live block or handed it out twice. They also make a
-//! workload touch every page of its blocks, as a real program would. The tag is any 32-bit number.
+//! workload touch every page of its blocks, as a real program would.
 //!
 //! | Size of the block | Canaries |
 //! |---|---|

@@ -1,7 +1,7 @@
 //! Blocks that point to each other and form binary trees.
 //!
 //! The patterns `trees` and `graph` walk what they allocate, so their time shows how well an
-//! allocator keeps related blocks together. A garbage collector traces the same pointers, which is
+//! allocator keeps related blocks together. A garbage collector follows the same pointers, which is
 //! why [`Node`] is public.
 
 use std::ptr::null_mut;
@@ -16,7 +16,8 @@ use crate::heap::ThreadHeap;
 pub struct Node {
     /// The bytes of the whole block.
     pub size: u32,
-    /// A longer block has a copy in its last 4 bytes, to show whether it was overwritten.
+    /// The node's canary: a number that differs from node to node. A block that is longer than a
+    /// `Node` has a copy in its last 4 bytes, to show whether it was overwritten.
     tag: u32,
     /// Other nodes, or null.
     pub children: [*mut Node; 2],

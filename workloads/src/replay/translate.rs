@@ -3,6 +3,9 @@
 //! The translation gives each live block a numbered slot and each live thread a numbered worker,
 //! and reuses both. It collects each worker's operations until a segment is full, and then writes
 //! the segment. `script` describes the result.
+//!
+//! A *segment* is a part of the script that a replay reads at once. All workers finish one before
+//! any starts the next. A slot's *generation* counts the blocks that it has held.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
@@ -186,6 +189,7 @@ impl Translator {
         let allocating_worker = usize::from(block.worker);
         if block.segment == self.segments_written && allocating_worker != worker {
             let allocation = &mut self.workers[allocating_worker].ops[block.op_index as usize];
+            // Plus one, since 0 means that there is nobody to wake.
             allocation.next_user = worker as u16 + 1;
         }
         Ok(worker)
@@ -220,6 +224,7 @@ impl Translator {
         if kind != FREE {
             self.generations[slot as usize] = new_generation;
         }
+        // A free or a resize names the block that it must wait for, which is the old one.
         let generation = match kind {
             ALLOC | ALLOC_ZEROED => new_generation,
             _ => old_generation,

@@ -3,6 +3,10 @@
 //! For each segment of the script a worker gets a task: a range of operations. It makes those calls
 //! to the heap, writes canaries into each new block, and checks them before a free or a resize.
 //! Live blocks are kept in slots that all workers share, since any of them may free any block.
+//!
+//! A slot's *generation* counts the blocks that it has held, and is 0 while it is empty. A free or
+//! a resize names the generation of its block, and waits until the slot has it. A block's *tag* is
+//! the number that its canaries hold. A *segment* is a part of the script that is read at once.
 
 use std::alloc::Layout;
 use std::sync::Arc;
@@ -127,6 +131,7 @@ impl<H: Heap> Worker<H> {
             slot.block.store(block, Relaxed);
             slot.size.store(op.size, Relaxed);
             slot.generation.store(generation, Release);
+            // Another worker will free or resize this block in this segment, and may be waiting.
             if op.next_user != 0 {
                 shared.announce_block(op);
             }

@@ -3,6 +3,9 @@
 //! Real traces are untidy: they have failed calls, frees of blocks from before the recording, and
 //! addresses that come again with no free. The tracker follows which blocks and threads are live,
 //! and passes on to a [`CallSink`] only calls that make sense, in which each block is freed once.
+//!
+//! A *name* is the number by which the trace knows a block or a thread, such as an address or a
+//! thread ID. It may be used again later. The block name 0 is the null pointer.
 
 use rustc_hash::FxHashMap;
 
@@ -124,12 +127,14 @@ struct Tracker<'a, S: CallSink> {
     thread_numbers: FxHashMap<u64, u32>,
     /// Saves a look-up, since most events are from the same thread as the one before.
     last_thread: Option<KnownThread>,
+    /// The `serial` of the block that was freed last, to count frees of blocks born in a row.
     last_freed_serial: u64,
 }
 
 impl<S: CallSink> Tracker<'_, S> {
     #[inline]
     fn on_event(&mut self, event: Event) -> Result<(), String> {
+        // A rename is no call of the program's. It only gives a live block another name.
         if !matches!(event, Event::Rename { .. }) {
             self.summary.events += 1;
         }

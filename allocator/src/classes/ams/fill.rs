@@ -3,6 +3,8 @@
 //! A buffer gets the next free run that fits, in the segments of its rank set. The search goes on
 //! from where the last one ended, and starts again after each collection. When it finds nothing, the
 //! pool adds a segment. A large object always gets a new segment, which holds nothing else.
+//!
+//! A *free run* is a series of neighbouring cells of a segment that are not allocated.
 
 use super::Ams;
 use crate::arena::Density;
@@ -11,8 +13,8 @@ use crate::collect::{Format, Rank, RankBuffer, RankSet, SegmentBuffer};
 use crate::pool::Buffered;
 use crate::{Arena, Error, Range, os};
 
-/// A larger object gets a segment of its own. This bounds the end of a shared segment that can be
-/// too short for a request at a quarter of the segment.
+/// A larger object gets a segment of its own. So when the end of a shared segment is too short for
+/// a request, less than a quarter of the segment is passed over.
 pub(super) const LARGEST_SHARED_SIZE: usize = SEGMENT_SIZE / 4;
 
 /// Larger requests have a cursor of their own. They pass over many short runs, which small requests
@@ -90,8 +92,9 @@ impl<F: Format> Ams<F> {
                 cursor.address = range.limit;
                 return Some(FreeRegion { segment, range });
             }
-            // A cursor is on a new segment only after it has searched the old ones. Those follow
-            // the new ones in the list, so the search ends here.
+            // A segment is new if it was added since the searches last started again. A cursor
+            // gets to one only after it has searched the old ones. Those follow the new ones in
+            // the list, so the search ends here.
             let next = if segment.is_new.get() { None } else { segment.next.get() };
             *cursor = Cursor { segment: next, address: 0 };
         }
@@ -105,6 +108,7 @@ impl<F: Format> Ams<F> {
         rank_set: RankSet,
         object_size: usize,
     ) -> Result<&'static Segment, Error> {
+        // A collection must not allocate, so its stack is taken along with the first segment.
         if self.mark_stack.is_empty() {
             self.mark_stack = arena.alloc(MARK_STACK_SIZE)?;
         }
@@ -147,7 +151,9 @@ unsafe impl<F: Format> Buffered for Ams<F> {
         buffer.set_region(segment, range);
         segment.allocated().fill(segment.cells(range), true);
         self.used_size += counted_size(segment, range);
-        // `size` proves nothing here: a client may reserve less than any object, and not commit it.
+        // The format's `pad` needs room for an object. `paddable_size` is known to be enough: it is
+        // the least that a buffer has had committed. `size` may not be, since a client may reserve
+        // less than any object, and not commit it.
         if cfg!(debug_assertions) && range.size() >= self.paddable_size {
             // SAFETY: the range is free, and has room for a real object.
             unsafe { check_padding::<F>(range) };

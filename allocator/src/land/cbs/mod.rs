@@ -1,6 +1,14 @@
 //! The coalescing block structure (CBS): a land in a balanced tree.
 //!
 //! This file decides how ranges join and split. `tree` keeps them in order, in the nodes of `node`.
+//!
+//! The tree keeps two things between calls:
+//!
+//! - Its *cursor* is on one range, the *current* one. `search`, `seek` and `advance` move it.
+//!   `widen`, `narrow`, `remove` and `join_with_next` change that range, and `add` adds beside it.
+//! - `found()` is the range that the last `search` returned, so that `delete` need not look for it
+//!   again. The tree does not notice when that goes stale. So this file calls `forget_found`, which
+//!   makes it empty, before it changes the tree or moves the cursor in any other way.
 
 mod node;
 mod tree;
@@ -84,8 +92,12 @@ impl Land for Cbs {
         let tree = &mut self.tree;
         tree.forget_found();
         // The cursor goes to the range before the new one; or, if there is none, to the one after.
+        // An empty tree acts as if it had an empty range at address 0, before the new one.
         let current = if tree.is_empty() { Range::EMPTY } else { tree.seek(range.base) };
         let is_lowest = range.base < current.base;
+        // The gap is the space between two ranges, in which the new one must lie. Before the first
+        // range it starts at 0. After the last it ends at `usize::MAX`, which `next_base` returns
+        // if there is no next range. So in an empty tree the gap is all of the address space.
         let gap = if is_lowest {
             Range::new(0, current.base)
         } else {
@@ -95,6 +107,7 @@ impl Land for Cbs {
             return Err(Refusal::Overlap);
         }
 
+        // No memory starts at 0 or ends at `usize::MAX`, so only a real neighbour is ever touched.
         let touches_previous = gap.base == range.base;
         let touches_next = gap.limit == range.limit;
         let joined = match (touches_previous, touches_next) {
@@ -120,6 +133,7 @@ impl Land for Cbs {
         let whole = if !found.is_empty() && found.contains(range) {
             found
         } else {
+            // This moves the cursor to the range that it returns.
             let whole = self.find_at(range.base);
             whole.filter(|whole| whole.contains(range)).ok_or(Refusal::Absent)?
         };
@@ -130,6 +144,7 @@ impl Land for Cbs {
             (true, false) => self.tree.narrow(above),
             (false, true) => self.tree.narrow(below),
             (false, false) => {
+                // Ask before narrowing, so that a refusal leaves the land as it was.
                 if !self.tree.can_add() {
                     return Err(Refusal::NoNode);
                 }

@@ -1,5 +1,6 @@
 //! Changes to the CBS's B+ tree. Each applies at the cursor, which a search has put on the *current*
 //! range, and keeps the summaries on the levels above it true. The leaves are level 0.
+//! A *summary* is a node's entry in its parent: the lowest base and the largest size under it.
 //!
 //! A full node is split in two. A node that gets small is merged with a sibling if that has room, and
 //! otherwise stays small.
@@ -48,6 +49,7 @@ impl Tree {
         }
         let next = self.advance(next_base);
         self.remove();
+        // The removal may have merged nodes, which leaves the cursor invalid.
         self.seek(base);
         self.widen(Range::new(base, next.limit))
     }

@@ -134,6 +134,7 @@ impl Tree {
     #[inline(always)]
     pub fn next_base(&self) -> usize {
         // That range is under the entry after the cursor's, on the lowest level that has one.
+        // A level with none gives an unused entry's base, `usize::MAX`, which `min` passes over.
         let mut lowest = UNUSED_BASE;
         for level in 0..self.height {
             let (node, index) = self.cursor_at(level);

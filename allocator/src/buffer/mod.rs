@@ -15,6 +15,8 @@
 //! | Commit | Moves `init` up to `alloc`, once the block is initialized |
 //! | Trap | Sets `limit` to 0, from any thread, so that the next reserve or commit takes the slow path |
 //! | Flip | A collector traps the buffer, stops its thread, and notes where `init` is |
+//!
+//! A buffer with no region is *reset*. Its `init`, `alloc` and `limit` are all 0.
 
 mod class;
 mod list;
@@ -189,6 +191,7 @@ impl Buffer {
     /// The end of the committed blocks; or 0 if the buffer is reset.
     #[inline(always)]
     pub fn init(&self) -> usize {
+        // This is only a load. It is named for the collector's use of it, at a flip.
         protocol::flip(&self.init)
     }
 
@@ -248,6 +251,7 @@ impl Buffer {
         self.is_single_use.set(false);
         self.resume_at(0);
         self.forget_flip();
+        // This sets `limit` to 0, as it is in every reset buffer.
         self.trap();
         unused
     }

@@ -3,6 +3,9 @@
 //! The pool's memory is in *chunks*, each of which is one span. A buffer allocates from a chunk by
 //! moving a pointer, and keeps a stack of the chunks that it has had. Popping a frame makes the
 //! chunks above that frame's *idle*, and ready for any buffer.
+//!
+//! A frame's *mark* is the address at which the buffer's blocks ended when the frame was pushed; or
+//! 0 if it had none. A buffer is *reset* while it has no region.
 
 use core::fmt;
 
@@ -45,6 +48,7 @@ unsafe impl BufferClass for Chunks {
 ///
 /// Freeing a block does nothing: its memory comes back when its frame is popped, or with the pool.
 pub struct Mbr {
+    /// A span has two pairs of links. This list uses pair 1, so a chunk is also in a `List<0>`.
     all_chunks: List<1>,
     /// The chunks that no buffer has. The most recently used is last.
     idle_chunks: List<0>,
@@ -188,6 +192,7 @@ unsafe impl Framed for Mbr {
     unsafe fn unwind(&mut self, arena: &Arena, chunks: &mut Chunks, mark: usize) -> Option<Range> {
         // The mark 0 frees every block. But the buffer keeps its first chunk, so that its next frame
         // needs no fill, unless that chunk was made oversized for one large block.
+        // The arena rounds sizes up to grains, so an ordinary chunk may exceed `chunk_size`.
         let is_ordinary = |chunk: &&Span| size_of_chunk(chunk) < self.chunk_size + arena.grain();
         let ordinary_first_chunk = chunks.stack.first().filter(is_ordinary);
         let is_chunk_to_resume = |chunk: &Span| match mark {

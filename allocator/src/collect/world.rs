@@ -79,6 +79,8 @@ extern "C" fn handle_stop_signal(_: c_int, info: *mut libc::siginfo_t, _: *mut c
     if !was_sent_to_this_thread {
         return;
     }
+    // On some processors the collector signals itself, to have the kernel save its registers, and
+    // then does its work here. For any other thread this does nothing.
     registers::run_pending_work();
 
     // SAFETY: the collector keeps the records as they are until this thread has stopped.
@@ -108,6 +110,7 @@ pub(crate) fn with_threads_stopped(records: Records, work: &mut dyn FnMut()) {
         work();
         resume_other_threads();
     };
+    // Only a registered thread's registers may hold references that the marker must see.
     if own_record.is_some() {
         registers::with_registers_on_stack(STOP_SIGNAL, &mut stop_and_work);
     } else {

@@ -3,6 +3,7 @@
 //! [`CheckedThreadHeap`] wraps one thread's handle on the allocator under test. It gives each new
 //! [`Block`] a tag, writes that into the block as canaries, and checks them before the free. A
 //! block never leaves the run that allocated it, and so always goes back to its own heap.
+//! A *tag* here is only a 32-bit number that differs from block to block.
 //!
 //! This code is part of every timed loop. Its `#[inline]` attributes are chosen so that the loop is
 //! compiled in the same way for every heap.

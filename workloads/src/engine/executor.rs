@@ -40,7 +40,7 @@ pub struct Context<H: 'static> {
     /// The allocator under test.
     pub(crate) heap: &'static H,
     pub(crate) hooks: Arc<dyn Hooks>,
-    /// The workload's seed, from which the tags that are written into blocks derive.
+    /// The workload's seed, from which each block's *tag* derives: the number in its canaries.
     pub(crate) seed: u64,
     pub(crate) only_thread: Option<OnlyThread>,
 }

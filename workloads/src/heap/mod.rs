@@ -6,7 +6,7 @@
 //! Most heaps need only `alloc` and `free`. The other methods serve two special kinds:
 //!
 //! - A heap *with frames* frees in bulk: all that was allocated since a frame was opened.
-//! - A *collected* heap has a garbage collector, which traces from roots that the workload names.
+//! - A *collected* heap has a garbage collector, which starts from roots that the workload names.
 
 mod global;
 mod needs;
@@ -126,7 +126,7 @@ pub unsafe trait ThreadHeap: 'static {
         true
     }
 
-    /// Sets the roots from which a collector traces this thread's [`Node`](crate::Node)s. They
+    /// Sets the roots from which a collector finds this thread's [`Node`](crate::Node)s. They
     /// replace any that were set before.
     ///
     /// # Safety

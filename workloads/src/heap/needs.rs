@@ -21,7 +21,7 @@ pub struct Needs {
     pub cross_thread_frees: bool,
     /// Whether every block lies in a frame, so that a heap that frees only by frames can run it.
     pub frames: bool,
-    /// Whether every block is a [`Node`](crate::Node) that a collector can trace.
+    /// Whether every block is a [`Node`](crate::Node) whose pointers a collector can follow.
     pub traceable: bool,
 }
 

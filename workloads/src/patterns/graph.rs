@@ -41,7 +41,7 @@ struct Step {
 struct Mutator {
     /// The nodes to allocate in the whole run.
     ops: u64,
-    /// The tag of the first node. Later nodes count up from it.
+    /// The number in the first node's canary. Later nodes count up from it.
     first_tag: u32,
     steps: Sequence<Step>,
     /// Only this thread writes them. `AtomicPtr` is a pointer that may be sent to it.

@@ -76,7 +76,8 @@ impl ServerWorker {
         context: &Context<H>,
         generation: u64,
     ) -> Result<Totals, Failure> {
-        // No two threads of the run get the same stream of tags, since an index fits in 16 bits.
+        // `stream` picks the numbers that this thread's canaries hold. No two threads of the run
+        // get the same one, since an index fits in 16 bits.
         let stream = (generation + 1) << 16 | self.index;
         let mut heap = CheckedThreadHeap::new(context.heap.thread(), context.seed, stream);
         let first = generation * self.ops_per_generation;

@@ -162,7 +162,8 @@ impl<H: Heap> TreesExecutor<H> {
         let half = Selection { first: (step % 2) as usize, stride: 2 };
         self.free_trees(half)?;
 
-        // A tree's sizes and tags follow from its place in the run, whichever thread builds it.
+        // A tree's sizes and tags (the numbers in its canaries) follow from its place in the run,
+        // whichever thread builds it.
         self.for_each_tree(half, |nodes, number, root| {
             let earlier_trees = step * (roots.len() / 2) as u64 + number as u64;
             let earlier_nodes = earlier_trees * *nodes_per_tree as u64;

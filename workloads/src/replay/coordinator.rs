@@ -1,5 +1,6 @@
 //! Drives a replay, one segment of its script at a time.
 //!
+//! A *segment* is some thousands of operations, and a *task* is one worker's share of them.
 //! For each segment the coordinator reads the operations and starts any new threads, which is not
 //! timed. It then gives each worker its task, and times them until all have finished.
 //!

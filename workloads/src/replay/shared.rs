@@ -4,6 +4,9 @@
 //! A worker sleeps for one of two things: its next task from the coordinator, or a block that
 //! another worker has yet to allocate. In both cases it parks its thread, and whoever provides the
 //! thing unparks it.
+//!
+//! A *segment* is the part of the script that is in memory, and a *task* is one worker's share of
+//! it. The *coordinator* reads each segment and hands out its tasks.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, fence};
@@ -130,6 +133,7 @@ impl SharedState {
 
     /// Wakes the worker that needs the block that `op` has just allocated, if it is waiting for it.
     pub fn announce_block(&self, op: Op) {
+        // `next_user` is that worker's number plus one. The caller has checked that it is not 0.
         let mailbox = &self.mailboxes[usize::from(op.next_user) - 1];
         // Pairs with the `SeqCst` accesses in `wait_for_block`: either that worker sees the block,
         // or this one sees that it waits.

@@ -13,7 +13,8 @@ use crate::collect::segment_set::SegmentSet;
 use crate::collect::{Format, world};
 
 impl<F: Format> Ams<F> {
-    /// The used size at which the next collection is due.
+    /// The used size at which the next collection is due: what the last one kept, plus a percentage
+    /// of that, or plus `min_volume` bytes if that is more.
     fn collection_threshold(&self) -> usize {
         let kept = self.stats.kept_bytes;
         let growth = (kept / 100).saturating_mul(self.growth_percent);
@@ -38,6 +39,7 @@ impl<F: Format> Ams<F> {
         // The flip: a commit that is under way now fails, unless the collector sees its object.
         // That needs a barrier on each thread after the trap, and stopping a thread is one.
         let pause_start = Instant::now();
+        // Other buffers need no trap, since their objects cannot refer to anything that is freed.
         for buffer in buffers.iter().filter(|buffer| buffer.holds_references) {
             buffer.trap();
         }

@@ -1,7 +1,11 @@
 //! `mfs` (manual, fixed size): the pool class for blocks that are all alike.
 //!
 //! Every block is one *unit*. The pool cuts units from extents, which it takes from the arena, and
-//! keeps those that are freed in linked lists.
+//! keeps those that are freed in linked lists, which are called *chains*.
+//!
+//! A *batch* is a chain of a fixed length, `buffer_size` bytes' worth, which moves between the pool
+//! and a magazine in one step. A magazine has two chains: the `active` one, which its thread
+//! allocates from and frees to, and the `spare` one, which is a batch or is empty.
 //!
 //! | File | Job |
 //! |---|---|
@@ -57,7 +61,7 @@ const MIN_UNIT_SIZE: usize = 2 * WORD;
 pub struct Mfs {
     /// Free units that are in no batch.
     free_units: Chain,
-    /// Full chains that magazines have handed in. A batch is also what a buffer is filled with.
+    /// The batches that magazines have handed in. A fill, too, gives at most a batch's length.
     batches: Batches,
     /// Adjacent free units that are in no chain, such as the rest of the newest extent.
     unused: Range,

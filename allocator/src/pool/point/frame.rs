@@ -101,6 +101,8 @@ impl<C: Framed> AllocationPoint<'_, C> {
     pub unsafe fn pop_frame(&mut self, frame: Frame) {
         let mark = frame.mark;
         let region = self.buffer().region();
+        // A mark is where blocks end, so it may equal the region's limit. A reset buffer's region
+        // is from 0 to 0, which the mark 0 must not match.
         let is_in_this_region = mark != 0 && (region.base..=region.limit).contains(&mark);
         let pop = || {
             if is_in_this_region {

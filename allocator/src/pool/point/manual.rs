@@ -2,6 +2,9 @@
 //!
 //! An allocation first asks the buffer's class for a freed block, and then does a reserve and a
 //! commit. A free offers its block to the buffer's class. Only if those fail is the pool locked.
+//!
+//! The *buffer's class*, or `extension`, is the state that the pool class keeps in each buffer,
+//! such as the magazine of `mfs`. To *restock* it is to move freed blocks from the pool into it.
 
 use core::alloc::Layout;
 use core::ptr::NonNull;

@@ -1,5 +1,8 @@
 //! The slow path of a reserve: an allocation point gives its pool the rest of its region, and gets
 //! a new one. A function here that takes a [`PoolState`] runs with the pool locked.
+//!
+//! A buffer is *reset* when it has no region. Its *extension* is the state that the pool class
+//! keeps in it, such as the magazine of `mfs`.
 
 use core::alloc::Layout;
 
@@ -65,6 +68,7 @@ impl<C: Buffered> AllocationPoint<'_, C> {
         let region = self.with_extension(|extension| state.class.fill(arena, extension, size))?;
         self.attach(state, region, region.base);
         if let Some(collector) = C::COLLECTOR {
+            // So large an object has a segment to itself, in which no other block may be put.
             self.buffer().is_single_use.set(size > collector.largest_shared_size);
         }
         state.report_if_due(arena);

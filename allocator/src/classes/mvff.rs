@@ -16,6 +16,8 @@ use crate::pool::{Buffered, Direct, Manual, PoolClass};
 use crate::range::{Range, align_up};
 use crate::{Arena, Checked, Error};
 
+/// "Spare" here is the pool's own free memory, not the arena's. A ratio's numbers are in
+/// millionths, so the default is 0.75.
 static SPARE: Param = Param::new(
     "pool.spare",
     Kind::Ratio,
@@ -123,7 +125,7 @@ impl Mvff {
         self.extents.extend(arena, size, self.extend_by)
     }
 
-    /// Gives back what is free beyond the spare share, but keeps one extension's worth.
+    /// Gives back what is free beyond the spare share, but keeps `extend_by` bytes.
     #[cold]
     fn release_excess(&mut self, arena: &Arena) {
         let used = self.total_size() - self.free_size();
@@ -152,6 +154,7 @@ impl Manual for Mvff {
     unsafe fn free(&mut self, arena: &Arena, block: Range) {
         // SAFETY: the caller's promise.
         let joined = unsafe { self.extents.add_free(arena, block) };
+        // Only whole grains can go back, and no grain is smaller than a granule.
         let may_hold_a_grain = joined.size() >= GRANULE;
         if may_hold_a_grain && self.extents.free_share_exceeds(self.spare) {
             self.release_excess(arena);

@@ -14,7 +14,7 @@ const MIN_ALIGNMENT: usize = 8;
 pub(super) struct Geometry {
     /// [`PoolClass::alignment`].
     pub alignment: usize,
-    /// [`PoolClass::unit`].
+    /// [`PoolClass::unit`]: the size of every block, if the class has one fixed size (`IS_FIXED`).
     pub unit: usize,
 }
 

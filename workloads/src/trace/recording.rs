@@ -135,6 +135,7 @@ struct UnreadChunk {
 fn find_threads(file: &File) -> Vec<ThreadLog> {
     let mut threads = Vec::new();
     let mut index_by_id = BTreeMap::new();
+    // The first page is the log's header. If pages are larger, the loop skips the rest of it.
     let mut offset = MIN_CHUNK_BYTES;
     let mut header = ChunkHeader::default();
     while file.read_exact_at(bytemuck::bytes_of_mut(&mut header), offset).is_ok() {
@@ -177,6 +178,7 @@ impl Record {
         Self {
             sequence: base_sequence + (second >> 32),
             kind: (first >> 56) as u8,
+            // The remainder keeps the shift in range if the log was overwritten.
             align: if align_log2 == 0 { 0 } else { 1 << (align_log2 % 64) },
             block: first & ((1 << ADDRESS_BITS) - 1),
             size: u64::from(second as u32),

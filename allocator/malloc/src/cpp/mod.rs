@@ -1,5 +1,6 @@
 //! C++'s `operator new` and `operator delete`, under their mangled names.
 //!
+//! A *form* is one overload of either: for an object or an array, and aligned, sized or `nothrow`.
 //! A program may replace any of the twenty forms, in its executable or in a shared library, and the
 //! standard says which other form each of the rest then calls. So each form here tests one bit, which
 //! says that no replacement concerns it, and then takes the heap's fast path.
@@ -58,6 +59,7 @@ unsafe extern "C-unwind" fn new_slowly(
     unsafe {
         match routes::route(form) {
             Route::SameForm(address) => return call_new(address, size, second, third),
+            // The simpler form that this one calls takes the size, and at most the alignment.
             Route::Callee(address) => return call_new(address, size, align, 0),
             Route::Heap => {}
         }
@@ -145,6 +147,7 @@ macro_rules! export_delete {
     )*};
 }
 
+// A parameter named `tag` is the reference to `std::nothrow`, which only selects the overload.
 export_new! {
     New = _Znwm(), MIN_ALIGN;
     NewArray = _Znam(), MIN_ALIGN;

@@ -190,6 +190,7 @@ impl SymbolTable {
     /// # Safety
     /// The object has this table.
     unsafe fn find_by_gnu_hash(&self, name: &[u8]) -> Option<Elf64_Sym> {
+        // The format fixes this hash function, with its constants.
         let mut hash = 5381u32;
         for &byte in name {
             hash = hash.wrapping_mul(33).wrapping_add(byte.into());
@@ -199,6 +200,7 @@ impl SymbolTable {
             let word = |index: usize| self.gnu_hash.add(index).read() as usize;
             let bucket_count = word(0);
             let first_hashed_symbol = word(1);
+            // The header counts the filter in 64-bit words, and this table is read in 32-bit ones.
             let filter_words = 2 * word(2);
             let buckets = 4 + filter_words;
             let hashes = buckets + bucket_count;

@@ -1,5 +1,8 @@
 //! Where a call of each form goes: to the heap, or to a replacement that the program has.
 //!
+//! A *form* is one overload of `new` or `delete`. Its *callee* is the simpler form that the
+//! standard has it call, as `new[]` calls `new`. An *object* is the executable or a shared library.
+//!
 //! The first call of any form works out all the routes. A constructor would be too late, since other
 //! libraries' constructors run before this one's. Threads that race store the same values.
 
@@ -53,8 +56,9 @@ pub(super) fn runtime_definition(form: Form) -> Option<usize> {
     )
 }
 
-/// This goes by the name. A library that has a copy of the runtime linked into it may have
-/// replacements too, and if it has none, its operators call `malloc`.
+/// Whether it is the C++ runtime, by its file name. A library with a copy of the runtime linked
+/// into it does not count, since its operators may be replacements. If they are not, it does no
+/// harm to take them for such: they call `malloc`.
 fn is_runtime(object: &Object) -> bool {
     let name = object.file_name();
     name.starts_with(b"libstdc++") || name.starts_with(b"libc++")
@@ -72,6 +76,8 @@ struct Replacements {
 fn find_replacements(form: Form) -> Replacements {
     let mut found = Replacements::default();
     let mut is_past_this_library = false;
+    // `Some(())` ends the search, and `None` goes on to the next object. Objects that were loaded
+    // after the program started come last, and do not count, since they may be unloaded.
     objects::find_map(|object| {
         if !object.is_initial() {
             return Some(());

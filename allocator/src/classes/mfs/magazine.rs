@@ -42,6 +42,7 @@ unsafe impl BufferClass for Magazine {
     unsafe fn keep(&mut self, block: Range) -> bool {
         if self.active.len == self.capacity {
             core::hint::cold_path();
+            // If both chains are full, the caller has the pool take the spare, and tries again.
             if !self.spare.is_empty() {
                 return false;
             }

@@ -51,7 +51,7 @@ struct Reservation {
 
 /// A frame that has been pushed, and not yet popped.
 struct Frame {
-    /// The number by which `pop` names it.
+    /// The number by which `pop` names it. Nested frames may share one, and the innermost is meant.
     mark: u64,
     /// The addresses of the blocks that die with it.
     blocks: Vec<u64>,

@@ -10,7 +10,8 @@ use crate::stats::{self, Ratio, USUAL_RISK};
 
 /// The fewest trials that a confirmation has.
 pub(super) const CONFIRMING_TRIALS: usize = 10;
-/// The risk of the interval that has to lie below 1 for a gain to count.
+/// A gain counts only if its confidence interval lies below 1. This is the chance that the interval
+/// misses the true ratio.
 const CONFIRMING_RISK: f64 = 0.02;
 /// A smaller gain than this is not worth a change of settings.
 const MIN_GAIN: f64 = 0.01;

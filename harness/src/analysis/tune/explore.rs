@@ -1,6 +1,7 @@
 //! The first step of a search: tries new candidates, a batch at a time, until the budget is spent.
 //!
-//! This file decides how many to try and how to draw each. `proposals` does the drawing.
+//! This file decides how many to try and how to draw each. `proposals` does the drawing. It gives a
+//! *place* on each axis: a number that the axis turns into its parameter's value.
 
 use std::time::Instant;
 
@@ -57,6 +58,7 @@ impl Search<'_> {
             Budget::Time(budget) => {
                 let budget_ms = budget.as_millis() as f64;
                 let spent_ms = self.finding.search_ms as f64;
+                // Each trial uses one seed.
                 let trials_so_far = self.finding.seeds_used.max(1) as f64;
                 let later_ms = self.later_trials() as f64 * spent_ms / trials_so_far;
                 spent_ms / (budget_ms - later_ms).max(MIN_TIME_SHARE * budget_ms)

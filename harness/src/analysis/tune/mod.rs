@@ -3,7 +3,12 @@
 //!
 //! The *start* is the allocator as it is configured now. An *axis* is a parameter that may vary, a
 //! *point* gives values to some axes, and a *candidate* is a point with its measurements. Every
-//! figure is a ratio to the start, which runs in each trial too. A [`Search`] has four steps:
+//! figure is a ratio to the start, which runs in each trial too. The *objective* is the measure to
+//! improve, and a *bound* is the user's limit on the ratio of time or of memory. The *finding* is
+//! all that one search has learnt so far: its candidates, the best point and the verdict. It is
+//! what is printed, and what is saved for `--resume`.
+//!
+//! A [`Search`] has four steps:
 //!
 //! 1. Explore (`explore`): many candidates get a trial or two each.
 //! 2. Select (`selection`): the best few run again, and one wins.
@@ -77,10 +82,14 @@ pub(crate) struct Search<'a> {
 impl Search<'_> {
     /// Goes on from what the finding has. After an error, the finding still has the best so far.
     pub fn run(mut self) -> Result<()> {
+        // A reservoir's size either works or does not. There is no ratio to score, so a bisection
+        // takes the place of the four steps.
         if self.tuning.minimize == Goal::Reservoir {
             return self.smallest_reservoir();
         }
         self.explore()?;
+        // `mattered` says what each kept parameter is worth. Pruning fills it, and an interrupted
+        // search may have left entries.
         self.finding.mattered.clear();
         let Some(winner) = self.select_winner()? else {
             let note = self.why_no_winner();
@@ -109,9 +118,11 @@ impl Search<'_> {
         }
     }
 
-    /// The same, turned so that below 0 is a gain. A metric with no direction is minimized.
+    /// The same, turned so that below 0 is a gain.
     fn objective_losses(&self, candidate: &Candidate) -> Vec<f64> {
         let measure = self.tuning.minimize.measure();
+        // This is `None` if the objective is not one of the user's metrics, as time is not, and
+        // also if it is one that has no `better`. In both cases lower is taken to be better.
         let better = self.benchmark.user_metrics().get(measure.name()).copied().flatten();
         let criterion = Criterion { measure, better: better.or(Some(Better::Lower)) };
         criterion.as_losses(self.objective_logs(candidate))
@@ -140,6 +151,7 @@ impl Search<'_> {
 
     /// The indices of the candidates that ran and are within the bounds, best first.
     fn ranking(&self) -> Vec<usize> {
+        // Half the penalty lies well between the real scores and those that have the penalty.
         let mut ranking: Vec<_> = (0..self.finding.candidates.len())
             .filter(|&index| self.score_at(index) < OUT_OF_BOUNDS_PENALTY / 2.0)
             .collect();
@@ -181,10 +193,14 @@ impl Search<'_> {
         for (candidate, outcome) in running.into_iter().zip(outcomes) {
             match outcome {
                 Ok(trial) => {
+                    // Time and memory get an entry for every trial. Only a peak can be missing, and
+                    // it then counts as equal to the start's: 0 is the logarithm of 1.
                     for resource in Resource::ALL {
                         let log = resource.measure().log_ratio(&trial, &start_trial).unwrap_or(0.0);
                         candidate.logs[resource].push(log);
                     }
+                    // Any other objective may be missing, or 0 or less, as a user's metric can be.
+                    // The candidate then has nothing to be ranked by, and fails.
                     let objective = self.tuning.minimize.measure();
                     if !matches!(objective, Measure::Time | Measure::Memory) {
                         match objective.log_ratio(&trial, &start_trial).filter(|it| it.is_finite())

@@ -54,6 +54,7 @@ fn place_of_choice(axis: &Axis, spec: &AllocatorSpec) -> Option<f64> {
     let Domain::Choices(values) = &axis.domain else { return None };
     let param = Axis::declarations(&axis.key).next()?;
     let index = values.iter().position(|text| param.parse(text) == Ok(spec.config.get(param)))?;
+    // A choice has the places from its index up to the next, and this is their middle.
     Some(index as f64 + 0.5)
 }
 

@@ -40,6 +40,7 @@ impl Search<'_> {
             self.finding.set_no_gain("the start has the smallest reservoir that works".into());
         } else {
             let ratio = size as f64 / start_size as f64;
+            // Sizes have no noise, so the interval has no width.
             let exact = Ratio { ratio, low: Some(ratio), high: Some(ratio) };
             self.finding.verdict = TuningVerdict::Better;
             self.finding.gain = (start_size > 0).then_some(exact);

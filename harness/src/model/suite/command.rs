@@ -29,7 +29,8 @@ pub(super) const SHARED_KEYS: [&str; 10] = [
 /// The keys that only a service has.
 pub(super) const SERVICE_KEYS: [&str; 8] =
     ["ready", "setup", "load", "rounds", "idle", "stop", "user", "files"];
-/// The keys whose values are lists by nature, and so are no sweeps.
+/// The keys whose one value may be a list. A list under another key is a *sweep*, which stands for
+/// a workload for each of its items.
 pub(super) const LIST_KEYS: [&str; 9] =
     ["command", "service", "prepare", "cleanup", "setup", "load", "ready", "exit_codes", "path"];
 
@@ -53,6 +54,8 @@ pub(super) fn read_command(words: Field, fields: &mut Fields) -> Result<CommandW
     }
     if let Some(field) = fields.take("metrics") {
         let read = |(name, field)| read_metric(name, field);
+        // `verbatim` keeps the user's names as typed. `fields`, which is for weir's own keys, would
+        // put them in lower case, with `_` for `-`.
         workload.metrics = field.verbatim()?.all().map(read).collect::<Result<_>>()?;
     }
     if let Some(field) = fields.take("packages") {
@@ -117,6 +120,8 @@ fn read_map(field: Field, check_key: fn(&str) -> Result<()>) -> Result<IndexMap<
     let mut map = IndexMap::new();
     for (key, value) in field.verbatim()?.all() {
         check_key(key).map_err(|error| value.document.locate(value.node, error))?;
+        // `Field::text` refuses a key with nothing after it, such as `NAME:`. Here that is the
+        // empty text, as for an empty variable or file.
         let text = if value.node.text() == Some("") { "" } else { value.text()? };
         map.insert(key.to_owned(), text.to_owned());
     }
@@ -192,8 +197,9 @@ fn words_value(words: &Words) -> Json {
 
 /// The workload's keys, as a suite file would have them.
 ///
-/// A command's key is left out if it has its default. These keys decide a case's definition, which
-/// must stay the same for a suite that uses none of them.
+/// These keys go into a case's *definition*: the digest that tells whether two results measured the
+/// same case. A command's key is left out if it has its default, so that a key which a suite does
+/// not use cannot change that digest, and part new results from stored ones.
 pub(super) fn to_keys(workload: &CommandWorkload) -> Map<String, Json> {
     let mut keys = Map::new();
     let mut set = |key: &str, value: Json| keys.insert(key.into(), value);

@@ -1,7 +1,9 @@
 //! Warns where the runs of one case were not alike.
 //!
-//! The proof and the watch for crashes come from one untimed run. They hold for the timed runs only
-//! if those did the same, so each timed run is compared with it.
+//! Each allocator has one untimed, *watched* run, which shows whose `malloc` did the work and
+//! whether any process crashed. Its processes are traced, and have the *monitor* preloaded, a
+//! library that counts calls of `malloc`. What it shows holds for the timed runs only if those did
+//! the same, so each timed run is compared with it.
 
 use crate::base::units::{size, time};
 use crate::model::result::Trial;
@@ -54,6 +56,8 @@ fn is_far_above(value: f64, other: f64, least_difference: f64) -> bool {
 
 impl Runs<'_> {
     pub fn warnings(&self) -> Vec<String> {
+        // The watched run may be that odd first run, so the other checks could only repeat this
+        // one.
         let mut warnings = Vec::from_iter(self.first_run_differs());
         if let Some(watched) = self.watched
             && warnings.is_empty()

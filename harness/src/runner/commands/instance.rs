@@ -1,5 +1,8 @@
 //! One run of a command, or one life of a server, under one allocator: its port, its scratch folder
-//! and its hooks.
+//! and its hooks, which are the workload's `prepare`, `setup` and `cleanup`.
+//!
+//! A *watched* run is the untimed one that checks the allocator. Its processes have the *monitor*
+//! preloaded: a library that reports whose `malloc` they call, and how often.
 
 use std::ffi::OsString;
 use std::fs;
@@ -169,6 +172,7 @@ impl<'a> Instance<'a> {
         let allows_others = |path: &Path, bit: u32| {
             fs::metadata(path).is_ok_and(|file| file.permissions().mode() & bit != 0)
         };
+        // 0o1 lets other users pass through a folder, and 0o4 lets them read a file.
         let is_reachable = library.ancestors().skip(1).all(|folder| allows_others(folder, 0o1));
         if is_reachable && allows_others(&library, 0o4) {
             return Ok(Some(library));
@@ -222,6 +226,7 @@ impl<'a> Instance<'a> {
         launch.variables.extend(self.config.variables.iter().cloned());
 
         let Preloads { allocator, monitor } = &self.preloads;
+        // The monitor comes first, so that it gets each call and passes it on to the allocator.
         let preloads: Vec<_> = monitor.iter().chain(allocator).map(|it| it.as_os_str()).collect();
         if !preloads.is_empty() {
             launch.variables.push(("LD_PRELOAD".into(), preloads.join(" ".as_ref())));

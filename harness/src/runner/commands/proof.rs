@@ -1,5 +1,8 @@
 //! Judges from a watched run whether the allocator really did the work.
 //!
+//! A *watched* run is an untimed one in which every process is traced, and has the *monitor*
+//! preloaded: a library that counts the calls of `malloc`, and reports whose they reach.
+//!
 //! The processes are grouped by program and by whose `malloc` they had, and each group is weighed by
 //! its processor time. So a small static helper does no harm, and a static main program does.
 
@@ -66,6 +69,7 @@ pub(super) fn prove(evidence: &mut Evidence, allocator: &str) -> Proof {
     groups.sort_by(|_, left, _, right| right.cpu_seconds.total_cmp(&left.cpu_seconds));
     let expected = evidence.preloads.allocator.as_deref();
     let seen_seconds: f64 = groups.values().map(|group| group.cpu_seconds).sum();
+    // With no tracer, short-lived processes go unseen. Their time still belongs in the total.
     let total_seconds = if evidence.watch.was_traced {
         seen_seconds
     } else {
@@ -73,6 +77,8 @@ pub(super) fn prove(evidence: &mut Evidence, allocator: &str) -> Proof {
     };
 
     let mut proof = Proof::default();
+    // The shares of the time with the allocator and without it. A group whose `malloc` is unknown
+    // is in neither.
     let mut share_with = 0.0;
     let mut share_without = 0.0;
     let mut busiest_without = None;

@@ -1,4 +1,8 @@
 //! All the runs of one command or service, under all its allocators.
+//!
+//! Each allocator first has a *watched* run: an untimed one, which shows whose `malloc` did the
+//! work and which processes crashed. It is timed only if that run passes. Some programs crash on
+//! purpose, so a crash is *excused* if each *reference*, a watched run that succeeded, has it too.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -120,6 +124,8 @@ impl CommandSession {
         let settings = self.run_settings(observation);
         let is_watched = observation == Observation::Watched;
         let service = self.plan.workload.service.as_ref();
+        // The allocators take turns, except in a command's watched runs, whose times are not
+        // reported.
         if self.settings.interleave == Interleave::Slices {
             match service {
                 Some(service) => return service::run_in_turns(settings, service, configs, seed),
@@ -258,6 +264,8 @@ impl CommandSession {
             let watched = self.watch(&[&plain]).remove(0);
             self.add_reference(&plain, &watched);
         }
+        // A user's own build has no run without its allocator. Until a second build has run, there
+        // is nothing to compare with, so no crash is excused.
         let is_lone_build = contender.config.own_program.is_some() && self.references.len() < 2;
         let culprit = if is_lone_build { Some(first) } else { unexcused(&self.references) };
         let Some(culprit) = culprit else {

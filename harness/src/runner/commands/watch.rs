@@ -41,6 +41,8 @@ impl Watched {
     /// `allocator` is the name of the one that `config` is for.
     pub fn new(mut run: Run, config: &LaunchConfig, allocator: &str) -> Self {
         let mut proof = run.evidence.as_mut().map(|it| prove(it, allocator)).unwrap_or_default();
+        // The allocator is inside the user's own build of the program, so no preload can have
+        // failed.
         if config.own_program.is_some() {
             proof = proof.without_judgement();
         }
@@ -81,6 +83,8 @@ impl Watched {
             return verdict.clone();
         }
         let words = &plan.workload.words;
+        // Such a program is known only once a run has been prepared, so there is no file to ask
+        // about.
         if plan.is_made_for_each_run(&words[0]) {
             return Ok(());
         }

@@ -125,6 +125,7 @@ struct TimedTrial<'a> {
 impl TimedTrial<'_> {
     /// Runs a worker for each configuration, as finely interleaved as settings and memory allow.
     fn run(&self, configs: &[&LaunchConfig]) -> Outcomes {
+        // How many allocators' workers fit in memory together.
         let capacity = workers_that_fit(self.benchmark);
         if self.runner.interleave(self.benchmark) == Interleave::Runs {
             self.run_one_by_one(configs)
@@ -267,6 +268,8 @@ fn complete_outcomes(
         };
         let mut outcome = measured.next().expect("each allocator has a trial");
         if let Ok(trial) = &mut outcome {
+            // A worker measures only its growth from `main` on. `start_bytes` is what a preloaded
+            // library took before that, in each process.
             if let Some(peak) = &mut trial.peak_rss_bytes {
                 *peak += start_bytes * benchmark.process_count().unwrap_or(1) as u64;
             }

@@ -43,7 +43,9 @@ fn file_of(address: *const c_void) -> Option<PathBuf> {
 /// Verifies that `executable`, with `expected` preloaded, gets its `malloc` from that library, or
 /// from the C library for `None`. `variables` are added to its environment.
 ///
-/// The caller has made sure that glibc's loader is in charge: otherwise the program would run.
+/// The caller must have checked that the executable is linked dynamically, with glibc's loader.
+/// This starts it with `LD_TRACE_LOADED_OBJECTS`, on which that loader links it and exits. A static
+/// program, or another loader, would ignore the variable, and the program would really run.
 pub(super) fn verify_binding(
     executable: &Path,
     expected: Option<&Path>,
@@ -88,6 +90,7 @@ fn trace_linking(
     variables: impl IntoIterator<Item = (impl AsRef<OsStr>, impl AsRef<OsStr>)>,
 ) -> std::io::Result<Output> {
     let mut command = Command::new(executable);
+    // These are the allocator settings of the user's shell, such as `LD_PRELOAD`.
     for name in inherited_settings() {
         command.env_remove(name);
     }

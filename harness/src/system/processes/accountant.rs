@@ -1,4 +1,10 @@
 //! Samples a tree of processes, as often as it can without slowing the tree down.
+//!
+//! Each sample makes a *reading*: it gets each process's processor time and *counters*, which here
+//! are the kernel's totals of its resident memory, and not hardware counters. That is cheap, but
+//! counts a shared page in every process that maps it. So a sample may add a *walk*, in which the
+//! kernel goes through the page tables and divides each page among those that share it. A walk is
+//! slow and holds up the process's `mmap`, so walks are rationed.
 
 use std::time::{Duration, Instant};
 
@@ -56,14 +62,16 @@ pub(crate) enum AccountingMethod {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Accounting {
     pub method: AccountingMethod,
-    /// False if the kernel dropped the times of some processes, so that they were only sampled.
+    /// False if there was no cgroup and some process ignored `SIGCHLD`. The kernel discards the
+    /// times of such a process's children when they end, so only what the samples saw is counted.
     pub cpu_is_exact: bool,
     /// False if the kernel would not tell what some process shares. The total may then be too low.
     pub sharing_is_known: bool,
     pub samples: u64,
     /// A peak that several processes make together can be missed if it is shorter than this.
     pub longest_gap_ns: u64,
-    /// The peak if no page were shared. No sample's true total was above it.
+    /// The highest sum of the processes' resident sizes, in which a shared page counts once for
+    /// each process. It is an upper bound on the true total at every sample.
     pub peak_unshared_bytes: u64,
     /// The processor time that the sampling took, on whichever core was free.
     pub sampling_cpu_ns: u64,
@@ -88,7 +96,8 @@ pub(crate) struct Accountant {
     memory: MemoryTally,
     /// The cores that nothing but the tree is expected to use.
     cores: f64,
-    /// The cost of reading the counters at the last sample.
+    /// The processor time that the last reading took. It starts at the maximum, so as not to cap
+    /// the first.
     last_reading_cost: Duration,
     last_sample: Instant,
     /// The time for which the tree has run, without the times when it was stopped.
@@ -96,7 +105,8 @@ pub(crate) struct Accountant {
     samples: u64,
     longest_gap: Duration,
     sampling_cpu: Duration,
-    /// The seconds that walks may still take while the tree is at work.
+    /// The seconds that walks may still take while the tree is at work. It grows with the running
+    /// time, and is below 0 while a walk is being paid off.
     walk_allowance: f64,
     /// The running time before which a sleeping tree is not walked again.
     next_free_walk: Duration,
@@ -159,6 +169,7 @@ impl Accountant {
     /// it costs the tree nothing, and a tree often rests at its peak.
     pub fn has_fallen_asleep(&mut self) -> bool {
         let cpu = self.cpu.own_time_of_living();
+        // The sum falls when a process ends. That is activity too, hence `abs_diff`.
         let is_asleep = self.last_sleep_check.is_some_and(|(then, cpu_then)| {
             cpu.abs_diff(cpu_then).div_duration_f64(then.elapsed()) < ASLEEP_BELOW
         });
@@ -178,6 +189,8 @@ impl Accountant {
         self.samples += 1;
 
         let tree = descendants();
+        // The argument is the time of the children that this process has waited for. It is left out
+        // here, since only the change between samples is wanted, and only roughly.
         let tree_cpu_before = self.cpu.total(Duration::ZERO);
         self.cpu.update(&tree);
         self.memory.update(&tree);
@@ -186,13 +199,15 @@ impl Accountant {
         let reading_cost = measured_cost.min(self.last_reading_cost.saturating_mul(2));
         self.last_reading_cost = measured_cost;
 
+        // The total can fall when such a child is waited for. That is activity too, hence
+        // `abs_diff`.
         let busy_cores =
             self.cpu.total(Duration::ZERO).abs_diff(tree_cpu_before).div_duration_f64(gap);
         let is_fresh = |(then, _): (Instant, _)| then.elapsed() < self.sleep_check_period();
         let was_just_asleep = self.was_asleep && self.last_sleep_check.is_some_and(is_fresh);
+        // A tree that only waits for a core uses no time either, but is not asleep.
         let is_anyone_runnable = tree.iter().any(|process| process.state == 'R');
         let is_asleep = (busy_cores < ASLEEP_BELOW || was_just_asleep) && !is_anyone_runnable;
-        // A tree that only waits for a core uses no time either, and has yet to fall asleep.
         self.was_asleep = is_asleep;
         self.walk_allowance += gap.as_secs_f64() * WALK_SHARE;
         if self.memory.needs_walk() {
@@ -226,7 +241,8 @@ impl Accountant {
     /// Whether sampling runs on a core that would be idle. A tree may also use few cores because
     /// other programs have the rest, so the machine's runnable threads are counted too.
     fn is_a_core_free(&self, busy_cores: f64) -> bool {
-        // A tree with one busy thread measures a little above or below 1.
+        // A whole core must be left, less 0.1 for noise: a tree with one busy thread measures a
+        // little above or below 1.
         let leaves_a_core = busy_cores <= self.cores - 0.9;
         leaves_a_core && runnable_threads().is_some_and(|count| count <= self.cores)
     }

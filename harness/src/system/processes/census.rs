@@ -43,6 +43,8 @@ pub(crate) struct Execution {
     pub executable: OsString,
     /// The files whose code it had mapped. Empty if it was never seen after the loader had run.
     pub libraries: BTreeSet<String>,
+    /// How many processes ran it. One that was forked only to `exec` another program is not
+    /// counted.
     pub processes: u64,
     pub cpu: Duration,
 }

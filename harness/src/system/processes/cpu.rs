@@ -13,6 +13,7 @@ use super::process::{Process, ProcessKey, cpu_time};
 /// What the last sample saw of a living process.
 struct Seen {
     own: Duration,
+    /// The time of the children that it has waited for.
     children: Duration,
     /// Whether its time will be lost when it ends.
     will_vanish: bool,
@@ -46,7 +47,7 @@ impl CpuTally {
         }
         for (key, seen) in before {
             if key.is_alive() {
-                // The walk missed it, as it may while the process is being adopted.
+                // It was missed when the tree was listed, as it may be while it is being adopted.
                 self.living.insert(key, seen);
                 continue;
             }

@@ -11,6 +11,7 @@ use std::collections::HashMap;
 
 use super::process::{Process, ProcessKey, number_in};
 
+/// The *doubt* is the sum of the counters less the estimated total: the most that a walk could add.
 /// No walk is made to settle a doubt of less than this share of the total…
 const NEGLIGIBLE_SHARE: f64 = 0.02;
 /// …or of less than this, which is about the C library's pages in a few small processes.
@@ -158,6 +159,7 @@ impl MemoryTally {
             };
             self.members.insert(key, member);
         }
+        // A lone process has no other to share with.
         if let [only] = &mut self.members.values_mut().collect::<Vec<_>>()[..] {
             only.anonymous_elsewhere = 0;
         }
@@ -177,7 +179,9 @@ impl MemoryTally {
     ///
     /// Only one process is taken at its mark, since nothing shows that two were there at once.
     fn note_peak_since(&mut self, before: &Members) {
+        // Each process that lived through both readings, at the lesser of its two sizes.
         let mut throughout = Vec::new();
+        // The most by which one of their heaps rose above that size in between.
         let mut largest_excess = 0;
         for (key, member) in &self.members {
             let Some(earlier) = before.get(key) else { continue };
@@ -291,6 +295,8 @@ fn borrows_parents_memory(process: &Process, own: &Counters, parents: &Counters)
     // SAFETY: the call only compares two processes.
     let order =
         unsafe { libc::syscall(libc::SYS_kcmp, process.pid, process.parent, KCMP_VM, 0, 0) };
+    // 0 says that the address space is the same. Below 0 the call failed, and the counters must
+    // decide.
     if order >= 0 {
         return order == 0;
     }

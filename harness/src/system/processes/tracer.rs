@@ -54,6 +54,7 @@ impl Tracer {
 
     /// Takes in what `wait` said of a thread, and lets it go on if it has stopped.
     pub fn handle(&mut self, thread: i32, status: ExitStatus, census: &mut Census) {
+        // The bits above the low 16 of a stop's status hold its `PTRACE_EVENT_*`.
         match status.stopped_signal() {
             Some(signal) => self.handle_stop(thread, signal, status.into_raw() >> 16, census),
             None => self.handle_end(thread, status, census),
@@ -66,6 +67,7 @@ impl Tracer {
         let mut request = libc::PTRACE_CONT;
         let mut signal_to_deliver = 0;
         match event {
+            // No event: a signal is about to be delivered, and is lost unless it is passed on.
             0 => {
                 self.note_sender(thread, signal);
                 signal_to_deliver = signal;
@@ -118,6 +120,7 @@ impl Tracer {
         let own_ids = status.lines().find_map(|line| line.strip_prefix("NStgid:"));
         let innermost_id = own_ids.and_then(|ids| ids.split_whitespace().last()?.parse().ok());
         let is_from_itself = sender as u64 == innermost_id.unwrap_or(receiver);
+        // The codes of signals that a process sends, such as `SI_USER`, are 0 or less.
         let is_from_kernel = code > 0;
         if !is_from_kernel && !is_from_itself {
             self.sent_signals.insert(SentSignal { receiver: receiver as i32, signal });

@@ -26,6 +26,8 @@ pub(crate) fn descendants() -> Vec<Process> {
     }
 }
 
+/// Lists the descendants of `root`, breadth first. This has nothing to do with a walk of page
+/// tables.
 fn walk(root: &Process, mut children_of: impl FnMut(&Process) -> Vec<Process>) -> Vec<Process> {
     let mut found = children_of(root);
     let mut next = 0;
@@ -60,6 +62,7 @@ pub(crate) fn kill_descendants() {
 pub(crate) fn kill_strays() {
     let Some(this) = Process::read(std::process::id() as i32) else { return };
     let executable = |pid: i32| std::fs::read_link(format!("/proc/{pid}/exe")).ok();
+    // A process that is older than this one cannot have come from one of its launchers.
     let is_stray = |process: &Process| {
         process.parent == this.pid
             && process.group != this.group
@@ -103,6 +106,7 @@ impl Paused {
         while Instant::now() < deadline {
             let mut running = descendants();
             running.retain(&wanted);
+            // `T` is the state of a process that is stopped already.
             running.retain(|process| process.state != 'T' && !signalled.contains(&process.key()));
             if running.is_empty() {
                 break;

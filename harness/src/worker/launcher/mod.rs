@@ -3,6 +3,9 @@
 //! A process's peak memory starts from its parent's, so the parent is this small process and not the
 //! harness. It adopts the program's orphans, and so can account for every descendant. It outlives
 //! the harness, however that dies, for long enough to end them all.
+//!
+//! A *hook* is a workload's `prepare`, `setup` or `cleanup`. Hooks and a service's load are
+//! *helpers*: their processes are not accounted for.
 
 mod output;
 mod program;
@@ -38,18 +41,21 @@ pub(super) fn serve(
     counters: &counters::Setup,
 ) -> Result<(), Fault> {
     set_child_subreaper(Some(getpid())).map_err(io::Error::from)?;
+    // Other workers die with the harness. This one must stay to end the program.
     let _ = set_parent_process_death_signal(None);
     interrupt::catch();
     // Under weir's own name, `killall -9 weir` would end this process too, and leave the servers.
     // SAFETY: the name ends in a zero.
     unsafe { libc::prctl(libc::PR_SET_NAME, c"launcher".as_ptr()) };
     channel.socket().set_read_timeout(Some(SIGNAL_CHECK_PERIOD))?;
+    // These fields describe a worker's allocator, and a launcher tests none in its own process.
     channel.send(&Reply::Ready { version: None, start_bytes: 0 })?;
 
     let cannot_start = |cause: io::Error| {
         let program = launch.words[0].display();
         Fault::new(Status::Crashed, format!("{program} cannot start: {cause}"))
     };
+    // The program starts only at the first order, since its time counts from its start.
     let mut order = next_order(channel)?;
     let mut program = RunningProgram::start(launch, counters).map_err(cannot_start)?;
     loop {

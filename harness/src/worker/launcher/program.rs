@@ -36,11 +36,12 @@ const REAPING_PATIENCE: Duration = Duration::from_secs(2);
 pub(super) struct RunningProgram<'a> {
     launch: &'a Launch,
     root: i32,
+    /// Tells why the first process, `root`, could not execute the program, if it could not.
     start_error: StartError,
     stdout: Output,
     stderr: Output,
     reaper: Arc<Reaper>,
-    /// `None` for a helper.
+    /// `None` for a helper: a hook or a load, whose processes are not accounted for.
     sampler: Option<Arc<Sampler>>,
     meter: Option<ChildMeter>,
     /// The processes that are stopped, while it is another allocator's turn.
@@ -101,6 +102,7 @@ impl<'a> RunningProgram<'a> {
     ) -> io::Result<bool> {
         let start = Instant::now();
         loop {
+            // This resets the eventfd, so that the `poll` below waits for a new change.
             let _ = rustix::io::read(&self.reaper.changed, &mut [0; size_of::<u64>()]);
             if is_done(&self.reaper.reaped()) {
                 return Ok(true);
@@ -257,6 +259,7 @@ impl<'a> RunningProgram<'a> {
         }
         let samples = self.sampler.as_ref().map(|it| it.timeline()).unwrap_or_default();
         let mut usage = None;
+        // One sample sees the memory of the processes that are left, and one their final times.
         if self.sampler.is_some() {
             self.sample_now(Budget::Unlimited);
             self.kill_all();

@@ -1,5 +1,6 @@
 //! The thread that waits for the launcher's children: the program's first process, and each orphan
-//! that the launcher adopts. In a watched run it is also the tracer.
+//! that the launcher adopts. In a *watched* run, the untimed one that looks for crashes, it is also
+//! the tracer.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -35,7 +36,9 @@ pub(super) struct Reaper {
 }
 
 impl Reaper {
-    /// Releases the process `root`, and returns once it has done so.
+    /// Starts the thread. `root` is the program's first process, which waits between `fork` and
+    /// `exec` until `release` is sent, so that it can be traced from its start. This returns once
+    /// it is sent.
     pub fn start(root: i32, release: Release, observation: Observation) -> io::Result<Arc<Self>> {
         let changed = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let reaper = Arc::new(Self { reaped: Mutex::default(), changed });
@@ -69,6 +72,8 @@ impl Reaper {
             let Reaped { census, tracer, root_end, .. } = &mut *reaped;
             let is_root_end =
                 event.pid == root && root_end.is_none() && event.status.stopped_signal().is_none();
+            // With no tracer, only an orphan's crash can be seen. That of the first process is
+            // reported through `root_end`.
             if let Some(tracer) = tracer {
                 tracer.handle(event.pid, event.status, census);
             } else if let Some(signal) = event.status.signal()

@@ -72,6 +72,7 @@ impl Sampler {
     }
 
     fn sample_forever(&self) {
+        // A watched run is the untimed one that checks the program, so sampling may slow it down.
         let budget = match self.observation {
             Observation::Watched => Budget::Unlimited,
             _ => Budget::Limited,

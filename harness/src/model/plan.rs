@@ -74,7 +74,8 @@ impl Benchmark {
         Self { workload: spec.name.clone(), threads, kind, scaling, definition }
     }
 
-    /// The benchmark in which each of the job's threads is a process. It is named as in a sweep.
+    /// The benchmark in which each of the job's threads is a process. It is named
+    /// `NAME[processes=N]`, as a suite names the workloads that a list of values stands for.
     fn of_processes(spec: &WorkloadSpec, job: Job) -> Self {
         let count = job.threads();
         let mut benchmark = Self::new(spec, BenchmarkKind::Job(job.into()));
@@ -138,6 +139,7 @@ impl Benchmark {
     pub fn definition(&self, allocator: &AllocatorSpec, baseline: &AllocatorSpec) -> String {
         let settings = |spec: &AllocatorSpec| {
             let mut value = spec.to_value();
+            // Only whether there is a library or a program is kept.
             value["library"] = value.get("library").is_some().into();
             if let Some(program) = value.get_mut("program") {
                 *program = true.into();

@@ -136,6 +136,7 @@ impl LaunchConfig {
     /// shared library of the same name is preloaded instead.
     pub fn for_command(spec: &AllocatorSpec, folder: &Path) -> Result<Self, Fault> {
         match &spec.origin {
+            // This is the C library's allocator, which a command has with nothing preloaded.
             AllocatorOrigin::Builtin(name) if name == "system" => Self::builtin(spec, name),
             AllocatorOrigin::Builtin(name) => {
                 let has_library =
@@ -195,7 +196,8 @@ impl LaunchConfig {
         })
     }
 
-    /// For the null allocator, which shows what a worker costs without a real one.
+    /// For the null allocator, which shows what a worker costs without a real one. It preloads
+    /// nothing, so a command that is run with it has the C library's `malloc`.
     pub fn null_allocator() -> Result<Self, Fault> {
         Ok(Self {
             program: std::env::current_exe()?,

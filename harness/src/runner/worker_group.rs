@@ -49,6 +49,7 @@ impl Processes {
         for worker in &mut self.workers {
             let slice = worker.await_slice_in_step()?;
             intervals.push(slice.interval_ns);
+            // All were given the same number of slices, so the last one speaks for all.
             progress = slice.progress;
         }
         self.wall_ns += covering_ns(&intervals);

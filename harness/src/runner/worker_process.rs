@@ -45,7 +45,7 @@ pub(super) enum SliceProgress {
     Finished,
 }
 
-/// A slice that a worker has run in step with others.
+/// A slice that a worker has run *in step*: at the same time as the other processes of one job.
 pub(super) struct SliceInStep {
     /// When it ran, by the monotonic clock.
     pub interval_ns: std::ops::Range<u64>,

@@ -89,6 +89,7 @@ fn without_figures(case: &Case, verdict: Change) -> Judgement {
 /// Judges a case that both results have. `None` for a baseline that has no counts to compare.
 fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
     let case = new.case;
+    // The definition is a digest of the workload and the allocators' settings.
     if base.case.definition != case.definition {
         return Some(without_figures(case, Change::Changed));
     }
@@ -102,6 +103,7 @@ fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
     }
 
     let mut criteria = rules.criteria(case);
+    // One peak is of all a command's processes, and the other only of its largest.
     if base.case.has_total_memory() != case.has_total_memory() {
         criteria.retain(|criterion| criterion.measure != Measure::Memory);
     }
@@ -165,6 +167,7 @@ fn caveats(base: &Results, new: &Results) -> Vec<String> {
         notes.push("A run was interrupted, and lacks its later cases.".into());
     }
     let lacks_total = |results: &Results| {
+        // A case with no number of threads is a command or a service.
         let mut commands = results.cases.iter().filter(|case| case.threads.is_none());
         commands.any(|case| !case.trials.is_empty() && !case.has_total_memory())
     };

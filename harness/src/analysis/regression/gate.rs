@@ -18,7 +18,8 @@ use crate::stats::{self, Ratio, USUAL_RISK};
 /// The number of trials at each look. It grows by half each time, so that clear cases end early and
 /// there are few looks to correct for.
 const LOOKS: [usize; 7] = [5, 8, 12, 18, 27, 40, 60];
-/// The risk of the interval that has to lie below the threshold for a case to pass.
+/// A case passes only if its confidence interval lies below the threshold. This is that interval's
+/// *risk*: the chance that it misses the true ratio.
 const PASSING_RISK: f64 = 0.02;
 /// The fewest fresh trials with which a suspected regression is confirmed.
 const MIN_CONFIRMING_TRIALS: usize = 6;
@@ -83,7 +84,7 @@ impl<'a> CaseState<'a> {
         self.verdict == Change::Undecided && self.trials() < total
     }
 
-    /// The mean loss of the measure that looks worst.
+    /// The mean of `Series::losses` for the measure that looks worst.
     fn worst_mean(&self) -> f64 {
         self.series.iter().map(|series| stats::mean(&series.losses())).fold(f64::MIN, f64::max)
     }
@@ -181,6 +182,7 @@ impl Gate<'_> {
         if !suspects.is_empty() {
             return self.confirm_regression(case, &suspects);
         }
+        // A measure with no losses, such as a metric with no `better`, does not hold a case back.
         let is_within_threshold = case.series.iter().all(|series| {
             Ratio::of(&series.losses(), PASSING_RISK)
                 .is_none_or(|ratio| ratio.is_below(1.0 + self.threshold))

@@ -191,6 +191,7 @@ fn collect_series(entries: &[Entry]) -> IndexMap<SeriesKey<'_>, Series<'_>> {
                 if series.definition != definition || series.is_total_memory != is_total_memory {
                     *series = Series { definition, is_total_memory, ..Series::default() };
                 }
+                // Steps are searched for in the logarithms, and 0 has none.
                 if let Some(ratio) = ratio
                     && ratio > 0.0
                 {

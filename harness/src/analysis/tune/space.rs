@@ -1,5 +1,6 @@
 //! The space that a tuning searches: the default axes (parameters that may vary) of each allocator,
-//! and how a position on those axes becomes an allocator's settings.
+//! and how a position on those axes becomes an allocator's settings. The *start* is the allocator
+//! as it is configured before the tuning.
 
 use indexmap::IndexMap;
 use serde_json::Value;
@@ -149,6 +150,8 @@ impl Axis {
 
     /// Whether this axis has any effect with the pool class that `spec` has.
     fn applies_to(&self, spec: &AllocatorSpec) -> bool {
+        // `declarations` gives weir's parameters of this name. Any other key is an option or a
+        // variable, which no pool class affects.
         let is_weir_parameter = Axis::declarations(&self.key).next().is_some();
         if !is_weir_parameter {
             return true;

@@ -1,4 +1,7 @@
 //! The life of one server: it is started, loaded round by round, left idle, and stopped.
+//!
+//! The *load* is the user's client command, and a *round* is one run of it. The time is the load's,
+//! and the processor time and the memory are the server's.
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -109,6 +112,8 @@ impl<'a> Server<'a> {
             if state.has_ended {
                 return Err(self.explain_early_end()?);
             }
+            // A process that is not one of the server's listens on the port. This fault is shown
+            // only after the last attempt, so it speaks of them all.
             if state.listener == Listener::Stranger {
                 let output = output_end(self.end()?);
                 let cause = format!("another program took each port that was tried{output}");

@@ -1,7 +1,8 @@
 //! One trial of a service: a fresh server under each allocator, loaded in turns.
 //!
-//! The rounds against one server share its heap, its addresses and its state, so they are not
-//! independent. They only make one trial more exact. Intervals are taken over the trials.
+//! A *round* is one run of the load, which is the user's client command. The rounds against one
+//! server share its heap, its addresses and its state, so they are not independent. They only make
+//! one trial more exact. Confidence intervals are taken over the trials.
 
 use std::time::{Duration, Instant};
 

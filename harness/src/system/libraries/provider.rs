@@ -1,4 +1,5 @@
-//! Works out whose `malloc` a program had in a watched run.
+//! Works out whose `malloc` a program had in a *watched* run: the untimed one in which every
+//! process is traced, and has the *monitor* library preloaded in front of its allocator.
 //!
 //! The best evidence is the monitor's report, which comes from the loader inside the process. A
 //! program that left none was not preloaded as asked. It is judged by the files that it had mapped.
@@ -44,6 +45,7 @@ pub struct ProviderFinder<'a> {
     preloaded: Option<&'a Path>,
     monitor: Option<&'a Path>,
     binaries: HashMap<PathBuf, Option<Binary>>,
+    /// For each executable, why no library can be preloaded into it, if none can.
     obstacles: HashMap<PathBuf, Option<String>>,
 }
 
@@ -68,6 +70,9 @@ impl<'a> ProviderFinder<'a> {
             return Provider::Unreachable { cause, is_static };
         }
         if let Some(report) = report {
+            // `first_malloc` is the file whose `malloc` the program calls: the monitor, unless
+            // another library has come before it. `next_malloc` is the one that the monitor passes
+            // calls on to.
             let is_overridden = self.is_malloc_library(&report.first_malloc);
             let path = if is_overridden { &report.first_malloc } else { &report.next_malloc };
             return Provider::Library(path.clone());
@@ -76,6 +81,7 @@ impl<'a> ProviderFinder<'a> {
         let preloaded = mapped_paths().find(|path| self.is_preloaded(path));
         let libc = mapped_paths().find(|path| has_name(path, "libc.so"));
         let linked = mapped_paths().find(|path| self.is_malloc_library(path));
+        // A preloaded library comes first in the loader's search, and the C library usually last.
         match preloaded.or(linked).or(libc) {
             Some(path) => Provider::Library(path.into()),
             None => Provider::Unknown,

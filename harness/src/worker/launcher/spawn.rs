@@ -83,7 +83,9 @@ pub(super) fn fork(launch: &Launch) -> io::Result<Forked> {
     let stdin = File::open(launch.stdin.as_deref().unwrap_or("/dev/null".as_ref()))?;
     let (stdout, child_stdout) = io::pipe()?;
     let (stderr, child_stderr) = io::pipe()?;
+    // The child waits to read a byte from this pipe.
     let (child_release, release) = io::pipe()?;
+    // It writes `errno` to this one if it cannot run the program.
     let (start_error, child_start_error) = io::pipe()?;
     if let Some(user) = launch.user {
         // A server may open its output anew, as `/dev/stderr`.
@@ -107,6 +109,7 @@ pub(super) fn fork(launch: &Launch) -> io::Result<Forked> {
     let pid = unsafe {
         let pid = libc::fork();
         if pid == 0 {
+            // With its own copy of the writing end open, its read would never see the pipe close.
             libc::close(release_fd);
             libc::setpgid(0, 0);
             // Rust ignores the first, and a shell's background job may inherit the second ignored.
@@ -127,6 +130,7 @@ pub(super) fn fork(launch: &Launch) -> io::Result<Forked> {
                     && libc::setuid(user.uid) == 0;
             }
             if is_ready {
+                // This comes after the change of user, which would clear it.
                 libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
                 // `execvp` searches the `PATH` of this list.
                 environ = variable_list;

@@ -274,6 +274,28 @@ fn peak_freed_at_random() {
     panic!("{:?}", Weir.arena());
 }
 
+/// Every slow call is a free that reaches the arena, and so is the first to see a period of decay end.
+fn idle_shard_decays_under_frees_alone() {
+    let old_blocks: Vec<_> = (0..400).map(|_| Vec::<u8>::with_capacity(MIB)).collect();
+    let swell = || (0..100).map(|_| Vec::<u8>::with_capacity(MIB)).collect::<Vec<_>>();
+    thread::spawn(move || (0..4).for_each(|_| drop(black_box(swell())))).join().unwrap();
+    for block in old_blocks {
+        thread::sleep(std::time::Duration::from_millis(50));
+        drop(black_box(block));
+        if Weir.stats().free_size < 10 * MIB {
+            return;
+        }
+    }
+    panic!("{:?}", Weir.stats());
+}
+
+/// Under the commit limit there is room for the growth only once the empty spans have gone back.
+fn growth_after_reclaim() {
+    let mut block = Vec::<u8>::with_capacity(40 * MIB);
+    drop(black_box(vec![vec![1u8; 1000]; 16_000]));
+    block.try_reserve_exact(56 * MIB).unwrap();
+}
+
 fn low_memory() {
     static CALLS: AtomicUsize = AtomicUsize::new(0);
     static SURVIVED: AtomicUsize = AtomicUsize::new(0);
@@ -358,6 +380,8 @@ fn main() {
         Ok("pinned_threads") => return pinned_threads(),
         Ok("memory_comes_home") => return memory_comes_home(),
         Ok("peak_freed_at_random") => return peak_freed_at_random(),
+        Ok("idle_shard_decays") => return idle_shard_decays_under_frees_alone(),
+        Ok("growth_after_reclaim") => return growth_after_reclaim(),
         Ok("low_memory") => return low_memory(),
         Ok("forking") => return forking(),
         Ok("config") => return println!("{}", Weir.config()),
@@ -392,6 +416,11 @@ fn main() {
     }
     weir("memory_comes_home", "purge_delay:100ms");
     weir("peak_freed_at_random", "purge_delay:100ms");
+    weir("idle_shard_decays", "purge_delay:100ms");
+    // An emulator cannot move pages.
+    if env::var("WEIR_TEST_EMULATED").is_err() {
+        weir("growth_after_reclaim", "commit_limit:64M,pool.retain:32M");
+    }
     weir("forking", "");
     weir("forking", "pool.class:mvff");
     assert_eq!(weir("low_memory", "commit_limit:64M,reservoir:1M").0, "100\n");

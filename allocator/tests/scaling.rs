@@ -124,6 +124,25 @@ fn the_peak_of_an_idle_thread_serves_the_next() {
     }
 }
 
+/// A heap that has only churned must not have taught its shard to keep a whole peak.
+#[test]
+fn a_heap_that_churned_goes_back_when_it_is_freed() {
+    let _turn = heap_to_itself();
+    let sizes = 100 * KIB..MIB;
+    let work = move || {
+        let mut blocks = take_blocks(&sizes, 400 * MIB, 0);
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let index = rng.usize(..blocks.len());
+            blocks[index] = Block::new(rng.usize(sizes.clone()));
+        }
+        drop(blocks);
+        let stats = Weir.stats();
+        assert!(stats.free_size < 150 * MIB, "{stats:?}");
+    };
+    thread::spawn(work).join().unwrap();
+}
+
 #[test]
 fn blocks_that_other_threads_free_all_come_back() {
     let _turn = heap_to_itself();

@@ -98,20 +98,23 @@ impl Arena {
         deadline != NEVER && os::now() >= deadline
     }
 
-    /// Ends the period of decay, and purges the spare memory that has waited throughout it. Says
-    /// whether this call did so, and not another thread's.
+    /// Ends the period of decay if that is due, and purges the spare memory that has waited throughout.
     #[cold]
-    pub(crate) fn decay(&self) -> bool {
+    pub(crate) fn decay(&self) {
         let now = os::now();
         self.with_state(|State { space, .. }| {
-            let is_due = now >= space.retention.deadline;
-            if is_due {
+            if now >= space.retention.deadline {
                 space.retention.note_quiet(space.spare_to_keep(), now);
                 let stale = space.retention.decay(space.spare_to_keep(), now);
                 space.request_purge(stale);
             }
-            is_due
-        })
+        });
+    }
+
+    /// A count that changes whenever a period of decay ends. A free can end one too.
+    #[inline]
+    pub(crate) fn ended_periods(&self) -> u32 {
+        self.published.ended_periods.load(Relaxed)
     }
 
     /// Makes sure that a period of decay is under way, for the sake of memory that a pool holds.
@@ -189,9 +192,14 @@ impl Arena {
         }
     }
 
-    /// The bytes that could still be committed.
-    pub(crate) fn room(&self) -> usize {
-        self.with_state(|state| state.space.room().saturating_sub(state.reservoir.missing()))
+    /// The bytes that can be committed with no purge. It first purges to make that `wanted`, if it can.
+    pub(crate) fn room_without_purge(&self, wanted: usize) -> usize {
+        self.with_state(|State { space, reservoir, .. }| {
+            if space.commit_limit != usize::MAX {
+                let _ = space.make_room(wanted.min(space.room()));
+            }
+            space.commit_limit.saturating_sub(space.committed() + reservoir.missing())
+        })
     }
 
     /// The most bytes that were ever in use.

@@ -25,8 +25,8 @@ use crate::sync::gate::{self, Pass};
 
 /// The pause between two looks at whether other threads' system calls have returned.
 const POLL_INTERVAL: Duration = Duration::from_micros(50);
-/// How often a request looks before it is refused. That is time enough to purge gigabytes.
-const MAX_POLLS: usize = 10_000;
+/// How often a request looks before it is refused. That is time enough to purge a gigabyte.
+const MAX_POLLS: usize = 2000;
 
 /// Copies of what the state has, for those who must not wait for the lock. Slow paths read them all
 /// the time, and they seldom change.
@@ -34,6 +34,7 @@ pub(super) struct Published {
     pub is_reservoir_depleted: AtomicBool,
     pub deadline: AtomicU64,
     pub early_purges: AtomicU32,
+    pub ended_periods: AtomicU32,
     /// The lower of the commit limit and the limit on address space.
     pub lowest_limit: AtomicUsize,
     /// The limit on address space, or `usize::MAX`.
@@ -63,6 +64,7 @@ impl Published {
             is_reservoir_depleted: AtomicBool::new(false),
             deadline: AtomicU64::new(NEVER),
             early_purges: AtomicU32::new(0),
+            ended_periods: AtomicU32::new(0),
             lowest_limit: AtomicUsize::new(usize::MAX),
             address_limit: AtomicUsize::new(usize::MAX),
             largest_spare: LargestSpare { size: AtomicUsize::new(0), _line: CacheLine },
@@ -74,6 +76,7 @@ impl Published {
         store_if_changed!(self.is_reservoir_depleted, reservoir.is_depleted);
         store_if_changed!(self.deadline, space.retention.deadline);
         store_if_changed!(self.early_purges, space.retention.early_purges);
+        store_if_changed!(self.ended_periods, space.retention.ended_periods);
         store_if_changed!(self.lowest_limit, space.lowest_limit());
         store_if_changed!(self.address_limit, space.address_limit.unwrap_or(usize::MAX));
         store_if_changed!(self.largest_spare.size, space.largest_spare());
@@ -158,7 +161,9 @@ impl Arena {
         let mut has_unmapped = false;
         let mut polls = 0;
         loop {
+            let mut ended_releases = 0;
             let taken = self.with_state(|state| {
+                ended_releases = state.space.ended_releases;
                 state.admit().map_err(Shortage::Refused)?;
                 state.space.try_take(size, align, density, page_faults)
             });
@@ -184,7 +189,10 @@ impl Arena {
                 },
             };
             // Memory that another thread is purging or unmapping may be just what is lacking.
-            if polls == MAX_POLLS || !self.with_state(|state| state.space.is_releasing()) {
+            let is_worth_a_retry = self.with_state(|State { space, .. }| {
+                size <= space.lowest_limit() && space.has_changed_since(ended_releases)
+            });
+            if polls == MAX_POLLS || !is_worth_a_retry {
                 return Err(refusal);
             }
             polls += 1;

@@ -35,6 +35,8 @@ pub(super) struct Retention {
     last_early_purge_time: u64,
     /// How many early purges there were. It wraps.
     pub early_purges: u32,
+    /// How many periods of decay have ended. It wraps.
+    pub ended_periods: u32,
     pub peak_use: usize,
 }
 
@@ -50,6 +52,7 @@ impl Retention {
             purged_early: 0,
             last_early_purge_time: 0,
             early_purges: 0,
+            ended_periods: 0,
             peak_use: 0,
         }
     }
@@ -115,6 +118,7 @@ impl Retention {
         if now < self.deadline {
             return 0;
         }
+        self.ended_periods = self.ended_periods.wrapping_add(1);
         if self.keeps_everything {
             self.deadline = NEVER;
             return 0;

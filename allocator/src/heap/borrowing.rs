@@ -1,7 +1,8 @@
 //! What a shard's lease asks of the other shards before it makes the heap grow.
 //!
 //! An idle shard lends its free memory, so that one thread's peak is of use to the next. A busy one
-//! is left alone: it would soon take the memory back, and both would lose their warm cache lines.
+//! lends only what it has not needed for a while. It would soon take the rest back, and both would
+//! lose their warm cache lines.
 
 use super::shards::{self, ARENA, Shard};
 use crate::Range;
@@ -9,6 +10,9 @@ use crate::Range;
 /// A shard that takes or gives back no span during this many spins counts as idle. That is a few
 /// microseconds, which is less than the page faults of one new span cost.
 const IDLE_TEST_SPINS: usize = 256;
+/// Memory that a busy shard has not needed for this many milliseconds is lent too. That is several
+/// ticks of the clock, and several rounds of the slowest case of `bench/swell.yaml`.
+const UNNEEDED_FOR: u64 = 12;
 
 fn others(asker: u8) -> impl Iterator<Item = &'static Shard> {
     let asker = shards::get(asker);
@@ -20,7 +24,10 @@ fn others(asker: u8) -> impl Iterator<Item = &'static Shard> {
 pub(super) fn borrow(asker: u8, least: usize, most: usize) -> Option<Range> {
     // A smaller lease is worth a look too, since its memory may join others' in the arena.
     let has_free_memory = |shard: &&Shard| shard.lendable_size() > least / shards::MAX_SHARDS;
-    for shard in others(asker).filter(has_free_memory).filter(|shard| is_idle(shard)) {
+    for shard in others(asker).filter(has_free_memory) {
+        if !shard.has_not_needed(least, UNNEEDED_FOR) && !is_idle(shard) {
+            continue;
+        }
         let lent = shard.try_with(|pool| {
             let range = pool.class.lend(&ARENA, least, most);
             if range.is_none() {

@@ -9,6 +9,9 @@ use super::{cache, low_memory, registry, standalone, usage};
 use crate::os;
 use crate::sync::gate;
 
+/// Under a commit limit, a `fork` purges to leave this much for standalone blocks: some 250 of them.
+const ROOM_FOR_STANDALONE: usize = 4 << 20;
+
 /// Registers the handlers when the program or the library is loaded. The first `malloc` would be
 /// no safe time: it may come from within `pthread_atfork`, which holds the lock on the list.
 #[used]
@@ -33,8 +36,9 @@ pub(super) extern "C" fn register_handlers() {
 extern "C" fn before_fork() {
     gate::close();
     if gate::has_heap_to_itself() {
-        // Threads that the gate turns away cannot ask the heap for these, so they are noted now.
-        standalone::set_room(ARENA.room());
+        // Threads that the gate turns away cannot ask the heap what the commit limit leaves, or for
+        // its figures. So both are noted now.
+        standalone::set_room(ARENA.room_without_purge(ROOM_FOR_STANDALONE));
         usage::take_snapshot();
     }
 }
@@ -44,6 +48,8 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
+    // Otherwise this is a nested fork, or one from a signal handler, which may have interrupted this
+    // very thread while it held one of these two locks.
     if gate::has_heap_to_itself() {
         registry::keep_only(cache::current());
         usage::forget_other_threads();

@@ -2,6 +2,9 @@
 //!
 //! There is no background thread, so each slow path does whatever is due.
 
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::cache::{self, Cache};
 use super::process::Process;
 use super::shards::{self, ARENA, Origin};
@@ -11,6 +14,9 @@ use crate::classes::msc::LARGE;
 use crate::pool::PoolClass;
 use crate::sync::gate;
 
+/// The arena's count of ended periods of decay, when the shards last followed it.
+static DECAYED_PERIOD: AtomicU32 = AtomicU32::new(0);
+
 /// Does the work that is due. The caller is inside the fork gate, and holds no lock.
 #[inline]
 pub(super) fn do_due_work(own_cache: Option<&Cache>) {
@@ -18,17 +24,22 @@ pub(super) fn do_due_work(own_cache: Option<&Cache>) {
         finish_deferred_work();
     }
     if ARENA.is_decay_due() {
-        decay();
+        ARENA.decay();
+    }
+    if ARENA.ended_periods() != DECAYED_PERIOD.load(Relaxed) {
+        decay_shards();
     }
     if let Some(cache) = own_cache {
         cache.flush_if_requested();
     }
 }
 
-/// Ends a period of decay, unless another thread does.
+/// Ends the shards' period of decay, unless another thread does.
 #[cold]
-fn decay() {
-    if ARENA.decay() {
+fn decay_shards() {
+    let period = ARENA.ended_periods();
+    let last_decayed = DECAYED_PERIOD.swap(period, Relaxed);
+    if last_decayed != period {
         // What the caches give back will decay in a later period.
         cache::request_flushes();
         for shard in shards::all() {

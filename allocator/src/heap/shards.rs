@@ -50,6 +50,9 @@ struct Inbox {
 struct Offer {
     lendable_size: AtomicUsize,
     activity: AtomicUsize,
+    /// The least that was lendable since `watch_start`, which is when a borrower last reset it.
+    unneeded_size: AtomicUsize,
+    watch_start: AtomicU64,
     _line: CacheLine,
 }
 
@@ -132,6 +135,8 @@ impl Shard {
             offer: Offer {
                 lendable_size: AtomicUsize::new(0),
                 activity: AtomicUsize::new(0),
+                unneeded_size: AtomicUsize::new(0),
+                watch_start: AtomicU64::new(0),
                 _line: CacheLine,
             },
         }
@@ -160,6 +165,18 @@ impl Shard {
         self.offer.lendable_size.load(Relaxed)
     }
 
+    /// Whether `size` of those bytes have stayed free for `duration` milliseconds. If fewer have, it
+    /// starts to watch anew, for a later call.
+    pub fn has_not_needed(&self, size: usize, duration: u64) -> bool {
+        let now = os::now();
+        if self.offer.unneeded_size.load(Relaxed) < size {
+            self.offer.watch_start.store(now, Relaxed);
+            self.offer.unneeded_size.store(self.lendable_size(), Relaxed);
+            return false;
+        }
+        now.saturating_sub(self.offer.watch_start.load(Relaxed)) >= duration
+    }
+
     /// A number that changes while the pool is taking or giving back spans.
     pub fn activity(&self) -> usize {
         self.offer.activity.load(Relaxed)
@@ -176,7 +193,11 @@ impl Shard {
 
     #[inline]
     fn publish_offer(&self, pool: &Msc) {
-        self.offer.lendable_size.store(pool.lendable_size(), Relaxed);
+        let lendable_size = pool.lendable_size();
+        self.offer.lendable_size.store(lendable_size, Relaxed);
+        if lendable_size < self.offer.unneeded_size.load(Relaxed) {
+            self.offer.unneeded_size.store(lendable_size, Relaxed);
+        }
         self.offer.activity.store(pool.activity(), Relaxed);
     }
 

@@ -57,7 +57,10 @@ fn try_grant(layout: Layout) -> Result<Grant, Error> {
         return Ok(block_at(block.addr()));
     }
 
-    let Some(_pass) = gate::try_enter() else { return standalone::alloc(layout) };
+    let Some(_pass) = gate::try_enter() else {
+        // The heap may well have room, so the next try should find the gate open.
+        return standalone::alloc(layout).inspect_err(|_| gate::wait_a_while_for_opening());
+    };
     let process = Process::get();
     reclaim::do_due_work(cache);
     ARENA.admit()?;
@@ -153,17 +156,24 @@ pub(super) unsafe fn resize(block: *mut u8, old_size: usize, new: Layout) -> Opt
         if is_good_fit(span, new.size()) {
             return Some(block);
         }
-        let pass = gate::try_enter()?;
-        let shard = shards::get(span.owner.get());
-        if let Some(resized) = shard.with(|pool| pool.class.resize_large(&ARENA, span, new)) {
-            return Some(pointer(resized));
+        let resize_without_copy = || {
+            let _pass = gate::try_enter()?;
+            let shard = shards::get(span.owner.get());
+            shard.with(|pool| pool.class.resize_large(&ARENA, span, new)).map(pointer)
+        };
+        if let Some(resized) = resize_without_copy() {
+            return Some(resized);
         }
-        drop(pass);
 
         let ample_size = size_with_room(old_size, new.size());
         let ample = Layout::from_size_align(ample_size, new.align()).ok()?;
         // Room to grow is worth neither the reservoir nor the low-memory handler.
-        let copy = without_permit(|| try_grant(ample)).ok()?.range.start();
+        let Ok(grant) = without_permit(|| try_grant(ample)) else {
+            // What the caches hold may be room enough for the growth, though not for a copy.
+            reclaim::try_reclaim_all();
+            return resize_without_copy();
+        };
+        let copy = grant.range.start();
         copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
         free(block);
         Some(copy)

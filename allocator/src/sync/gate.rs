@@ -11,23 +11,19 @@
 //! avoids this by locking its own heap last, which no other allocator can do. A closed gate instead
 //! turns such a thread away if the `fork` stalls, and its caller serves it without the heap.
 
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, compiler_fence};
+use core::ops::ControlFlow;
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicU32, compiler_fence};
 use core::time::Duration;
 
-use super::protocol::gate::{self as protocol, CLOSED, CLOSED_TOO_LONG, Entry};
+use super::protocol::gate::{self as protocol, CLOSED, Entry};
+use super::stall;
 use crate::arch::CacheLine;
 use crate::os;
 use crate::thread::{Field, Flag};
 
 /// How many threads can be inside at once. A further one waits for a slot.
 pub(crate) const SLOTS: usize = 128;
-
-/// A thread that waits at the closed gate suspects that the `fork` is waiting for it, once the forking
-/// thread has not run for this long. A `fork` that does wait for the thread loses this much.
-const STALL_TIME: Duration = Duration::from_millis(4);
-/// It gives up after this many such periods anyway, since a fork handler may be spinning on a lock.
-const MAX_PERIODS: usize = 12;
 
 /// The pause between two looks at a slot that is taken. A thread is inside for microseconds.
 const POLL_INTERVAL: Duration = Duration::from_micros(20);
@@ -51,18 +47,8 @@ static STATE: Padded = Padded::zero();
 /// write one cache line.
 static SLOT_TABLE: [Padded; SLOTS] = [const { Padded::zero() }; SLOTS];
 
-/// What waiting threads know of the `fork` that has closed the gate. It guides only how long they wait.
-struct Fork {
-    /// Counts the openings of the gate.
-    count: AtomicU32,
-    /// The clock of the forking thread's processor time.
-    clock: AtomicI32,
-    /// Whether that thread is still waiting for others to leave.
-    is_emptying: AtomicBool,
-}
-
-static FORK: Fork =
-    Fork { count: AtomicU32::new(0), clock: AtomicI32::new(0), is_emptying: AtomicBool::new(true) };
+/// The protocol's `SeqCst` accesses need no further barrier. Only its loom model passes one.
+fn no_barrier() {}
 
 /// Proof that the calling thread is inside. Dropping it leaves.
 #[must_use]
@@ -83,8 +69,8 @@ impl Drop for Pass {
     }
 }
 
-/// Passes the gate, unless the wait might never end: another thread's `fork` is taking long, or
-/// this is a signal handler that interrupted the allocator.
+/// Passes the gate, unless the wait might never end: another thread's `fork` has stalled, or this is
+/// a signal handler that interrupted the allocator.
 #[inline]
 pub(crate) fn try_enter() -> Option<Pass> {
     if Flag::INSIDE_GATE.is_set() {
@@ -92,22 +78,25 @@ pub(crate) fn try_enter() -> Option<Pass> {
     }
     match try_slot(Field::GATE_SLOT.get().into()) {
         Ok(pass) => Some(pass),
-        Err(_) => enter_slowly(),
+        Err(_) => enter_slowly(stall::wait_or_give_up),
     }
 }
 
 /// Passes the gate, and waits for as long as it is closed. The thread may be inside already.
 #[inline]
 pub(crate) fn enter() -> Pass {
-    if Flag::INSIDE_GATE.is_set() {
-        return Pass { slot: None };
-    }
-    loop {
-        if let Some(pass) = try_enter() {
-            return pass;
-        }
-        os::wait(&STATE.word, CLOSED_TOO_LONG);
-    }
+    let wait = |state: &AtomicU32| {
+        os::wait(state, CLOSED);
+        ControlFlow::Continue(())
+    };
+    let pass = if Flag::INSIDE_GATE.is_set() { None } else { enter_slowly(wait) };
+    pass.unwrap_or(Pass { slot: None })
+}
+
+/// Waits until the gate is open, but for no longer than a second.
+#[cold]
+pub(crate) fn wait_a_while_for_opening() {
+    os::wait_at_most(&STATE.word, CLOSED, Duration::from_secs(1));
 }
 
 /// One try with one slot. The error says what was in the way.
@@ -117,9 +106,9 @@ fn try_slot(index: usize) -> Result<Pass, Entry> {
     Flag::INSIDE_GATE.set(true);
     // A signal handler must see the flag for as long as the slot is held.
     compiler_fence(SeqCst);
-    let entry = protocol::enter(slot, &STATE.word, || ());
-    // The forking thread may always pass, for the sake of the fork handlers that allocate. It
-    // cannot be in the allocator and in the system call at once.
+    let entry = protocol::enter(slot, &STATE.word, no_barrier);
+    // The forking thread may always pass, for the sake of the fork handlers that allocate. That is
+    // safe, since it leaves the allocator again before it makes the `fork` system call.
     if entry == Entry::Inside || (entry == Entry::Closed && Field::FORK_DEPTH.get() > 0) {
         return Ok(Pass { slot: Some(slot) });
     }
@@ -131,16 +120,15 @@ fn try_slot(index: usize) -> Result<Pass, Entry> {
     Err(entry)
 }
 
-#[cold]
+/// Tries slot after slot. While the gate is closed it calls `at_closed_gate`, which waits or gives up.
 #[inline(never)]
-fn enter_slowly() -> Option<Pass> {
+fn enter_slowly(at_closed_gate: fn(&AtomicU32) -> ControlFlow<()>) -> Option<Pass> {
     let first_slot = usize::from(Field::GATE_SLOT.get());
     let mut taken_slots = 0;
     loop {
         match try_slot(first_slot + taken_slots) {
             Ok(pass) => return Some(pass),
-            Err(Entry::Closed) if STATE.word.load(Relaxed) == CLOSED_TOO_LONG => return None,
-            Err(Entry::Closed) => wait_while_fork_runs(),
+            Err(Entry::Closed) => at_closed_gate(&STATE.word).continue_value()?,
             Err(_) => {
                 taken_slots += 1;
                 if taken_slots.is_multiple_of(SLOTS) {
@@ -151,27 +139,11 @@ fn enter_slowly() -> Option<Pass> {
     }
 }
 
-/// Waits while the `fork` makes progress. If it makes none, no thread waits again until it is over:
-/// one that holds what the `fork` needs may have thousands of calls to make before it lets go.
-fn wait_while_fork_runs() {
-    let forks = FORK.count.load(Relaxed);
-    let time_of_forker = || os::processor_time(FORK.clock.load(Relaxed));
-    let mut periods = 0;
-    while STATE.word.load(Relaxed) == CLOSED && FORK.count.load(Relaxed) == forks {
-        let time_before = time_of_forker();
-        // Until the heap is empty the forking thread sleeps, but only for threads that will leave.
-        let was_emptying = FORK.is_emptying.load(Relaxed);
-        os::wait_at_most(&STATE.word, CLOSED, STALL_TIME);
-        periods += usize::from(!was_emptying);
-        let has_stalled = !was_emptying && time_of_forker() == time_before;
-        if (has_stalled || periods == MAX_PERIODS) && FORK.count.load(Relaxed) == forks {
-            let _ = STATE.word.compare_exchange(CLOSED, CLOSED_TOO_LONG, Relaxed, Relaxed);
-        }
-    }
-}
-
 /// Closes the gate before a `fork`, and waits until nobody is inside. Forks of several threads
 /// take turns here.
+///
+/// `FORK_DEPTH` counts the forks that this thread is in. It is above 1 if a fork handler or a signal
+/// handler forks again, and then only the outermost closes the gate.
 pub(crate) fn close() {
     let depth = Field::FORK_DEPTH.get();
     Field::FORK_DEPTH.set(depth.saturating_add(1));
@@ -182,24 +154,23 @@ pub(crate) fn close() {
     if depth > 0 || Flag::INSIDE_GATE.is_set() {
         return;
     }
-    while let Err(state) = protocol::close(&STATE.word, || ()) {
+    while let Err(state) = protocol::close(&STATE.word, no_barrier) {
         os::wait(&STATE.word, state);
     }
-    FORK.clock.store(os::processor_clock(), Relaxed);
     for slot in &SLOT_TABLE {
         while protocol::is_taken(&slot.word) {
             os::sleep(POLL_INTERVAL);
         }
     }
-    FORK.is_emptying.store(false, Relaxed);
+    stall::begin_watching();
 }
 
-/// Whether the calling thread is between a [`close`] that emptied the heap and its opening.
+/// Whether the calling thread is the one that has closed the gate, and nobody is inside.
 pub(crate) fn has_heap_to_itself() -> bool {
     Field::FORK_DEPTH.get() == 1 && !Flag::INSIDE_GATE.is_set()
 }
 
-/// Undoes [`close`] in the parent.
+/// Undoes [`close`] in the parent. The gate stays as it is if that call did not close it.
 pub(crate) fn open_in_parent() {
     if has_heap_to_itself() {
         open();
@@ -208,7 +179,7 @@ pub(crate) fn open_in_parent() {
     leave_fork();
 }
 
-/// Undoes [`close`] in the child.
+/// Undoes [`close`] in the child. The gate opens whoever closed it, since no other thread is left.
 pub(crate) fn open_in_child() {
     // A thread may have held a slot just long enough to see that the gate was closed. Only those
     // slots are written, since the child's first write to a page copies it.
@@ -220,8 +191,7 @@ pub(crate) fn open_in_child() {
 }
 
 fn open() {
-    FORK.is_emptying.store(true, Relaxed);
-    FORK.count.fetch_add(1, Relaxed);
+    stall::end_watching();
     protocol::open(&STATE.word);
 }
 

@@ -8,6 +8,7 @@ mod lock;
 #[cfg(test)]
 mod models;
 pub(crate) mod protocol;
+mod stall;
 #[cfg(feature = "lock-stats")]
 mod times;
 

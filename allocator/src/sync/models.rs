@@ -181,7 +181,8 @@ fn no_table_is_unmapped_in_use(add: fn(&AtomicUsize, usize) -> bool) -> bool {
     const OLD_TABLE: usize = 0x1000;
     const NEW_TABLE: usize = 0x2000;
     always(move || {
-        let slot = Arc::new(AtomicUsize::new(OLD_TABLE + 1));
+        let slot = Arc::new(AtomicUsize::new(0));
+        assert!(counted::try_create(&*slot, OLD_TABLE, 1));
         let theirs = slot.clone();
         let leaving = thread::spawn(move || counted::remove(&*theirs, 1));
         if !add(&slot, 1) {
@@ -189,8 +190,19 @@ fn no_table_is_unmapped_in_use(add: fn(&AtomicUsize, usize) -> bool) -> bool {
         }
         let unmapped = leaving.join().unwrap();
         let expected = if unmapped.is_some() { NEW_TABLE } else { OLD_TABLE };
-        slot.load(Relaxed) == expected + 1
+        counted::address(slot.load(Relaxed)) == expected
     })
+}
+
+#[test]
+fn a_table_that_is_counted_many_times_over_keeps_its_address() {
+    const TABLE: usize = 0xffff_ffff_f000;
+    let slot = std::sync::atomic::AtomicUsize::new(0);
+    assert!(counted::try_create(&slot, TABLE, 1024));
+    assert!(counted::try_add(&slot, 10_000 * 1024));
+    assert_eq!(counted::address(slot.load(Relaxed)), TABLE);
+    assert_eq!(counted::remove(&slot, 10_000 * 1024), None);
+    assert_eq!(counted::remove(&slot, 1024), Some(TABLE));
 }
 
 #[test]

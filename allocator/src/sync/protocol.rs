@@ -53,8 +53,6 @@ pub(super) mod gate {
 
     const OPEN: u32 = 0;
     pub const CLOSED: u32 = 1;
-    /// Closed for so long that threads have stopped waiting for it.
-    pub const CLOSED_TOO_LONG: u32 = 2;
 
     const SLOT_FREE: u32 = 0;
     const SLOT_TAKEN: u32 = 1;
@@ -143,12 +141,15 @@ pub(crate) mod inbox {
 pub(crate) mod counted {
     use super::{AcqRel, Acquire, Word};
 
-    /// One more than the highest count.
-    const COUNT_LIMIT: usize = 4096;
+    /// An address has 48 bits, and the low 12 of a table's are 0. So shifting it this far leaves 28 bits
+    /// for the count. A table has 1,024 granules, but each can be counted several times: a thread may
+    /// be slow to uncover a range that it has unmapped, and that others have mapped since.
+    const ADDRESS_SHIFT: u32 = 16;
+    const COUNT_MASK: usize = (1 << (ADDRESS_SHIFT + 12)) - 1;
 
     #[inline(always)]
     pub fn address(value: usize) -> usize {
-        value & !(COUNT_LIMIT - 1)
+        (value & !COUNT_MASK) >> ADDRESS_SHIFT
     }
 
     /// Adds to the count. False if there is no table.
@@ -165,14 +166,14 @@ pub(crate) mod counted {
 
     /// Puts a table there, with its first count. False if there is one already.
     pub fn try_create(word: &impl Word<usize>, table: usize, count: usize) -> bool {
-        super::publish(word, table + count).is_ok()
+        super::publish(word, (table << ADDRESS_SHIFT) + count).is_ok()
     }
 
     /// Takes from the count. If that leaves 0, it also takes the table out, and gives its address.
     pub fn remove(word: &impl Word<usize>, count: usize) -> Option<usize> {
         let mut value = word.get(Acquire);
         loop {
-            let is_last = value - count == address(value);
+            let is_last = value & COUNT_MASK == count;
             let new = if is_last { 0 } else { value - count };
             match word.replace_if(value, new, AcqRel, Acquire) {
                 Ok(_) => return is_last.then_some(address(value)),

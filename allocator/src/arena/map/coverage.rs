@@ -151,14 +151,12 @@ pub(crate) unsafe fn uncover(range: Range) {
 /// Nothing uses the map again.
 #[cfg(all(target_env = "gnu", not(feature = "static-tls")))]
 pub(crate) unsafe fn unmap_all() {
-    let addresses = |slots: &'static [AtomicUsize]| {
-        let addresses = slots.iter().map(|slot| counted::address(slot.load(Acquire)));
-        addresses.filter(|&address| address != 0)
-    };
-    for leaf in addresses(&ROOT) {
+    for leaf in ROOT.iter().map(|slot| slot.load(Acquire)).filter(|&leaf| leaf != 0) {
         // SAFETY: the leaf is mapped until the last line here, and the caller's promise.
         unsafe {
-            for table in addresses(&(*pointer::<Leaf>(leaf)).tables) {
+            let slots = (*pointer::<Leaf>(leaf)).tables.iter();
+            let tables = slots.map(|slot| counted::address(slot.load(Acquire)));
+            for table in tables.filter(|&table| table != 0) {
                 os::unmap(Range::at(table, size_of::<Table>()));
             }
             os::unmap(Range::at(leaf, leaf_size()));

@@ -51,6 +51,8 @@ pub(super) struct Space {
     in_transit: usize,
     /// The part of that which was spare, and so is still committed.
     spare_in_transit: usize,
+    /// How many releases have ended. It wraps.
+    pub ended_releases: u32,
     /// The spare memory that is due to be purged.
     to_purge: usize,
     /// The ranges that are mapped, whatever their state. It serves only to find their edges.
@@ -98,6 +100,7 @@ impl Space {
             first_area: chunks::FirstArea::NotOpened,
             in_transit: 0,
             spare_in_transit: 0,
+            ended_releases: 0,
             to_purge: 0,
             mappings: Cbs::new(),
             unmap_goal: None,
@@ -122,9 +125,9 @@ impl Space {
         self.spare.size() + self.spare_in_transit
     }
 
-    /// Whether some thread is purging or unmapping spare memory just now.
-    pub fn is_releasing(&self) -> bool {
-        self.spare_in_transit > 0
+    /// Whether memory is in transit, or some has gone back to the system since `ended_releases` was read.
+    pub fn has_changed_since(&self, ended_releases: u32) -> bool {
+        self.in_transit > 0 || self.ended_releases != ended_releases
     }
 
     /// The lower of the commit limit and the limit on address space.

@@ -172,6 +172,9 @@ impl Space {
     /// Accounts for a release that has run. After one that changed nothing, the caller stops.
     pub fn end_release(&mut self, Release { range, action }: Release, outcome: Outcome) {
         self.in_transit -= range.size();
+        if !matches!(outcome, Outcome::Unchanged) {
+            self.ended_releases = self.ended_releases.wrapping_add(1);
+        }
         if action != Action::UnmapClean {
             self.spare_in_transit -= range.size();
         }

@@ -62,11 +62,12 @@ impl Lease {
     /// Records how much the pool keeps in the lease's place. That counts as free.
     #[inline]
     pub fn set_overflow(&mut self, size: usize) {
-        if size != self.overflow {
-            self.policy.note_use(self.overflow);
-            self.policy.note_free(size);
-            self.overflow = size;
+        if size > self.overflow {
+            self.policy.note_free(size - self.overflow);
+        } else {
+            self.policy.note_use(self.overflow - size);
         }
+        self.overflow = size;
     }
 
     /// Records that the program has just emptied a span of `size` bytes.

@@ -41,6 +41,9 @@ pub(super) struct LeasePolicy {
     in_use: usize,
     /// The most that was in use when the lease had to grow. It fades with each period of decay.
     peak_use: usize,
+    /// The most that has been in use, and the furthest that use has fallen below that. Both fade too.
+    highest_use: usize,
+    deepest_fall: usize,
     /// How much free memory the lease has learned to keep.
     learned_limit: usize,
     /// What it has given to the arena, and not taken again.
@@ -104,12 +107,14 @@ impl LeasePolicy {
     #[inline]
     pub fn note_use(&mut self, size: usize) {
         self.in_use += size;
+        self.highest_use = self.highest_use.max(self.in_use);
     }
 
     /// Records that the pool has given `size` bytes back.
     #[inline]
     pub fn note_free(&mut self, size: usize) {
         self.in_use -= size;
+        self.deepest_fall = self.deepest_fall.max(self.highest_use - self.in_use);
         if self.in_use < self.peak_use / SHRUNK_DIVISOR {
             self.has_shrunk = true;
             self.sharing_periods = 0;
@@ -146,7 +151,9 @@ impl LeasePolicy {
             self.returned = 0;
         }
         let needed_again = size.min(self.returned);
-        self.learned_limit += needed_again;
+        // A heap that only churns returns and takes a lot too, and has no use for a large limit.
+        let most = self.learned_limit.max(self.deepest_fall);
+        self.learned_limit = (self.learned_limit + needed_again).min(most);
         self.returned -= needed_again;
     }
 
@@ -169,6 +176,8 @@ impl LeasePolicy {
         self.idle = free_size - stale;
         self.learned_limit = self.learned_limit.saturating_sub(stale);
         self.peak_use = self.peak_use.midpoint(self.in_use);
+        self.highest_use = self.highest_use.midpoint(self.in_use);
+        self.deepest_fall = self.deepest_fall.saturating_sub(stale);
         self.sharing_periods = self.sharing_periods.saturating_sub(1);
         stale
     }

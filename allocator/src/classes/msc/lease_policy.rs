@@ -151,8 +151,9 @@ impl LeasePolicy {
             self.returned = 0;
         }
         let needed_again = size.min(self.returned);
-        // A heap that only churns returns and takes a lot too, and has no use for a large limit.
-        let most = self.learned_limit.max(self.deepest_fall);
+        // A heap that only churns returns and takes a lot too, and has no use for a large limit. One
+        // that shrinks frees what it has fallen by, and the holes that lay between those blocks.
+        let most = self.learned_limit.max(2 * self.deepest_fall);
         self.learned_limit = (self.learned_limit + needed_again).min(most);
         self.returned -= needed_again;
     }

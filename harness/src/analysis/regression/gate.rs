@@ -196,16 +196,18 @@ impl Gate<'_> {
     /// Adds fresh trials, and calls the case a regression if a suspect measure is worse in them
     /// too. `suspects` are indices of its series.
     fn confirm_regression(&mut self, case: &mut CaseState, suspects: &[usize]) -> Result<()> {
-        let first_fresh = case.trials();
-        let total = first_fresh + (first_fresh / 2).max(MIN_CONFIRMING_TRIALS);
+        // A trial can lack a measure, so each series has a length of its own.
+        let old_lengths: Vec<_> = case.series.iter().map(|it| it.losses().len()).collect();
+        let total = case.trials() + (case.trials() / 2).max(MIN_CONFIRMING_TRIALS);
         while case.needs_trials(total) {
             self.add_trial(case)?;
         }
         let mut confirmed = Vec::new();
-        for series in suspects.iter().map(|&index| &case.series[index]) {
+        for &index in suspects {
+            let series = &case.series[index];
             let logs = &series.losses();
             let is_beyond_threshold = stats::mean(logs).exp() > 1.0 + self.threshold;
-            let fresh = Ratio::of(&logs[first_fresh..], USUAL_RISK);
+            let fresh = Ratio::of(&logs[old_lengths[index]..], USUAL_RISK);
             if is_beyond_threshold && fresh.is_some_and(|ratio| ratio.is_above(1.0)) {
                 confirmed.push(series.criterion.measure.name());
             }

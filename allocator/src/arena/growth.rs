@@ -1,5 +1,8 @@
 //! Growing a large range by having the kernel move its pages, which copies no bytes. The arena's
 //! lock is taken only for the accounts, between the system calls.
+//!
+//! To *cover* a range is to give it entries in the address map. A [`Reserve`] sets aside the memory
+//! for those entries beforehand.
 
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -12,7 +15,7 @@ use crate::land::Land;
 use crate::os::{self, InPlace};
 use crate::range::{Range, align_up};
 
-/// A range of one part in this many of the limit on address space may soon be too large to copy.
+/// A range as large as the limit on address space, divided by this, may soon be too large to copy.
 const NEAR_LIMIT_DIVISOR: usize = 16;
 
 /// Whether the system would map `size` more bytes. Several limits decide that, so it is tried.
@@ -45,7 +48,7 @@ impl Arena {
                 return None;
             }
             state.space.count_growth(added).ok()?;
-            // It is being filled, and what it grows by takes on its advice.
+            // The program is filling the range. The added part inherits its `madvise` setting.
             state.space.prefer_huge_pages_again(old);
             Some(())
         })?;
@@ -77,8 +80,8 @@ impl Arena {
     /// # Safety
     /// The caller owns both ranges, and uses only the result afterwards.
     unsafe fn move_within(&self, old: Range, target: Range) -> Option<Range> {
-        // The kernel may count the growth before it frees the target. A move that fails can cost
-        // the target, so it is not tried without room for both.
+        // The kernel may count the growth before it frees the target. A move that fails may
+        // already have unmapped the target, so it is not tried without room for both.
         if !system_has_room(target.size() - old.size()) {
             // SAFETY: nobody has seen the target.
             unsafe { self.free_all([target]) };
@@ -88,6 +91,7 @@ impl Arena {
         let has_moved = unsafe { os::move_to(old, target) };
         let vacated = if has_moved { old } else { target };
         let is_mapped_again = map_and_cover_at(vacated).is_some();
+        // Covers are counted, so this drops the old mapping's and leaves the new one's.
         // SAFETY: the range was covered when it was first mapped. That mapping is gone.
         unsafe { map::uncover(vacated) };
         self.with_state(|state| {
@@ -103,7 +107,7 @@ impl Arena {
     }
 
     /// Lets the kernel pick the new place. This is for when there is no room for the old and the new
-    /// range at once.
+    /// range at once, and for a range that [prefers remapping](Self::prefers_remapping).
     ///
     /// # Safety
     /// As for [`remap`](Self::remap).

@@ -7,6 +7,8 @@
 //! two words or more:  | base of the next range     | own limit | ...
 //! one word:           | base of the next range + 1 |
 //! ```
+//!
+//! The `checked` build scrambles the first word, with `encode_link`, to notice stray writes.
 
 use core::cmp::Reverse;
 

@@ -2,7 +2,7 @@
 //!
 //! The input chooses the class, its parameters, and then operations until it ends. A pool is used
 //! in one of three ways: directly, through allocation points (per-thread buffers), or through an
-//! allocation point within frames. Its arena has a low memory limit, so that refusals are common.
+//! allocation point within frames. Its arena has a low commit limit, so that refusals are common.
 
 use weir_alloc::classes::{CLASS, Mbr, Mfs, Msc, Mvff, Mvt};
 use weir_alloc::params::{COMMIT_LIMIT, Config, Kind};
@@ -11,13 +11,14 @@ use weir_alloc::{AllocationPoint, Arena, Pool, with_permit};
 
 use super::program::Program;
 
-/// Blocks have up to 2 MiB, a good part of the largest memory limit.
+/// Blocks have up to 2 MiB, a good part of the largest commit limit.
 const MAX_SIZE_LOG2: usize = 21;
-/// The arena's memory limit is 1 to 128 of these.
+/// The arena's commit limit is 1 to 128 of these.
 const LIMIT_UNIT: u64 = 64 << 10;
 const MAX_FRAME_DEPTH: u32 = 20;
 
-/// One pool of any manual class, with any parameters, on an arena that runs out.
+/// One pool of any manual class, with any parameters, on an arena that runs out. Returns whether
+/// any block was allocated.
 pub fn pools(input: &[u8]) -> bool {
     let program = &mut Program::new(input);
     match program.choose_below(7) {
@@ -53,7 +54,7 @@ fn with_new_pool<C: Manual>(program: &mut Program, work: impl FnOnce(&mut Progra
     assert_eq!(arena.stats().in_use, 0);
 }
 
-/// Chooses a memory limit, and values for about half of a class's parameters.
+/// Chooses a commit limit, and values for about half of a class's parameters.
 fn choose_config(program: &mut Program, class_index: usize) -> Config {
     let limit = (1 + program.choose_below(128) as u64) * LIMIT_UNIT;
     let mut config = Config::new().with(&CLASS, class_index as u64).unwrap();
@@ -81,7 +82,7 @@ fn maintenance_step<C: Manual>(program: &mut Program, pool: &Pool<'_, C>) {
         0 => pool.trim(),
         1 => pool.trap_buffers(),
         2 => _ = arena.trim(),
-        // At the memory limit the next two may fail, which is no fault.
+        // At the commit limit the next two may fail, which is no fault.
         3 => _ = arena.set_reservoir_limit(program.choose_size(20) - 1),
         4 => _ = arena.ensure_reservoir_full(),
         _ => {
@@ -106,7 +107,7 @@ fn use_directly<C: Direct>(program: &mut Program, pool: &Pool<'_, C>) {
     }
 }
 
-/// Allocates through two allocation points in turn, and frees through either or through the pool.
+/// Allocates through either of two allocation points, and frees through either or the pool.
 fn use_through_points<C: Buffered + Manual>(program: &mut Program, pool: &Pool<'_, C>) {
     let Ok(first) = pool.allocation_point() else { return };
     let Ok(second) = pool.internal_allocation_point() else { return };

@@ -2,7 +2,8 @@
 //!
 //! A *segment* is some thousands of operations, and a *task* is one worker's share of them.
 //! For each segment the coordinator reads the operations and starts any new threads, which is not
-//! timed. It then gives each worker its task, and times them until all have finished.
+//! timed. It then gives each worker its task, and times them until all have finished. It does not
+//! wait for a new thread to be ready, so the end of that thread's start may be timed.
 //!
 //! The caller's thread is both the coordinator and the first worker, so that a trace of one thread
 //! is replayed in a process of one thread.
@@ -117,7 +118,7 @@ impl<H: Heap> Coordinator<H> {
         }
     }
 
-    /// Ends and joins any threads that are left, as after a failure or a shortened script.
+    /// Ends and joins any threads that are left, as when a replay stops before its script ends.
     fn shut_down(&mut self) {
         self.replay.shared.is_shutting_down.store(true, Relaxed);
         for thread in &mut self.threads {

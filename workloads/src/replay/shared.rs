@@ -32,7 +32,7 @@ pub(super) struct SharedSlot {
 #[derive(Default)]
 #[repr(align(128))]
 struct Mailbox {
-    /// The worker's present thread.
+    /// The thread that now runs this worker. When it exits, a later one may take its place.
     thread: Mutex<Option<Thread>>,
     /// A task that it has not yet taken.
     task: Mutex<Option<Task>>,

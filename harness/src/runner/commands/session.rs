@@ -1,8 +1,9 @@
 //! All the runs of one command or service, under all its allocators.
 //!
 //! Each allocator first has a *watched* run: an untimed one, which shows whose `malloc` did the
-//! work and which processes crashed. It is timed only if that run passes. Some programs crash on
-//! purpose, so a crash is *excused* if each *reference*, a watched run that succeeded, has it too.
+//! work and which processes crashed. It is timed only if that run passes, unless the program
+//! fails whenever it is watched. Some programs crash on purpose, so a crash is *excused* if each
+//! *reference*, a watched run that succeeded, has it too.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -259,6 +260,7 @@ impl CommandSession {
             && !self.has_plain_reference
             && contender.config.own_program.is_none()
         {
+            // Nothing is preloaded, so the system's `malloc` serves.
             let config = LaunchConfig::null_allocator()?;
             let plain = Contender { key: String::new(), name: "system".into(), config };
             let watched = self.watch(&[&plain]).remove(0);
@@ -269,17 +271,19 @@ impl CommandSession {
         let is_lone_build = contender.config.own_program.is_some() && self.references.len() < 2;
         let culprit = if is_lone_build { Some(first) } else { unexcused(&self.references) };
         let Some(culprit) = culprit else {
-            warnings.push(format!(
-                "{} under every allocator, so that is taken to be part of the work",
-                crashes::describe(first)
-            ));
+            let finding = if self.references.is_empty() {
+                "in a watched run. No such run succeeded, so the cause is unknown"
+            } else {
+                "under every allocator, so that is taken to be part of the work"
+            };
+            warnings.push(format!("{} {finding}", crashes::describe(first)));
             return Ok(());
         };
         let cause = format!("{}{}", crashes::describe(culprit), last_lines(&watched.errors));
         Err(Fault::new(Status::Crashed, cause))
     }
 
-    /// Runs a command once with `prefix` before it, for a simulator's counts.
+    /// Runs a command once with `prefix` before it, so that Callgrind can count its work.
     pub fn run_with_prefix(
         &self,
         config: &LaunchConfig,
@@ -312,7 +316,7 @@ impl CommandSession {
     }
 
     /// Output that is new in every run, such as a time, says nothing by differing. Nor does that of
-    /// a command with metrics.
+    /// a command whose output holds the user's own measurements (`metrics`).
     fn is_output_repeatable(&self) -> bool {
         let mut seen = HashSet::new();
         let mut checksums = self.cases.values().flat_map(|case| {
@@ -326,7 +330,8 @@ impl CommandSession {
 /// Adds a timed run to its case, and gives its trial.
 fn record_timed(case: &mut CaseRecord, run: Run) -> Result<Trial, Fault> {
     let trial = run.trial?;
-    // Nothing traces a timed run, but the launcher does see how an orphan dies.
+    // Nothing traces a timed run, but the launcher does see how an orphan dies. That is
+    // ignored if the watched run had signals of a fault too.
     let is_usual = case.watched.as_ref().is_some_and(|watched| watched.has_fault_signals);
     if let Some(crash) = run.crashes.first()
         && !is_usual

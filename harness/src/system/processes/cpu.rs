@@ -26,7 +26,7 @@ pub(super) struct CpuTally {
     ended: Duration,
     /// The time of those that vanished, with their children's.
     vanished: Duration,
-    /// Whether any process was seen whose time the kernel drops.
+    /// Whether any process was seen to ignore `SIGCHLD`. The kernel drops its children's time.
     pub is_lower_bound: bool,
 }
 

@@ -140,7 +140,7 @@ impl MemoryTally {
         let mut keys_by_pid = HashMap::new();
         for (process, counters) in readings {
             let key = process.key();
-            // An `exec` leaves nothing of what the process shared.
+            // `is_plain_fork` holds from a `fork` until an `exec`, which ends all sharing.
             let earlier =
                 before.get(&key).filter(|it| it.process.is_plain_fork == process.is_plain_fork);
             let anonymous_elsewhere = match earlier {
@@ -235,7 +235,7 @@ impl MemoryTally {
             parts.insert(*key, text.and_then(|text| Resident::parse(&text, "Pss_")));
         }
         // A process that ends during the walk leaves its part to those that are walked after it.
-        // Its counters then show that, and it is not counted as well.
+        // Its counters can then no longer be read, so it is dropped and no page counts twice.
         for (key, part) in parts {
             let Some(mut member) = self.members.remove(&key) else { continue };
             let Some(counters) = Counters::read(&member.process) else { continue };

@@ -10,13 +10,10 @@ use super::Arena;
 use super::grant::{Density, grain};
 use super::map::{self, Reserve};
 use super::paging::HUGE_PAGE;
-use super::space::{cover_or_unmap, map_and_cover_at};
+use super::space::{NEAR_LIMIT_DIVISOR, cover_or_unmap, map_and_cover_at};
 use crate::land::Land;
 use crate::os::{self, InPlace};
 use crate::range::{Range, align_up};
-
-/// A range as large as the limit on address space, divided by this, may soon be too large to copy.
-const NEAR_LIMIT_DIVISOR: usize = 16;
 
 /// Whether the system would map `size` more bytes. Several limits decide that, so it is tried.
 fn system_has_room(size: usize) -> bool {

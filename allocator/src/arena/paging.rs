@@ -32,6 +32,14 @@ pub(super) enum HugePages {
     Never,
 }
 
+/// Whether the parts of a block may get different advice. The kernel keeps such parts as separate
+/// mappings, often for good, and `mremap` cannot grow a block that lies in several.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Splitting {
+    Allowed,
+    Forbidden,
+}
+
 /// A trial of small pages, which shows how much of its memory the program touches.
 #[derive(Clone, Copy)]
 struct Probe {
@@ -82,7 +90,14 @@ impl Paging {
     }
 
     /// Advises on `fresh`, which is about to be taken from the unbacked range `clean`.
-    pub fn before_use(&mut self, fresh: Range, clean: Range, density: Density, in_use: usize) {
+    pub fn before_use(
+        &mut self,
+        fresh: Range,
+        clean: Range,
+        density: Density,
+        splitting: Splitting,
+        in_use: usize,
+    ) {
         // Only the first use of a huge page's worth can decide how it is backed. These are the huge
         // pages that `fresh` is the first to use.
         let untouched = clean.aligned_part(HUGE_PAGE);
@@ -90,10 +105,10 @@ impl Paging {
         let limit = untouched.limit.min(align_up(fresh.limit, HUGE_PAGE));
         if base < limit {
             self.review_probe();
-            self.advise(Range::new(base, limit), untouched.limit, in_use);
+            self.advise(Range::new(base, limit), untouched.limit, splitting, in_use);
         }
         if let Some(probe) = &mut self.probe {
-            let is_ends_only = fresh.size() >= ENDS_ONLY_FROM;
+            let is_ends_only = fresh.size() >= ENDS_ONLY_FROM && splitting == Splitting::Allowed;
             probe.bytes += if is_ends_only { 2 * HUGE_PAGE } else { fresh.size() };
         }
         self.streak = self.streak.min(in_use) + fresh.size();
@@ -130,12 +145,12 @@ impl Paging {
     }
 
     /// Advises on whole, untouched huge pages. The memory after them is free up to `furthest`.
-    fn advise(&mut self, pages: Range, furthest: usize, in_use: usize) {
+    fn advise(&mut self, pages: Range, furthest: usize, splitting: Splitting, in_use: usize) {
         let unit = advice_unit(in_use);
         if self.credit > 0 {
             let limit = align_up(pages.limit, unit).min(furthest);
             self.prefer_huge_again(Range::new(pages.base, limit).aligned_part(unit));
-        } else if pages.size() < ENDS_ONLY_FROM.max(2 * unit) {
+        } else if pages.size() < ENDS_ONLY_FROM.max(2 * unit) || splitting == Splitting::Forbidden {
             self.prefer_small(pages, furthest, in_use);
         } else {
             self.prefer_huge_again(pages);
@@ -177,7 +192,8 @@ mod tests {
             if index + 1 == sizes.len() {
                 paging.page_faults += touched / os::page_size();
             }
-            paging.before_use(clean.head(size), clean, Density::Sparse, chunk.size());
+            let fresh = clean.head(size);
+            paging.before_use(fresh, clean, Density::Sparse, Splitting::Allowed, chunk.size());
             clean = clean.tail(clean.size() - size);
         }
         // SAFETY: nothing uses the mapping any more.

@@ -21,7 +21,7 @@ pub(super) use release::Outcome;
 
 use super::grant::{Density, Grant, grain, node_block};
 use super::map;
-use super::paging::{HugePages, Paging, SMALL_HEAP};
+use super::paging::{HugePages, Paging, SMALL_HEAP, Splitting};
 use super::retention::Retention;
 use crate::error::{Checked, Error, ensure};
 use crate::land::{Cbs, Failover, Land};
@@ -30,6 +30,8 @@ use crate::range::{Range, align_up};
 
 /// A smaller request does not search for room across spare and clean memory, which takes long.
 const MIN_SIZE_FOR_RUNS: usize = 1 << 20;
+/// A range as large as the limit on address space, divided by this, may soon be too large to copy.
+pub(super) const NEAR_LIMIT_DIVISOR: usize = 16;
 
 /// The address space of one arena. Sizes are in bytes.
 pub(super) struct Space {
@@ -316,7 +318,10 @@ impl Space {
         let piece = range.head(clean.limit - range.base);
         self.make_room(piece.size())?;
         if self.chooses_pages() {
-            self.paging.before_use(piece, clean, density, self.in_use);
+            let is_near_limit =
+                self.address_limit.is_some_and(|limit| piece.size() >= limit / NEAR_LIMIT_DIVISOR);
+            let splitting = if is_near_limit { Splitting::Forbidden } else { Splitting::Allowed };
+            self.paging.before_use(piece, clean, density, splitting, self.in_use);
         }
         self.clean.take(piece);
         self.count_use(piece.size());

@@ -111,6 +111,12 @@ impl Msc {
         align: usize,
     ) -> Option<Range> {
         let can_remap = old.size() >= MIN_REMAPPED && align <= grain();
+        // The arena counts what the lease holds as in use, and would let the heap grow beside it.
+        // Small steps are too frequent to give that back for each.
+        let is_large_step = size >= size_with_room(old.size(), size);
+        if can_remap && is_large_step {
+            self.spans.lease.return_all(arena);
+        }
         let remaps_first = can_remap && arena.prefers_remapping(size);
         // SAFETY: the caller's promise.
         if remaps_first && let Some(new) = unsafe { self.remap(arena, old, size) } {
@@ -133,6 +139,8 @@ impl Msc {
         if self.spans.lease.has_free_range(size) {
             return None;
         }
+        // Joined with the arena's spare memory, the lease's may hold a copy.
+        self.spans.lease.return_all(arena);
         let ample = align_up(size_with_room(old.size(), size), grain());
         // SAFETY: the caller's promise.
         let mut new = unsafe { arena.remap(old, ample) };

@@ -129,6 +129,19 @@ pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> 
 #[inline]
 pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise.
+    unsafe {
+        let stays = class_of(new) == Some(kind_of(block));
+        if stays { block } else { realloc_beyond_class(block, new) }
+    }
+}
+
+/// The rest of [`realloc`]. It is apart so that a block which stays costs no saving of registers.
+///
+/// # Safety
+/// As for [`realloc`].
+#[inline(never)]
+unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
+    // SAFETY: the caller's promise.
     unsafe { resize_or_copy(block, usable_size(block), new) }
 }
 

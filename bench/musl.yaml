@@ -2,12 +2,12 @@
 # `ci/musl bench` builds them.
 name: musl
 allocators:
-  - {name: musl, use: system, env: {BUILD: ../target/musl/x86_64-unknown-linux-musl/lto/on-system}}
-  - {name: weir, use: system, env: {BUILD: ../target/musl/x86_64-unknown-linux-musl/lto/on-weir}}
+  - {name: musl, program: ../target/musl/x86_64-unknown-linux-musl/lto/on-system}
+  - {name: weir, program: ../target/musl/x86_64-unknown-linux-musl/lto/on-weir}
 workloads:
-  - {name: trees, command: [sh, -c, 'exec "$BUILD" trees']}
-  - {name: maps, command: [sh, -c, 'exec "$BUILD" maps']}
-  - {name: json, command: [sh, -c, 'exec "$BUILD" json']}
-  - {name: channels, command: [sh, -c, 'exec "$BUILD" channels']}
-  - {name: vectors, command: [sh, -c, 'exec "$BUILD" vectors']}
-  - {name: threads, command: [sh, -c, 'exec "$BUILD" threads']}
+  - {name: trees, command: ["{program}", trees]}
+  - {name: maps, command: ["{program}", maps]}
+  - {name: json, command: ["{program}", json]}
+  - {name: channels, command: ["{program}", channels]}
+  - {name: vectors, command: ["{program}", vectors]}
+  - {name: threads, command: ["{program}", threads]}

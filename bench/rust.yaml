@@ -2,21 +2,21 @@
 # once for each #[global_allocator].
 name: rust
 allocators:
-  - {name: system, use: system, env: {BUILD: ../target/lto/on-system}}
-  - {name: jemalloc, use: system, env: {BUILD: ../target/lto/on-jemalloc}}
+  - {name: system, program: ../target/lto/on-system}
+  - {name: jemalloc, program: ../target/lto/on-jemalloc}
   # jemalloc and glibc ask for huge pages only when told to. weir asks for them by default.
   # The jemalloc crate adds a prefix to its variable, and `abort_conf` makes a bad option fatal.
   - name: jemalloc-thp
-    use: system
-    env: {BUILD: ../target/lto/on-jemalloc, _RJEM_MALLOC_CONF: "thp:always,abort_conf:true"}
-  - {name: system-thp, use: system, options: {hugetlb: 1}, env: {BUILD: ../target/lto/on-system}}
-  - {name: mimalloc, use: system, env: {BUILD: ../target/lto/on-mimalloc}}
-  - {name: snmalloc, use: system, env: {BUILD: ../target/lto/on-snmalloc}}
-  - {name: weir, use: system, env: {BUILD: ../target/lto/on-weir}}
+    program: ../target/lto/on-jemalloc
+    env: {_RJEM_MALLOC_CONF: "thp:always,abort_conf:true"}
+  - {name: system-thp, program: ../target/lto/on-system, env: {GLIBC_TUNABLES: glibc.malloc.hugetlb=1}}
+  - {name: mimalloc, program: ../target/lto/on-mimalloc}
+  - {name: snmalloc, program: ../target/lto/on-snmalloc}
+  - {name: weir, program: ../target/lto/on-weir}
 workloads:
-  - {name: trees, command: [sh, -c, 'exec "$BUILD" trees']}
-  - {name: maps, command: [sh, -c, 'exec "$BUILD" maps']}
-  - {name: json, command: [sh, -c, 'exec "$BUILD" json']}
-  - {name: channels, command: [sh, -c, 'exec "$BUILD" channels']}
-  - {name: vectors, command: [sh, -c, 'exec "$BUILD" vectors']}
-  - {name: threads, command: [sh, -c, 'exec "$BUILD" threads']}
+  - {name: trees, command: ["{program}", trees]}
+  - {name: maps, command: ["{program}", maps]}
+  - {name: json, command: ["{program}", json]}
+  - {name: channels, command: ["{program}", channels]}
+  - {name: vectors, command: ["{program}", vectors]}
+  - {name: threads, command: ["{program}", threads]}

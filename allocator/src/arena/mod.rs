@@ -169,6 +169,11 @@ impl Arena {
             };
             space.retention.delay = config.get(&params::PURGE_DELAY);
             space.paging.choice = CHOICES[config.size(&params::HUGE_PAGES)];
+            // Only the process's arena maps in steps. Another may be logged or replayed, and the
+            // same calls must then give the same layout.
+            if !self.is_behind_gate {
+                space.skip_steps();
+            }
         });
         // If it cannot be filled, the first request says so.
         let _ = self.set_reservoir_limit(config.size(&params::RESERVOIR));

@@ -88,6 +88,11 @@ impl ChunkOrder {
 }
 
 impl Space {
+    /// Has the first few MiB mapped at once, so that no other mapping can come between them.
+    pub fn skip_steps(&mut self) {
+        self.first_area = FirstArea::Closed;
+    }
+
     /// Decides on a chunk that helps to serve `size` bytes.
     pub fn begin_chunk(&mut self, size: usize, kind: ChunkSize) -> Result<ChunkOrder, Error> {
         let order = match (kind, self.next_step(size)) {
@@ -111,13 +116,16 @@ impl Space {
         Ok(order)
     }
 
+    /// Under a commit limit each chunk is sized to what the limit leaves, and a huge page needs 2 MiB
+    /// in one piece.
+    fn uses_steps(&self) -> bool {
+        self.commit_limit == usize::MAX && self.paging.choice != HugePages::Always
+    }
+
     /// The next step of the first area, if it could help to serve `size` bytes.
     fn next_step(&self, size: usize) -> Option<ChunkOrder> {
-        // Under a commit limit each chunk is sized to what the limit leaves, and a huge page needs
-        // 2 MiB in one piece.
-        let uses_steps = self.commit_limit == usize::MAX && self.paging.choice != HugePages::Always;
         match self.first_area {
-            _ if size > SMALL_HEAP || !uses_steps => None,
+            _ if size > SMALL_HEAP || !self.uses_steps() => None,
             FirstArea::NotOpened => Some(ChunkOrder::FirstStep),
             FirstArea::Open { unmapped } => Some(ChunkOrder::NextStep { unmapped }),
             FirstArea::Closed => None,
@@ -132,6 +140,12 @@ impl Space {
 
     /// The size of a chunk that serves `size` bytes and the requests that will follow.
     fn ample_size(&self, size: usize) -> usize {
+        // The program has taken the rest of the first area, as a thread's stack often does. The heap
+        // gets as much elsewhere, so that it stays in small pages for as long.
+        let rest_of_small_heap = SMALL_HEAP.saturating_sub(self.mapped);
+        if self.mapped > 0 && size <= rest_of_small_heap && self.uses_steps() {
+            return rest_of_small_heap;
+        }
         let usual = match self.mapped {
             0 => SMALL_HEAP,
             mapped => (mapped / 4).clamp(MIN_CHUNK, MAX_CHUNK),

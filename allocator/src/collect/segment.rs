@@ -35,8 +35,8 @@ pub(crate) struct Segment {
     pub is_large: bool,
     /// Whether a collection has marked it, and the sweep is still to come.
     pub needs_sweep: Cell<bool>,
-    /// Whether it was added after the pool last restarted its searches for free runs. A search that
-    /// runs out of room in such a segment ends there, having been through the older ones already.
+    /// Whether it was added after the pool last restarted its searches for free runs. The older
+    /// segments had no room then, so a search that fails in this one stops.
     pub is_new: Cell<bool>,
     /// Whether it has marked objects that are not yet scanned, because the mark stack was full.
     pub needs_rescan: Cell<bool>,

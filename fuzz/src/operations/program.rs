@@ -61,7 +61,7 @@ impl<'a> Program<'a> {
 
     /// Chooses a layout of up to `1 << max_size_log2` bytes.
     pub fn choose_layout(&mut self, max_size_log2: usize) -> Layout {
-        // 63 of the 80 choices give an alignment of 1, and the rest give 2 to 128 KiB.
+        // 63 of the 80 choices give an alignment of 1, and the rest give 2 bytes to 128 KiB.
         let align_log2 = self.choose_below(80).saturating_sub(62);
         let size = self.choose_size(max_size_log2);
         Layout::from_size_align(size, 1 << align_log2).unwrap()
@@ -86,7 +86,7 @@ impl<'a> Program<'a> {
         }
     }
 
-    /// Has the shadow allocator check and fill a new block, and keeps it as live.
+    /// Has the shadow, the fuzzer's own record of live blocks, check and fill a new block.
     pub fn add_block(&mut self, start: *mut u8, layout: Layout) {
         self.allocations += 1;
         // The byte to fill it with is never 0, which fresh memory would hold anyway.

@@ -1,4 +1,6 @@
 //! What `weir history show` prints: a row for each trend, with a small graph and its steps.
+//!
+//! A *trend* is one measure of one case over the recorded runs. A *step* is a change of its level.
 
 use super::{Document, Row};
 use crate::analysis::regression::history::Trend;
@@ -52,8 +54,8 @@ pub(crate) fn document(trends: &[Trend]) -> Document {
     let mut document = Document::default();
     document.table(&["case", "measure", "runs", "latest", "trend", "steps"], rows);
     document.text(
-        "Each figure is the ratio to its own run's baseline, since the case's \
-        definition last changed.",
+        "Each figure is the ratio to its own run's baseline. Runs from before the case's \
+        definition last changed are left out.",
     );
     document
 }

@@ -1,4 +1,5 @@
-//! The verdicts of `weir gate` and `weir compare` as a table.
+//! The verdicts of `weir gate` and `weir compare` as a table. Here a verdict is about a change:
+//! regression, pass, undecided and so on.
 
 use super::{Document, Row, interval, ratio};
 use crate::analysis::regression::{Change, Judgement, Judgements};

@@ -65,7 +65,7 @@ pub(crate) struct Suite {
     pub timeout_ms: u64,
     /// The allocator that ratios are to, if the suite names one.
     pub baseline: Option<String>,
-    /// The counters that the suite asks for.
+    /// The performance counters that the suite asks for.
     pub events: Vec<Event>,
     pub allocators: Vec<AllocatorSpec>,
     pub workloads: Vec<WorkloadSpec>,
@@ -95,7 +95,8 @@ impl Suite {
         }
     }
 
-    /// Reads a file, or else the shipped suite of this name.
+    /// Reads a file, or else the shipped suite of this name. A shipped suite loses those of its
+    /// allocators whose libraries are missing.
     pub fn open(path: &Path, registry: &Registry) -> Result<Self> {
         let name = path.to_string_lossy();
         if (!path.exists() || path.is_dir()) && !name.contains(['/', '.']) {

@@ -138,7 +138,7 @@ impl TimedTrial<'_> {
         }
     }
 
-    /// Starts one allocator's worker, or its worker for each process.
+    /// Starts one allocator's worker. For a benchmark with `processes`, starts one for each.
     fn start(&self, config: &LaunchConfig) -> Result<WorkerGroup, Fault> {
         let Some(count) = self.benchmark.process_count() else {
             let pass = Pass::Timed { slices: self.slices };
@@ -159,7 +159,8 @@ impl TimedTrial<'_> {
 
     /// Starts all the workers, and runs rounds of one slice each, in a new order every round.
     fn run_in_slices(&self, configs: &[&LaunchConfig]) -> Outcomes {
-        // Being started first was worth 2% on a large heap, so that place rotates from trial to trial.
+        // On a large heap, being started first changed a worker's time by 2%. So that place
+        // rotates from trial to trial.
         let rotation = (self.seed.number % configs.len().max(1) as u64) as usize;
         let mut configs = configs.to_vec();
         configs.rotate_left(rotation);

@@ -22,7 +22,8 @@ pub struct MonitorReport {
     /// The allocations of the program, and of the processes that were forked from it.
     pub calls: u64,
     pub(super) executable: PathBuf,
-    /// The first file that has a `malloc`. It is the monitor, unless something came before that.
+    /// The first file in the loader's search order that has a `malloc`.
+    /// It is the monitor, unless something came before that.
     pub(super) first_malloc: PathBuf,
     /// The file that the monitor passes the calls on to.
     pub(super) next_malloc: PathBuf,

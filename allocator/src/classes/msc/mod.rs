@@ -53,6 +53,10 @@ pub struct Msc {
     used: usize,
 }
 
+// SAFETY: only the raw pointers in its lease's trees keep it from being `Sync`, and nothing that
+// takes `&self` writes through them. Users may share a `&Msc`, so it has to stay `Sync`.
+unsafe impl Sync for Msc {}
+
 impl Msc {
     fn create(config: &Config, terms: Option<LeaseTerms>) -> Self {
         let owner = terms.map_or(0, |terms| terms.owner);

@@ -4,6 +4,7 @@ allocators:
   - system
   - jemalloc
   - {name: msc, use: weir}
+  - {name: msc-point, use: weir, pool: {class: msc, private: true}}
   - {name: mfs, use: weir, pool: mfs}
   - {name: mvff, use: weir, pool: mvff}
   - {name: mvt, use: weir, pool: mvt}

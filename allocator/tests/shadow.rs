@@ -164,6 +164,8 @@ fn up_to_48_or_empty(rng: &mut Rng) -> Layout {
 fn msc() {
     directly::<Msc>("", any_layout);
     directly::<Msc>("pool.retain:0,purge_delay:0", any_layout);
+    through_points::<Msc>("", any_layout);
+    through_points::<Msc>("cache_size:1k,buffer_size:64,pool.retain:0", any_layout);
 }
 
 #[test]
@@ -233,6 +235,7 @@ fn allocator_api2_with_sizes_of_zero() {
     of_pool::<Msc>(any_or_empty);
     of_pool::<Mfs>(up_to_48_or_empty);
     of_pool::<Mvff>(any_or_empty);
+    of_points::<Msc>(any_or_empty);
     of_points::<Mfs>(up_to_48_or_empty);
     of_points::<Mvff>(any_or_empty);
     of_points::<Mvt>(any_or_empty);
@@ -251,6 +254,7 @@ fn abandoned_reservations_with_sizes_of_zero() {
             shadow.drive(&subject, seed, FEW_STEPS, layouts);
         });
     }
+    reserving::<Msc>(any_or_empty);
     reserving::<Mfs>(up_to_48_or_empty);
     reserving::<Mvff>(unaligned);
     reserving::<Mvt>(unaligned);

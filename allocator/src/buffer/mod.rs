@@ -16,8 +16,10 @@
 //! | Trap | Sets `limit` to 0, from any thread, so that the next reserve or commit takes the slow path |
 //! | Flip | A collector traps the buffer, stops its thread, and notes where `init` is |
 //!
-//! A buffer with no region is *reset*. Its `init`, `alloc` and `limit` are all 0.
+//! A buffer with no region is *reset*. Its `init`, `alloc` and `limit` are all 0. A buffer that
+//! holds whole blocks in their place is the exception: see `binned`.
 
+mod binned;
 mod class;
 mod list;
 
@@ -207,7 +209,7 @@ impl Buffer {
     }
 
     pub fn state(&self) -> BufferState {
-        if self.region().is_empty() {
+        if self.region() == Range::EMPTY {
             BufferState::Reset
         } else if self.limit.load(Relaxed) == 0 {
             BufferState::Trapped
@@ -218,6 +220,7 @@ impl Buffer {
         }
     }
 
+    #[inline]
     pub fn has_reservation(&self) -> bool {
         self.init() != self.alloc.load(Relaxed)
     }
@@ -281,6 +284,9 @@ impl Buffer {
 
     /// Checks the order and the alignment of its pointers.
     pub fn check(&self, alignment: usize) -> Checked {
+        if self.has_bins() {
+            return self.check_binned(alignment);
+        }
         let region = self.region();
         let pointers = [region.base, self.init(), self.alloc.load(Relaxed), region.limit];
         ensure(pointers.is_sorted(), "a buffer's base, init, alloc and limit are out of order")?;

@@ -28,6 +28,6 @@ pub use catalog::{ALL, CLASS, ClassInfo};
 pub use common_params::{ALIGNMENT, EXTEND_BY};
 pub use mbr::Mbr;
 pub use mfs::{Mfs, UNIT_SIZE};
-pub use msc::Msc;
+pub use msc::{Msc, PRIVATE};
 pub use mvff::Mvff;
 pub use mvt::Mvt;

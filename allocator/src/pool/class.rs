@@ -8,7 +8,7 @@
 use core::alloc::Layout;
 use core::fmt::Debug;
 
-use super::Collector;
+use super::{Binned, Collector};
 use crate::buffer::BufferClass;
 use crate::params::{Config, Param};
 use crate::{Arena, Checked, Error, Range};
@@ -125,6 +125,10 @@ pub unsafe trait Direct: Manual {
 pub unsafe trait Buffered: PoolClass {
     /// What it adds to each buffer: [`Plain`](crate::pool::Plain), or a type of its own.
     type Buffer: BufferClass;
+
+    /// Its hooks, if its buffers hold whole blocks in bins. Only this crate's classes can.
+    #[doc(hidden)]
+    const BINNED: Option<Binned<Self>> = None;
 
     /// What a new buffer starts with. It should take no memory until its first fill.
     fn new_buffer(&self) -> Self::Buffer;

@@ -14,6 +14,7 @@
 
 #[cfg(feature = "allocator-api2")]
 mod api2;
+mod binned;
 mod class;
 mod collector;
 mod geometry;
@@ -24,6 +25,7 @@ use core::alloc::Layout;
 use core::fmt;
 use core::ptr::NonNull;
 
+pub(crate) use binned::{Binned, Traffic};
 pub use class::{Buffered, Direct, Framed, Manual, PoolClass};
 pub(crate) use collector::Collector;
 pub use point::{AllocationPoint, Frame, Reservation};

@@ -2,6 +2,7 @@
 
 mod api2;
 mod buffers;
+mod msc_point;
 mod placement;
 mod pressure;
 mod settings;

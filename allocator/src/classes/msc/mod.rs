@@ -3,11 +3,14 @@
 //! `small` serves the blocks that have a size class, from the spans that `slab` divides up. `large`
 //! serves the others. Both get their spans from `span_cache`, which gets them from the arena or,
 //! in the process's heap, through a `lease`. `shard` has what else that heap needs.
+//! `point` and `point_bins` are the allocation points of a program's own pool.
 
 mod free_ranges;
 mod large;
 mod lease;
 mod lease_policy;
+mod point;
+mod point_bins;
 mod shard;
 mod slab;
 mod small;
@@ -18,6 +21,7 @@ use core::fmt;
 
 pub(crate) use large::{LARGE, is_good_fit, size_with_room};
 pub(crate) use lease::{Borrow, LeaseTerms};
+pub use point::PRIVATE;
 
 use crate::arena::grain;
 use crate::arena::map::{self, GRANULE, MAX_TAGGED_GRANULES, NO_SPAN};
@@ -28,6 +32,7 @@ use crate::pool::{Direct, Manual, PoolClass};
 use crate::size_class::{CLASSES, class_of};
 use crate::{Arena, Error, Range};
 use lease::Lease;
+use point_bins::BinSizes;
 use slab::SlabLayout;
 use span_cache::SpanCache;
 
@@ -40,8 +45,8 @@ static RETAIN: Param = Param::new(
 .searched(64 << 10, 64 << 20);
 
 /// The general pool class. A block of up to 64 KiB is rounded up to one of 48 sizes, and shares a
-/// span with others of that size. A larger block is a span of its own. Its buffer is the thread
-/// cache of [`Weir`](crate::Weir).
+/// span with others of that size. A larger block is a span of its own. An allocation point on it
+/// keeps free blocks in bins, as a thread cache of [`Weir`](crate::Weir) does.
 ///
 /// `Pool::<Msc>` is used as the example of [`Pool`](crate::Pool) shows.
 pub struct Msc {
@@ -51,6 +56,7 @@ pub struct Msc {
     spans: SpanCache,
     /// The bytes in the blocks that it has handed out.
     used: usize,
+    bin_sizes: BinSizes,
 }
 
 // SAFETY: only the raw pointers in its lease's trees keep it from being `Sync`, and nothing that
@@ -66,6 +72,7 @@ impl Msc {
             layouts: core::array::from_fn(|class| SlabLayout::new(class.max(1), grain())),
             spans: SpanCache::new(owner, config.size(&RETAIN), Lease::new(terms)),
             used: 0,
+            bin_sizes: BinSizes::new(config),
         }
     }
 }
@@ -74,7 +81,7 @@ impl Msc {
 unsafe impl PoolClass for Msc {
     const NAME: &str = "msc";
     const SUMMARY: &str = "Size classes: the general pool, and the default";
-    const PARAMS: &[&Param] = &[&RETAIN];
+    const PARAMS: &[&Param] = &[&RETAIN, &PRIVATE];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
         Ok(Self::create(config, None))

@@ -39,6 +39,9 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
 
     #[inline(always)]
     fn alloc_unlogged(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
+        if C::BINNED.is_some() {
+            return self.alloc_binned(layout);
+        }
         if self.geometry.any_block_suits::<C>(layout)
             && let Some(block) = self.with_extension(BufferClass::reuse)
         {
@@ -112,6 +115,9 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
         let block = Range::at(block.as_ptr().expose_provenance(), size);
         // SAFETY: the caller's promise.
         let free = || unsafe {
+            if C::BINNED.is_some() {
+                return self.free_binned(start_of(block), layout);
+            }
             let is_kept = self.with_extension(|extension| extension.keep(block));
             if !is_kept {
                 self.free_slow(block);

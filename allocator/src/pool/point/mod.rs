@@ -6,9 +6,11 @@
 //! |---|---|
 //! | `reservation` | Reserve and commit, on which every other way to allocate is built |
 //! | `manual` | Allocating in one step, and freeing, for classes whose blocks are freed by hand |
+//! | `binned` | The same for `msc`, whose buffers hold whole blocks and have no region |
 //! | `frame` | Freeing all that was allocated since some moment |
 //! | `refill` | The slow path of a reserve: trading regions with the pool, under its lock |
 
+mod binned;
 mod frame;
 mod manual;
 mod refill;

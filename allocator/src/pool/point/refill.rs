@@ -136,6 +136,9 @@ impl<C: Buffered> AllocationPoint<'_, C> {
 
     /// Empties the buffer, and also gives the pool the freed blocks that the buffer has kept.
     pub(super) fn empty_and_drain(&self, state: &mut PoolState<C>) {
+        if C::BINNED.is_some() {
+            return self.empty_binned(state);
+        }
         self.empty(state);
         let drained =
             self.with_extension(|extension| state.class.drain(self.pool.arena, extension));

@@ -21,7 +21,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     ///
     /// - [`Error::CommitLimit`] or [`Error::System`] if the arena has no memory for it.
     /// - [`Error::Unsupported`] if the layout is more aligned than the pool, or larger than the
-    ///   unit of a class with one fixed size.
+    ///   unit of a class with one fixed size. `msc` takes any alignment.
     #[inline(always)]
     pub fn reserve(&mut self, layout: Layout) -> Result<Reservation<'_, 'p, C>, Error> {
         let block = logged!(
@@ -29,6 +29,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
             Buffers,
             match self.reserve_fast(layout) {
                 Some(block) => Ok(block),
+                None if C::BINNED.is_some() => self.reserve_binned(layout),
                 None => self.reserve_slow(layout, None),
             },
             |block| "reserve {} {} {} {:x}",
@@ -43,7 +44,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     /// Reserves from the buffer's region with no lock, if that is possible.
     #[inline(always)]
     pub(super) fn reserve_fast(&self, layout: Layout) -> Option<Range> {
-        if self.geometry.any_block_suits::<C>(layout) {
+        if C::BINNED.is_none() && self.geometry.any_block_suits::<C>(layout) {
             self.buffer().reserve(self.geometry.block_size::<C>(layout))
         } else {
             None
@@ -156,12 +157,10 @@ impl<C: Buffered> Drop for Reservation<'_, '_, C> {
     #[inline]
     fn drop(&mut self) {
         let buffer = self.point.buffer();
-        logged!(
-            self.point.pool.arena,
-            Buffers,
-            buffer.resume_at(self.block.base),
-            |_| "cancel {}",
-            buffer.serial()
-        );
+        let cancel = || match C::BINNED {
+            Some(_) => self.point.cancel_binned(&mut self.point.pool.lock()),
+            None => buffer.resume_at(self.block.base),
+        };
+        logged!(self.point.pool.arena, Buffers, cancel(), |_| "cancel {}", buffer.serial());
     }
 }

@@ -168,7 +168,7 @@ impl ReplayedPool {
             }};
         }
         match config.class().name {
-            Msc::NAME => open!(Msc, direct, |_| None),
+            Msc::NAME => open!(Msc, direct, buffered),
             Mfs::NAME => open!(Mfs, direct, buffered),
             Mvff::NAME => open!(Mvff, direct, buffered),
             Mvt::NAME => open!(Mvt, |_| None, buffered),

@@ -7,7 +7,7 @@ use std::alloc::Layout;
 use std::ptr::{NonNull, null_mut};
 use std::sync::OnceLock;
 
-use weir_alloc::classes::{Mbr, Mfs, Mvff, Mvt};
+use weir_alloc::classes::{Mbr, Mfs, Msc, Mvff, Mvt};
 use weir_alloc::params::Config;
 use weir_alloc::pool::{Buffered, Direct, Frame, Manual, PoolClass};
 use weir_alloc::{AllocationPoint, Arena, Pool};
@@ -107,6 +107,7 @@ pub(super) trait Framing: Buffered + Manual + 'static {
     unsafe fn pop(_point: &mut AllocationPoint<'static, Self>, _frame: Frame) {}
 }
 
+impl Framing for Msc {}
 impl Framing for Mfs {}
 impl Framing for Mvff {}
 impl Framing for Mvt {}

@@ -1,9 +1,10 @@
 //! weir as an allocator under test. `WEIR_CONF` chooses its pool class and parameters.
 //!
 //! The default class, `msc`, is measured through weir's global allocator, as programs use it. Any
-//! other class gets a pool of its own, behind one of the adapters in `pools` and `collected`.
+//! other class gets a pool of its own, behind one of the adapters in `pools` and `collected`. So does
+//! `msc` with `pool.private`.
 
-use weir_alloc::classes::{ALIGNMENT, Mbr, Mfs, Msc, Mvff, Mvt, UNIT_SIZE};
+use weir_alloc::classes::{ALIGNMENT, Mbr, Mfs, Msc, Mvff, Mvt, PRIVATE, UNIT_SIZE};
 use weir_alloc::params::{BUFFERED, Config};
 use weir_alloc::pool::PoolClass;
 use weir_alloc::{Arena, PoolStats};
@@ -126,15 +127,18 @@ impl Allocator for Weir {
         if class == Mfs::NAME {
             config = with_unit_size(config, needs)?;
         }
-        if class == Msc::NAME {
-            // Any other class has an arena of its own, whose lock is not read.
+        let is_global = class == Msc::NAME && config.get(&PRIVATE) == 0;
+        if is_global {
+            // Any other pool has an arena of its own, whose lock is not read.
             session.read_locks = READ_LOCKS;
         }
         let is_buffered = config.get(&BUFFERED) != 0;
         match class {
-            Msc::NAME => session.run_with_metrics::<S, _>(Self, |_, trial| {
+            Msc::NAME if is_global => session.run_with_metrics::<S, _>(Self, |_, trial| {
                 add_pool_metrics(trial, weir_alloc::Weir.stats(), weir_alloc::Weir.arena());
             }),
+            Msc::NAME if is_buffered => BufferedHeap::<Msc>::serve::<S>(&config, session),
+            Msc::NAME => DirectHeap::<Msc>::serve::<S>(&config, session),
             Mfs::NAME if is_buffered => BufferedHeap::<Mfs>::serve::<S>(&config, session),
             Mfs::NAME => DirectHeap::<Mfs>::serve::<S>(&config, session),
             Mvff::NAME if is_buffered => BufferedHeap::<Mvff>::serve::<S>(&config, session),

@@ -128,6 +128,7 @@ fn every_class_stays_consistent_whichever_call_fails() {
     check_every_fault(directly::<Msc>);
     check_every_fault(directly::<Mfs>);
     check_every_fault(directly::<Mvff>);
+    check_every_fault(through_a_point::<Msc>);
     check_every_fault(through_a_point::<Mfs>);
     check_every_fault(through_a_point::<Mvff>);
     check_every_fault(through_a_point::<Mvt>);

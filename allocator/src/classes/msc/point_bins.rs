@@ -1,11 +1,13 @@
 //! The buffer class of `msc`: an allocation point's bins of free blocks, one for each size class.
 //!
 //! This file has the bins and their counts. `point` moves blocks between them and the pool.
+//!
+//! A bin is a stack of block addresses that grows downward. A zero follows its last slot, so that
+//! a pop needs no other test. Unlike a thread cache's bins, these are never seen by another thread.
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-use crate::bins::Bin;
 use crate::params::{BUFFER_SIZE, CACHE_SIZE, Config};
 use crate::pool::{BufferClass, Traffic};
 use crate::range::{Range, pointer};
@@ -48,9 +50,12 @@ impl BinSizes {
     }
 }
 
-/// A bin, with what it takes to count its traffic.
-struct CountedBin {
-    stack: Bin,
+/// The free blocks of one size class, and what it takes to count their traffic.
+struct Bin {
+    /// The newest block's slot, or the zero after the last slot.
+    top: *mut usize,
+    /// The first slot.
+    floor: *mut usize,
     /// The blocks that it has handed out since it was last settled.
     allocations: u64,
     /// How many blocks of its last fill had not been handed out by then.
@@ -59,16 +64,19 @@ struct CountedBin {
     next_fill: u32,
 }
 
-impl CountedBin {
+impl Bin {
+    /// A bin with no slots, which is both empty and full.
     const fn closed() -> Self {
-        Self { stack: Bin::closed(), allocations: 0, unused: 0, next_fill: FIRST_FILL }
+        static ZERO: usize = 0;
+        let end = (&raw const ZERO).cast_mut();
+        Self { top: end, floor: end, allocations: 0, unused: 0, next_fill: FIRST_FILL }
     }
 }
 
 /// The free blocks that an allocation point on an `msc` pool holds for its thread.
 pub struct PointBins {
     /// By size class. A bin is closed until its first use.
-    bins: [CountedBin; CLASSES],
+    bins: [Bin; CLASSES],
     /// A block of the pool that has the slots of all the bins. It is empty until one is opened.
     pub(super) storage: Range,
     pub(super) sizes: BinSizes,
@@ -84,7 +92,7 @@ unsafe impl BufferClass for PointBins {}
 impl PointBins {
     pub(super) fn new(sizes: BinSizes) -> Self {
         Self {
-            bins: [const { CountedBin::closed() }; _],
+            bins: [const { Bin::closed() }; _],
             storage: Range::EMPTY,
             sizes,
             traffic: Traffic::default(),
@@ -93,7 +101,7 @@ impl PointBins {
 
     /// The bin of a layout, if that has a size class.
     #[inline(always)]
-    fn bin_for(&mut self, layout: Layout) -> Option<&mut CountedBin> {
+    fn bin_for(&mut self, layout: Layout) -> Option<&mut Bin> {
         let class = class_of(layout)?;
         // SAFETY: every class is below `CLASSES`.
         Some(unsafe { self.bins.get_unchecked_mut(class) })
@@ -103,9 +111,11 @@ impl PointBins {
     #[inline(always)]
     pub(super) fn pop(&mut self, layout: Layout) -> Option<NonNull<u8>> {
         let bin = self.bin_for(layout)?;
-        let block = bin.stack.pop()?;
+        // SAFETY: the top is a slot, or the zero after the last.
+        let block = NonNull::new(pointer(unsafe { bin.top.read() }))?;
+        bin.top = bin.top.wrapping_add(1);
         bin.allocations += 1;
-        NonNull::new(block)
+        Some(block)
     }
 
     /// Keeps a block, and says whether its bin had room.
@@ -114,12 +124,20 @@ impl PointBins {
     /// The block is the pool's with this layout, and is not used again.
     #[inline(always)]
     pub(super) unsafe fn push(&mut self, block: NonNull<u8>, layout: Layout) -> bool {
-        self.bin_for(layout).is_some_and(|bin| bin.stack.push(block.as_ptr()))
+        let Some(bin) = self.bin_for(layout) else { return false };
+        if bin.top == bin.floor {
+            return false;
+        }
+        let slot = bin.top.wrapping_sub(1);
+        // SAFETY: a top above the floor has a slot below it.
+        unsafe { slot.write(block.as_ptr().expose_provenance()) };
+        bin.top = slot;
+        true
     }
 
     /// Whether a bin has its slots.
     pub(super) fn is_open(&self, class: usize) -> bool {
-        let floor = self.bins[class].stack.floor.get().addr();
+        let floor = self.bins[class].floor.addr();
         (self.storage.base..self.storage.limit).contains(&floor)
     }
 
@@ -130,8 +148,8 @@ impl PointBins {
         let end = floor.wrapping_add(self.sizes.slots(class));
         // SAFETY: the storage has each bin's slots, and a word after them.
         unsafe { end.write(0) };
-        self.bins[class].stack.floor.set(floor);
-        self.bins[class].stack.top.set(end);
+        self.bins[class].floor = floor;
+        self.bins[class].top = end;
     }
 
     /// Fills an open bin that is empty. `take` writes blocks to the start of its argument, and says
@@ -146,7 +164,7 @@ impl PointBins {
         let wanted = (bin.next_fill as usize).min(self.sizes.max_fill(class));
         bin.next_fill = 2 * wanted as u32;
 
-        let end = bin.stack.top.get();
+        let end = bin.top;
         // SAFETY: the bin is empty, so all its slots are below its top. It has more than `wanted`.
         let slots = unsafe { core::slice::from_raw_parts_mut(end.sub(wanted), wanted) };
         let count = take(slots)?;
@@ -154,7 +172,7 @@ impl PointBins {
         if count < wanted {
             slots.copy_within(..count, wanted - count);
         }
-        bin.stack.top.set(end.wrapping_sub(count));
+        bin.top = end.wrapping_sub(count);
         bin.unused = count as u32;
         self.traffic.fills += 1;
         self.traffic.filled += (count * block_size(class)) as u64;
@@ -171,19 +189,19 @@ impl PointBins {
         self.flush(class, 0, give);
         self.settle(class);
         self.traffic.emptied += u64::from(self.bins[class].unused) * block_size(class) as u64;
-        self.bins[class] = CountedBin::closed();
+        self.bins[class] = Bin::closed();
     }
 
     /// Passes all but the `kept` newest blocks of an open bin to `give`. The bin has that many.
     fn flush(&mut self, class: usize, kept: usize, give: impl FnOnce(&mut [usize])) {
-        let stack = &self.bins[class].stack;
-        let top = stack.top.get();
-        let end = stack.floor.get().wrapping_add(self.sizes.slots(class));
+        let bin = &mut self.bins[class];
+        let top = bin.top;
+        let end = bin.floor.wrapping_add(self.sizes.slots(class));
         // SAFETY: the slots from the top to the end hold the bin's blocks, newest first.
         let blocks = unsafe { core::slice::from_raw_parts_mut(top, end.offset_from_unsigned(top)) };
         give(&mut blocks[kept..]);
         blocks.copy_within(..kept, blocks.len() - kept);
-        stack.top.set(end.wrapping_sub(kept));
+        bin.top = end.wrapping_sub(kept);
     }
 
     /// Moves a bin's count of allocations into the traffic.

@@ -1,6 +1,6 @@
 # A GitHub Actions workflow: a gate on pull requests, and a sharded run with history on main.
-# Copy it to .github/workflows/. For an allocator of your own, build its library on both sides and
-# give the two paths to `weir gate`.
+# Copy it to .github/workflows/. For an allocator of your own, use the action from weir's repository,
+# as OWNER/weir/ci/recipes/gate-action@COMMIT, and give it your own `build` and `product`.
 name: weir
 on:
   pull_request:
@@ -13,11 +13,11 @@ jobs:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v4
-        with: {fetch-depth: 0}
-      - shell: bash
-        env:
-          BASE: ${{ github.event.pull_request.base.sha }}
-        run: ci/gate "$BASE" --format markdown | tee -a "$GITHUB_STEP_SUMMARY"
+      - uses: ./ci/recipes/gate-action
+        with:
+          build: cargo build --release
+          product: target/release/weir
+          weir: target/release/weir
 
   shard:
     if: github.event_name == 'push'

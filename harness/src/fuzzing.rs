@@ -72,7 +72,7 @@ pub fn stored(path: &Path) -> bool {
         let _ = merge::merge(vec![(path.into(), results.clone())]);
         report::plot(&results);
         entries.extend(
-            (0..HISTORY_LENGTH).filter_map(|time| history::Entry::new(&results, "c".into(), time)),
+            (0..HISTORY_LENGTH).flat_map(|time| history::Entry::for_run(&results, "c", time)),
         );
         inputs.results.push(results);
     }

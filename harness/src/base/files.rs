@@ -192,6 +192,11 @@ impl Digest {
         format!("{:016x}", self.0)
     }
 
+    /// The hash of a file's contents, as 16 hexadecimal digits.
+    pub fn of_file(path: &Path) -> io::Result<String> {
+        Ok(Self::EMPTY.add(&fs::read(path)?).to_hex())
+    }
+
     /// The hash of `value`'s JSON, as 16 hexadecimal digits.
     pub fn of(value: &impl Serialize) -> String {
         Self::EMPTY.add(json(value).as_bytes()).to_hex()

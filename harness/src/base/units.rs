@@ -53,3 +53,8 @@ pub(crate) fn share(part: u64, whole: u64) -> f64 {
 pub(crate) fn percent(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
 }
+
+/// The same with three significant digits, for a share that may be tiny: `0.0125%`.
+pub(crate) fn fine_percent(share: f64) -> String {
+    digits(100.0 * share) + "%"
+}

@@ -2,7 +2,7 @@
 //! can act on. `analysis::regression::gate` decides the verdicts.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::options::{self, Trials, Workloads};
 use crate::analysis::regression::Judgements;
@@ -30,7 +30,7 @@ pub(super) struct Args {
     /// The side to judge
     #[arg(long, value_name = "Y")]
     new: String,
-    /// The time after which no more trials are added
+    /// The time for which trials are added to undecided cases
     #[arg(long, value_name = "2m", default_value = "90s", value_parser = options::duration)]
     budget: u64,
     #[command(flatten)]
@@ -84,12 +84,14 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     let mut notes = linkage_notes(&mut runner, benchmarks[0], &base, &new);
 
     let progress = Progress::new(100);
+    let start = Instant::now();
     let gate = Gate {
         runner: &mut runner,
         base: &base,
         new: &new,
         threshold: args.verdict.threshold,
         budget: Duration::from_millis(args.budget),
+        elapsed: &|| start.elapsed(),
         least_trials: args.trials.trials.unwrap_or(0),
         seed: suite.seed,
         on_progress: &mut |benchmark, share| {

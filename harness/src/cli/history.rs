@@ -51,16 +51,21 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     Ok(Outcome::DONE)
 }
 
-/// Stores the result in the history, and prints the path of its new file.
+/// Stores the result in the history, and prints the path of each new file.
 fn add(dir: &Path, result: &Path, commit_name: Option<String>) -> Result<()> {
     let results = Results::read(result)?;
     let error = |cause| Error::new(cause).at(result.display());
     let commit = measured_commit(&results, commit_name)
         .ok_or_else(|| error("it was not made in a git repository").help("give --commit"))?;
-    let entry = Entry::new(&results, commit.id, commit.time)
-        .ok_or_else(|| error("no case has a ratio to a baseline"))?;
-    let path = entry.store(dir)?;
-    print(&format!("{}\n", path.display()))
+    let entries = Entry::for_run(&results, &commit.id, commit.time);
+    if entries.is_empty() {
+        return Err(error("no case has a ratio to a baseline"));
+    }
+    for entry in entries {
+        let path = entry.store(dir)?;
+        print(&format!("{}\n", path.display()))?;
+    }
+    Ok(())
 }
 
 /// The commit that the user named, or else the one that the run recorded. If its time is not known,

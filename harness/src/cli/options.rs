@@ -80,7 +80,7 @@ impl Workloads {
 // Says how each case is measured.
 #[derive(clap::Args)]
 pub(super) struct Trials {
-    /// Trials of each case; for gate and tune, the fewest
+    /// Trials of each case; for gate, tune and --precision, the fewest
     #[arg(long, value_name = "N", value_parser = count(MAX_TRIALS))]
     pub trials: Option<usize>,
     /// Decides every random choice
@@ -112,4 +112,29 @@ impl Trials {
             counters,
         })
     }
+}
+
+// Adds trials until the intervals are narrow enough.
+#[derive(clap::Args)]
+pub(super) struct Precision {
+    /// Adds trials until each interval is within this of its ratio
+    #[arg(long, value_name = "2%", value_parser = precision)]
+    pub precision: Option<f64>,
+    /// The time after which --precision adds no more trials
+    #[arg(long, value_name = "2m", default_value = "90s", value_parser = duration, requires = "precision")]
+    budget: u64,
+}
+
+impl Precision {
+    pub fn budget(&self) -> Duration {
+        Duration::from_millis(self.budget)
+    }
+}
+
+/// Parses a percentage as [`threshold`] does, but not 0, which no interval could reach.
+fn precision(text: &str) -> Result<f64, &'static str> {
+    threshold(text)
+        .ok()
+        .filter(|&value| value > 0.0)
+        .ok_or("expected a percentage above 0, such as 2%")
 }

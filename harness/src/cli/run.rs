@@ -44,6 +44,8 @@ pub(super) struct RunOptions {
     pub allocators: Allocators,
     #[command(flatten)]
     trials: Trials,
+    #[command(flatten)]
+    precision: options::Precision,
     /// Writes the result file
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
@@ -101,8 +103,18 @@ pub(super) fn run_suite(
     }
 
     let resume = start == Start::Resume;
-    let suite_run = SuiteRun { suite: &suite, plan: &plan, out: flags.out.as_deref(), resume };
-    let run = RunInfo { interleave: flags.trials.interleave, ..run };
+    let suite_run = SuiteRun {
+        suite: &suite,
+        plan: &plan,
+        out: flags.out.as_deref(),
+        resume,
+        budget: flags.precision.budget(),
+    };
+    let run = RunInfo {
+        interleave: flags.trials.interleave,
+        precision: flags.precision.precision,
+        ..run
+    };
     let results = suite_run.measure(&mut runner, run)?;
     // Both are tried before either error is returned, so that one failure cannot lose the results.
     let saved = suite_run.save(&results);

@@ -15,7 +15,7 @@ const MIN_LOG_RANGE: f64 = 0.1;
 
 /// A graph of the ratios in one line of text, on a logarithmic scale.
 fn sparkline(ratios: &[f64]) -> String {
-    let runs_per_bar = ratios.len().div_ceil(MAX_BARS);
+    let runs_per_bar = ratios.len().div_ceil(MAX_BARS).max(1);
     let logs: Vec<_> = ratios.chunks(runs_per_bar).map(|runs| stats::mean(runs).ln()).collect();
     let low = logs.iter().copied().fold(f64::MAX, f64::min);
     let high = logs.iter().copied().fold(f64::MIN, f64::max);
@@ -58,4 +58,16 @@ pub(crate) fn document(trends: &[Trend]) -> Document {
         definition last changed are left out.",
     );
     document
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sparkline_has_a_bar_for_each_run_up_to_a_limit() {
+        assert_eq!(sparkline(&[]), "");
+        assert_eq!(sparkline(&[1.0, 4.0, 2.5]), "▁█▆");
+        assert_eq!(sparkline(&[1.0; 160]), "▁".repeat(MAX_BARS));
+    }
 }

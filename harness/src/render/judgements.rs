@@ -3,6 +3,7 @@
 
 use super::{Document, Row, interval, ratio};
 use crate::analysis::regression::{Change, Judgement, Judgements};
+use crate::base::units::fine_percent;
 use crate::model::result::{Measure, benchmark_name};
 
 /// The columns that only some tables need.
@@ -25,20 +26,48 @@ pub(crate) fn document(judgements: &Judgements, title: &str) -> Document {
         header.push("instr.");
     }
     header.push("verdict");
-    let outcome = if judgements.passed { "no regression" } else { "REGRESSION" };
 
     let mut document = Document::default();
-    document.heading(format!("{title}: {outcome}"));
+    document.heading(format!("{title}: {}", outcome(judgements)));
     document.table(&header, cases.iter().map(|case| row(case, columns)));
     let further_rows: Vec<_> = cases.iter().flat_map(|case| further_rows(case, columns)).collect();
     if !further_rows.is_empty() {
         document.table(&["measure", "ratio (95%)"], further_rows);
     }
     document.text(totals(judgements));
+    for case in cases.iter().filter(|case| !case.ruled_out.is_empty()) {
+        document.text(what_is_ruled_out(case, columns));
+    }
     for note in &judgements.notes {
         document.text(note);
     }
     document
+}
+
+fn outcome(judgements: &Judgements) -> &'static str {
+    if !judgements.passed {
+        "REGRESSION"
+    } else if judgements.compared_nothing() {
+        "nothing could be compared"
+    } else if judgements.cases.iter().any(|case| case.verdict == Change::Undecided) {
+        "no regression found, but not ruled out"
+    } else {
+        "no regression"
+    }
+}
+
+/// A sentence on how bad an undecided case could still be.
+fn what_is_ruled_out(case: &Judgement, columns: Columns) -> String {
+    let mut clauses = Vec::new();
+    for (measure, change) in &case.ruled_out {
+        clauses.push(match change {
+            Some(change) => format!("{measure} is at most {} worse", fine_percent(*change)),
+            None => format!("no change of {measure} is ruled out"),
+        });
+    }
+    let trials = if case.trials == 1 { "trial" } else { "trials" };
+    let name = case_name(case, columns);
+    format!("{name} is undecided after {} {trials}: {}.", case.trials, clauses.join(", and "))
 }
 
 fn case_name(case: &Judgement, columns: Columns) -> String {

@@ -47,6 +47,8 @@ pub(crate) enum Format {
     Bmf,
     /// For github-action-benchmark's customSmallerIsBetter
     Github,
+    /// The same, with only the ratios to the baseline
+    GithubRatios,
 }
 
 impl Format {
@@ -59,6 +61,7 @@ impl Format {
             Self::Markdown => tables::all(results).to_markdown(),
             Self::Bmf => files::json(&trackers::bmf(results)),
             Self::Github => files::json(&trackers::github(results)),
+            Self::GithubRatios => files::json(&trackers::github_ratios(results)),
         }
     }
 
@@ -66,7 +69,7 @@ impl Format {
     /// calls this before its work, so that the work is not wasted.
     pub fn require_general(self) -> Result<()> {
         match self {
-            Self::Bmf | Self::Github => {
+            Self::Bmf | Self::Github | Self::GithubRatios => {
                 Err(Error::new("this command has the formats table, json, csv and markdown"))
             }
             _ => Ok(()),

@@ -41,6 +41,7 @@ impl Figure {
     }
 }
 
+/// A case's own figures, and then its ratios.
 fn figures(case: &Case) -> Vec<Figure> {
     // A case without a number of threads is a command, whose time is for a whole run.
     let time_unit = if case.threads.is_some() { "ns/op" } else { "ns" };
@@ -51,6 +52,13 @@ fn figures(case: &Case) -> Vec<Figure> {
     figures.extend(Figure::median(case, instructions, "instructions", "instructions"));
     figures.extend(Figure::median(case, Measure::Cpu, "cpu", "ns"));
     figures.extend(Figure::median(case, Measure::IdleMemory, "idle-memory", "bytes"));
+    figures.extend(ratios(case));
+    figures
+}
+
+/// A case's ratios to its baseline.
+fn ratios(case: &Case) -> Vec<Figure> {
+    let mut figures = Vec::new();
     if let Some(versus) = &case.vs_baseline {
         figures.push(Figure::ratio(versus.time, "time-ratio"));
         figures.extend(versus.memory.map(|memory| Figure::ratio(memory, "memory-ratio")));
@@ -92,9 +100,19 @@ pub(super) fn bmf(results: &Results) -> Value {
 
 /// github-action-benchmark's `customSmallerIsBetter`: one list of every case's figures.
 pub(super) fn github(results: &Results) -> Value {
+    github_entries(results, figures)
+}
+
+/// The same with only the ratios. That tool has one threshold for all entries, and a raw time would
+/// cross it whenever the machine is slower than it was.
+pub(super) fn github_ratios(results: &Results) -> Value {
+    github_entries(results, ratios)
+}
+
+fn github_entries(results: &Results, figures_of: fn(&Case) -> Vec<Figure>) -> Value {
     let mut entries = Vec::new();
     for case in &results.cases {
-        for Figure { name, unit, value, bounds } in figures(case) {
+        for Figure { name, unit, value, bounds } in figures_of(case) {
             let range = bounds.map(|(low, high)| format!("± {:.4}", (high - low) / 2.0));
             entries.push(json!({
                 "name": format!("{} {name}", case.id()),

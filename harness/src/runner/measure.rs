@@ -1,19 +1,22 @@
-//! Measures one comparison: a benchmark under each of its allocators.
+//! Measures a comparison: a benchmark under each of its allocators.
 //!
 //! The result is a [`Case`] for each allocator. The timed trials come first, then the simulated counts
 //! and the passes of `--detail` if they are wanted. An allocator that fails is left out of the later
 //! steps, and the others go on.
+
+use std::time::{Duration, Instant};
 
 use weir_workloads::Job;
 
 use super::warnings;
 use crate::base::error::Result;
 use crate::base::interrupt;
-use crate::base::streams::{Progress, warn};
+use crate::base::streams::warn;
+use crate::base::units::fine_percent;
 use crate::model::plan::{Benchmark, Comparison};
 use crate::model::protocol::Fault;
 use crate::model::result::{Case, Detail, MemoryDetail, Results, Status};
-use crate::model::suite::{AllocatorSpec, Family, Suite};
+use crate::model::suite::{AllocatorSpec, Family};
 use crate::runner::{ProcessRunner, Runner, TrialSeed, derive_seed};
 use crate::system::counters::CounterSource;
 
@@ -21,37 +24,80 @@ use crate::system::counters::CounterSource;
 /// run takes some fifty times as long as a real one.
 const SIMULATED_TRIALS: usize = 2;
 
-/// Runs some comparisons, and returns their cases with their ratios. There are several only if they
-/// are compared with each other. They then take their trials in turn, so that the machine's drift
-/// falls on all alike.
-///
-/// `so_far` is the unfinished result, whose settings say which extra passes are wanted.
-pub(super) fn measure(
-    runner: &mut ProcessRunner,
-    comparisons: &[&Comparison],
-    suite: &Suite,
-    so_far: &Results,
-    progress: &Progress,
-) -> Result<Vec<Case>> {
-    let mut runs: Vec<_> = comparisons
-        .iter()
-        .map(|comparison| ComparisonRun::new(runner, comparison, suite.seed))
-        .collect();
-    let run_count = runs.len();
-    for number in 0..suite.trials {
+/// Comparisons that are being measured together. There are several only if they are compared with
+/// each other. They then take their trials in turn, so that the machine's drift falls on all alike.
+pub(super) struct Measurement<'a> {
+    runs: Vec<ComparisonRun<'a>>,
+    /// How many trials each has had, and the time that those took.
+    pub trials: usize,
+    pub spent: Duration,
+}
+
+impl<'a> Measurement<'a> {
+    /// `seed` is the suite's.
+    pub fn new(runner: &mut ProcessRunner, comparisons: &[&'a Comparison], seed: u64) -> Self {
+        let runs = comparisons.iter().map(|it| ComparisonRun::new(runner, it, seed)).collect();
+        Self { runs, trials: 0, spent: Duration::ZERO }
+    }
+
+    /// Adds a trial to each comparison. `on_start` is told each one's name before it runs.
+    pub fn add_trial(&mut self, runner: &mut ProcessRunner, on_start: impl Fn(&str)) -> Result<()> {
+        let start = Instant::now();
+        let run_count = self.runs.len();
         for place in 0..run_count {
             // Each trial starts with another comparison.
-            let run = &mut runs[(number + place) % run_count];
-            progress.step(&run.comparison.benchmark.name());
-            run.add_trial(runner, number as u64)?;
+            let run = &mut self.runs[(self.trials + place) % run_count];
+            on_start(&run.comparison.benchmark.name());
+            run.add_trial(runner, self.trials as u64)?;
+        }
+        self.trials += 1;
+        self.spent += start.elapsed();
+        Ok(())
+    }
+
+    /// Whether every case is precise by the trials so far. See [`Case::is_precise`].
+    pub fn is_precise(&self, precision: f64) -> bool {
+        let mut all_cases = Vec::new();
+        for run in &self.runs {
+            let mut cases = run.cases.clone();
+            Case::compare_all(&mut cases);
+            all_cases.extend(cases);
+        }
+        Case::compare_scaling(&mut all_cases);
+        all_cases.iter().all(|case| case.is_precise(precision))
+    }
+
+    /// Returns the cases with their ratios. `so_far` is the unfinished result, whose settings say
+    /// which extra passes are wanted.
+    pub fn finish(self, runner: &mut ProcessRunner, so_far: &Results) -> Result<Vec<Case>> {
+        let mut cases = Vec::new();
+        for run in self.runs {
+            cases.extend(run.finish(runner, so_far)?);
+        }
+        Case::compare_scaling(&mut cases);
+        if let Some(precision) = so_far.run.precision {
+            warn_of_imprecision(&mut cases, precision);
+        }
+        Ok(cases)
+    }
+}
+
+/// Gives a warning to each case that the budget left short of `precision`, and prints it.
+fn warn_of_imprecision(cases: &mut [Case], precision: f64) {
+    for case in cases {
+        if let Some((name, margin)) = case.widest_interval()
+            && margin > precision
+        {
+            let warning = format!(
+                "after {} trials its {name} ratio is within only ±{}, not ±{}; raise --budget",
+                case.trials.len(),
+                fine_percent(margin),
+                fine_percent(precision)
+            );
+            warn(format_args!("{} under {}: {warning}", case.benchmark_name(), case.allocator));
+            case.warnings.push(warning);
         }
     }
-    let mut cases = Vec::new();
-    for run in runs {
-        cases.extend(run.finish(runner, so_far)?);
-    }
-    Case::compare_scaling(&mut cases);
-    Ok(cases)
 }
 
 /// A comparison that is being measured.

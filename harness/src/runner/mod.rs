@@ -4,6 +4,7 @@
 //! plan, and [`ProcessRunner`] starts the workers for each. The analyses that choose their trials as
 //! they go see only the [`Runner`] trait, so their tests can use a fake with known answers.
 
+mod checkpoint;
 mod commands;
 #[cfg(test)]
 pub(crate) mod fake;

@@ -3,54 +3,31 @@
 //! After each benchmark the results so far are saved as a checkpoint, from which `--resume` goes on.
 //! The checkpoint is the result file itself, unless that holds a finished run. Then it is a file
 //! beside it, with `.partial` added to the name.
+//!
+//! With `--precision`, a benchmark whose intervals are too wide after its first trials stays
+//! unfinished. Once all have had their first trials, the unfinished ones share the rest of the budget.
 
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use super::ProcessRunner;
-use super::measure::measure;
-use crate::base::error::{Error, Result};
+use super::checkpoint::{self, partial_path};
+use super::measure::Measurement;
+use crate::base::error::Result;
 use crate::base::files;
-use crate::base::streams::{Progress, warn};
+use crate::base::streams::{Progress, say, warn};
 use crate::model::plan::{Comparison, Plan};
-use crate::model::result::{FORMAT, Results, RunInfo};
-use crate::model::suite::Suite;
+use crate::model::result::{Case, FORMAT, Results, RunInfo};
+use crate::model::suite::{MAX_TRIALS, Suite};
+use crate::stats;
 use crate::system::machine::Machine;
 
-/// The checkpoint's path for when `out` holds a finished run.
-fn partial_path(out: &Path) -> PathBuf {
-    out.with_added_extension("partial")
-}
+/// The fewest trials that give an interval.
+const MIN_INTERVAL_TRIALS: usize = 2;
 
-/// The results that an earlier run left for `out`, or `fresh` if it left none.
-///
-/// Fails if their suite, flags or kind of machine differ from those of `fresh`, because the old and
-/// the new figures could then not be compared.
-fn load_checkpoint(out: &Path, fresh: Results) -> Result<Results> {
-    let Some(path) = [partial_path(out), out.into()].into_iter().find(|path| path.exists()) else {
-        return Ok(fresh);
-    };
-    let stored = Results::read(&path)?;
-    // `fresh` is marked as interrupted until it ends, and the stored run may have finished.
-    let stored_run = RunInfo { is_interrupted: true, ..stored.run.clone() };
-    let has_same_flags = stored_run == fresh.run && stored.counters.source == fresh.counters.source;
-    if stored.suite != fresh.suite || !has_same_flags {
-        return Err(Error::new("it is from another suite, or other flags")
-            .help("run without --resume")
-            .at(path.display()));
-    }
-    if stored.machine.kind() != fresh.machine.kind() {
-        return Err(Error::new("it is from another kind of machine").at(path.display()));
-    }
-    Ok(Results { run: fresh.run, ..stored })
-}
-
-/// Whether `results` already has the cases of this comparison.
-fn is_measured(comparison: &Comparison, results: &Results) -> bool {
+fn is_case_of(comparison: &Comparison, case: &Case) -> bool {
     let benchmark = &comparison.benchmark;
-    results
-        .cases
-        .iter()
-        .any(|case| case.workload == benchmark.workload && case.threads == benchmark.threads)
+    case.workload == benchmark.workload && case.threads == benchmark.threads
 }
 
 /// One run of a suite.
@@ -61,6 +38,8 @@ pub(crate) struct SuiteRun<'a> {
     pub out: Option<&'a Path>,
     /// Whether to go on from the cases that an interrupted run left there.
     pub resume: bool,
+    /// With `--precision`: the time after which no trials are added for it.
+    pub budget: Duration,
 }
 
 impl SuiteRun<'_> {
@@ -85,39 +64,28 @@ impl SuiteRun<'_> {
             machine: Machine::now(),
             counters: runner.counters().clone(),
             run: RunInfo { is_interrupted: true, ..run },
+            builds: None,
             cases: Vec::new(),
         };
-        if self.resume
-            && let Some(out) = self.regular_out()
-        {
-            results = load_checkpoint(out, results)?;
+        if let Some(out) = self.regular_out() {
+            results.builds = Some(checkpoint::builds(runner, self.plan)?);
+            if self.resume {
+                results = checkpoint::load(out, results)?;
+            }
         }
-        let checkpoint = self.checkpoint_path();
 
-        let remaining: Vec<_> = self
-            .plan
-            .comparisons
-            .iter()
-            .filter(|comparison| !is_measured(comparison, &results))
-            .collect();
-        let progress = Progress::new(remaining.len() * self.suite.trials);
-        let is_same_group =
-            |left: &&Comparison, right: &&Comparison| left.benchmark.scales_with(&right.benchmark);
-        for comparisons in remaining.chunk_by(is_same_group) {
-            match measure(runner, comparisons, self.suite, &results, &progress) {
-                Ok(cases) => results.cases.extend(cases),
-                Err(error) if checkpoint.is_some() => {
-                    return Err(error.help("add --resume to go on from the last finished workload"));
-                }
-                Err(error) => return Err(error),
+        let checkpoint = self.checkpoint_path();
+        let mut ongoing = Ongoing { run: self, runner, results, checkpoint, start: Instant::now() };
+        match ongoing.measure_remaining() {
+            Ok(()) => {
+                ongoing.results.run.is_interrupted = false;
+                Ok(ongoing.results)
             }
-            if let Some(path) = &checkpoint {
-                // The figures are still printed at the end, so a failure here is no reason to stop.
-                files::write(path, &files::json(&results)).unwrap_or_else(warn);
+            Err(error) if ongoing.checkpoint.is_some() => {
+                Err(error.help("add --resume to go on from the last finished workload"))
             }
+            Err(error) => Err(error),
         }
-        results.run.is_interrupted = false;
-        Ok(results)
     }
 
     /// Writes the finished result file, and removes any checkpoint beside it.
@@ -126,6 +94,99 @@ impl SuiteRun<'_> {
         files::write(out, &files::json(results))?;
         if let Some(out) = self.regular_out() {
             let _ = std::fs::remove_file(partial_path(out));
+        }
+        Ok(())
+    }
+}
+
+/// A run while it is being measured.
+struct Ongoing<'a> {
+    run: &'a SuiteRun<'a>,
+    runner: &'a mut ProcessRunner,
+    /// The finished cases, in the plan's order.
+    results: Results,
+    checkpoint: Option<PathBuf>,
+    start: Instant,
+}
+
+impl<'a> Ongoing<'a> {
+    fn measure_remaining(&mut self) -> Result<()> {
+        let is_measured =
+            |it: &Comparison| self.results.cases.iter().any(|case| is_case_of(it, case));
+        let remaining: Vec<_> =
+            self.run.plan.comparisons.iter().filter(|it| !is_measured(it)).collect();
+        if remaining.is_empty() && !self.results.cases.is_empty() {
+            say("note: the stored run has every case of these builds, so nothing was measured");
+        }
+        let unfinished = self.run_first_trials(&remaining)?;
+        self.spend_budget(unfinished)
+    }
+
+    /// Gives each comparison the suite's trials. Returns those that need more for `--precision`.
+    fn run_first_trials(&mut self, comparisons: &[&'a Comparison]) -> Result<Vec<Measurement<'a>>> {
+        let suite = self.run.suite;
+        let trials = match self.results.run.precision {
+            // Even with no budget, there must be an interval to report.
+            Some(_) => suite.trials.max(MIN_INTERVAL_TRIALS),
+            None => suite.trials,
+        };
+        let progress = Progress::new(comparisons.len() * trials);
+        let is_same_group =
+            |left: &&Comparison, right: &&Comparison| left.benchmark.scales_with(&right.benchmark);
+        let mut unfinished = Vec::new();
+        for group in comparisons.chunk_by(is_same_group) {
+            let mut measurement = Measurement::new(self.runner, group, suite.seed);
+            for _ in 0..trials {
+                measurement.add_trial(self.runner, |name| progress.step(name))?;
+            }
+            if self.needs_trials(&measurement) {
+                unfinished.push(measurement);
+            } else {
+                self.finish(measurement)?;
+            }
+        }
+        Ok(unfinished)
+    }
+
+    /// Shares the rest of the budget evenly among the measurements, and finishes each.
+    fn spend_budget(&mut self, mut unfinished: Vec<Measurement>) -> Result<()> {
+        let progress = Progress::new(100);
+        while let Some(index) = (0..unfinished.len()).min_by_key(|&index| unfinished[index].spent) {
+            let measurement = &mut unfinished[index];
+            let next_look = stats::next_look(measurement.trials).min(MAX_TRIALS as usize);
+            while measurement.trials < next_look && self.has_time() {
+                let spent = self.start.elapsed().div_duration_f64(self.run.budget);
+                let percent = (100.0 * spent) as usize;
+                measurement.add_trial(self.runner, |name| progress.show(percent, name))?;
+            }
+            if !self.needs_trials(measurement) {
+                self.finish(unfinished.remove(index))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn has_time(&self) -> bool {
+        self.start.elapsed() < self.run.budget
+    }
+
+    /// Whether `--precision` asks for more trials, and there is room for them.
+    fn needs_trials(&self, measurement: &Measurement) -> bool {
+        let Some(precision) = self.results.run.precision else { return false };
+        let has_room = self.has_time() && measurement.trials < MAX_TRIALS as usize;
+        has_room && !measurement.is_precise(precision)
+    }
+
+    /// Adds its cases to the results, and saves a checkpoint.
+    fn finish(&mut self, measurement: Measurement) -> Result<()> {
+        let cases = measurement.finish(self.runner, &self.results)?;
+        self.results.cases.extend(cases);
+        let comparisons = &self.run.plan.comparisons;
+        let place = |case: &Case| comparisons.iter().position(|it| is_case_of(it, case));
+        self.results.cases.sort_by_cached_key(place);
+        if let Some(path) = &self.checkpoint {
+            // The figures are still printed at the end, so a failure here is no reason to stop.
+            files::write(path, &files::json(&self.results)).unwrap_or_else(warn);
         }
         Ok(())
     }

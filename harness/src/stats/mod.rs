@@ -4,8 +4,16 @@
 //! and twice as fast weigh the same. A *risk* is the chance that an interval misses the true value:
 //! 0.05 gives a 95% interval. Everything here is a pure function.
 
+pub(crate) mod change_points;
+pub(crate) mod sequential;
+#[cfg(test)]
+pub(crate) mod simulation;
+
 use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, StudentsT};
+
+#[cfg(test)]
+pub(crate) use simulation::noise;
 
 /// The chance that a reported interval misses.
 pub(crate) const USUAL_RISK: f64 = 0.05;
@@ -13,6 +21,9 @@ pub(crate) const USUAL_RISK: f64 = 0.05;
 pub(crate) const USUAL_THRESHOLD: f64 = 0.03;
 /// How often the bootstrap resamples. At the usual risk, 25 resamples lie beyond each end.
 const RESAMPLES: usize = 1000;
+/// Between two looks at a growing series of trials, it grows by one part in this many. A look reads
+/// all the trials, so a look after each would take quadratic time.
+const GROWTH_DIVISOR: usize = 16;
 
 /// An estimated ratio, with the ends of its confidence interval. One trial gives no interval.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,6 +75,11 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let upper_middle = values.get(values.len() / 2)?;
     let lower_middle = values[(values.len() - 1) / 2];
     Some(upper_middle.midpoint(lower_middle))
+}
+
+/// The number of trials at which to look at them again, after a look at `trials`.
+pub(crate) fn next_look(trials: usize) -> usize {
+    trials + (trials / GROWTH_DIVISOR).max(1)
 }
 
 /// The critical value of Student's t: how many standard errors a two-sided interval extends on each
@@ -167,6 +183,15 @@ impl Ratio {
         }
     }
 
+    /// How far the further end of the interval is from the estimate: 0.02 for a factor of 1.02. It
+    /// is infinite if there is no interval.
+    pub fn margin(self) -> f64 {
+        match (self.low, self.high) {
+            (Some(low), Some(high)) => (high / self.ratio).max(self.ratio / low) - 1.0,
+            _ => f64::INFINITY,
+        }
+    }
+
     /// Whether the whole interval is above `value`.
     pub fn is_above(self, value: f64) -> bool {
         self.low.is_some_and(|low| low > value)
@@ -190,16 +215,6 @@ impl Ratio {
             Verdict::Inconclusive
         }
     }
-}
-
-/// Simulates a machine's noise for tests: normal, but one value in 20 is three times as large.
-#[cfg(test)]
-pub(crate) fn noise(rng: &mut fastrand::Rng, deviation: f64) -> f64 {
-    // The Box-Muller transform makes a normal value from two uniform ones.
-    let radius = (-2.0 * (1.0 - rng.f64()).ln()).sqrt();
-    let angle = std::f64::consts::TAU * rng.f64();
-    let outlier_factor = if rng.u8(..20) == 0 { 3.0 } else { 1.0 };
-    radius * angle.cos() * deviation * outlier_factor
 }
 
 #[cfg(test)]

@@ -34,6 +34,19 @@ fn a_stored_result_and_history_of_a_service_open_whole() {
 }
 
 #[test]
+fn stored_shards_of_two_machines_open_whole() {
+    let folder = Folder::new();
+    folder.shell("cp $CRATE/tests/stored/result-1-merged.json r.json").exits(0);
+    let result = folder.json("r.json");
+    let mut only_shard = result.clone();
+    only_shard["run"]["shard"] = serde_json::json!([1, 1]);
+    folder.write("shard.json", only_shard.to_string());
+    let merged = folder.weir("merge shard.json --out again.json --format json").exits(0).json();
+    assert!(keeps(&result, &merged));
+    assert_eq!(folder.weir("history add r.json --commit abc").exits(0).out.lines().count(), 2);
+}
+
+#[test]
 fn each_stored_format_opens_whole() {
     let folder = Folder::new();
     folder.shell("cp -r $CRATE/tests/stored/* .").exits(0);

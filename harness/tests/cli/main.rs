@@ -1,5 +1,6 @@
 //! The `weir` command, as a user runs it.
 
+mod action;
 mod commands;
 mod compatibility;
 mod faults;
@@ -11,6 +12,7 @@ mod scaling;
 mod services;
 mod track;
 mod tune;
+mod verdicts;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};

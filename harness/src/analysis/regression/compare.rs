@@ -6,9 +6,7 @@
 
 use indexmap::IndexMap;
 
-use super::{
-    Change, Judgement, Judgements, is_clearly_better, is_clearly_worse, notes_on_unjudged,
-};
+use super::{Change, Judgement, Judgements, notes_on_unjudged};
 use crate::model::result::{Case, CasePair, Criterion, Measure, Results, Status};
 use crate::stats::{Ratio, USUAL_RISK};
 use crate::system::counters::Event;
@@ -31,6 +29,16 @@ impl Rules {
         }
         criteria
     }
+}
+
+/// Whether a ratio is above `1 + threshold`, and its interval shows that it is above 1.
+fn is_clearly_worse(ratio: Ratio, threshold: f64) -> bool {
+    ratio.ratio > 1.0 + threshold && ratio.is_above(1.0)
+}
+
+/// The mirror image of [`is_clearly_worse`].
+fn is_clearly_better(ratio: Ratio, threshold: f64) -> bool {
+    ratio.ratio < 1.0 / (1.0 + threshold) && ratio.is_below(1.0)
 }
 
 /// Judges each case that either result has.
@@ -58,9 +66,10 @@ pub(crate) fn compare(base: &Results, new: &Results, threshold: f64) -> Judgemen
 }
 
 fn have_comparable_counters(base: &Results, new: &Results) -> bool {
+    let mut machines = base.machines().chain(new.machines());
     base.counters.source == new.counters.source
         && base.counters.includes_kernel == new.counters.includes_kernel
-        && base.machine.architecture == new.machine.architecture
+        && machines.all(|machine| machine.architecture == base.machine.architecture)
 }
 
 /// For each trial, the logarithm of what is compared: a count, or else a ratio to the baseline.
@@ -111,7 +120,7 @@ fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
     let mut has_figures = false;
     let mut regressed = Vec::new();
     let mut has_improved = false;
-    let mut is_within_threshold = true;
+    let mut ruled_out = IndexMap::new();
     for criterion in criteria {
         let base_logs = log_samples(base, criterion.measure);
         let new_logs = log_samples(new, criterion.measure);
@@ -128,7 +137,9 @@ fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
             regressed.push(criterion.measure.name());
         }
         has_improved |= is_clearly_better(corrected, rules.threshold);
-        is_within_threshold &= usual.is_below(1.0 + rules.threshold);
+        if !usual.is_below(1.0 + rules.threshold) {
+            ruled_out.insert(criterion.measure.name().into(), usual.high.map(|high| high - 1.0));
+        }
     }
     if !has_figures {
         let is_baseline = case.allocator == case.baseline;
@@ -138,8 +149,9 @@ fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
     if !regressed.is_empty() {
         judgement.verdict = Change::Regression;
         judgement.note = Some(regressed.join(" and "));
-    } else if !is_within_threshold {
+    } else if !ruled_out.is_empty() {
         judgement.verdict = Change::Undecided;
+        judgement.ruled_out = ruled_out;
     } else if has_improved {
         judgement.verdict = Change::Improvement;
     }
@@ -153,13 +165,7 @@ fn caveats(base: &Results, new: &Results) -> Vec<String> {
         `weir gate` can measure a suspect again."
             .to_owned(),
     ];
-    let base_kind = base.machine.kind();
-    let new_kind = new.machine.kind();
-    if base_kind != new_kind {
-        notes.push(format!(
-            "The machines differ, and ratios may too. Base: {base_kind}. New: {new_kind}."
-        ));
-    }
+    notes.extend(machine_notes(base, new));
     if baseline_version(base) != baseline_version(new) {
         notes.push("The baseline's version differs, which moves every ratio.".into());
     }
@@ -179,6 +185,23 @@ fn caveats(base: &Results, new: &Results) -> Vec<String> {
         );
     }
     notes.extend(new.cases.iter().flat_map(|case| notes_on_unjudged(&case.user_metrics)));
+    notes
+}
+
+/// A note for each two kinds of machine that some case ran on. Merged shards can have several.
+fn machine_notes(base: &Results, new: &Results) -> Vec<String> {
+    let base_cases: IndexMap<_, _> = base.cases.iter().map(|case| (case.id(), case)).collect();
+    let mut notes = Vec::new();
+    for case in &new.cases {
+        let Some(base_case) = base_cases.get(&case.id()) else { continue };
+        let base_kind = base.machine_kind(base_case);
+        let new_kind = new.machine_kind(case);
+        if base_kind != new_kind {
+            notes.push(format!(
+                "The machines differ, and ratios may too. Base: {base_kind}. New: {new_kind}."
+            ));
+        }
+    }
     notes
 }
 

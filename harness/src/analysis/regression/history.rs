@@ -8,18 +8,18 @@ use std::path::{Path, PathBuf};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::change_points;
 use crate::base::error::{Context, Result};
 use crate::base::files::{self, Digest};
 use crate::model::result::{Case, Results};
+use crate::stats::change_points;
 
 /// The version of an entry's file format.
 pub(crate) const FORMAT: u64 = 1;
 const FOLDER: &str = "history";
 /// The chance of naming any step in a whole history that has none.
-pub(super) const RISK: f64 = 0.005;
+const RISK: f64 = 0.005;
 
-/// One run, as its file has it.
+/// One run, or its part that ran on one kind of machine, as its file has it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Entry {
     format: u64,
@@ -75,21 +75,25 @@ impl Figures {
 }
 
 impl Entry {
-    /// The entry for a run of this commit. `None` if no case has a ratio.
-    pub fn new(results: &Results, commit: String, commit_time: u64) -> Option<Self> {
-        let cases: Vec<_> = results.cases.iter().filter_map(Figures::of).collect();
-        if cases.is_empty() {
-            return None;
+    /// The entries for a run of this commit: one for each kind of machine on which some case has a
+    /// ratio. Only merged shards have several.
+    pub fn for_run(results: &Results, commit: &str, commit_time: u64) -> Vec<Self> {
+        let mut by_machine = IndexMap::<_, Vec<_>>::new();
+        for case in &results.cases {
+            if let Some(figures) = Figures::of(case) {
+                by_machine.entry(results.machine_kind(case)).or_default().push(figures);
+            }
         }
-        Some(Self {
+        let entry = |(machine, cases)| Self {
             format: FORMAT,
-            commit,
+            commit: commit.into(),
             commit_time,
             started: results.machine.started,
-            machine: results.machine.kind(),
+            machine,
             suite: results.name().into(),
             cases,
-        })
+        };
+        by_machine.into_iter().map(entry).collect()
     }
 
     /// Writes the entry into the history in `dir`, and returns its path. The name comes from the

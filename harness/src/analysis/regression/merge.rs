@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::base::error::{Error, Result};
-use crate::model::result::{Results, Shard};
+use crate::model::result::{Case, Results, Shard};
 
 /// An error names at most this many missing or doubled shards.
 const MAX_FAULTS_SHOWN: usize = 20;
@@ -20,16 +20,13 @@ pub(crate) fn merge(mut shards: Vec<(PathBuf, Results)>) -> Result<Results> {
             return Err(Error::new(cause).at(path.display()));
         }
     }
+    check_one_commit(&shards)?;
     check_complete(&shards, shard_count(first).unwrap_or(0))?;
 
     shards.sort_by_key(|(_, results)| results.run.shard);
     let (_, mut whole) = shards.remove(0);
     for (_, shard) in shards {
-        let mut machines = std::iter::once(&whole.machine).chain(&whole.run.other_machines);
-        if !machines.any(|machine| machine.kind() == shard.machine.kind()) {
-            whole.run.other_machines.push(shard.machine);
-        }
-        whole.cases.extend(shard.cases);
+        add_shard(&mut whole, shard);
     }
     // Put the cases in the suite's order, as an unsplit run has them.
     let workloads = whole.suite["workloads"].as_array().cloned().unwrap_or_default();
@@ -38,6 +35,37 @@ pub(crate) fn merge(mut shards: Vec<(PathBuf, Results)>) -> Result<Results> {
     });
     whole.run.shard = None;
     Ok(whole)
+}
+
+/// Adds the cases of `shard`. If it ran on another kind of machine, each is marked with that.
+fn add_shard(whole: &mut Results, shard: Results) {
+    // Each machine may have built its own libraries, so the first one's digests say nothing of all.
+    if whole.builds != shard.builds {
+        whole.builds = None;
+    }
+    let kind = shard.machine.kind();
+    let mut other_machine = None;
+    if kind != whole.machine.kind() && !shard.cases.is_empty() {
+        let others = &mut whole.run.other_machines;
+        if others.iter().all(|machine| machine.kind() != kind) {
+            others.push(shard.machine);
+        }
+        other_machine = others.iter().position(|machine| machine.kind() == kind);
+    }
+    whole.cases.extend(shard.cases.into_iter().map(|case| Case { other_machine, ..case }));
+}
+
+/// Fails if two shards name different commits. A shard that ran outside a repository names none.
+fn check_one_commit(shards: &[(PathBuf, Results)]) -> Result<()> {
+    let mut commits =
+        shards.iter().filter_map(|(path, shard)| Some((path, shard.machine.commit.as_ref()?)));
+    let Some((first_path, first_commit)) = commits.next() else { return Ok(()) };
+    let Some((path, commit)) = commits.find(|&(_, commit)| commit != first_commit) else {
+        return Ok(());
+    };
+    let first_path = first_path.display();
+    let cause = format!("it is of commit {commit:.12}, and {first_path} of {first_commit:.12}");
+    Err(Error::new(cause).at(path.display()))
 }
 
 fn shard_count(results: &Results) -> Option<usize> {
@@ -49,6 +77,7 @@ fn mismatch(shard: &Results, first: &Results, first_path: &Path) -> Option<Strin
     let first_path = first_path.display();
     let has_same_flags = shard_count(shard) == shard_count(first)
         && shard.run.interleave == first.run.interleave
+        && shard.run.precision == first.run.precision
         && shard.run.detail_waits_ms == first.run.detail_waits_ms
         && shard.counters.source == first.counters.source;
     if shard.suite != first.suite {

@@ -3,7 +3,6 @@
 //!
 //! This file has the verdicts that `gate` and `compare` share.
 
-mod change_points;
 pub(crate) mod compare;
 pub(crate) mod gate;
 pub(crate) mod history;
@@ -43,16 +42,6 @@ pub(crate) enum Change {
     Changed,
 }
 
-/// Whether a ratio is above `1 + threshold`, and its interval shows that it is above 1.
-fn is_clearly_worse(ratio: Ratio, threshold: f64) -> bool {
-    ratio.ratio > 1.0 + threshold && ratio.is_above(1.0)
-}
-
-/// The mirror image of [`is_clearly_worse`].
-fn is_clearly_better(ratio: Ratio, threshold: f64) -> bool {
-    ratio.ratio < 1.0 / (1.0 + threshold) && ratio.is_below(1.0)
-}
-
 /// One case's verdict, with the ratios of its new side to its base.
 #[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct Judgement {
@@ -71,6 +60,10 @@ pub(crate) struct Judgement {
     /// The user's metrics. Above 1 the new side has more, whichever way is better.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub metrics: IndexMap<String, Ratio>,
+    /// For an undecided case, each measure that kept it from passing, with the change beyond which
+    /// any is ruled out: 0.05 for 5% worse. That is `None` if the trials were too few to tell.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub ruled_out: IndexMap<String, Option<f64>>,
     /// What regressed, or why there are no figures.
     pub note: Option<String>,
     pub trials: usize,

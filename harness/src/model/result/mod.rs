@@ -4,6 +4,8 @@
 //! `docs/formats.md` describes it. Users keep these files, so fields may be added but never changed.
 
 mod locks;
+mod origin;
+mod precision;
 mod programs;
 mod ratios;
 mod scaling;
@@ -14,6 +16,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use locks::{LOCK_STATS_MARK, LockTotals};
+pub(crate) use origin::Builds;
 pub(crate) use programs::{JudgedRatio, ProcessSummary, Round};
 pub(crate) use ratios::{Criterion, Measure, OverallRatios, is_mixed};
 pub(crate) use scaling::Scaling;
@@ -40,6 +43,9 @@ pub(crate) struct Results {
     pub counters: counters::Setup,
     #[serde(default)]
     pub run: RunInfo,
+    /// Only a run with `--out` records them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub builds: Option<Builds>,
     pub cases: Vec<Case>,
 }
 
@@ -50,6 +56,9 @@ pub(crate) struct RunInfo {
     pub interleave: Option<Interleave>,
     /// With `--detail`: how long after the last free memory was sampled again.
     pub detail_waits_ms: Option<Vec<u64>>,
+    /// The value of `--precision`: 0.02 for 2%.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub precision: Option<f64>,
     pub shard: Option<Shard>,
     pub is_interrupted: bool,
     /// The machines of merged shards that differ from the first's.
@@ -151,6 +160,9 @@ pub(crate) struct Case {
     pub definition: String,
     pub linkage: Option<Linkage>,
     pub version: Option<String>,
+    /// In merged shards: the index in `run.other_machines` of its machine, unless that is the first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub other_machine: Option<usize>,
     /// For `low-memory`: what set the limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limited_by: Option<String>,

@@ -247,15 +247,19 @@ impl Results {
 /// The geometric mean of the ratios of some `(case, baseline)` pairs.
 ///
 /// The first trials of all pairs give one sample of that mean, the second trials another, and so on.
+/// Where `--precision` gave a case more trials than another, several of them go into each sample.
 fn mean_ratio(pairs: &[(&Case, &Case)], measure: Measure) -> Option<Ratio> {
     let logs_by_case: Vec<_> = pairs
         .iter()
         .map(|(case, baseline)| measure.log_ratios(&case.trials, &baseline.trials))
         .collect();
     let trial_count = logs_by_case.iter().map(Vec::len).min()?;
-    let mean_of_trial = |trial: usize| {
-        logs_by_case.iter().map(|logs| logs[trial]).sum::<f64>() / logs_by_case.len() as f64
-    };
-    let samples: Vec<_> = (0..trial_count).map(mean_of_trial).collect();
+    let mut samples = vec![0.0; trial_count];
+    for logs in &logs_by_case {
+        for (index, sample) in samples.iter_mut().enumerate() {
+            let batch = index * logs.len() / trial_count..(index + 1) * logs.len() / trial_count;
+            *sample += stats::mean(&logs[batch]) / logs_by_case.len() as f64;
+        }
+    }
     Ratio::of(&samples, USUAL_RISK)
 }

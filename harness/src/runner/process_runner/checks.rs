@@ -5,6 +5,8 @@
 //! 2. A *check* sees that it serves one job correctly. For a command or a service, the watched
 //!    run of `runner::commands` takes its place.
 
+use std::path::{Path, PathBuf};
+
 use weir_workloads::Job;
 
 use super::{ProcessRunner, options, request_for};
@@ -121,6 +123,17 @@ impl ProcessRunner {
             }
             Err(_) => Identity { linkage: None, version: None },
         }
+    }
+
+    /// The library or the user's program that holds the allocator. `None` if it is built in, or did
+    /// not start.
+    pub fn allocator_file(
+        &mut self,
+        benchmark: &Benchmark,
+        spec: &AllocatorSpec,
+    ) -> Option<PathBuf> {
+        let config = self.probed(benchmark, spec).ok()?.config;
+        config.library().map(Path::to_owned).or(config.own_program)
     }
 
     /// The allocator, once it has passed its probe and its check for this job.

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use elf::endian::AnyEndian;
 use elf::file::{Class, FileHeader};
+use elf::note::Note;
 use elf::segment::ProgramHeader;
 use elf::{ElfStream, ParseError, abi};
 
@@ -118,6 +119,16 @@ fn defines_function((symbols, names): &Symbols<'_>, function: &str) -> bool {
             && matches!(symbol.st_symtype(), abi::STT_FUNC | abi::STT_GNU_IFUNC | abi::STT_NOTYPE)
             && names.get_raw(symbol.st_name as usize).is_ok_and(|name| name == function.as_bytes())
     })
+}
+
+/// The digest of an ELF file that its linker stored in it, in hexadecimal, if there is one.
+pub fn build_id(path: &Path) -> Option<String> {
+    let mut elf = ElfStream::<AnyEndian, _>::open_stream(open_regular(path).ok()?).ok()?;
+    let section = *elf.section_header_by_name(".note.gnu.build-id").ok()??;
+    match elf.section_data_as_notes(&section).ok()?.next()? {
+        Note::GnuBuildId(id) => Some(id.0.iter().map(|byte| format!("{byte:02x}")).collect()),
+        _ => None,
+    }
 }
 
 /// How an ELF file is loaded.

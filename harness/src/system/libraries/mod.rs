@@ -21,7 +21,7 @@ mod provider;
 mod search;
 mod verify;
 
-pub use binary::elf_kind;
+pub use binary::{build_id, elf_kind};
 pub use embedded::Embedded;
 pub use environment::{inherited_settings, is_allocator_setting};
 pub use error::LoadError;

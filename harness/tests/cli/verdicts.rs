@@ -9,9 +9,11 @@ use crate::*;
 /// workload `noisy`, and always 100 in `steady`.
 fn with_alternating_metric() -> Folder {
     let folder = Folder::new();
-    folder.write(
+    // Both sides do the same work, so that their times do not differ.
+    folder.write("turn-base", "0\n").write("turn-new", "0\n").write(
         "print",
-        "if [ $SIDE$1 != newnoisy ]; then echo 100; elif rm flag; then echo 110; else touch flag; echo 90; fi",
+        "read turn <turn-$SIDE; echo $((1 - turn)) >turn-$SIDE\n\
+         case $SIDE-$1-$turn in new-noisy-0) echo 110;; new-noisy-1) echo 90;; *) echo 100;; esac",
     );
     folder.write(
         "suite.yaml",
@@ -87,11 +89,14 @@ fn the_overall_mean_has_all_the_trials_of_a_case_that_got_more() {
 fn an_undecided_case_says_what_is_ruled_out() {
     let folder = with_alternating_metric();
     let gate = "gate suite.yaml --workloads noisy --base base --new new --counters off";
-    let ran = folder.weir(&format!("{gate} --budget 1ms --out verdicts.json")).exits(0);
+    // The threshold is far beyond the noise of the times, and within that of the metric.
+    folder.write("print", folder.read("print").replace("110", "10000").replace("90", "1"));
+    let flags = "--threshold 400% --budget 1ms --out verdicts.json";
+    let ran = folder.weir(&format!("{gate} {flags}")).exits(0);
     let case = &folder.json("verdicts.json")["cases"][0];
     assert_eq!(case["verdict"], "undecided");
-    // Half of the trials were 10% worse, and so few cannot rule that out.
-    assert!(case["ruled_out"]["n"].as_f64().unwrap() > 0.09, "{case}");
+    // Half of the trials were 100 times worse, and so few cannot rule that out.
+    assert!(case["ruled_out"]["n"].as_f64().unwrap() > 90.0, "{case}");
     let text = ran.out.replace('\n', " ");
     for part in ["but not ruled out", "noisy is undecided after", "n is at most"] {
         assert!(text.contains(part), "{text}");
@@ -101,7 +106,10 @@ fn an_undecided_case_says_what_is_ruled_out() {
     let compared = folder.weir("compare r.json r.json --format json").exits(0).json();
     let case = &compared["cases"][0];
     let high = case["metrics"]["n"]["high"].as_f64().unwrap();
-    assert!((case["ruled_out"]["n"].as_f64().unwrap() - (high - 1.0)).abs() < 1e-9, "{case}");
+    assert!(
+        (case["ruled_out"]["n"].as_f64().unwrap() - (high - 1.0)).abs() < 1e-9 * high,
+        "{case}"
+    );
 }
 
 const SUITE: &str = "trials: 2\nallocators: [system, {name: p, library: ./planted.so}]\n\

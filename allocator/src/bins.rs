@@ -4,74 +4,148 @@
 //! A bin is an array of block addresses, used as a stack that grows downward:
 //!
 //! ```text
-//! floor            top
-//!   | unused slots  | newest block … oldest block | 0 |
+//! floor            top                            end
+//!   | unused slots  | newest block … oldest block |
 //! ```
 //!
-//! The bin is empty when `top` points to the zero, and full when `top` is `floor`.
+//! Another thread can take a bin's blocks while the owner is stopped anywhere, even inside a pop.
+//! That costs the owner no atomic read-modify-write and no barrier. The taker does this:
+//!
+//! 1. It closes the bin, so that no pop or push can succeed.
+//! 2. It has the kernel run a barrier on every thread, and reads the top.
+//! 3. After a second such barrier, it takes the blocks from that top to the end.
+//!
+//! A pop moves the top first, and only then compares it with the end. So either the pop finds the
+//! bin closed, or the taker sees that the block is gone. The second barrier lets the taker see the
+//! slot of a push that was under way. A block that the taker does not see stays with the owner.
 
-use core::cell::Cell;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicUsize, compiler_fence};
 
-use crate::range::pointer;
+use crate::range::{Range, pointer};
 use crate::size_class::KINDS;
+use crate::word::Word;
 
-/// A stack of free blocks of one size class.
-#[repr(C)]
-pub(crate) struct Bin {
-    /// The newest block's slot, or the zero after the last slot.
-    pub top: Cell<*mut usize>,
-    /// The first slot.
-    pub floor: Cell<*mut usize>,
+/// The bytes in a slot.
+pub(crate) const SLOT: usize = size_of::<usize>();
+
+/// No top is below this end, and none is above this floor. So a closed bin is both empty and full.
+const CLOSED_END: usize = 0;
+const CLOSED_FLOOR: usize = usize::MAX;
+
+/// A stack of free blocks of one size class. Its three words hold addresses of slots.
+pub(crate) struct Bin<'a, W> {
+    pub top: &'a W,
+    pub end: &'a W,
+    pub floor: &'a W,
 }
 
-impl Bin {
-    /// A bin with no slots. It is both empty and full, so every call on it takes the slow path.
-    pub const fn closed() -> Self {
-        static ZERO: usize = 0;
-        let end = (&raw const ZERO).cast_mut();
-        Self { top: Cell::new(end), floor: Cell::new(end) }
+impl<W: Word<usize>> Bin<'_, W> {
+    /// Removes the newest block, if there is one, and gives the address of its slot.
+    #[inline(always)]
+    pub fn pop_slot(&self, barrier: impl FnOnce()) -> Option<usize> {
+        let slot = self.top.get(Relaxed);
+        self.top.set(slot.wrapping_add(SLOT), Relaxed);
+        barrier();
+        if slot >= self.end.get(Relaxed) {
+            core::hint::cold_path();
+            self.top.set(slot, Relaxed);
+            return None;
+        }
+        Some(slot)
     }
 
+    /// Has `write` put a block in a new slot, and says whether there was room for one.
+    #[inline(always)]
+    pub fn push_slot(&self, write: impl FnOnce(usize), barrier: impl FnOnce()) -> bool {
+        let top = self.top.get(Relaxed);
+        if top <= self.floor.get(Relaxed) {
+            return false;
+        }
+        write(top - SLOT);
+        barrier();
+        self.top.set(top - SLOT, Relaxed);
+        true
+    }
+
+    /// Makes every later pop and push fail.
+    pub fn close(&self) {
+        self.end.set(CLOSED_END, Relaxed);
+        self.floor.set(CLOSED_FLOOR, Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn top(&self) -> usize {
+        self.top.get(Relaxed)
+    }
+}
+
+impl Bin<'_, AtomicUsize> {
     /// Takes the newest block, if there is one.
     #[inline(always)]
     pub fn pop(&self) -> Option<*mut u8> {
-        let top = self.top.get();
-        // SAFETY: the top is a slot, or the zero after the last.
-        let block = unsafe { top.read() };
-        if block == 0 {
-            return None;
+        let slot = self.pop_slot(|| compiler_fence(SeqCst))?;
+        // SAFETY: the slots from the top to the end hold blocks, and no block is at 0.
+        unsafe {
+            let block = pointer::<usize>(slot).read();
+            core::hint::assert_unchecked(block != 0);
+            Some(pointer(block))
         }
-        self.top.set(top.wrapping_add(1));
-        Some(pointer(block))
     }
 
     /// Adds a block, and says whether there was room for it.
     #[inline(always)]
     pub fn push(&self, block: *mut u8) -> bool {
-        let top = self.top.get();
-        if top == self.floor.get() {
-            return false;
-        }
         // SAFETY: a top above the floor has a slot below it.
-        unsafe { top.sub(1).write(block.expose_provenance()) };
-        self.top.set(top.wrapping_sub(1));
-        true
+        let write = |slot| unsafe { pointer::<usize>(slot).write(block.expose_provenance()) };
+        self.push_slot(write, || compiler_fence(SeqCst))
+    }
+
+    /// Gives the bin its slots, and says which of them hold blocks.
+    ///
+    /// # Safety
+    /// The slots are the bin's until it is closed, and those from `top` on hold free blocks of its
+    /// class. The caller is its owner.
+    #[inline]
+    pub unsafe fn open(&self, slots: Range, top: usize) {
+        self.floor.store(slots.base, Relaxed);
+        self.top.store(top, Relaxed);
+        self.end.store(slots.limit, Relaxed);
+    }
+
+    /// The slots of a bin that is open.
+    #[inline]
+    pub fn slots(&self) -> Range {
+        Range::new(self.floor.load(Relaxed), self.end.load(Relaxed))
     }
 }
 
 /// A bin for each kind that the address map can give. Those of kinds that are no size class stay
 /// closed, so that a free needs no test of the kind.
-#[repr(transparent)]
-pub(crate) struct Bins(pub [Bin; KINDS]);
-
-// SAFETY: the only `Bins` that threads share is `NO_BINS`, and a closed bin is never written.
-unsafe impl Sync for Bins {}
+///
+/// Each of a bin's words is in an array of its own, which a kind can index with no shift.
+#[repr(C)]
+pub(crate) struct Bins {
+    tops: [AtomicUsize; KINDS],
+    ends: [AtomicUsize; KINDS],
+    floors: [AtomicUsize; KINDS],
+}
 
 impl Bins {
     pub const fn closed() -> Self {
-        Self([const { Bin::closed() }; KINDS])
+        Self {
+            tops: [const { AtomicUsize::new(0) }; _],
+            ends: [const { AtomicUsize::new(CLOSED_END) }; _],
+            floors: [const { AtomicUsize::new(CLOSED_FLOOR) }; _],
+        }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, kind: usize) -> Bin<'_, AtomicUsize> {
+        Bin { top: &self.tops[kind], end: &self.ends[kind], floor: &self.floors[kind] }
     }
 }
 
-/// The bins of a thread that has no cache. Thanks to them, the fast path has no test for that.
+/// The bins of every thread that has no cache. Thanks to them, the fast path has no test for that.
+/// Such threads race on the tops, which means nothing in a closed bin.
 pub(crate) static NO_BINS: Bins = Bins::closed();

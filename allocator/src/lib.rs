@@ -32,6 +32,7 @@ mod os;
 
 mod link;
 mod size_class;
+mod word;
 
 mod bins;
 

@@ -127,6 +127,8 @@ impl Field {
     pub const FREES_WITHOUT_CACHE: Self = Self { shift: 8 };
     /// The calls of `fork` that the thread is in. A fork handler or a signal handler can nest them.
     pub const FORK_DEPTH: Self = Self { shift: 16 };
+    /// Counts the thread's slow calls. It wraps.
+    pub const SLOW_CALLS: Self = Self { shift: 32 };
     /// The slot of the fork gate that the thread tries first.
     pub const GATE_SLOT: Self = Self { shift: 24 };
 

@@ -10,7 +10,7 @@ pub(super) enum PageSize {
     Huge,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 struct Advice {
     range: Range,
     size: PageSize,
@@ -42,10 +42,14 @@ impl AdviceQueue {
 
     /// Adds a piece. If the queue is full, as when the reservoir is filled, it is emptied first.
     pub fn push(&mut self, range: Range, size: PageSize) {
+        let piece = Advice { range, size };
+        if self.pieces[..self.length].last() == Some(&piece) {
+            return;
+        }
         if self.length == self.pieces.len() {
             self.give_all();
         }
-        self.pieces[self.length] = Advice { range, size };
+        self.pieces[self.length] = piece;
         self.length += 1;
     }
 

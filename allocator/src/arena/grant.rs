@@ -26,6 +26,8 @@ pub(crate) enum Density {
     Dense,
     /// For blocks of several pages, of which the program may use only one.
     Sparse,
+    /// For a block whose alignment leaves a gap before the next one.
+    Spaced,
 }
 
 /// Memory from an arena.

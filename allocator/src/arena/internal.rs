@@ -128,10 +128,10 @@ impl Arena {
         }
     }
 
-    /// The lower of its commit limit and the process's limit on address space, or `usize::MAX`.
+    /// The most free memory that one pool may hold, for the sake of the limits on memory.
     #[inline]
-    pub(crate) fn lowest_limit(&self) -> usize {
-        self.published.lowest_limit.load(Relaxed)
+    pub(crate) fn max_lease(&self) -> usize {
+        self.published.max_lease.load(Relaxed)
     }
 
     /// How long its lock has been held and waited for.

@@ -8,13 +8,14 @@
 //! that fill the reservoir, those that keep the commit limit, and those that map tree nodes.
 
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use core::time::Duration;
 
 use super::Arena;
 use super::advice::AdviceQueue;
 use super::grant::{Density, Grant};
-use super::retention::NEVER;
+use super::paging::SMALL_HEAP;
+use super::retention::{NEVER, Purger};
 use super::space::{ChunkSize, Outcome, Shortage};
 use super::state::State;
 use crate::arch::CacheLine;
@@ -35,8 +36,15 @@ pub(super) struct Published {
     pub deadline: AtomicU64,
     pub early_purges: AtomicU32,
     pub ended_periods: AtomicU32,
-    /// The lower of the commit limit and the limit on address space.
-    pub lowest_limit: AtomicUsize,
+    /// A [`Purger`], as a number.
+    pub purger: AtomicU8,
+    /// The word that the purge thread sleeps on.
+    pub wake_ups: AtomicU32,
+    pub has_been_large: AtomicBool,
+    pub is_lazy_free_due: AtomicBool,
+    pub is_limit_reading_due: AtomicBool,
+    /// The most free memory that one pool may hold, for the sake of the limits.
+    pub max_lease: AtomicUsize,
     /// The limit on address space, or `usize::MAX`.
     pub address_limit: AtomicUsize,
     pub largest_spare: LargestSpare,
@@ -65,7 +73,12 @@ impl Published {
             deadline: AtomicU64::new(NEVER),
             early_purges: AtomicU32::new(0),
             ended_periods: AtomicU32::new(0),
-            lowest_limit: AtomicUsize::new(usize::MAX),
+            purger: AtomicU8::new(Purger::OtherThreads as u8),
+            wake_ups: AtomicU32::new(0),
+            has_been_large: AtomicBool::new(false),
+            is_lazy_free_due: AtomicBool::new(false),
+            is_limit_reading_due: AtomicBool::new(false),
+            max_lease: AtomicUsize::new(usize::MAX),
             address_limit: AtomicUsize::new(usize::MAX),
             largest_spare: LargestSpare { size: AtomicUsize::new(0), _line: CacheLine },
         }
@@ -77,7 +90,13 @@ impl Published {
         store_if_changed!(self.deadline, space.retention.deadline);
         store_if_changed!(self.early_purges, space.retention.early_purges);
         store_if_changed!(self.ended_periods, space.retention.ended_periods);
-        store_if_changed!(self.lowest_limit, space.lowest_limit());
+        store_if_changed!(self.purger, space.retention.purger as u8);
+        store_if_changed!(self.has_been_large, space.retention.peak_use > SMALL_HEAP);
+        let is_lazy_free_due =
+            space.retention.is_lazy_free_due(space.in_use, space.spare_to_keep());
+        store_if_changed!(self.is_lazy_free_due, is_lazy_free_due);
+        store_if_changed!(self.is_limit_reading_due, space.headroom.is_reading_due(space.in_use));
+        store_if_changed!(self.max_lease, space.max_lease());
         store_if_changed!(self.address_limit, space.address_limit.unwrap_or(usize::MAX));
         store_if_changed!(self.largest_spare.size, space.largest_spare());
     }
@@ -87,6 +106,7 @@ impl Published {
 struct DeferredCalls {
     advice: AdviceQueue,
     wants_release: bool,
+    wakes_purger: bool,
 }
 
 impl Arena {
@@ -102,12 +122,16 @@ impl Arena {
         let _pass = self.pass_gate();
         let mut deferred = None;
         let result = self.locked(|state| {
+            let had_deadline = state.space.retention.deadline != NEVER;
             let result = work(state);
             let space = &mut state.space;
-            if space.wants_release || !space.paging.advice.is_empty() {
+            let has_begun_period = !had_deadline && space.retention.deadline != NEVER;
+            let wakes_purger = has_begun_period && space.retention.purger == Purger::PurgeThread;
+            if space.wants_release || !space.paging.advice.is_empty() || wakes_purger {
                 deferred = Some(DeferredCalls {
                     advice: core::mem::replace(&mut space.paging.advice, AdviceQueue::EMPTY),
                     wants_release: core::mem::take(&mut space.wants_release),
+                    wakes_purger,
                 });
             }
             result
@@ -131,6 +155,9 @@ impl Arena {
     #[inline(never)]
     fn make_calls(&self, calls: &mut DeferredCalls) {
         calls.advice.give_all();
+        if calls.wakes_purger {
+            self.wake_purger();
+        }
         if !calls.wants_release {
             return;
         }
@@ -143,8 +170,10 @@ impl Arena {
             let outcome = release.run();
             next = self.locked(|State { space, .. }| {
                 space.end_release(release, outcome);
+                core::mem::swap(&mut calls.advice, &mut space.paging.advice);
                 if matches!(outcome, Outcome::Unchanged) { None } else { space.begin_release() }
             });
+            calls.advice.give_all();
         }
     }
 

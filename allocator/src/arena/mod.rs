@@ -4,12 +4,14 @@
 //! |---|---|
 //! | This one | [`Arena`]: what programs call |
 //! | `internal` | What else this crate's pools and heap call |
+//! | `purging` | What the heap calls to give memory back |
 //! | `locking` | Taking the lock, and making system calls outside it |
 //! | `state` | What the lock guards |
 //! | `space` | Mapping, handing out, purging and unmapping memory |
 //! | `reservoir` | Memory that is kept for requests with a permit |
 //! | `growth` | Enlarging a range by moving its pages |
 //! | `paging`, `advice`, `retention` | Where to ask for huge pages; how long to keep free memory |
+//! | `headroom` | How much free memory to keep under a soft limit |
 //! | `zeroing` | Blocks that must read as zeros |
 //! | `map`, `span` | From an address to its span's descriptor |
 //! | `grant`, `stats` | The types of requests, answers and figures |
@@ -17,10 +19,12 @@
 mod advice;
 mod grant;
 mod growth;
+mod headroom;
 mod internal;
 mod locking;
 pub(crate) mod map;
 mod paging;
+mod purging;
 mod reservoir;
 mod retention;
 mod space;
@@ -36,9 +40,12 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicIsize, AtomicPtr};
 
 pub(crate) use grant::{Density, Grant, MAX_REQUEST, grain, node_block};
+pub(crate) use paging::HUGE_PAGE;
+pub(crate) use retention::Purger;
 pub(crate) use space::{map_and_cover, take_aligned};
 pub(crate) use state::CONTROL_SLOT;
 pub use stats::{ArenaStats, Counts};
+pub(crate) use zeroing::MIN_SPARSE_ZEROED;
 
 use crate::arch::CacheLine;
 use crate::error::{Checked, Error};
@@ -173,6 +180,8 @@ impl Arena {
             // same calls must then give the same layout.
             if !self.is_behind_gate {
                 space.skip_steps();
+            } else {
+                space.retention.purger = Purger::None;
             }
         });
         // If it cannot be filled, the first request says so.

@@ -13,10 +13,12 @@ use super::grant::Density;
 use crate::os;
 use crate::range::{Range, align_up};
 
-pub(super) const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
 /// With `huge_pages: auto`, this much is in small pages. A huge page that is barely used then adds
 /// at most a third to the heap, and far less to most.
 pub(super) const SMALL_HEAP: usize = 4 << 20;
+/// Small blocks earn credit too, but no more than this: they say nothing of how large ones are used.
+const MAX_CREDIT_FROM_DENSE: usize = 8 << 20;
 /// From this size, a block has small pages at its ends only: arrays are often all allocated before
 /// any is filled.
 const ENDS_ONLY_FROM: usize = 16 << 20;
@@ -67,7 +69,7 @@ pub(super) struct Paging {
 }
 
 /// The distance between the addresses at which the advice may change, in a heap of this size.
-fn advice_unit(in_use: usize) -> usize {
+pub(super) fn advice_unit(in_use: usize) -> usize {
     (in_use / MAX_ADVICE_UNITS).next_power_of_two().max(HUGE_PAGE)
 }
 
@@ -103,6 +105,12 @@ impl Paging {
         let untouched = clean.aligned_part(HUGE_PAGE);
         let base = untouched.base.max(fresh.base & !(HUGE_PAGE - 1));
         let limit = untouched.limit.min(align_up(fresh.limit, HUGE_PAGE));
+        if density == Density::Spaced {
+            if base < limit {
+                self.prefer_small(Range::new(base, limit), untouched.limit, in_use);
+            }
+            return;
+        }
         if base < limit {
             self.review_probe();
             self.advise(Range::new(base, limit), untouched.limit, splitting, in_use);
@@ -112,10 +120,13 @@ impl Paging {
             probe.bytes += if is_ends_only { 2 * HUGE_PAGE } else { fresh.size() };
         }
         self.streak = self.streak.min(in_use) + fresh.size();
-        let credit = match density {
-            Density::Dense if self.credit == 0 => 0,
-            Density::Dense => self.credit + fresh.size() / 2,
-            Density::Sparse => self.credit.saturating_sub(fresh.size().min(HUGE_PAGE)),
+        let credit = if density == Density::Sparse {
+            self.credit.saturating_sub(fresh.size().min(HUGE_PAGE))
+        } else if self.credit == 0 {
+            0
+        } else {
+            let earned = (self.credit + fresh.size() / 2).min(MAX_CREDIT_FROM_DENSE);
+            self.credit.max(earned)
         };
         self.credit = credit.min(HUGE_PAGE + in_use / 2);
     }
@@ -166,7 +177,11 @@ impl Paging {
             HUGE_PAGE => range.limit,
             unit => align_up(range.limit, unit).min(furthest),
         };
-        self.advice.push(Range::new(range.base, limit), PageSize::Small);
+        self.prefer_small_exactly(Range::new(range.base, limit));
+    }
+
+    pub fn prefer_small_exactly(&mut self, range: Range) {
+        self.advice.push(range, PageSize::Small);
         self.is_mixed = true;
     }
 

@@ -1,9 +1,11 @@
 //! How much spare memory to keep, and for how long. This decides, and the caller purges.
 //!
-//! There is no background thread, and a program that stays on the fast path never looks at the
-//! clock. So spare memory beyond a cap is purged at once, which is called an early purge. Only the
-//! rest waits for the purge delay, which is called decay. A program that soon takes early-purged
-//! memory again raises the cap by as much.
+//! Spare memory beyond a cap is purged at once, which is called an early purge. Only the rest waits
+//! for the purge delay, which is called decay. A program that soon takes early-purged memory again
+//! raises the cap by as much.
+//!
+//! In a process with one thread, nothing decays while that thread sleeps. So what a raised cap keeps
+//! there is freed lazily: the system may take it, and until it does, using it again costs little.
 
 use crate::os;
 
@@ -15,6 +17,27 @@ const MIN_EARLY_PURGE: usize = 8 << 20;
 /// quarter, `c-large` of `bench/` purges and faults all the time, and takes four times as long.
 const SLACK: usize = 4 << 20;
 
+/// Another lazy free is due when the spare memory has grown by one part in this many of what is in
+/// use, and by [`MIN_EARLY_PURGE`]. Each goes over all of it, so a large heap must have few.
+const LAZY_FREE_DIVISOR: usize = 4;
+/// The shortest period of decay, in milliseconds. The clock's tick can be as long.
+const MIN_PERIOD: u64 = 10;
+
+/// Who ends the periods of decay while the thread that has freed memory sleeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purger {
+    /// Nobody: the process has one thread.
+    None,
+    /// The slow paths of the program's other threads, if they take any.
+    OtherThreads,
+    PurgeThread,
+}
+
+impl Purger {
+    /// In the order of their numbers.
+    pub const ALL: [Self; 3] = [Self::None, Self::OtherThreads, Self::PurgeThread];
+}
+
 /// The deadline while nothing is waiting to decay.
 pub(super) const NEVER: u64 = u64::MAX;
 
@@ -24,6 +47,7 @@ pub(super) struct Retention {
     pub delay: u64,
     /// Whether the program has asked that nothing goes back to the system unless it says so.
     pub keeps_everything: bool,
+    pub purger: Purger,
     /// When the current period of decay ends.
     pub deadline: u64,
     /// The least that was spare during this period. So much has lain unused all along.
@@ -38,6 +62,10 @@ pub(super) struct Retention {
     /// How many periods of decay have ended. It wraps.
     pub ended_periods: u32,
     pub peak_use: usize,
+    /// What was spare at the latest lazy free, or the least since.
+    spare_at_lazy_free: usize,
+    /// The bytes that it covered.
+    lazily_freed: usize,
 }
 
 impl Retention {
@@ -45,6 +73,7 @@ impl Retention {
         Self {
             delay: 0,
             keeps_everything: false,
+            purger: Purger::OtherThreads,
             deadline: NEVER,
             idle: 0,
             last_free_time: 0,
@@ -54,6 +83,8 @@ impl Retention {
             early_purges: 0,
             ended_periods: 0,
             peak_use: 0,
+            spare_at_lazy_free: 0,
+            lazily_freed: 0,
         }
     }
 
@@ -61,6 +92,30 @@ impl Retention {
     pub fn note_use(&mut self, in_use: usize, spare: usize) {
         self.idle = self.idle.min(spare);
         self.peak_use = self.peak_use.max(in_use);
+        self.note_spare_size(spare);
+    }
+
+    /// Records how much is spare, after that has fallen.
+    pub fn note_spare_size(&mut self, spare: usize) {
+        self.spare_at_lazy_free = self.spare_at_lazy_free.min(spare);
+    }
+
+    #[inline]
+    pub fn is_lazy_free_due(&self, in_use: usize, spare: usize) -> bool {
+        self.purger == Purger::None
+            && spare >= BASE_CAP + MIN_EARLY_PURGE
+            && spare >= self.spare_at_lazy_free + MIN_EARLY_PURGE.max(in_use / LAZY_FREE_DIVISOR)
+            && !self.keeps_everything
+    }
+
+    pub fn note_lazy_free(&mut self, freed: usize, spare: usize) {
+        self.lazily_freed = freed;
+        self.spare_at_lazy_free = spare;
+    }
+
+    /// About how much of the spare memory has been freed lazily.
+    pub fn lazily_freed(&self) -> usize {
+        self.lazily_freed.min(self.spare_at_lazy_free)
     }
 
     /// Says how much may stay spare when `size` more bytes have to be committed.
@@ -98,17 +153,21 @@ impl Retention {
         if excess < MIN_EARLY_PURGE {
             return decayed;
         }
-        self.purged_early += excess;
-        self.last_early_purge_time = now;
-        self.early_purges = self.early_purges.wrapping_add(1);
+        self.note_early_purge(excess, now);
         self.idle = self.idle.saturating_sub(excess);
         decayed + excess
+    }
+
+    pub fn note_early_purge(&mut self, size: usize, now: u64) {
+        self.purged_early += size;
+        self.last_early_purge_time = now;
+        self.early_purges = self.early_purges.wrapping_add(1);
     }
 
     /// Begins a period of decay, unless one is under way.
     pub fn begin_period(&mut self, spare: usize, now: u64) {
         if self.deadline == NEVER {
-            self.deadline = now + self.delay;
+            self.deadline = now + self.delay.max(MIN_PERIOD);
             self.idle = spare;
         }
     }
@@ -125,7 +184,7 @@ impl Retention {
         }
         let stale = self.idle.min(spare);
         self.idle = spare - stale;
-        self.deadline = if self.idle == 0 { NEVER } else { now + self.delay };
+        self.deadline = if self.idle == 0 { NEVER } else { now + self.delay.max(MIN_PERIOD) };
         self.cap = self.cap.saturating_sub(stale).max(BASE_CAP);
         stale
     }

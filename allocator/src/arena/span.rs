@@ -17,6 +17,14 @@ pub(crate) struct Span {
     pub free: Cell<u32>,
     /// In the process's heap, the number of the shard that has it.
     pub owner: Cell<u8>,
+    /// For a slab: which list of its size class it is in, as a number.
+    pub list: Cell<u8>,
+    /// For a slab: the period of decay in which it became half free.
+    pub period: Cell<u16>,
+    /// For a slab: a bit for each page that has been purged.
+    pub purged_pages: Cell<u32>,
+    /// For a slab: how many of its first bytes may hold old data. The rest are zero.
+    pub dirty: Cell<u32>,
     /// A bit for each free block.
     pub bits: [Cell<u64>; Span::WORDS],
 }

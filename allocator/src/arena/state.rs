@@ -60,6 +60,7 @@ impl State {
         let space = &mut self.space;
         let excess = space.retention.after_free(space.in_use, space.spare_to_keep(), now);
         space.request_purge(excess);
+        space.keep_to_soft_limit(0);
         space.request_unmap_if_limited();
     }
 
@@ -90,6 +91,7 @@ impl State {
             committed: space.committed(),
             in_use: space.in_use + space.outside - reservoir.land.size(),
             spare: space.backed_free(),
+            lazily_freed: space.retention.lazily_freed(),
             metadata: space.metadata(),
             reservoir_size: reservoir.land.size(),
             reservoir_limit: reservoir.limit(),

@@ -50,12 +50,14 @@ impl Counts {
 pub struct ArenaStats {
     /// Address space.
     pub mapped: usize,
-    /// What counts toward the commit limit: the next three and `reservoir_size`.
+    /// What counts toward the commit limit: `in_use`, `spare`, `metadata` and `reservoir_size`.
     pub committed: usize,
     /// What pools and thread caches have.
     pub in_use: usize,
     /// Free, and not yet given back to the system.
     pub spare: usize,
+    /// The part of `spare` that the system may take when it runs short. It is an estimate.
+    pub lazily_freed: usize,
     /// The address map, tree nodes and buffer descriptors.
     pub metadata: usize,
     /// What the reservoir holds.

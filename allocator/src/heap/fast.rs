@@ -1,14 +1,15 @@
 //! The fast paths, which are inlined into the program: a pop or a push on one of the thread's bins.
-//! They take no lock, make no atomic operation, and do not touch the block.
+//! They take no lock, make no atomic read-modify-write, and do not touch the block.
 //!
 //! A refusal is a null pointer, and `errno` is never changed.
 
 #![cfg_attr(feature = "checked", expect(dead_code, reason = "`checked` needs only alloc and free"))]
 
 use core::alloc::Layout;
+use core::sync::atomic::AtomicUsize;
 
 use super::slow;
-use crate::arena::map;
+use crate::arena::{MIN_SPARSE_ZEROED, map};
 use crate::bins::Bin;
 use crate::size_class::{KINDS, MAX_SMALL, block_size, class_by_last_byte, class_of};
 use crate::{arch, thread};
@@ -18,10 +19,10 @@ const MALLOC_ALIGN: usize = 16;
 
 /// The calling thread's bin for a size class, or for another kind of the address map.
 #[inline(always)]
-fn bin(kind: usize) -> &'static Bin {
-    debug_assert!(kind < KINDS);
-    // SAFETY: there is a bin for every kind.
-    unsafe { thread::bins().0.get_unchecked(kind) }
+fn bin(kind: usize) -> Bin<'static, AtomicUsize> {
+    // SAFETY: every kind is below `KINDS`.
+    unsafe { core::hint::assert_unchecked(kind < KINDS) };
+    thread::bins().get(kind)
 }
 
 /// # Safety
@@ -54,6 +55,9 @@ pub fn malloc_from_cache(size: usize) -> Option<*mut u8> {
 /// Allocates a block of zeros.
 #[inline]
 pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
+    if layout.size() >= MIN_SPARSE_ZEROED {
+        return slow::alloc_zeroed(layout);
+    }
     let Some(block) = pop_for(layout) else { return slow::alloc_zeroed(layout) };
     // SAFETY: the size of every class is a multiple of 8.
     unsafe { arch::zero(block, layout.size().next_multiple_of(8)) };

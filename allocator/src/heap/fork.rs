@@ -5,7 +5,8 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::shards::ARENA;
-use super::{cache, low_memory, registry, standalone, usage};
+use super::{cache, low_memory, purge_thread, registry, standalone, usage};
+use crate::arena::Purger;
 use crate::os;
 use crate::sync::gate;
 
@@ -53,7 +54,9 @@ extern "C" fn in_child() {
     if gate::has_heap_to_itself() {
         registry::keep_only(cache::current());
         usage::forget_other_threads();
+        ARENA.set_purger(Purger::None);
     }
+    purge_thread::forget_in_child(gate::has_heap_to_itself() && cache::current().is_some());
     low_memory::forget_other_threads();
     gate::open_in_child();
 }

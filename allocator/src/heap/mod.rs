@@ -9,10 +9,12 @@
 //! | `shards` | The arena, and the `msc` pools that threads spread over |
 //! | `borrowing` | Moving free memory between shards |
 //! | `configured_pool` | Another class than `msc` for the whole program |
-//! | `cache_limits`, `process` | The settings, which are read at the first call |
-//! | `usage` | The heap's figures, also during a `fork` |
 //! | `cache` | A thread's bins: refill and flush |
+//! | `process` | The settings, which are read at the first call |
 //! | `registry` | The list of all caches |
+//! | `usage` | The heap's figures, also during a `fork` |
+//! | `pressure` | Reading the soft limit |
+//! | `decay`, `purge_thread` | Giving back what has lain unused; the thread that does so |
 //! | `low_memory` | The program's low-memory handler |
 //! | `fork` | The fork handlers |
 //! | `threads` | A thread's first call and its exit |
@@ -24,15 +26,17 @@
 
 mod borrowing;
 mod cache;
-mod cache_limits;
 #[cfg(feature = "checked")]
 pub(crate) mod checked;
 mod configured_pool;
+mod decay;
 pub(crate) mod fast;
 mod fork;
 mod low_memory;
 mod perturb;
+mod pressure;
 mod process;
+mod purge_thread;
 mod reclaim;
 mod registry;
 mod shards;
@@ -135,14 +139,11 @@ impl Weir {
         usage::figures().pools
     }
 
-    /// Gives the system all that it can: all but live blocks, the spans that they lie in, and other
-    /// threads' caches. Says whether there was anything.
+    /// Gives the system every page that has no live block in it, and empties every thread's cache
+    /// for that. Says whether there was anything.
     pub fn trim(&self) -> bool {
         let Some(_pass) = gate::try_enter() else { return false };
-        let committed = ARENA.stats().committed;
-        reclaim::reclaim_all();
-        let had_spare = ARENA.trim();
-        had_spare || ARENA.stats().committed < committed
+        reclaim::trim()
     }
 
     /// Sets the function that is called with a request's size before the request is refused. It

@@ -3,15 +3,23 @@
 use std::sync::OnceLock;
 
 use super::borrowing::borrow;
-use super::cache_limits::CacheLimits;
+use super::cache::CacheLimits;
 use super::configured_pool::ConfiguredPool;
 use super::shards::{self, ARENA, Shard};
 use crate::classes::CLASS;
-use crate::params::{BUFFERED, Config};
+use crate::params::{BUFFERED, Config, PURGE_THREAD};
 use crate::sync::gate;
 use crate::{Checked, Counts, PoolStats, os};
 
 static PROCESS: OnceLock<Process> = OnceLock::new();
+
+/// The values of the parameter `purge_thread`, in the order of its choices.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum PurgeThread {
+    Auto,
+    Always,
+    Never,
+}
 
 /// The heap's settings, which never change.
 pub(super) struct Process {
@@ -19,6 +27,7 @@ pub(super) struct Process {
     /// Whether threads get caches.
     pub is_buffered: bool,
     pub cache_limits: CacheLimits,
+    pub purge_thread: PurgeThread,
     pub configured_pool: Option<ConfiguredPool>,
     /// Counted at the start, since a later thread may have been pinned to one.
     pub processors: usize,
@@ -80,12 +89,19 @@ impl Process {
         let is_buffered = config.flag(&BUFFERED);
         // With a configured pool, a thread's allocation point takes the place of its bins.
         let uses_bins = is_buffered && configured_pool.is_none();
+        let processors = os::processors();
+        let choices = [PurgeThread::Auto, PurgeThread::Always, PurgeThread::Never];
         Self {
             config,
+            purge_thread: choices[config.size(&PURGE_THREAD)],
             is_buffered,
-            cache_limits: if uses_bins { CacheLimits::new(&config) } else { CacheLimits::NONE },
+            cache_limits: if uses_bins {
+                CacheLimits::new(&config, processors)
+            } else {
+                CacheLimits::NONE
+            },
             configured_pool,
-            processors: os::processors(),
+            processors,
         }
     }
 

@@ -1,21 +1,28 @@
-//! Taking memory back from the caches and the shards: as time passes, and before a refusal.
-//!
-//! There is no background thread, so each slow path does whatever is due.
+//! Taking memory back from the caches and the shards: when a slow path finds that due, when the
+//! program asks, and before a refusal.
 
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::cache::{self, Cache};
+use super::cache::{self, Cache, budget};
 use super::process::Process;
 use super::shards::{self, ARENA, Origin};
-use super::{low_memory, registry, standalone};
+use super::{decay, low_memory, pressure, purge_thread, registry, standalone};
+use crate::arena::Purger;
 use crate::arena::map::{self, NO_SPAN};
 use crate::classes::msc::LARGE;
+use crate::os;
 use crate::pool::PoolClass;
 use crate::sync::gate;
+use crate::thread::Field;
 
-/// The arena's count of ended periods of decay, when the shards last followed it.
-static DECAYED_PERIOD: AtomicU32 = AtomicU32::new(0);
+/// If the purge thread is this many milliseconds late, a slow path does its work. It may be starved
+/// of the processor, or be missing from the child of a `_Fork`.
+const PURGE_THREAD_GRACE: u64 = 1000;
+
+/// While the caches' budget is short, a thread that takes no slow path for this many milliseconds
+/// counts as idle. Emptying and refilling a cache takes about a thousandth of that.
+const IDLE_UNDER_SHORTAGE: u64 = 20;
 
 /// Does the work that is due. The caller is inside the fork gate, and holds no lock.
 #[inline]
@@ -23,28 +30,62 @@ pub(super) fn do_due_work(own_cache: Option<&Cache>) {
     if standalone::take_change() {
         finish_deferred_work();
     }
-    if ARENA.is_decay_due() {
-        ARENA.decay();
+    if is_decay_left_to_caller() && decay::is_due() {
+        decay::run();
     }
-    if ARENA.ended_periods() != DECAYED_PERIOD.load(Relaxed) {
-        decay_shards();
+    if ARENA.has_requests() {
+        serve_arena(own_cache);
+    }
+    if budget::is_short() {
+        relieve_budget();
     }
     if let Some(cache) = own_cache {
         cache.flush_if_requested();
     }
 }
 
-/// Ends the shards' period of decay, unless another thread does.
+/// Beside a purge thread, a thread reads the clock only once in 256 slow calls.
+#[inline]
+fn is_decay_left_to_caller() -> bool {
+    if ARENA.purger() != Purger::PurgeThread {
+        return true;
+    }
+    let calls = Field::SLOW_CALLS.get().wrapping_add(1);
+    Field::SLOW_CALLS.set(calls);
+    calls == 0 && ARENA.is_decay_overdue(PURGE_THREAD_GRACE)
+}
+
+/// Does what the arena has asked for.
 #[cold]
-fn decay_shards() {
-    let period = ARENA.ended_periods();
-    let last_decayed = DECAYED_PERIOD.swap(period, Relaxed);
-    if last_decayed != period {
-        // What the caches give back will decay in a later period.
-        cache::request_flushes();
-        for shard in shards::all() {
-            shard.with(|pool| pool.class.decay(&ARENA));
+fn serve_arena(own_cache: Option<&Cache>) {
+    if ARENA.is_limit_reading_due() {
+        let is_near_limit = pressure::read_limit();
+        if is_near_limit {
+            trim();
         }
+    }
+    if ARENA.is_lazy_free_due() {
+        if let Some(cache) = own_cache {
+            cache.bypass_after_purge();
+        }
+        // A program with threads can count on its resident memory falling.
+        if purge_thread::is_overdue() {
+            ARENA.trim();
+        } else {
+            ARENA.free_spare_lazily();
+        }
+    }
+}
+
+/// Empties the caches of idle threads, so that busy ones can have their part of the budget.
+#[cold]
+fn relieve_budget() {
+    static NEXT_TIME: AtomicU64 = AtomicU64::new(0);
+    let now = os::now();
+    let postpone_if_due = |next| (now >= next).then_some(now + IDLE_UNDER_SHORTAGE);
+    if NEXT_TIME.fetch_update(Relaxed, Relaxed, postpone_if_due).is_ok() {
+        budget::forget_shortage();
+        decay::empty_caches_if(Cache::has_been_idle);
     }
 }
 
@@ -74,12 +115,31 @@ pub(super) unsafe fn free_without_cache(block: usize) {
     }
 }
 
-/// Gives the arena all that is free, but for what live threads' caches hold. Those are asked to
-/// follow. The caller is inside the fork gate, and holds no lock.
+/// Gives the system every free page, and says whether there was any. The caller is inside the fork
+/// gate, and holds no lock.
+pub(super) fn trim() -> bool {
+    let committed = ARENA.stats().committed;
+    reclaim_all();
+    let mut had_holes = false;
+    for shard in shards::all() {
+        had_holes |= shard.with(|pool| pool.class.purge_all_holes(&ARENA));
+    }
+    let had_spare = ARENA.trim();
+    had_holes || had_spare || ARENA.stats().committed < committed
+}
+
+/// Gives the arena all that is free. A thread whose cache cannot be emptied now is asked to flush
+/// it. The caller is inside the fork gate, and holds no lock.
 pub(super) fn reclaim_all() {
     cache::request_flushes();
-    do_due_work(cache::current());
+    if standalone::take_change() {
+        finish_deferred_work();
+    }
+    if let Some(cache) = cache::current() {
+        cache.flush_if_requested();
+    }
     registry::destroy_abandoned_caches();
+    decay::empty_caches_if(|_| true);
     for shard in shards::all() {
         shard.with(|pool| pool.class.trim(&ARENA));
     }

@@ -5,18 +5,20 @@
 //! the last round of key destructors, or exits during a long `fork`. So the registry also looks,
 //! now and then, for caches whose threads are gone. Its locks are only taken inside the fork gate.
 
+use core::alloc::Layout;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::borrowing::borrow;
-use super::cache::Cache;
+use super::cache::{self, Cache};
 use super::configured_pool::ConfiguredPool;
 use super::process::Process;
 use super::shards::{self, ARENA, MAX_SHARDS};
 use crate::arch::CacheLine;
 use crate::arena::without_permit;
 use crate::os;
-use crate::range::pointer;
+use crate::pool::{Direct, Manual};
+use crate::range::{Range, pointer};
 use crate::sync::Lock;
 
 /// With several shards for each processor, threads that run at the same time seldom share one.
@@ -35,7 +37,7 @@ struct CacheList {
     _line: CacheLine,
 }
 
-// SAFETY: through the list, a thread uses only the registration of another's cache, under the lock.
+// SAFETY: through the list, a thread uses only those fields of another's cache that are meant for it.
 unsafe impl Send for CacheList {}
 
 static LISTS: [Lock<CacheList>; MAX_SHARDS] = [const { Lock::new(CacheList::EMPTY) }; _];
@@ -104,7 +106,7 @@ fn leave_shard(number: u8) -> bool {
 }
 
 /// Records the calling thread as the owner of a cache.
-fn claim(cache: &Cache) {
+fn record_owner(cache: &Cache) {
     cache.registration.process_id.set(os::process_id());
     cache.registration.thread_id.set(os::thread_id());
 }
@@ -114,7 +116,7 @@ pub(super) fn create_cache(process: &'static Process) -> Option<&'static Cache> 
     let shard = join_shard(process);
     let limits = &process.cache_limits;
     let memory = shards::get(shard)
-        .with(|pool| without_permit(|| pool.class.take_grains(&ARENA, Cache::size(limits))));
+        .with(|pool| without_permit(|| pool.class.alloc(&ARENA, Layout::new::<Cache>())));
     let Ok(memory) = memory else {
         leave_shard(shard);
         return None;
@@ -124,9 +126,9 @@ pub(super) fn create_cache(process: &'static Process) -> Option<&'static Cache> 
     if point.is_none() {
         ARENA.count_mutator_buffer(1);
     }
-    // SAFETY: the memory has the right size, and is nobody else's until the cache is destroyed.
-    let cache = unsafe { Cache::create_in(memory, limits, shard, point) };
-    claim(cache);
+    // SAFETY: the memory has the right layout, and is nobody else's until the cache is destroyed.
+    let cache = unsafe { Cache::create_in(pointer(memory.base), limits, shard, point) };
+    record_owner(cache);
 
     let mut list = LISTS[usize::from(shard)].lock();
     list.link(cache);
@@ -154,19 +156,23 @@ pub(super) unsafe fn destroy_cache(cache: *const Cache) {
 /// # Safety
 /// The cache has left its list, and nothing uses it again.
 unsafe fn destroy_unlinked(cache: *const Cache) {
-    // SAFETY: the caller's promise. The cache's memory was writable when the cache was made in it.
-    let cache = unsafe { &mut *pointer::<Cache>(cache.addr()) };
+    let memory = Range::at(cache.addr(), size_of::<Cache>());
+    // SAFETY: the caller's promise, once no other thread has a claim. The cache's memory was writable
+    // when the cache was made in it.
+    let cache = unsafe {
+        (*cache).wait_for_claimer();
+        &mut *pointer::<Cache>(memory.base)
+    };
     cache.flush_all();
     match cache.point.take() {
         Some(point) => drop(point),
         None => ARENA.count_mutator_buffer(-1),
     }
     let shard = cache.shard;
-    let memory = cache.memory;
     let is_shard_unused = leave_shard(shard);
     shards::get(shard).with(|pool| {
         // SAFETY: the memory came from this pool, and the cache is gone.
-        unsafe { pool.class.give_grains(&ARENA, memory) };
+        unsafe { pool.class.free(&ARENA, memory) };
         if is_shard_unused {
             pool.class.release_empty_spans(&ARENA);
         }
@@ -197,6 +203,19 @@ unsafe fn destroy_listed_if(list: &Lock<CacheList>, is_unused: fn(&Cache) -> boo
 /// The numbers of the shards that have caches.
 fn shards_in_use() -> impl Iterator<Item = usize> {
     (0..MAX_SHARDS).filter(|&number| SHARD_USERS[number].load(Relaxed) > 0)
+}
+
+/// How many caches there are.
+pub(super) fn cache_count() -> u32 {
+    SHARD_USERS.iter().map(|users| users.load(Relaxed)).sum()
+}
+
+/// Shows `visit` each cache, under the lock of its list.
+pub(super) fn for_each_cache(mut visit: impl FnMut(&'static Cache)) {
+    for number in shards_in_use() {
+        let list = LISTS[number].lock();
+        caches_from(list.first).for_each(&mut visit);
+    }
 }
 
 /// Destroys the caches for which `is_unused` is true.
@@ -231,8 +250,9 @@ pub(super) fn keep_only(own: Option<&'static Cache>) {
         *LISTS[number].lock() = CacheList::EMPTY;
         SHARD_USERS[number].store(0, Relaxed);
     }
+    cache::forget_others(own);
     if let Some(cache) = own {
-        claim(cache);
+        record_owner(cache);
         LISTS[usize::from(cache.shard)].lock().link(cache);
         SHARD_USERS[usize::from(cache.shard)].store(1, Relaxed);
     }

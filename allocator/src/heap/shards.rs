@@ -105,6 +105,11 @@ pub(super) fn get(number: u8) -> &'static Shard {
     shard.unwrap_or_else(|| os::die(format_args!("the heap is corrupt")))
 }
 
+/// The shard with this number, if it is open.
+pub(super) fn if_open(number: usize) -> Option<&'static Shard> {
+    in_slot(&SHARDS[number])
+}
+
 /// The shards that are open.
 pub(super) fn all() -> impl Iterator<Item = &'static Shard> {
     SHARDS[..OPEN_LIMIT.load(Relaxed)].iter().filter_map(in_slot)

@@ -10,9 +10,9 @@ use super::cache::{Cache, Route};
 use super::process::Process;
 use super::shards::{self, ARENA};
 use super::standalone::{self, STANDALONE};
-use super::{perturb, reclaim, threads};
+use super::{perturb, purge_thread, reclaim, threads};
 use crate::arena::map::{self, NO_SPAN};
-use crate::arena::{Grant, without_permit};
+use crate::arena::{Grant, MIN_SPARSE_ZEROED, without_permit};
 use crate::classes::msc::{LARGE, is_good_fit, size_with_room};
 use crate::range::pointer;
 use crate::size_class::{block_size, class_of};
@@ -23,7 +23,7 @@ use crate::{Error, Range, thread};
 #[cold]
 #[inline(never)]
 pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
-    let Some(grant) = grant(size, align) else { return core::ptr::null_mut() };
+    let Some(grant) = grant(size, align, Contents::Any) else { return core::ptr::null_mut() };
     if perturb::is_on() {
         // SAFETY: the block is new, and has this size.
         unsafe { perturb::fill_new(grant.range.start(), size) };
@@ -34,26 +34,37 @@ pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
 /// Allocates a block of zeros, or returns null.
 #[inline(never)]
 pub(super) fn alloc_zeroed(layout: Layout) -> *mut u8 {
-    let Some(grant) = grant(layout.size(), layout.align()) else { return core::ptr::null_mut() };
+    let Some(grant) = grant(layout.size(), layout.align(), Contents::Zeros) else {
+        return core::ptr::null_mut();
+    };
     // SAFETY: the block is new, and has the layout's size.
     unsafe { ARENA.zero(grant, layout.size()) };
     grant.range.start()
 }
 
+/// What a new block is to hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Contents {
+    Any,
+    Zeros,
+}
+
 #[inline(always)]
-fn grant(size: usize, align: usize) -> Option<Grant> {
+fn grant(size: usize, align: usize, contents: Contents) -> Option<Grant> {
     let layout = Layout::from_size_align(size.max(1), align).ok()?;
-    let request = || try_grant(layout).ok();
-    request().or_else(|| reclaim::retry_before_refusal(size, request))
+    let request = || try_grant(layout, contents).ok();
+    let grant = request().or_else(|| reclaim::retry_before_refusal(size, request))?;
+    purge_thread::start_if_wanted();
+    Some(grant)
 }
 
 /// One try at a request.
-fn try_grant(layout: Layout) -> Result<Grant, Error> {
+fn try_grant(layout: Layout, contents: Contents) -> Result<Grant, Error> {
     let block_at = |address: usize| Grant::all_dirty(Range::at(address, layout.size()));
     let cache = threads::cache_for_alloc();
     let class = class_of(layout);
     // The bin may have blocks: a size of 0 skips the fast path, and so does a second try.
-    if let Some(block) = class.and_then(|class| thread::bins().0[class].pop()) {
+    if let Some(block) = class.and_then(|class| thread::bins().get(class).pop()) {
         return Ok(block_at(block.addr()));
     }
 
@@ -75,10 +86,15 @@ fn try_grant(layout: Layout) -> Result<Grant, Error> {
     let Some(class) = class else {
         return shard.with(|pool| pool.class.alloc_large(&ARENA, layout));
     };
+    // A bin would forget that a block is still zero, and its pages would be touched to make sure.
+    if contents == Contents::Zeros && layout.size() >= MIN_SPARSE_ZEROED {
+        return shard.with(|pool| pool.class.grant_block(&ARENA, class));
+    }
     if let Some(cache) = cache
         && cache.count_call() == Route::Bins
+        && let Some(refilled) = cache.refill(class)
     {
-        return cache.refill(class).map(block_at);
+        return refilled.map(block_at);
     }
     let mut blocks = [0];
     shard.with(|pool| pool.class.take_blocks(&ARENA, class, &mut blocks))?;
@@ -116,10 +132,10 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
 #[inline]
 unsafe fn free_small(cache: &Cache, class: usize, block: *mut u8) {
     let early_purges = ARENA.early_purges();
-    match cache.count_call() {
-        Route::Bins => cache.put(class, block),
+    let is_cached = cache.count_call() == Route::Bins && cache.put(class, block);
+    if !is_cached {
         // SAFETY: the caller's promise.
-        Route::Bypass => unsafe { reclaim::free_without_cache(block.addr()) },
+        unsafe { reclaim::free_without_cache(block.addr()) };
     }
     if ARENA.early_purges() != early_purges {
         cache.bypass_after_purge();
@@ -168,7 +184,7 @@ pub(super) unsafe fn resize(block: *mut u8, old_size: usize, new: Layout) -> Opt
         let ample_size = size_with_room(old_size, new.size());
         let ample = Layout::from_size_align(ample_size, new.align()).ok()?;
         // Room to grow is worth neither the reservoir nor the low-memory handler.
-        let Ok(grant) = without_permit(|| try_grant(ample)) else {
+        let Ok(grant) = without_permit(|| try_grant(ample, Contents::Any)) else {
             // What the caches hold may be room enough for the growth, though not for a copy.
             reclaim::try_reclaim_all();
             return resize_without_copy();

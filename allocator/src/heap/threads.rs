@@ -6,8 +6,10 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::Once;
 
 use super::cache::{self, Cache};
-use super::process::Process;
-use super::{fork, registry};
+use super::process::{Process, PurgeThread};
+use super::shards::ARENA;
+use super::{fork, purge_thread, registry};
+use crate::arena::Purger;
 use crate::bins::NO_BINS;
 use crate::os;
 use crate::sync::gate;
@@ -60,17 +62,27 @@ fn create_cache() -> Option<&'static Cache> {
     unsafe { thread::set_bins(core::ptr::from_ref(cache).cast()) };
     // Threads of different shards then write different lines of the gate too.
     Field::GATE_SLOT.set(cache.shard);
+    let is_first = !HAS_HAD_A_CACHE.load(Relaxed);
+    if !is_first && process.purge_thread == PurgeThread::Never {
+        ARENA.set_purger(Purger::OtherThreads);
+    }
     drop(pass);
 
     // Both calls below may allocate, so they come last.
     // SAFETY: the key is valid. If the call fails, the registry finds the cache after the exit.
-    os::preserving_errno(|| unsafe { libc::pthread_setspecific(key, cache.memory.start().cast()) });
-    if HAS_HAD_A_CACHE.load(Relaxed) {
+    let error = os::preserving_errno(|| unsafe {
+        libc::pthread_setspecific(key, core::ptr::from_ref(cache).cast())
+    });
+    if error == 0 && cache.registration.is_of_main_thread() {
+        purge_thread::set_main_watched(true);
+    }
+    if is_first {
+        HAS_HAD_A_CACHE.store(true, Relaxed);
+    } else {
+        purge_thread::note_new_thread();
         // This is a second thread. Another library's constructor may have started it, and may fork
         // before ours has run.
         fork::register_handlers();
-    } else {
-        HAS_HAD_A_CACHE.store(true, Relaxed);
     }
     Some(cache)
 }
@@ -100,11 +112,16 @@ pub(super) fn delete_exit_key() {
 /// The exit key's destructor. Later destructors may still allocate, and do so without a cache.
 unsafe extern "C" fn at_thread_exit(cache: *mut c_void) {
     Flag::EXITING.set(true);
+    if cache::current().is_some_and(|cache| cache.registration.is_of_main_thread()) {
+        purge_thread::set_main_watched(false);
+    }
     // SAFETY: these bins are always valid, and are never written.
     unsafe { thread::set_bins(&raw const NO_BINS) };
     // A fork handler may be waiting for this thread to end. The registry then finds the cache later.
     if let Some(_pass) = gate::try_enter() {
         // SAFETY: `create_cache` stored this thread's cache under the key, and it has let go of it.
         unsafe { registry::destroy_cache(cache.cast()) };
+        // The purge thread ends when the program is down to one thread.
+        ARENA.request_visit();
     }
 }

@@ -118,6 +118,16 @@ pub(crate) unsafe fn purge_locked(range: Range) -> bool {
     unsafe { advise(range, MADV_DONTNEED_LOCKED) }.is_ok()
 }
 
+/// Lets the system take the pages when it runs short. Until then they stay, and count as resident. A
+/// page that is written again is kept.
+///
+/// # Safety
+/// As for [`purge`].
+pub(crate) unsafe fn free_lazily(range: Range) {
+    // SAFETY: the caller's promise.
+    let _ = unsafe { advise(range, libc::MADV_FREE) };
+}
+
 /// Asks for transparent huge pages. The system is free to give small ones.
 pub(crate) fn prefer_huge_pages(range: Range) {
     // SAFETY: the advice changes no contents.

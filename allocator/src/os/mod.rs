@@ -1,22 +1,29 @@
 //! Every call that the allocator makes to the kernel and the C library.
 //!
-//! None of them allocates, and none changes `errno`, which belongs to the program.
+//! None of them allocates unless it says so, and none changes `errno`, which belongs to the program.
 //! `docs/compatibility.md` lists the system calls, for those who write seccomp filters. Add a call
 //! only if it is in systemd's `@system-service` set, and add it to that list.
 
+mod cgroup;
 pub(crate) mod faults;
+mod files;
 mod memory;
 mod messages;
 mod process;
 mod remap;
+mod spawn;
+mod status;
 mod threads;
 
 use core::ffi::c_int;
 
+pub(crate) use cgroup::*;
 pub(crate) use memory::*;
 pub(crate) use messages::*;
 pub(crate) use process::*;
 pub(crate) use remap::*;
+pub(crate) use spawn::*;
+pub(crate) use status::*;
 pub(crate) use threads::*;
 
 /// Runs `work`, and then gives `errno` its earlier value again.

@@ -34,6 +34,22 @@ pub static PURGE_DELAY: Param = Param::new(
 )
 .searched(10, 60_000);
 
+/// Whether a thread of weir's own purges. See [`Config`](super::Config) for how to set it.
+pub static PURGE_THREAD: Param = Param::new(
+    "purge_thread",
+    Kind::Choice(&["auto", "always", "never"]),
+    0,
+    "A thread that gives memory back while the program is idle; auto if the program has threads",
+);
+
+/// The memory near which nothing free is kept. See [`Config`](super::Config) for how to set it.
+pub static SOFT_LIMIT: Param = Param::new(
+    "soft_limit",
+    Kind::Size(0, 1 << 47),
+    0,
+    "Resident memory near which no free memory is kept; 0 is the cgroup's limit",
+);
+
 /// When to ask for transparent huge pages. See [`Config`](super::Config) for how to set it.
 pub static HUGE_PAGES: Param = Param::new(
     "huge_pages",
@@ -72,5 +88,14 @@ pub static CACHE_SIZE: Param = Param::new(
 
 /// The parameters that do not belong to a pool class. [`Config::params`](super::Config::params)
 /// lists them with those of one.
-pub static GENERAL: &[&Param] =
-    &[&BUFFERED, &BUFFER_SIZE, &CACHE_SIZE, &PURGE_DELAY, &HUGE_PAGES, &RESERVOIR, &COMMIT_LIMIT];
+pub static GENERAL: &[&Param] = &[
+    &BUFFERED,
+    &BUFFER_SIZE,
+    &CACHE_SIZE,
+    &PURGE_DELAY,
+    &HUGE_PAGES,
+    &RESERVOIR,
+    &COMMIT_LIMIT,
+    &PURGE_THREAD,
+    &SOFT_LIMIT,
+];

@@ -1,8 +1,10 @@
 //! How threads keep out of each other's way: the lock, the fork gate, and the protocols under them.
 //!
-//! Each protocol is generic over its atomic [`Word`], so that the loom models check the very code
+//! Each protocol is generic over its atomic [`Word`](crate::word::Word), so that the loom models check the very code
 //! that runs.
 
+#[cfg(test)]
+mod cache_models;
 pub(crate) mod gate;
 mod lock;
 #[cfg(test)]
@@ -12,56 +14,6 @@ mod stall;
 #[cfg(feature = "lock-stats")]
 mod times;
 
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
-
 pub(crate) use lock::{Guard, Lock};
 #[cfg(feature = "lock-stats")]
 pub use times::LockTimes;
-
-/// An atomic integer: the standard library's, or loom's in a model.
-pub(crate) trait Word<T> {
-    fn get(&self, order: Ordering) -> T;
-    fn set(&self, value: T, order: Ordering);
-    fn replace(&self, value: T, order: Ordering) -> T;
-    /// Stores `new` if the word holds `old`, or else returns what it holds.
-    fn replace_if(&self, old: T, new: T, success: Ordering, failure: Ordering) -> Result<T, T>;
-}
-
-macro_rules! impl_word {
-    ($atomic:ty, $integer:ty) => {
-        impl Word<$integer> for $atomic {
-            #[inline(always)]
-            fn get(&self, order: Ordering) -> $integer {
-                self.load(order)
-            }
-
-            #[inline(always)]
-            fn set(&self, value: $integer, order: Ordering) {
-                self.store(value, order);
-            }
-
-            #[inline(always)]
-            fn replace(&self, value: $integer, order: Ordering) -> $integer {
-                self.swap(value, order)
-            }
-
-            #[inline(always)]
-            fn replace_if(
-                &self,
-                old: $integer,
-                new: $integer,
-                success: Ordering,
-                failure: Ordering,
-            ) -> Result<$integer, $integer> {
-                self.compare_exchange(old, new, success, failure)
-            }
-        }
-    };
-}
-
-impl_word!(AtomicU32, u32);
-impl_word!(AtomicUsize, usize);
-#[cfg(test)]
-impl_word!(loom::sync::atomic::AtomicU32, u32);
-#[cfg(test)]
-impl_word!(loom::sync::atomic::AtomicUsize, usize);

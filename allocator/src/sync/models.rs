@@ -12,7 +12,7 @@ use loom::thread;
 use super::protocol::{self, counted, gate, inbox, lock};
 
 /// Whether `holds` is true in every execution.
-fn always(holds: impl Fn() -> bool + Send + Sync + 'static) -> bool {
+pub(super) fn always(holds: impl Fn() -> bool + Send + Sync + 'static) -> bool {
     let was_false = Arc::new(std::sync::atomic::AtomicBool::new(false));
     let shared = was_false.clone();
     let mut model = loom::model::Builder::new();
@@ -27,13 +27,13 @@ fn always(holds: impl Fn() -> bool + Send + Sync + 'static) -> bool {
 
 /// Whether a model has a barrier, or has it left out as a planted fault.
 #[derive(Clone, Copy)]
-enum Barrier {
+pub(super) enum Barrier {
     Present,
     Missing,
 }
 
 impl Barrier {
-    fn run(self) {
+    pub fn run(self) {
         if matches!(self, Self::Present) {
             fence(SeqCst);
         }

@@ -1,11 +1,12 @@
 //! The steps by which threads agree, with their memory orderings: a lock, the fork gate, an inbox,
-//! sharing a table, and a buffer's commit against a collector's flip.
+//! a claim on another thread's cache, a wake-up, sharing a table, and a buffer's commit against a
+//! collector's flip.
 //!
 //! They work on any [`Word`], so that the loom models run this very code.
 
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-use super::Word;
+use crate::word::Word;
 
 /// A lock in one word, on which threads can sleep with a futex.
 pub(super) mod lock {
@@ -132,6 +133,81 @@ pub(crate) mod inbox {
     /// is freed again meanwhile cannot confuse a sender.
     pub fn take_all(inbox: &impl Word<usize>) -> usize {
         inbox.replace(0, Acquire)
+    }
+}
+
+/// A claim, by which a thread keeps a cache's owner out of that cache's slow paths.
+///
+/// The owner marks the cache as in use, and then looks for a claim. A claimer claims it, and then
+/// looks at the mark. With a barrier between each pair, at least one sees the other. The claimer has
+/// the kernel run a barrier on every thread, so the owner's need only stop the compiler.
+pub(crate) mod claim {
+    use super::{Acquire, Relaxed, Release, Word};
+
+    const NO: u32 = 0;
+    const YES: u32 = 1;
+
+    #[derive(Default)]
+    pub struct Claim<W> {
+        is_in_use: W,
+        is_claimed: W,
+    }
+
+    impl<W: Word<u32>> Claim<W> {
+        /// For the owner. If it is true, the owner has the cache until [`end_use`](Self::end_use).
+        #[inline(always)]
+        pub fn try_use(&self, barrier: impl FnOnce()) -> bool {
+            self.is_in_use.set(YES, Release);
+            barrier();
+            let is_claimed = self.is_claimed();
+            if is_claimed {
+                self.end_use();
+            }
+            !is_claimed
+        }
+
+        #[inline(always)]
+        pub fn end_use(&self) {
+            self.is_in_use.set(NO, Release);
+        }
+
+        /// False if another thread has a claim.
+        pub fn try_claim(&self) -> bool {
+            self.is_claimed.replace_if(NO, YES, Acquire, Relaxed).is_ok()
+        }
+
+        /// For a claimer, after its barrier. If it is false, the claimer has the cache.
+        pub fn is_in_use(&self) -> bool {
+            self.is_in_use.get(Acquire) == YES
+        }
+
+        #[inline(always)]
+        pub fn is_claimed(&self) -> bool {
+            self.is_claimed.get(Acquire) == YES
+        }
+
+        pub fn end_claim(&self) {
+            self.is_claimed.set(NO, Release);
+        }
+    }
+}
+
+/// A count of wake-ups, on which a thread sleeps until there is work.
+///
+/// The sleeper reads the count, looks for work, and sleeps only if the count is unchanged. A waker
+/// makes its work known, adds to the count, and has the kernel wake the sleeper.
+pub(crate) mod wake_ups {
+    use super::{Acquire, Relaxed, Release, Word};
+
+    pub fn read(count: &impl Word<u32>) -> u32 {
+        count.get(Acquire)
+    }
+
+    pub fn add(count: &impl Word<u32>) {
+        let mut old = count.get(Relaxed);
+        while let Err(newer) = count.replace_if(old, old.wrapping_add(1), Release, Relaxed) {
+            old = newer;
+        }
     }
 }
 

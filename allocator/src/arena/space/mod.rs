@@ -12,6 +12,7 @@
 //! it. During such a system call a range is in none of the states, but in transit.
 
 mod chunks;
+mod holes;
 mod release;
 mod unmapping;
 
@@ -20,6 +21,7 @@ pub(super) use chunks::{ChunkSize, cover_or_unmap, map_and_cover_at};
 pub(super) use release::Outcome;
 
 use super::grant::{Density, Grant, grain, node_block};
+use super::headroom::Headroom;
 use super::map;
 use super::paging::{HugePages, Paging, SMALL_HEAP, Splitting};
 use super::retention::Retention;
@@ -32,6 +34,11 @@ use crate::range::{Range, align_up};
 const MIN_SIZE_FOR_RUNS: usize = 1 << 20;
 /// A range as large as the limit on address space, divided by this, may soon be too large to copy.
 pub(super) const NEAR_LIMIT_DIVISOR: usize = 16;
+
+/// Under a limit on memory or address space, one pool holds at most one part in this many of it free.
+const LEASES_PER_LIMIT: usize = 256;
+/// The same for what a soft limit allows to be kept. That shrinks as the pools' holdings grow.
+const LEASES_PER_ALLOWANCE: usize = 4;
 
 /// The address space of one arena. Sizes are in bytes.
 pub(super) struct Space {
@@ -67,6 +74,7 @@ pub(super) struct Space {
     pub wants_release: bool,
     pub paging: Paging,
     pub retention: Retention,
+    pub headroom: Headroom,
 }
 
 /// What a request lacks before it can be served.
@@ -111,6 +119,7 @@ impl Space {
             wants_release: false,
             paging: Paging::new(),
             retention: Retention::new(),
+            headroom: Headroom::new(),
         }
     }
 
@@ -136,6 +145,15 @@ impl Space {
     #[inline]
     pub fn lowest_limit(&self) -> usize {
         self.commit_limit.min(self.address_limit.unwrap_or(usize::MAX))
+    }
+
+    /// The most free memory that one pool may hold. The soft limit's part is a power of two, so that
+    /// it seldom changes.
+    #[inline]
+    pub fn max_lease(&self) -> usize {
+        let share = self.headroom.allowance(self.in_use) / LEASES_PER_ALLOWANCE;
+        let rounded_share = share.checked_ilog2().map_or(0, |power| 1 << power);
+        rounded_share.min(self.lowest_limit() / LEASES_PER_LIMIT)
     }
 
     /// The size of the largest spare range, or more.
@@ -316,6 +334,10 @@ impl Space {
     fn take_clean_start(&mut self, range: Range, density: Density) -> Result<Range, Error> {
         let clean = self.clean.find_at(range.base).ok_or(Error::System)?;
         let piece = range.head(clean.limit - range.base);
+        // This splits the range. With no node for that, a freelist would write into the clean memory.
+        if piece.base != clean.base {
+            self.replenish(|space| &mut space.clean);
+        }
         self.make_room(piece.size())?;
         if self.chooses_pages() {
             let is_near_limit =
@@ -381,6 +403,7 @@ impl Space {
             // SAFETY: the caller's promise.
             unsafe { self.spare.put(range) };
             self.in_use -= range.size();
+            self.headroom.note_fall(self.in_use);
         }
     }
 

@@ -98,6 +98,18 @@ impl Space {
         }
     }
 
+    /// Has the spare memory purged that the soft limit leaves no room for, with `growth` more in use.
+    #[inline]
+    pub fn keep_to_soft_limit(&mut self, growth: usize) {
+        if self.headroom.has_limit() && !self.retention.keeps_everything {
+            let allowance = self.headroom.allowance(self.in_use + growth);
+            if self.spare_to_keep() > allowance {
+                // A quarter more goes, so that the next frees need not purge too.
+                self.request_purge(self.spare_to_keep() - allowance / 4 * 3);
+            }
+        }
+    }
+
     /// Makes sure that `size` more bytes can be committed. It unmaps no clean memory.
     pub fn make_room(&mut self, size: usize) -> Result<(), Error> {
         if size > self.room() {
@@ -105,6 +117,7 @@ impl Space {
         }
         let tolerated = self.retention.before_growth(self.in_use, size);
         self.request_purge(self.spare_to_keep().saturating_sub(tolerated));
+        self.keep_to_soft_limit(size);
         // The commit limit must hold at every moment, so this purge cannot wait for the unlocking.
         // It is a loop because a purge may itself commit memory, for tree nodes.
         while self.committed() + size > self.commit_limit {
@@ -149,6 +162,7 @@ impl Space {
         let range = self.spare.find_largest()?.tail(size);
         self.spare.take(range);
         self.to_purge = self.to_purge.saturating_sub(range.size());
+        self.retention.note_spare_size(self.spare.size());
         self.in_transit += range.size();
         self.spare_in_transit += range.size();
         let min_locked_hole = MIN_LOCKED_HOLE.max(self.mapped / MAX_HOLES);
@@ -185,7 +199,10 @@ impl Space {
                     self.mapped -= range.size();
                     self.note_unmapped(range);
                 }
-                Outcome::Clean => _ = self.put_clean(range),
+                Outcome::Clean => {
+                    let clean = self.put_clean(range);
+                    self.keep_ends_purged(range, clean);
+                }
                 Outcome::Unchanged => {
                     let was_clean = action == Action::UnmapClean;
                     let land = if was_clean { &mut self.clean } else { &mut self.spare };

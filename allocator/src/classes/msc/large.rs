@@ -16,6 +16,12 @@ pub(crate) const LARGE: u8 = KINDS as u8 - 1;
 /// Below this size, copying a block costs less than moving its pages does, and splits no mapping.
 const MIN_REMAPPED: usize = 4 << 20;
 
+/// This much of what a block has shrunk by waits for the purge delay, however large the rest is.
+const ROOM_AFTER_SHRINKING: usize = 16 << 20;
+
+/// The gap that a block's alignment leaves counts if it can be one part in this many of the block.
+const MAX_GAP_DIVISOR: usize = 8;
+
 /// A block that grows by less than one part in this many is likely to go on in small steps. If it
 /// must move, it gets that much room to grow, so that all its copies add up to five times its size.
 const GROWTH_DIVISOR: usize = 4;
@@ -47,10 +53,15 @@ impl Msc {
         let size = span_size(layout.size()).ok_or(Error::System)?;
         // The arena refuses any such alignment. The bound only keeps sums from overflowing.
         let align = layout.align().min(2 * MAX_REQUEST);
-        let taken = self.spans.take(arena, size, align, Density::Sparse)?;
+        let is_spaced =
+            align > grain() && !size.is_multiple_of(align) && size < MAX_GAP_DIVISOR * align;
+        let density = if is_spaced { Density::Spaced } else { Density::Sparse };
+        let taken = self.spans.take(arena, size, align, density)?;
         // SAFETY: the span is this pool's.
         unsafe { map::register(tagged_part(taken.span), LARGE) };
         self.used += taken.span.size();
+        self.was_used = true;
+        self.offset_growth(arena, taken.span.size() - taken.dirty);
         Ok(Grant { range: taken.span.range.get(), dirty: taken.dirty })
     }
 
@@ -58,6 +69,7 @@ impl Msc {
     /// The span is a large block of this pool, and is not used again.
     pub(crate) unsafe fn free_large(&mut self, arena: &Arena, span: &'static Span) {
         self.used -= span.size();
+        self.was_used = true;
         // SAFETY: the caller's promise.
         unsafe {
             map::unregister(tagged_part(span));
@@ -89,7 +101,7 @@ impl Msc {
             let new = if size > old.size() {
                 self.grow(arena, old, size, layout.align()).unwrap_or(old)
             } else {
-                self.spans.lease.free(arena, old.tail(old.size() - size));
+                self.free_tail(arena, old.tail(old.size() - size));
                 old.head(size)
             };
             map::register(tagged_part(self.spans.adopt(new)), LARGE);
@@ -97,6 +109,23 @@ impl Msc {
         };
         self.used = self.used + new.size() - old.size();
         (new.size() >= size).then_some(new.base)
+    }
+
+    /// Frees what a block has shrunk by. The part beside the block goes apart, so that it is not purged
+    /// and unmapped with a huge rest, and the block can grow into it again.
+    ///
+    /// # Safety
+    /// The range is this pool's and is no span, and is not used again.
+    unsafe fn free_tail(&mut self, arena: &Arena, tail: Range) {
+        let near_part = tail.head(ROOM_AFTER_SHRINKING);
+        let far_part = Range::new(near_part.limit, tail.limit);
+        // SAFETY: the caller's promise.
+        unsafe {
+            if !far_part.is_empty() {
+                self.spans.lease.free(arena, far_part);
+            }
+            self.spans.lease.free(arena, near_part);
+        }
     }
 
     /// Grows a range to `size` bytes or more: into the free memory after it, or by moving its pages.
@@ -135,11 +164,11 @@ impl Msc {
     /// # Safety
     /// The range is this pool's and is no span, and the result takes its place.
     unsafe fn remap(&mut self, arena: &Arena, old: Range, size: usize) -> Option<Range> {
-        // Copying into used memory costs less than the page faults of new memory do.
+        // Copying into used memory costs less than the page faults of new memory do. After a small
+        // step the lease may have some, alone or joined with the arena's.
         if self.spans.lease.has_free_range(size) {
             return None;
         }
-        // Joined with the arena's spare memory, the lease's may hold a copy.
         self.spans.lease.return_all(arena);
         let ample = align_up(size_with_room(old.size(), size), grain());
         // SAFETY: the caller's promise.

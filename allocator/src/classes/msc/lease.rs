@@ -81,6 +81,14 @@ impl Lease {
         self.free.can_serve(size)
     }
 
+    /// Makes sure that a period of decay is under way, if the pool has a lease and so takes part.
+    #[inline]
+    pub fn request_decay(&self, arena: &Arena) {
+        if self.terms.is_some() {
+            arena.request_decay();
+        }
+    }
+
     pub fn failed_over(&self) -> u64 {
         self.free.failed_over()
     }
@@ -100,6 +108,7 @@ impl Lease {
         };
         self.policy.note_free_size(self.free.size());
         self.policy.note_use(size);
+        self.policy.note_new_span(size);
         Some(Grant::all_dirty(range))
     }
 
@@ -144,6 +153,7 @@ impl Lease {
             }
         };
         self.policy.note_use(size);
+        self.policy.note_new_span(size);
         Ok(grant)
     }
 
@@ -225,7 +235,9 @@ impl Lease {
         let limit = self.policy.limit(arena);
         // SAFETY: the caller's promise.
         unsafe {
-            if limit == 0 || self.policy.shares(range.size()) {
+            if self.policy.purges_at_once(arena, range.size()) {
+                arena.free_and_purge(range);
+            } else if limit == 0 || self.policy.shares(range.size()) {
                 arena.free_all([range]);
                 self.note_return(range.size());
             } else {

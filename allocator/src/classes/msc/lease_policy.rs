@@ -10,7 +10,7 @@
 //! That is called sharing them.
 
 use super::free_ranges::is_long;
-use crate::arena::grain;
+use crate::arena::{Purger, grain};
 use crate::{Arena, os};
 
 /// A piece from the arena is one part in this many of what the pool has, which bounds the waste.
@@ -19,8 +19,13 @@ const PIECE_DIVISOR: usize = 16;
 const MIN_PIECE: usize = 128 << 10;
 /// The largest piece. Filling it takes hundreds of times as long as the arena's lock is held for it.
 const MAX_PIECE: usize = 1 << 20;
-/// Under a limit on memory or address space, a lease keeps at most one part in this many of it.
-const LIMIT_DIVISOR: usize = 256;
+/// In a process with one thread, a lease that has learned to keep more than this leaves it all to the
+/// arena, which frees it lazily. There is no contention for the arena's lock then.
+const MAX_UNATTENDED_LIMIT: usize = 40 << 20;
+/// In such a process, a block of this size is purged when it is freed. glibc always unmaps one.
+const HUGE_BLOCK: usize = 32 << 20;
+/// That stops when such blocks have been taken again this often, each within the purge delay.
+const RETAKES_BEFORE_KEEPING: u8 = 2;
 /// The time of the latest free is noted once for this many bytes, to spare reading the clock.
 const BYTES_PER_CLOCK_READING: usize = 8 << 20;
 
@@ -57,6 +62,10 @@ pub(super) struct LeasePolicy {
     sharing_periods: u8,
     /// Whether the pool has shrunk since it was last fragmented. Its holes then close by themselves.
     has_shrunk: bool,
+    /// When a huge block was last freed, unless one has been taken since.
+    huge_free_time: Option<u64>,
+    /// How many times in a row a huge block was taken soon after one was freed.
+    huge_retakes: u8,
 }
 
 impl LeasePolicy {
@@ -71,7 +80,7 @@ impl LeasePolicy {
         if self.delay == 0 || arena.is_reservoir_depleted() {
             return 0;
         }
-        arena.lowest_limit() / LIMIT_DIVISOR
+        arena.max_lease()
     }
 
     /// How much the lease takes from the arena at once, or 0 for only what is needed.
@@ -89,7 +98,31 @@ impl LeasePolicy {
     /// How much free memory the lease keeps.
     #[inline]
     pub fn limit(&self, arena: &Arena) -> usize {
-        (self.learned_limit + self.piece_size(arena)).min(self.cap(arena))
+        let is_too_much =
+            self.learned_limit > MAX_UNATTENDED_LIMIT && arena.purger() == Purger::None;
+        let learned_limit = if is_too_much { 0 } else { self.learned_limit };
+        (learned_limit + self.piece_size(arena)).min(self.cap(arena))
+    }
+
+    /// Records that a span of this size is being freed, and says whether to purge it now.
+    #[inline]
+    pub fn purges_at_once(&mut self, arena: &Arena, span_size: usize) -> bool {
+        if span_size < HUGE_BLOCK || arena.purger() != Purger::None {
+            return false;
+        }
+        self.huge_free_time = Some(os::now());
+        self.huge_retakes < RETAKES_BEFORE_KEEPING
+    }
+
+    /// Records that the pool has taken a span of this size.
+    #[inline]
+    pub fn note_new_span(&mut self, span_size: usize) {
+        if span_size >= HUGE_BLOCK
+            && let Some(free_time) = self.huge_free_time.take()
+        {
+            let is_soon = os::now().saturating_sub(free_time) <= self.delay;
+            self.huge_retakes = if is_soon { self.huge_retakes.saturating_add(1) } else { 0 };
+        }
     }
 
     #[inline]
@@ -175,7 +208,7 @@ impl LeasePolicy {
         let was_quiet = os::now().saturating_sub(self.last_free_time) >= self.delay;
         let stale = if was_quiet { free_size } else { self.idle };
         self.idle = free_size - stale;
-        self.learned_limit = self.learned_limit.saturating_sub(stale);
+        self.learned_limit = if was_quiet { 0 } else { self.learned_limit.saturating_sub(stale) };
         self.peak_use = self.peak_use.midpoint(self.in_use);
         self.highest_use = self.highest_use.midpoint(self.in_use);
         self.deepest_fall = self.deepest_fall.saturating_sub(stale);

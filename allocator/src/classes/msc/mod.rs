@@ -2,13 +2,16 @@
 //!
 //! `small` serves the blocks that have a size class, from the spans that `slab` divides up. `large`
 //! serves the others. Both get their spans from `span_cache`, which gets them from the arena or,
-//! in the process's heap, through a `lease`. `shard` has what else that heap needs.
-//! `point` and `point_bins` are the allocation points of a program's own pool.
+//! in the process's heap, through a `lease`. `partial` picks the slab to use next, and `holes` purges
+//! the free pages in slabs. `shard` has what else that heap needs. `point` and `point_bins` are the
+//! allocation points of a program's own pool.
 
 mod free_ranges;
+mod holes;
 mod large;
 mod lease;
 mod lease_policy;
+mod partial;
 mod point;
 mod point_bins;
 mod shard;
@@ -25,13 +28,13 @@ pub use point::PRIVATE;
 
 use crate::arena::grain;
 use crate::arena::map::{self, GRANULE, MAX_TAGGED_GRANULES, NO_SPAN};
-use crate::arena::span::List;
 use crate::error::{Checked, ensure};
 use crate::params::{Config, Kind, Param};
 use crate::pool::{Direct, Manual, PoolClass};
 use crate::size_class::{CLASSES, class_of};
 use crate::{Arena, Error, Range};
 use lease::Lease;
+use partial::PartialSlabs;
 use point_bins::BinSizes;
 use slab::SlabLayout;
 use span_cache::SpanCache;
@@ -51,12 +54,20 @@ static RETAIN: Param = Param::new(
 /// `Pool::<Msc>` is used as the example of [`Pool`](crate::Pool) shows.
 pub struct Msc {
     /// For each size class, the slabs that have both free and used blocks.
-    partial: [List<0>; CLASSES],
+    partial: [PartialSlabs; CLASSES],
     layouts: [SlabLayout; CLASSES],
     spans: SpanCache,
     /// The bytes in the blocks that it has handed out.
     used: usize,
     bin_sizes: BinSizes,
+    /// The bytes in its slabs that have been purged.
+    purged: usize,
+    /// How many periods of decay have ended. It wraps.
+    period: u16,
+    /// Whether a block was taken or given back during this period.
+    was_used: bool,
+    /// Its total size as a period ends, if it was not used during it.
+    size_if_unused: Option<usize>,
 }
 
 // SAFETY: only the raw pointers in its lease's trees keep it from being `Sync`, and nothing that
@@ -67,12 +78,16 @@ impl Msc {
     fn create(config: &Config, terms: Option<LeaseTerms>) -> Self {
         let owner = terms.map_or(0, |terms| terms.owner);
         Self {
-            partial: [List::EMPTY; CLASSES],
+            partial: [PartialSlabs::NONE; CLASSES],
             // There is no class 0, so its entry is never used.
             layouts: core::array::from_fn(|class| SlabLayout::new(class.max(1), grain())),
             spans: SpanCache::new(owner, config.size(&RETAIN), Lease::new(terms)),
             used: 0,
             bin_sizes: BinSizes::new(config),
+            purged: 0,
+            period: 0,
+            was_used: false,
+            size_if_unused: None,
         }
     }
 }
@@ -112,6 +127,7 @@ unsafe impl PoolClass for Msc {
         self.spans.check()?;
         let mut used = 0;
         let mut partial_slabs = 0;
+        let mut purged = 0;
         for span in self.spans.all.iter() {
             // SAFETY: the span is this pool's.
             match unsafe { map::tag(span.base()) }.kind {
@@ -124,11 +140,15 @@ unsafe impl PoolClass for Msc {
                     ensure(free == span.free.get(), "a span's free bits differ from its count")?;
                     used += ((layout.blocks - free) * layout.block_size) as usize;
                     partial_slabs += usize::from(free > 0);
+                    let purged_in_use = span.purged_pages.get() & !layout.free_pages(span);
+                    ensure(purged_in_use == 0, "a purged page has a block in use")?;
+                    purged += holes::purged_size(span);
                 }
             }
         }
-        let listed_slabs = self.partial.iter().flat_map(List::iter).count();
+        let listed_slabs = self.partial.iter().flat_map(PartialSlabs::iter).count();
         ensure(partial_slabs == listed_slabs, "a span with free blocks is in no list")?;
+        ensure(purged == self.purged, "a pool's purged size is not the sum of its holes")?;
         ensure(used == self.used, "a pool's used size is not the sum of its blocks")
     }
 

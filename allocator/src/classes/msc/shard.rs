@@ -5,6 +5,7 @@ use super::Msc;
 use super::lease::LeaseTerms;
 use crate::arena::{Density, grain};
 use crate::params::Config;
+use crate::pool::PoolClass;
 use crate::range::align_up;
 use crate::{Arena, Error, Range};
 
@@ -43,12 +44,29 @@ impl Msc {
         self.spans.trim(arena, 0);
     }
 
+    /// Notes whether the pool was used during the period of decay that is ending.
+    pub(crate) fn prepare_decay(&mut self) {
+        self.size_if_unused = (!self.was_used).then(|| self.total_size());
+    }
+
     /// Ends a period of decay. What has lain unused in the lease throughout it is purged, and the
-    /// empty spans take its place.
+    /// empty spans take its place. If the pool was not used at all, those are purged too.
     pub(crate) fn decay(&mut self, arena: &Arena) {
-        self.spans.trim_overflow(arena);
-        self.spans.lease.decay(arena);
-        self.spans.trim(arena, 0);
+        if let Some(size_before) = self.size_if_unused {
+            self.spans.trim(arena, 0);
+            self.spans.lease.return_all(arena);
+            self.spans.lease.decay(arena);
+            let returned = size_before.saturating_sub(self.total_size());
+            if returned > 0 {
+                arena.purge_stale(returned);
+            }
+        } else {
+            self.spans.trim_overflow(arena);
+            self.spans.lease.decay(arena);
+            self.spans.trim(arena, 0);
+        }
+        self.period = self.period.wrapping_add(1);
+        self.was_used = false;
     }
 
     /// Gives whole grains that are no block, and do not count toward the pool's sizes.

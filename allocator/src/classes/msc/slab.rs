@@ -89,6 +89,21 @@ impl SlabLayout {
         slab.free.set(self.blocks);
     }
 
+    /// A bit for each page of a slab, which is set if the page has no header and no block in use.
+    pub fn free_pages(&self, slab: &'static Span) -> u32 {
+        let page_size = os::page_size();
+        let size = self.block_size as usize;
+        let header_size = self.header_size as usize;
+        let bits = self.free_bits(slab);
+        let mut free_pages = 0;
+        for page in header_size.div_ceil(page_size)..self.span_size as usize / page_size {
+            let offset = page * page_size - header_size;
+            let limit = (offset + page_size).div_ceil(size).min(self.blocks as usize);
+            free_pages |= u32::from(are_all_set(bits, offset / size..limit)) << page;
+        }
+        free_pages
+    }
+
     /// Fills `blocks` with the addresses of the slab's lowest free blocks, of which it has enough.
     #[inline(always)]
     pub fn take_lowest(&self, slab: &'static Span, blocks: &mut [usize]) {
@@ -160,6 +175,18 @@ impl SlabLayout {
     }
 }
 
+/// Whether the bits with these indices are all set.
+fn are_all_set(words: &[Cell<u64>], mut indices: core::ops::Range<usize>) -> bool {
+    while !indices.is_empty() {
+        let set = (words[indices.start / 64].get() >> (indices.start % 64)).trailing_ones();
+        if set == 0 {
+            return false;
+        }
+        indices.start += set as usize;
+    }
+    true
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -179,6 +206,8 @@ mod tests {
                 assert!(layout.header_size.is_multiple_of(1 << layout.block_size.trailing_zeros()));
                 assert!(layout.span_size as usize / GRANULE <= MAX_TAGGED_GRANULES);
                 assert!(layout.blocks > 0);
+                let page_size = if grain == GRANULE { 4 << 10 } else { grain };
+                assert!(layout.span_size as usize / page_size <= u32::BITS as usize);
             }
         }
     }

@@ -2,9 +2,10 @@
 //! batches, so that a thread cache needs the pool's lock once for many blocks.
 
 use super::Msc;
+use super::span_cache::TakenSpan;
 use crate::arena::span::Span;
-use crate::arena::{Density, map};
-use crate::{Arena, Error};
+use crate::arena::{Density, Grant, map};
+use crate::{Arena, Error, Range};
 
 /// The largest block whose slabs count as dense. With larger blocks, a program that uses a page of
 /// each leaves most pages unused.
@@ -17,11 +18,15 @@ impl Msc {
         let layout = &self.layouts[class];
         let is_dense = layout.block_size <= MAX_DENSE_BLOCK;
         let density = if is_dense { Density::Dense } else { Density::Sparse };
-        let slab = self.spans.take(arena, layout.span_size as usize, 1, density)?.span;
+        let TakenSpan { span: slab, dirty } =
+            self.spans.take(arena, layout.span_size as usize, 1, density)?;
+        slab.dirty.set(dirty as u32);
         // SAFETY: the span is this pool's, and empty.
         unsafe { map::register(slab.range.get(), class as u8) };
         layout.format(slab);
-        self.partial[class].push(slab);
+        slab.purged_pages.set(0);
+        self.partial[class].add_new(slab);
+        self.offset_growth(arena, slab.size() - dirty);
         Ok(slab)
     }
 
@@ -37,11 +42,13 @@ impl Msc {
         let layout = self.layouts[class];
         let mut done = 0;
         while done < blocks.len() {
-            let slab = match self.partial[class].first() {
+            let slab = match self.partial[class].next_to_fill() {
                 Some(slab) => slab,
                 None if done == 0 => self.add_slab(arena, class)?,
                 None => break,
             };
+            self.forget_holes(slab);
+            slab.dirty.set(layout.span_size);
             let count = (slab.free.get() as usize).min(blocks.len() - done);
             layout.take_lowest(slab, &mut blocks[done..done + count]);
             if slab.free.get() == 0 {
@@ -50,7 +57,23 @@ impl Msc {
             done += count;
         }
         self.used += done * layout.block_size as usize;
+        self.was_used = true;
         Ok(done)
+    }
+
+    /// Takes one block of a class, and says how much of it may hold old data.
+    pub(crate) fn grant_block(&mut self, arena: &Arena, class: usize) -> Result<Grant, Error> {
+        let slab = match self.partial[class].next_to_fill() {
+            Some(slab) => slab,
+            None => self.add_slab(arena, class)?,
+        };
+        let dirty_limit = slab.base() + slab.dirty.get() as usize;
+        let mut blocks = [0];
+        self.take_blocks(arena, class, &mut blocks)?;
+        let range = Range::at(blocks[0], self.layouts[class].block_size as usize);
+        // The block was the slab's lowest free one, so what lies above it is as it was.
+        slab.dirty.set((dirty_limit.max(range.limit) - slab.base()) as u32);
+        Ok(Grant { range, dirty: dirty_limit.saturating_sub(range.base).min(range.size()) })
     }
 
     /// Takes back those of the blocks that are this pool's. It moves the others to the start of
@@ -77,23 +100,23 @@ impl Msc {
                 next += 1;
                 continue;
             }
-            let was_listed = slab.free.get() != 0;
             next += layout.give_leading(slab, &blocks[next..]);
             if slab.free.get() == layout.blocks {
-                if was_listed {
-                    self.partial[class].remove(slab);
-                }
+                self.partial[class].remove(slab);
+                self.forget_holes(slab);
                 // SAFETY: all the slab's blocks are free, and it is in no list of partial slabs.
                 unsafe {
                     map::unregister(slab.range.get());
                     self.spans.give(arena, slab);
                 }
-            } else if !was_listed {
-                // It joins at the back, and so has time to gather more free blocks before it is used.
-                self.partial[class].push(slab);
+            } else if 2 * slab.free.get() < layout.blocks {
+                self.partial[class].note_fuller(slab);
+            } else if self.partial[class].note_emptier(slab, self.period) {
+                self.spans.lease.request_decay(arena);
             }
         }
         self.used -= (blocks.len() - foreign) * layout.block_size as usize;
+        self.was_used = true;
         foreign
     }
 }

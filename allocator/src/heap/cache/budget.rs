@@ -1,0 +1,86 @@
+//! The bound on the sum of all thread caches.
+//!
+//! A cache has an allowance from one budget, and its bins grow only within that. The allowance
+//! doubles when it is too small, so a cache seldom touches the word that all threads share. When the
+//! budget runs short, the heap takes the allowances of idle threads back, with their blocks.
+
+use core::cell::Cell;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
+
+use crate::arch::CacheLine;
+
+/// Every cache may have this much, even beyond the budget. It is enough for a few blocks of each small
+/// class, which keeps most calls on the fast path.
+const MIN_ALLOWANCE: usize = 32 << 10;
+
+struct Granted {
+    size: AtomicUsize,
+    _line: CacheLine,
+}
+
+/// The sum of all allowances.
+static GRANTED: Granted = Granted { size: AtomicUsize::new(0), _line: CacheLine };
+
+/// Whether a cache has found the budget used up, since [`forget_shortage`].
+static IS_SHORT: AtomicBool = AtomicBool::new(false);
+
+#[inline]
+pub(in crate::heap) fn is_short() -> bool {
+    IS_SHORT.load(Relaxed)
+}
+
+pub(in crate::heap) fn forget_shortage() {
+    IS_SHORT.store(false, Relaxed);
+}
+
+/// In the child of a `fork`, frees the budget of all but one cache.
+pub(super) fn keep_only(allowance: Option<&Allowance>) {
+    GRANTED.size.store(allowance.map_or(0, |allowance| allowance.size.get()), Relaxed);
+}
+
+/// One cache's part of the budget, in bytes.
+#[derive(Default)]
+pub(super) struct Allowance {
+    size: Cell<usize>,
+    /// What the cache's bins would hold if all were full.
+    spent: Cell<usize>,
+}
+
+impl Allowance {
+    /// Says whether the bins may grow by `size` bytes, and counts them if so.
+    pub fn try_spend(&self, size: usize, budget: usize) -> bool {
+        let spent = self.spent.get() + size;
+        if spent > self.size.get() && !self.try_raise(spent, budget) {
+            return false;
+        }
+        self.spent.set(spent);
+        true
+    }
+
+    fn try_raise(&self, needed: usize, budget: usize) -> bool {
+        let size = needed.next_power_of_two().max(MIN_ALLOWANCE);
+        let added = size - self.size.get();
+        let add_within_budget = |sum: usize| Some(sum + added).filter(|&sum| sum <= budget);
+        if GRANTED.size.fetch_update(Relaxed, Relaxed, add_within_budget).is_err() {
+            if !is_short() {
+                IS_SHORT.store(true, Relaxed);
+            }
+            if size > MIN_ALLOWANCE {
+                return false;
+            }
+            GRANTED.size.fetch_add(added, Relaxed);
+        }
+        self.size.set(size);
+        true
+    }
+
+    /// Returns all of it to the budget.
+    pub fn give_up(&self) {
+        self.spent.set(0);
+        let size = self.size.take();
+        if size > 0 {
+            GRANTED.size.fetch_sub(size, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! How large thread caches can grow. It follows from `cache_size`, `buffer_size` and the number of
+//! processors, and is the same for every thread.
+
+use crate::bins::SLOT;
+use crate::params::{BUFFER_SIZE, CACHE_SIZE, Config};
+use crate::size_class::{CLASSES, block_size};
+
+/// The fewest slots in a bin that is fully grown, whatever `cache_size` says. With fewer, a thread
+/// that replaces blocks at random would take the slow path every few calls.
+const MIN_SLOTS: usize = 4;
+/// A smaller block counts as this many bytes, since each can keep a whole span from being freed.
+const MIN_COUNTED_SIZE: usize = 256;
+
+/// The budget is enough for this many fully grown caches on each processor, and for
+/// [`MIN_FULL_CACHES`] on any machine. Few threads use every size class, so many more fit.
+const FULL_CACHES_PER_PROCESSOR: usize = 2;
+const MIN_FULL_CACHES: usize = 16;
+
+/// The bytes between two bins' slots, so that their ends lie in different sets of the processor's cache.
+const STAGGER: usize = 64;
+
+pub(in crate::heap) struct CacheLimits {
+    /// For each size class, the most blocks that its bin holds.
+    pub slots: [u32; CLASSES],
+    /// For each size class, the most blocks that one refill takes.
+    pub max_refill: [u32; CLASSES],
+    /// For each size class, the offset at which its slots end in a slot area.
+    pub slot_ends: [u32; CLASSES],
+    /// The bytes of blocks that all caches together may hold.
+    pub budget: usize,
+}
+
+impl CacheLimits {
+    /// The limits of a cache that holds no blocks.
+    pub const NONE: Self =
+        Self { slots: [0; CLASSES], max_refill: [0; CLASSES], slot_ends: [0; CLASSES], budget: 0 };
+
+    pub fn new(config: &Config, processors: usize) -> Self {
+        let cache_size = config.size(&CACHE_SIZE);
+        let buffer_size = config.size(&BUFFER_SIZE);
+        let mut limits = Self::NONE;
+        let mut full_size = 0;
+        for class in 1..CLASSES {
+            let slots = (cache_size / block_size(class).max(MIN_COUNTED_SIZE)).max(MIN_SLOTS);
+            limits.slots[class] = slots as u32;
+            limits.max_refill[class] = (buffer_size / block_size(class)).clamp(1, slots) as u32;
+            limits.slot_ends[class] = limits.slot_ends[class - 1] + (STAGGER + slots * SLOT) as u32;
+            full_size += slots * block_size(class);
+        }
+        let full_caches = (FULL_CACHES_PER_PROCESSOR * processors).max(MIN_FULL_CACHES);
+        limits.budget = full_caches * full_size.next_power_of_two();
+        limits
+    }
+
+    #[inline]
+    pub fn holds_blocks(&self) -> bool {
+        self.slots[1] != 0
+    }
+
+    /// The bytes of a slot area, which has the slots of every bin when it is fully grown.
+    pub fn area_size(&self) -> usize {
+        self.slot_ends[CLASSES - 1] as usize
+    }
+}

@@ -1,0 +1,60 @@
+//! What the kernel and the C library know of the process's threads and resident memory.
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU8, AtomicUsize};
+
+use super::files::{for_each_line, number};
+use super::preserving_errno;
+use crate::range::pointer;
+
+/// The threads of the process that have not exited, or `None` without `/proc`.
+pub(crate) fn living_threads() -> Option<usize> {
+    let mut threads = None;
+    // A main thread that has exited is counted until the whole process ends.
+    let mut has_main_exited = false;
+    for_each_line(&[b"/proc/self/status"], &mut |line| {
+        if let Some(state) = line.strip_prefix(b"State:") {
+            has_main_exited = state.trim_ascii().starts_with(b"Z");
+        } else if let Some(count) = line.strip_prefix(b"Threads:") {
+            threads = number(count);
+        }
+    });
+    threads?.checked_sub(has_main_exited.into())
+}
+
+/// The bytes of the process's own memory that are resident, or `None` without `/proc`.
+pub(crate) fn anonymous_resident_size() -> Option<usize> {
+    let mut kibibytes = None;
+    for_each_line(&[b"/proc/self/status"], &mut |line| {
+        if let Some(value) = line.strip_prefix(b"RssAnon:") {
+            kibibytes = value.strip_suffix(b"kB").and_then(number);
+        }
+    });
+    kibibytes?.checked_mul(1 << 10)
+}
+
+/// The address of glibc's `__libc_single_threaded`, or 0.
+static SINGLE_THREADED_FLAG: AtomicUsize = AtomicUsize::new(0);
+
+/// Looks for the flag that [`may_have_threads`] reads. glibc has it since 2.32, so it cannot be
+/// linked to. This takes the loader's lock and may allocate, so it is for a constructor.
+pub(crate) fn find_single_threaded_flag() {
+    if cfg!(all(target_env = "gnu", not(target_feature = "crt-static"))) {
+        let name = c"__libc_single_threaded";
+        // SAFETY: the name ends in a zero.
+        let flag = preserving_errno(|| unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) });
+        if flag.is_null() {
+            // SAFETY: this only clears the error, which is none of the program's.
+            unsafe { libc::dlerror() };
+        }
+        SINGLE_THREADED_FLAG.store(flag.expose_provenance(), Relaxed);
+    }
+}
+
+/// False if the C library knows that the process has never had a second thread. It makes no call.
+#[inline]
+pub(crate) fn may_have_threads() -> bool {
+    // SAFETY: the flag is a byte that lasts as long as the C library.
+    let flag = unsafe { pointer::<AtomicU8>(SINGLE_THREADED_FLAG.load(Relaxed)).as_ref() };
+    flag.is_none_or(|is_single_threaded| is_single_threaded.load(Relaxed) == 0)
+}

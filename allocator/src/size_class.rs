@@ -23,7 +23,7 @@ pub(crate) const KINDS: usize = 64;
 
 /// The class of a block whose last byte has this offset, by arithmetic.
 #[inline(always)]
-const fn compute_class(last_byte: usize) -> usize {
+pub(crate) const fn compute_class(last_byte: usize) -> usize {
     // Offsets below 64 are treated as one doubling, whose steps are 8 bytes.
     let log2 = (last_byte | 32).ilog2() as usize;
     let step_shift = log2 - 2;

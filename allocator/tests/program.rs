@@ -296,6 +296,35 @@ fn growth_after_reclaim() {
     block.try_reserve_exact(56 * MIB).unwrap();
 }
 
+/// Each part is planted with a known size.
+fn breakdown() {
+    let is_near =
+        |found: usize, expected: usize| found.abs_diff(expected) < expected / 20 + MIB / 8;
+    let mut blocks: Vec<_> = (0..8000).map(|_| Vec::<u8>::with_capacity(4200)).collect();
+    let table_size = size_of_val(&blocks[..]);
+    let parts = Weir.breakdown();
+    let rounded_size = 5120;
+    assert!(is_near(parts.live, 8000 * 4200 + table_size), "{parts:?}");
+    assert!(is_near(parts.rounding, 8000 * (rounded_size - 4200)), "{parts:?}");
+
+    let mut indices = 0..;
+    blocks.retain(|_| indices.next().unwrap() % 8 == 0);
+    drop(black_box([(); 4].map(|()| Vec::<u8>::with_capacity(64 << 10))));
+    let before_trim = Weir.breakdown();
+    assert!(before_trim.thread_caches >= 128 << 10, "{before_trim:?}");
+    assert!(before_trim.free_in_spans >= 6900 * rounded_size, "{before_trim:?}");
+
+    assert!(Weir.trim());
+    let parts = Weir.breakdown();
+    assert!(is_near(parts.live, 1000 * 4200 + table_size), "{parts:?}");
+    assert_eq!((parts.thread_caches, parts.spare), (0, 0));
+    let free_size = parts.free_in_spans + parts.purged_in_spans;
+    assert!(is_near(free_size, before_trim.free_in_spans), "{parts:?}");
+    // A live block keeps at most two pages beyond its own size.
+    assert!(parts.free_in_spans < 1000 * 2 * page_size() + MIB, "{parts:?}");
+    Weir.check().unwrap();
+}
+
 fn low_memory() {
     static CALLS: AtomicUsize = AtomicUsize::new(0);
     static SURVIVED: AtomicUsize = AtomicUsize::new(0);
@@ -382,6 +411,7 @@ fn main() {
         Ok("peak_freed_at_random") => return peak_freed_at_random(),
         Ok("idle_shard_decays") => return idle_shard_decays_under_frees_alone(),
         Ok("growth_after_reclaim") => return growth_after_reclaim(),
+        Ok("breakdown") => return breakdown(),
         Ok("low_memory") => return low_memory(),
         Ok("forking") => return forking(),
         Ok("config") => return println!("{}", Weir.config()),
@@ -404,6 +434,7 @@ fn main() {
         weir("stress", conf);
     }
     weir("growth", "");
+    weir("breakdown", "purge_delay:1h");
     weir("sparse_tables", "");
     // An emulator does not pass the advice on, and a kernel may be built without huge pages.
     if env::var("WEIR_TEST_EMULATED").is_err()

@@ -36,6 +36,16 @@ struct weir_stats {
     uint64_t bytes_filled;
     uint64_t bytes_emptied;
     uint64_t ranges_failed_over;
+
+    /* Where the memory is. The first seven add up to `committed`. */
+    uint64_t live;            /* in live blocks, without the rounding */
+    uint64_t rounding;        /* what size classes add to live blocks: an estimate */
+    uint64_t thread_caches;   /* free blocks that threads hold */
+    uint64_t free_in_spans;   /* free blocks beside live ones, without the next */
+    uint64_t purged_in_spans; /* pages among those that are back with the system */
+    uint64_t all_spare;       /* `spare`, the reservoir, and what pools keep for reuse */
+    uint64_t all_metadata;    /* `metadata`, and the thread caches' own tables */
+    uint64_t lazily_freed;    /* the part of `spare` that the system may take: an estimate */
 };
 
 /* Pass sizeof *stats as the size. */

@@ -49,6 +49,7 @@ unsafe extern "C" fn weir_get_stats(stats: *mut u8, size: usize) {
     // This starts the heap, if nothing has yet, so that the figures include its reservoir.
     Weir.config();
     let raw::Figures { pools, arena, .. } = raw::figures();
+    let parts = Weir.breakdown();
     // The fields of `struct weir_stats`, in order. New ones go at the end.
     let fields = [
         arena.mapped as u64,
@@ -64,6 +65,14 @@ unsafe extern "C" fn weir_get_stats(stats: *mut u8, size: usize) {
         pools.counts.fill_mutator,
         pools.counts.empty_mutator,
         pools.failed_over + arena.failed_over,
+        parts.live as u64,
+        parts.rounding as u64,
+        parts.thread_caches as u64,
+        parts.free_in_spans as u64,
+        parts.purged_in_spans as u64,
+        parts.spare as u64,
+        parts.metadata as u64,
+        parts.lazily_freed as u64,
     ];
     // SAFETY: the caller gives `size` bytes.
     unsafe {

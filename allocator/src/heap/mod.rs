@@ -13,6 +13,7 @@
 //! | `process` | The settings, which are read at the first call |
 //! | `registry` | The list of all caches |
 //! | `usage` | The heap's figures, also during a `fork` |
+//! | `breakdown` | Where its memory is |
 //! | `pressure` | Reading the soft limit |
 //! | `decay`, `purge_thread` | Giving back what has lain unused; the thread that does so |
 //! | `low_memory` | The program's low-memory handler |
@@ -25,6 +26,7 @@
 //! | `checked` | With that feature: guards and poison, in front of `fast` |
 
 mod borrowing;
+mod breakdown;
 mod cache;
 #[cfg(feature = "checked")]
 pub(crate) mod checked;
@@ -54,6 +56,8 @@ pub(crate) use checked as entry;
 #[cfg(not(feature = "checked"))]
 pub(crate) use fast as entry;
 
+pub use breakdown::Breakdown;
+
 use crate::params::Config;
 use crate::sync::gate;
 use crate::{Arena, Checked, PoolStats};
@@ -73,6 +77,7 @@ use shards::ARENA;
 ///     let numbers = vec![1u8; 1 << 20];
 ///     assert!(GLOBAL.stats().total_size >= numbers.len());
 ///     assert!(GLOBAL.arena().stats().in_use >= numbers.len());
+///     assert!(GLOBAL.breakdown().live >= numbers.len());
 ///
 ///     drop(numbers);
 ///     assert!(GLOBAL.trim());
@@ -137,6 +142,12 @@ impl Weir {
     pub fn stats(&self) -> PoolStats {
         Process::get();
         usage::figures().pools
+    }
+
+    /// Where its memory is: in live blocks, in caches, free in spans, and so on.
+    pub fn breakdown(&self) -> Breakdown {
+        Process::get();
+        breakdown::breakdown()
     }
 
     /// Gives the system every page that has no live block in it, and empties every thread's cache

@@ -92,12 +92,15 @@ fn try_grant(layout: Layout, contents: Contents) -> Result<Grant, Error> {
     }
     if let Some(cache) = cache
         && cache.count_call() == Route::Bins
-        && let Some(refilled) = cache.refill(class)
+        && let Some(refilled) = cache.refill(class, layout.size())
     {
         return refilled.map(block_at);
     }
     let mut blocks = [0];
-    shard.with(|pool| pool.class.take_blocks(&ARENA, class, &mut blocks))?;
+    shard.with(|pool| {
+        pool.class.note_request(class, layout.size());
+        pool.class.take_blocks(&ARENA, class, &mut blocks)
+    })?;
     Ok(block_at(blocks[0]))
 }
 

@@ -79,7 +79,7 @@ impl Msc {
     }
 
     /// The bytes of its slabs that are in no block in use, and are not purged.
-    pub(super) fn free_size_in_slabs(&self) -> usize {
+    pub(crate) fn free_size_in_slabs(&self) -> usize {
         self.spans.total_size - self.spans.empty_size - self.used - self.purged
     }
 

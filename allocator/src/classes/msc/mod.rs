@@ -6,6 +6,7 @@
 //! the free pages in slabs. `shard` has what else that heap needs. `point` and `point_bins` are the
 //! allocation points of a program's own pool.
 
+mod class_use;
 mod free_ranges;
 mod holes;
 mod large;
@@ -33,6 +34,7 @@ use crate::params::{Config, Kind, Param};
 use crate::pool::{Direct, Manual, PoolClass};
 use crate::size_class::{CLASSES, class_of};
 use crate::{Arena, Error, Range};
+use class_use::ClassUse;
 use lease::Lease;
 use partial::PartialSlabs;
 use point_bins::BinSizes;
@@ -56,6 +58,7 @@ pub struct Msc {
     /// For each size class, the slabs that have both free and used blocks.
     partial: [PartialSlabs; CLASSES],
     layouts: [SlabLayout; CLASSES],
+    class_uses: [ClassUse; CLASSES],
     spans: SpanCache,
     /// The bytes in the blocks that it has handed out.
     used: usize,
@@ -82,6 +85,7 @@ impl Msc {
             // There is no class 0, so its entry is never used.
             layouts: core::array::from_fn(|class| SlabLayout::new(class.max(1), grain())),
             spans: SpanCache::new(owner, config.size(&RETAIN), Lease::new(terms)),
+            class_uses: [ClassUse::default(); CLASSES],
             used: 0,
             bin_sizes: BinSizes::new(config),
             purged: 0,

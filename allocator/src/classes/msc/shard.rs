@@ -2,11 +2,13 @@
 //! between pools, and memory for the thread caches themselves.
 
 use super::Msc;
+use super::class_use::ClassUse;
 use super::lease::LeaseTerms;
 use crate::arena::{Density, grain};
 use crate::params::Config;
 use crate::pool::PoolClass;
 use crate::range::align_up;
+use crate::size_class::block_size;
 use crate::{Arena, Error, Range};
 
 impl Msc {
@@ -26,6 +28,26 @@ impl Msc {
     #[inline]
     pub(crate) fn lendable_size(&self) -> usize {
         self.spans.lease.lendable_size()
+    }
+
+    /// Its empty spans, and the free memory in its lease.
+    pub(crate) fn spare_size(&self) -> usize {
+        self.spans.empty_size + self.spans.lease.size()
+    }
+
+    /// The bytes in its slabs that have been purged.
+    pub(crate) fn purged_size(&self) -> usize {
+        self.purged
+    }
+
+    pub(crate) fn use_of(&self, class: usize) -> ClassUse {
+        self.class_uses[class]
+    }
+
+    /// Records the size of a request that a class serves.
+    #[inline]
+    pub(crate) fn note_request(&mut self, class: usize, size: usize) {
+        self.class_uses[class].note_rounding(block_size(class) - size);
     }
 
     /// Gives up a free range of `least` to `most` bytes for another pool of the same arena.

@@ -56,6 +56,7 @@ impl Msc {
             }
             done += count;
         }
+        self.class_uses[class].blocks += done;
         self.used += done * layout.block_size as usize;
         self.was_used = true;
         Ok(done)
@@ -115,6 +116,7 @@ impl Msc {
                 self.spans.lease.request_decay(arena);
             }
         }
+        self.class_uses[class].blocks -= blocks.len() - foreign;
         self.used -= (blocks.len() - foreign) * layout.block_size as usize;
         self.was_used = true;
         foreign

@@ -4,6 +4,8 @@
 //! A bin's first few slots are in the cache itself. A thread that keeps wanting more gets a slot
 //! area, which has room for every bin at its largest.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::Cache;
 use crate::arena::without_permit;
 use crate::bins::SLOT;
@@ -81,6 +83,7 @@ impl Cache {
         let area = shards::get(self.shard)
             .with(|pool| without_permit(|| pool.class.take_grains(&ARENA, size)));
         self.area.set(area.unwrap_or(Range::EMPTY));
+        self.area_size.store(self.area.get().size(), Relaxed);
         area.is_ok()
     }
 
@@ -89,6 +92,7 @@ impl Cache {
         self.allowance.give_up();
         self.wishes_for_area.set(0);
         let area = self.area.take();
+        self.area_size.store(0, Relaxed);
         if !area.is_empty() {
             // SAFETY: the area came from this shard, and no bin uses it.
             shards::get(self.shard).with(|pool| unsafe { pool.class.give_grains(&ARENA, area) });

@@ -13,7 +13,7 @@ mod taking;
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, compiler_fence, fence};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, compiler_fence, fence};
 use core::time::Duration;
 
 pub(super) use limits::CacheLimits;
@@ -24,7 +24,7 @@ use super::perturb;
 use super::shards::{self, ARENA, Origin};
 use crate::bins::{Bins, NO_BINS, SLOT};
 use crate::range::{Range, pointer};
-use crate::size_class::{CLASSES, block_size};
+use crate::size_class::{CLASSES, block_size, compute_class};
 use crate::sync::protocol::claim::Claim;
 use crate::{Error, arch, os, thread};
 use budget::Allowance;
@@ -79,6 +79,8 @@ pub(super) struct Cache {
     /// Whether its thread has taken a slow path since another thread last looked.
     was_used: AtomicBool,
     has_open_bins: AtomicBool,
+    /// The size of `area`, for other threads to read.
+    area_size: AtomicUsize,
     calls_to_bypass: Cell<u32>,
     /// The value of [`FLUSH_EPOCH`] when it was last flushed.
     flush_epoch: Cell<u32>,
@@ -99,6 +101,9 @@ pub(super) struct Cache {
     next_claimed: Cell<Option<&'static Cache>>,
     inline_slots: [[Cell<usize>; INLINE_SLOTS]; CLASSES],
 }
+
+/// The size class of the block that a cache lies in.
+pub(super) const OWN_CLASS: usize = compute_class(size_of::<Cache>() - 1);
 
 /// The calling thread's cache, if it has one.
 #[inline]
@@ -165,6 +170,19 @@ impl Cache {
         self.has_open_bins.load(Relaxed)
     }
 
+    /// About how many blocks a bin holds. Any thread may ask.
+    pub fn blocks_held(&self, class: usize) -> usize {
+        let bin = self.bins.get(class);
+        let size = bin.end.load(Relaxed).saturating_sub(bin.top());
+        // The two words disagree for a moment while the bin grows.
+        (size / SLOT).min(self.limits.slots[class] as usize)
+    }
+
+    /// The bytes of the cache itself, with its slot area. Any thread may ask.
+    pub fn own_size(&self) -> usize {
+        block_size(OWN_CLASS) + self.area_size.load(Relaxed)
+    }
+
     /// Whether its thread has taken no slow path since the last call of this.
     pub fn has_been_idle(&self) -> bool {
         !self.was_used.swap(false, Relaxed)
@@ -204,25 +222,26 @@ impl Cache {
         Some(result)
     }
 
-    /// Refills an empty bin, and returns one more block. `None` if the bin cannot be used.
+    /// Refills an empty bin, and returns one more block, for a request of `size` bytes. `None` if the
+    /// bin cannot be used.
     #[inline]
-    pub fn refill(&self, class: usize) -> Option<Result<usize, Error>> {
+    pub fn refill(&self, class: usize, size: usize) -> Option<Result<usize, Error>> {
         self.as_owner(|| {
             self.grow(class);
             let is_open = self.capacities[class].get() > 0;
-            is_open.then(|| self.refill_open(class))
+            is_open.then(|| self.refill_open(class, size))
         })?
     }
 
     #[inline]
-    fn refill_open(&self, class: usize) -> Result<usize, Error> {
+    fn refill_open(&self, class: usize, size: usize) -> Result<usize, Error> {
         let bin = self.bins.get(class);
         let slots = bin.slots();
         // A refill leaves half of the bin for frees.
         let wanted = (self.capacities[class].get() / 2).min(self.limits.max_refill[class]).max(1);
         // SAFETY: the bin is open and empty, and this is its owner.
         let blocks = unsafe { blocks_in(slots.tail(wanted as usize * SLOT)) };
-        let count = self.take_from_shard(class, blocks)?;
+        let count = self.take_from_shard(class, size, blocks)?;
         // The blocks must end at the last slot, also when there were fewer than wanted.
         let first = blocks.len() - count;
         if first > 0 {
@@ -237,7 +256,12 @@ impl Cache {
 
     /// Fills the start of `blocks`, counts that as a fill, and says with how many blocks.
     #[inline]
-    fn take_from_shard(&self, class: usize, blocks: &mut [usize]) -> Result<usize, Error> {
+    fn take_from_shard(
+        &self,
+        class: usize,
+        size: usize,
+        blocks: &mut [usize],
+    ) -> Result<usize, Error> {
         shards::get(self.shard).with(|shard| {
             let mut count = shard.class.take_blocks(&ARENA, class, blocks)?;
             if ARENA.is_reservoir_depleted() {
@@ -247,6 +271,7 @@ impl Cache {
                 count = 1;
             }
             let bytes = (count * block_size(class)) as u64;
+            shard.class.note_request(class, size);
             shard.counts.fills += 1;
             shard.counts.fill_mutator += bytes;
             shard.counts.alloc_mutator += bytes;

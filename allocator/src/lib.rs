@@ -80,6 +80,8 @@ pub mod raw {
     };
     pub use crate::heap::usage::{Figures, Usage, figures, usage};
     pub use crate::heap::{set_keeps_everything, set_perturb_byte};
+    pub use crate::os::warn;
+    pub use crate::pool::point::inline::InlineHead;
     #[cfg(feature = "lock-stats")]
     pub use crate::{heap::lock_times, sync::LockTimes};
 }

@@ -12,6 +12,9 @@ use crate::error::{Checked, ensure};
 /// Stands for the region of a buffer with bins. It is empty, and is not that of a reset buffer.
 const NO_REGION: Range = Range::new(1, 1);
 
+// Programs that were compiled with `weir.h` know a buffer with bins by this limit.
+const _: () = assert!(NO_REGION.limit == 1);
+
 impl Buffer {
     /// Marks the buffer as one whose bins are in use. It stays trapped until it is untrapped.
     pub fn attach_bins(&self) {

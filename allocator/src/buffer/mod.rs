@@ -87,6 +87,10 @@ pub(crate) struct Buffer {
     links: Links,
 }
 
+// Programs that were compiled with `weir.h` have these offsets in them. See `pool::point::inline`.
+const _: () = assert!(core::mem::offset_of!(Buffer, init) == 0);
+const _: () = assert!(core::mem::offset_of!(Buffer, limit) == 16);
+
 /// A number above 0 that no other buffer or pool in the process has.
 pub(crate) fn next_serial() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);

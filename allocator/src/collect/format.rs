@@ -27,6 +27,11 @@ pub unsafe trait Format: 'static {
     /// # Safety
     /// The memory is writable. `size` is at least that of some real object.
     unsafe fn pad(start: *mut u8, size: usize);
+
+    /// For the C interface, whose pools share one type and differ in their formats. It gets the
+    /// pool's format context before the pool marks. One pool in the process marks at a time.
+    #[doc(hidden)]
+    fn begin_marking(_context: usize) {}
 }
 
 /// How a reference keeps its object alive. See [the module](super) for an example.

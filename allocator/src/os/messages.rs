@@ -27,7 +27,7 @@ impl Write for Line {
 /// Writes one line to standard error. A long line is cut.
 #[cold]
 #[inline(never)]
-pub(crate) fn warn(message: fmt::Arguments<'_>) {
+pub fn warn(message: fmt::Arguments<'_>) {
     let mut line = Line { bytes: [b'\n'; MAX_LINE], length: 0 };
     let _ = write!(line, "weir: {message}");
     // SAFETY: the text and the newline after it lie in the array.

@@ -19,7 +19,8 @@ use core::ffi::c_int;
 
 pub(crate) use cgroup::*;
 pub(crate) use memory::*;
-pub(crate) use messages::*;
+pub(crate) use messages::die;
+pub use messages::warn;
 pub(crate) use process::*;
 pub(crate) use remap::*;
 pub(crate) use spawn::*;

@@ -22,6 +22,8 @@ pub struct Binned<C: Buffered> {
     pub(crate) pop: fn(&mut Bins<C>, Layout) -> Option<Block>,
     /// The fast path of a free: puts a block in the layout's bin, and says whether that had room.
     pub(crate) push: unsafe fn(&mut Bins<C>, Block, Layout) -> bool,
+    /// Where the layout's bin is, for the C header, which pops by itself; or null if there is none.
+    pub(crate) address_of_bin: fn(&mut Bins<C>, Layout) -> *mut (),
     /// Allocates a block of any layout that the pool serves.
     pub(crate) alloc: fn(&mut C, &Arena, &mut Bins<C>, Layout) -> Result<Block, Error>,
     /// Frees a block of any layout.

@@ -18,7 +18,7 @@ mod binned;
 mod class;
 mod collector;
 mod geometry;
-mod point;
+pub(crate) mod point;
 mod state;
 
 use core::alloc::Layout;

@@ -85,6 +85,12 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
         state.class.collect(self.arena(), &state.buffers);
     }
 
+    /// Sets what [`Format::begin_marking`] is given.
+    #[doc(hidden)]
+    pub fn set_format_context(&self, context: usize) {
+        self.lock().class.format_context = context;
+    }
+
     /// Its collections so far. See [`collect`](crate::collect) for an example.
     pub fn collections(&self) -> Collections {
         self.lock().class.stats.clone()

@@ -62,6 +62,7 @@ impl<F: Format> Ams<F> {
     /// # Safety
     /// The threads are stopped, the segments are swept, and the buffers are protected.
     unsafe fn mark(&mut self) {
+        F::begin_marking(self.format_context);
         let capacity = self.mark_stack.size() / size_of::<usize>();
         // SAFETY: the mark stack's memory is this pool's, and has no other use.
         let stack =

@@ -154,7 +154,8 @@ unsafe impl<F: Format> Buffered for Ams<F> {
         // The format's `pad` needs room for an object. `paddable_size` is known to be enough: it is
         // the least that a buffer has had committed. `size` may not be, since a client may reserve
         // less than any object, and not commit it.
-        if cfg!(debug_assertions) && range.size() >= self.paddable_size {
+        if cfg!(debug_assertions) && self.format_context == 0 && range.size() >= self.paddable_size
+        {
             // SAFETY: the range is free, and has room for a real object.
             unsafe { check_padding::<F>(range) };
         }

@@ -76,6 +76,8 @@ pub struct Ams<F> {
     paddable_size: usize,
     stats: Collections,
     format: PhantomData<fn() -> F>,
+    /// For [`Format::begin_marking`]. Unless it is 0, the format may be called only while marking.
+    format_context: usize,
 }
 
 // SAFETY: a run is handed out only while its allocation bits are clear, and they are cleared only
@@ -108,6 +110,7 @@ unsafe impl<F: Format> PoolClass for Ams<F> {
             paddable_size: usize::MAX,
             stats: Collections::NONE,
             format: PhantomData,
+            format_context: 0,
         })
     }
 

@@ -22,9 +22,14 @@ pub struct Collections {
     pauses: [u32; BUCKETS],
 }
 
+/// It avoids `f64::log2`, for which `libweir.so` would have to load the C maths library.
 fn bucket_of(pause: Duration) -> usize {
-    let doublings = (pause.as_nanos() as f64).log2();
-    let bucket = (doublings * BUCKETS_PER_DOUBLING as f64) as usize;
+    let nanos = pause.as_nanos().max(1);
+    let doublings = nanos.ilog2();
+    let from_1_to_2 = nanos as f64 / (1u128 << doublings) as f64;
+    // Raising a number to a power multiplies its logarithm by that.
+    let raised = from_1_to_2.powi(BUCKETS_PER_DOUBLING as i32) as u32;
+    let bucket = doublings as usize * BUCKETS_PER_DOUBLING + raised.ilog2() as usize;
     bucket.min(BUCKETS - 1)
 }
 

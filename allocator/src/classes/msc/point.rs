@@ -30,6 +30,7 @@ unsafe impl Buffered for Msc {
     const BINNED: Option<Binned<Self>> = Some(Binned {
         pop: PointBins::pop,
         push: PointBins::push,
+        address_of_bin: PointBins::address_of_bin,
         alloc: Self::alloc_for_point,
         free: Self::free_from_point,
         cancel: Self::cancel_for_point,

@@ -51,18 +51,23 @@ impl BinSizes {
 }
 
 /// The free blocks of one size class, and what it takes to count their traffic.
+#[repr(C)]
 struct Bin {
     /// The newest block's slot, or the zero after the last slot.
     top: *mut usize,
-    /// The first slot.
-    floor: *mut usize,
     /// The blocks that it has handed out since it was last settled.
     allocations: u64,
+    /// The first slot.
+    floor: *mut usize,
     /// How many blocks of its last fill had not been handed out by then.
     unused: u32,
     /// The blocks that its next fill asks for.
     next_fill: u32,
 }
+
+// Programs that were compiled with `weir.h` pop by themselves. See `pool::point::inline`.
+const _: () = assert!(core::mem::offset_of!(Bin, top) == 0);
+const _: () = assert!(core::mem::offset_of!(Bin, allocations) == 8);
 
 impl Bin {
     /// A bin with no slots, which is both empty and full.
@@ -105,6 +110,10 @@ impl PointBins {
         let class = class_of(layout)?;
         // SAFETY: every class is below `CLASSES`.
         Some(unsafe { self.bins.get_unchecked_mut(class) })
+    }
+
+    pub(super) fn address_of_bin(&mut self, layout: Layout) -> *mut () {
+        self.bin_for(layout).map_or(core::ptr::null_mut(), |bin| core::ptr::from_mut(bin).cast())
     }
 
     /// Takes a block for a layout, if its bin has one.

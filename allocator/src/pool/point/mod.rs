@@ -8,10 +8,12 @@
 //! | `manual` | Allocating in one step, and freeing, for classes whose blocks are freed by hand |
 //! | `binned` | The same for `msc`, whose buffers hold whole blocks and have no region |
 //! | `frame` | Freeing all that was allocated since some moment |
+//! | `inline` | Sharing the buffer with the inline functions of the C header |
 //! | `refill` | The slow path of a reserve: trading regions with the pool, under its lock |
 
 mod binned;
 mod frame;
+pub(crate) mod inline;
 mod manual;
 mod refill;
 mod reservation;

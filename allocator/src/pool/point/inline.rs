@@ -1,0 +1,168 @@
+//! Allocation points whose fast paths are not in this crate: `weir_reserve` and `weir_commit` are
+//! inline functions of the C header, and so are compiled into the user's program.
+//!
+//! Those functions work on an [`InlineHead`], into which a point has moved its buffer's descriptor.
+//! The methods here are their slow paths. The header's reserve writes nothing, so a program can
+//! abandon a reservation at no cost:
+//!
+//! | The buffer has | Reserve | Commit |
+//! |---|---|---|
+//! | A region | Reads `init` and `limit` | Moves `init`, and reads `limit` |
+//! | Bins, and so a `limit` of 1 | Reads the top block of a bin | Pops that block |
+
+use core::alloc::Layout;
+use core::cell::{Cell, UnsafeCell};
+use core::mem::{MaybeUninit, offset_of};
+use core::ptr::{NonNull, null, null_mut};
+
+use super::AllocationPoint;
+use crate::arena::MAX_REQUEST;
+use crate::buffer::Buffer;
+use crate::pool::Buffered;
+use crate::{Error, Range};
+
+/// The header finds the bin of a size in a table, which has an entry for each this many bytes.
+const BYTES_PER_ENTRY: usize = 8;
+/// The header has the same bound. A larger block takes long enough to fill that a call adds little.
+const MAX_SIZE_IN_TABLE: usize = 1024;
+
+/// How the header turns the size of a request into that of a block, by one formula for all classes.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Rounding {
+    /// A larger request is not cut from the region inline.
+    max_size: usize,
+    /// The bits that stay of the offset of the request's last byte.
+    keep_bits: usize,
+    /// The bits that are then set, to give the offset of the block's last byte.
+    set_bits: usize,
+}
+
+impl Rounding {
+    fn block_size(self, size: usize) -> usize {
+        ((size.saturating_sub(1) & self.keep_bits) | self.set_bits) + 1
+    }
+}
+
+/// What `struct weir_point` of the C header is the start of.
+#[repr(C)]
+pub struct InlineHead {
+    rounding: Cell<Rounding>,
+    /// The start of `bin_table`, if the class has bins.
+    bins: Cell<*const Cell<*mut ()>>,
+    buffer: UnsafeCell<MaybeUninit<Buffer>>,
+    /// The block that the slow path has taken from the bins for a reserve, until its commit; or 0.
+    uncommitted: Cell<usize>,
+    bin_table: [Cell<*mut ()>; MAX_SIZE_IN_TABLE / BYTES_PER_ENTRY],
+}
+
+// These offsets are in users' programs for ever. `Buffer` and the bins of `msc` check their own.
+const _: () = {
+    assert!(offset_of!(InlineHead, rounding) == 0);
+    assert!(offset_of!(Rounding, max_size) == 0);
+    assert!(offset_of!(Rounding, keep_bits) == 8);
+    assert!(offset_of!(Rounding, set_bits) == 16);
+    assert!(offset_of!(InlineHead, bins) == 24);
+    assert!(offset_of!(InlineHead, buffer) == 32);
+};
+
+impl InlineHead {
+    /// A head that no point has yet.
+    pub const fn unused() -> Self {
+        Self {
+            rounding: Cell::new(Rounding { max_size: 0, keep_bits: 0, set_bits: 0 }),
+            bins: Cell::new(null()),
+            buffer: UnsafeCell::new(MaybeUninit::uninit()),
+            uncommitted: Cell::new(0),
+            bin_table: [const { Cell::new(null_mut()) }; _],
+        }
+    }
+}
+
+/// The layout of a small request, as the bins take it.
+fn layout_of(size: usize) -> Layout {
+    Layout::array::<u8>(size.clamp(1, MAX_SIZE_IN_TABLE)).unwrap_or(Layout::new::<u8>())
+}
+
+/// Each method after the first takes the head that the point has moved into.
+#[doc(hidden)]
+impl<C: Buffered> AllocationPoint<'_, C> {
+    /// Moves the buffer's descriptor into `head`, so that the header finds it with no further load.
+    ///
+    /// # Safety
+    /// No other point has `head`. It and this point stay where they are until the point is dropped.
+    pub unsafe fn move_into(&mut self, head: &InlineHead) {
+        head.rounding.set(if C::IS_FIXED {
+            Rounding { max_size: self.pool.unit(), keep_bits: 0, set_bits: self.pool.unit() - 1 }
+        } else {
+            let alignment = self.pool.alignment();
+            Rounding { max_size: MAX_REQUEST, keep_bits: usize::MAX, set_bits: alignment - 1 }
+        });
+        if let Some(binned) = C::BINNED {
+            for (index, entry) in head.bin_table.iter().enumerate() {
+                let layout = layout_of((index + 1) * BYTES_PER_ENTRY);
+                entry.set(self.with_extension(|bins| (binned.address_of_bin)(bins, layout)));
+            }
+            head.bins.set(head.bin_table.as_ptr());
+        }
+
+        let place = NonNull::from(&head.buffer).cast::<Buffer>();
+        let buffers = &mut self.pool.lock().buffers;
+        // SAFETY: only the pool's list and this point refer to the descriptor, and both follow it.
+        unsafe {
+            buffers.remove(self.buffer());
+            place.write(self.buffer.read());
+            self.buffer = place;
+            buffers.insert(self.buffer());
+        }
+    }
+
+    /// The slow path of `weir_reserve`.
+    ///
+    /// # Errors
+    /// As for [`reserve`](Self::reserve).
+    pub fn reserve_for_header(
+        &mut self,
+        head: &InlineHead,
+        layout: Layout,
+    ) -> Result<NonNull<u8>, Error> {
+        self.cancel_for_header(head);
+        let reservation = self.reserve(layout)?;
+        let block = reservation.start();
+        if C::BINNED.is_some() {
+            head.uncommitted.set(block.addr().get());
+            core::mem::forget(reservation);
+        }
+        // Otherwise dropping it leaves the block the next in the region, where the header expects it.
+        Ok(block)
+    }
+
+    /// The slow path of `weir_commit`. Returns whether the commit has succeeded.
+    ///
+    /// # Safety
+    /// The block was reserved with this size, in the last use of the point.
+    pub unsafe fn commit_for_header(&self, head: &InlineHead, start: usize, size: usize) -> bool {
+        let Some(binned) = C::BINNED else {
+            return self.commit(Range::at(start, head.rounding.get().block_size(size)));
+        };
+        if head.uncommitted.get() == start {
+            head.uncommitted.set(0);
+        } else {
+            // The header found the block on top of its bin, and the buffer was trapped since.
+            self.with_extension(|bins| (binned.pop)(bins, layout_of(size)));
+        }
+        true
+    }
+
+    /// Cancels a reservation that the program has abandoned, if there is one. The point may then be
+    /// dropped.
+    pub fn cancel_for_header(&self, head: &InlineHead) {
+        // The header moves `init` without `alloc`, which would look like a reservation.
+        self.buffer().resume_at(self.buffer().init());
+        let block = head.uncommitted.take();
+        if C::BINNED.is_some() && block != 0 {
+            self.buffer().reserve_block(Range::at(block, self.pool.alignment()));
+            self.cancel_binned(&mut self.pool.lock());
+        }
+    }
+}

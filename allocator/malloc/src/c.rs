@@ -47,7 +47,7 @@ export! {
     malloc_usable_size = usable_size(block: *mut u8) -> usize;
 }
 
-fn set_errno(code: c_int) {
+pub(crate) fn set_errno(code: c_int) {
     // SAFETY: the location is this thread's own.
     unsafe { *libc::__errno_location() = code };
 }

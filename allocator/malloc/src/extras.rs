@@ -1,4 +1,4 @@
-//! weir's own functions, which `include/weir.h` declares and describes.
+//! weir's own functions on the process's heap, which `include/weir.h` declares and describes.
 
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicPtr, Ordering};
@@ -42,8 +42,21 @@ extern "C" fn weir_set_low_memory_handler(handler: *mut c_void) {
     Weir.set_low_memory_handler(if handler.is_null() { None } else { Some(call_handler) });
 }
 
+/// Fills in a C structure of statistics.
+///
 /// A program that was compiled with an older header passes a smaller size, and gets only the fields
 /// that it knows. One with a newer header gets zeros in the fields that this library lacks.
+///
+/// # Safety
+/// `out` has `size` writable bytes.
+pub(crate) unsafe fn write_stats(fields: &[u64], out: *mut u8, size: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        out.write_bytes(0, size);
+        out.copy_from_nonoverlapping(fields.as_ptr().cast(), size.min(size_of_val(fields)));
+    }
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn weir_get_stats(stats: *mut u8, size: usize) {
     // This starts the heap, if nothing has yet, so that the figures include its reservoir.
@@ -75,8 +88,5 @@ unsafe extern "C" fn weir_get_stats(stats: *mut u8, size: usize) {
         parts.lazily_freed as u64,
     ];
     // SAFETY: the caller gives `size` bytes.
-    unsafe {
-        stats.write_bytes(0, size);
-        stats.copy_from_nonoverlapping(fields.as_ptr().cast(), size.min(size_of_val(&fields)));
-    }
+    unsafe { write_stats(&fields, stats, size) };
 }

@@ -65,6 +65,11 @@ impl Compiler {
         self.arg(source(name))
     }
 
+    /// Makes weir's headers available, and links to a file of [`INSTALLED`]. It follows the sources.
+    pub fn link_to_weir(self, library: &str) -> Self {
+        self.arg("-I").arg(INSTALLED.join("include")).arg(INSTALLED.join("lib").join(library))
+    }
+
     /// Returns the path of the output. The file is replaced in one step, since another run of the
     /// tests may be using it.
     #[track_caller]
@@ -97,6 +102,13 @@ pub static LIBWEIR: LazyLock<PathBuf> = LazyLock::new(|| {
     let mut weir = Command::new(env!("CARGO_BIN_EXE_weir"));
     weir.arg("lib").env("XDG_CACHE_HOME", output_path("cache"));
     PathBuf::from(run_tool(&mut weir).trim_end())
+});
+
+/// The folder into which `weir lib --install` has put the headers and the libraries.
+pub static INSTALLED: LazyLock<PathBuf> = LazyLock::new(|| {
+    let folder = output_path("installed");
+    run_tool(Command::new(env!("CARGO_BIN_EXE_weir")).args(["lib", "--install"]).arg(&folder));
+    folder
 });
 
 /// An offline release build, in a folder of its own, since the outer cargo may have locked its own.

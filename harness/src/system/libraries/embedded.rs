@@ -1,4 +1,4 @@
-//! The shared libraries that the build script puts inside the `weir` binary, so that the binary is
+//! The libraries that the build script puts inside the `weir` binary, so that the binary is
 //! all that a user installs. They are written out when they are first needed.
 
 use std::path::PathBuf;
@@ -7,7 +7,25 @@ use super::cache::Cache;
 use super::error::LoadError;
 use super::library::require_preloadable;
 
-/// A library that the `weir` binary carries.
+/// A library as the build script made it. It is empty if this build could not have it.
+pub(crate) struct BuiltFile {
+    pub name: &'static str,
+    pub contents: &'static [u8],
+}
+
+macro_rules! built {
+    ($name:literal) => {
+        BuiltFile { name: $name, contents: include_bytes!(concat!(env!("OUT_DIR"), "/", $name)) }
+    };
+}
+
+static LIBWEIR: BuiltFile = built!("libweir.so");
+
+/// The libraries that a C or C++ program can be linked to.
+pub(crate) static LINKABLE: [&BuiltFile; 3] =
+    [&LIBWEIR, &built!("libweir.a"), &built!("libweir_pools.a")];
+
+/// A shared library that the `weir` binary carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Embedded {
@@ -23,16 +41,10 @@ impl Embedded {
     /// Writes the library to the user's cache folder, unless it is there already, and gives a path
     /// that `LD_PRELOAD` can hold.
     pub fn path(self) -> Result<PathBuf, LoadError> {
-        // Gives a library's file name and its bytes.
-        macro_rules! built {
-            ($name:literal) => {
-                ($name, &include_bytes!(concat!(env!("OUT_DIR"), "/", $name))[..])
-            };
-        }
-        let (name, contents) = match self {
-            Embedded::Malloc => built!("libweir.so"),
-            Embedded::Recorder => built!("libweir_recorder.so"),
-            Embedded::Monitor => built!("libmalloc_monitor.so"),
+        let &BuiltFile { name, contents } = match self {
+            Embedded::Malloc => &LIBWEIR,
+            Embedded::Recorder => &built!("libweir_recorder.so"),
+            Embedded::Monitor => &built!("libmalloc_monitor.so"),
         };
         // For a static target the build script leaves the files empty.
         if contents.is_empty() {

@@ -23,6 +23,7 @@ mod verify;
 
 pub use binary::{build_id, elf_kind};
 pub use embedded::Embedded;
+pub(crate) use embedded::LINKABLE;
 pub use environment::{inherited_settings, is_allocator_setting};
 pub use error::LoadError;
 pub use library::Library;

@@ -9,7 +9,7 @@ use crate::*;
 const REFRESH: &str = "$CRATE/../docs/refresh --weir $WEIR";
 
 #[test]
-#[ignore = "needs python3, perl, sqlite3, redis, libjemalloc2, libmimalloc2.0 and libtcmalloc-minimal4"]
+#[ignore = "needs python3, perl, pkg-config, sqlite3, redis, libjemalloc2, libmimalloc2.0 and libtcmalloc-minimal4"]
 fn the_readme_and_every_guide_show_what_their_commands_print() {
     let ran = Folder::new().shell(&format!("{REFRESH} --check")).exits(0);
     let guides = pages_in("docs/guides");

@@ -190,8 +190,11 @@ struct FrameValue([MaybeUninit<usize>; 2]);
 const _: () = assert!(size_of::<Frame>() <= size_of::<FrameValue>());
 const _: () = assert!(align_of::<Frame>() <= align_of::<FrameValue>());
 
+/// The point, if its class has frames.
+///
 /// # Safety
-/// The point is this thread's.
+/// As for [`PointHandle::class`].
+#[expect(clippy::mut_from_ref, reason = "the caller vouches for it")]
 unsafe fn with_frames(
     point: Option<&PointHandle>,
 ) -> Result<&mut AllocationPoint<'static, Mbr>, Failure<'static>> {

@@ -6,16 +6,19 @@
 //! `WEIR_TEST_LIBRARY` names a `libweir.so` to test in place of the one that `weir lib` prints.
 
 mod build;
+mod memory_cgroup;
 mod run;
 
 mod address_space;
 mod checked;
 mod conformance;
 mod fork;
+mod giving_back;
 mod late_loading;
 mod linking;
 mod operators;
 mod pools;
+mod purge_thread;
 mod real_programs;
 mod restricted;
 mod soak;

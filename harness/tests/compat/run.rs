@@ -15,6 +15,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// A `WEIR_CONF` for programs that wait for weir to purge, so that they need not wait for long.
 pub const SHORT_PURGE_DELAY: &str = "purge_delay:50ms";
+/// A `WEIR_CONF` under which nothing is purged for its age, however slowly a program runs.
+pub const ENDLESS_PURGE_DELAY: &str = "purge_delay:24h";
 
 /// How a program ended.
 pub struct Outcome {
@@ -80,6 +82,14 @@ pub fn assert_passes(command: &mut Command) -> String {
     }
     assert!(!output.contains("cannot be preloaded"), "{command:?}\n{output}");
     output
+}
+
+/// Checks that a command fails, and that its output has the text.
+#[track_caller]
+pub fn assert_fails_with(command: &mut Command, text: &str) {
+    let Outcome { status, output } = run(command);
+    let has_failed = status.is_some_and(|status| !status.success());
+    assert!(has_failed && output.contains(text), "{command:?}\nended with {status:?}\n{output}");
 }
 
 /// Runs a program on glibc and then on weir.

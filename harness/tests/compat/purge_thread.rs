@@ -1,0 +1,88 @@
+//! When the purge thread exists, and that no program is the worse for it.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use crate::build::{RUST_LIBRARIES, c_program};
+use crate::run::{
+    ENDLESS_PURGE_DELAY, SHORT_PURGE_DELAY, assert_fails_with, assert_passes, cases, on_glibc,
+    on_weir,
+};
+
+static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| c_program("purge_thread"));
+
+fn command(case: &str, delay: &str, purge_thread: &str) -> Command {
+    let mut command = on_weir(&*PROGRAM);
+    command.arg(case).env("WEIR_CONF", format!("{delay},purge_thread:{purge_thread}"));
+    command
+}
+
+fn check_by_default(case: &str) {
+    assert_passes(on_weir(&*PROGRAM).arg(case).env("WEIR_CONF", SHORT_PURGE_DELAY));
+}
+
+fn check_with_always(case: &str) {
+    assert_passes(&mut command(case, SHORT_PURGE_DELAY, "always"));
+}
+
+/// The run with `always` proves that the case would notice a thread.
+fn check_that_none_starts(case: &str) {
+    check_by_default(case);
+    assert_fails_with(&mut command(case, SHORT_PURGE_DELAY, "always"), "thread_count()");
+}
+
+fn check_that_the_process_ends(case: &str) {
+    for purge_thread in ["auto", "always"] {
+        assert_passes(&mut command(case, ENDLESS_PURGE_DELAY, purge_thread));
+    }
+}
+
+cases! { check_that_none_starts:
+    one_thread_gets_no_second,
+    a_small_heap_gets_no_thread,
+    a_thread_that_has_exited_does_not_count,
+    a_child_with_one_thread_gets_no_second,
+}
+
+cases! { check_by_default:
+    two_threads_and_a_large_heap_get_one,
+    it_blocks_all_signals,
+    it_does_not_wake_when_idle,
+    a_child_with_two_threads_gets_its_own,
+}
+
+cases! { check_with_always:
+    a_small_program_gets_one,
+    a_child_with_one_thread_gets_its_own,
+}
+
+cases! { check_that_the_process_ends:
+    the_main_thread_exits_first,
+    the_main_thread_exits_last,
+    the_last_thread_never_allocated,
+    main_returns,
+}
+
+#[test]
+fn never_means_never() {
+    let case = "two_threads_get_no_third";
+    assert_passes(&mut command(case, SHORT_PURGE_DELAY, "never"));
+    assert_fails_with(&mut command(case, SHORT_PURGE_DELAY, "auto"), "thread_count()");
+}
+
+#[test]
+fn forks_while_it_purges() {
+    for purge_thread in ["auto", "always"] {
+        assert_passes(&mut command("forks_while_it_purges", "purge_delay:1ms", purge_thread));
+    }
+}
+
+#[test]
+fn it_ends_with_its_library() {
+    for delay in ["purge_delay:1ms", ENDLESS_PURGE_DELAY] {
+        let mut host = on_glibc(&*PROGRAM);
+        host.arg("it_ends_with_its_library").arg(&RUST_LIBRARIES.shared_on_weir);
+        assert_passes(host.env("WEIR_CONF", delay));
+    }
+}

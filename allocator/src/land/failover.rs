@@ -1,7 +1,8 @@
-//! The fail-over land: a tree for speed, and a freelist for when the tree has no nodes.
+//! The fail-over land: a *primary* land for speed, and a *secondary* one for when that has no nodes.
+//! The allocator's own are a tree and a freelist.
 //!
-//! A range that the tree cannot take goes to the freelist. Each later operation first *flushes*: it
-//! moves ranges back to the tree, as far as there are nodes. So the freelist is usually empty.
+//! A range that the primary cannot take goes to the secondary. Each later operation first *flushes*:
+//! it moves ranges back to the primary, as far as there are nodes. So the secondary is usually empty.
 
 use core::fmt;
 
@@ -9,32 +10,27 @@ use super::{Cbs, Freelist, Land, Refusal};
 use crate::error::{Checked, ensure};
 use crate::{Range, os};
 
-/// A land that is fast while it has nodes, and that works without any.
+/// A land that is as fast as `P` while that has nodes, and lacks a node only if `S` does too.
 ///
-/// Its two *halves* are the tree and the freelist. While both hold ranges, a search is in address
+/// Its two *halves* are the primary and the secondary. While both hold ranges, a search is in address
 /// order only within each, and neighbours in different halves stay apart.
-#[derive(Default)]
-pub struct Failover {
-    primary: Cbs,
-    secondary: Freelist,
+pub struct Failover<P = Cbs, S = Freelist> {
+    primary: P,
+    secondary: S,
     failed_over: u64,
 }
 
+impl<P: Land + Default, S: Land + Default> Default for Failover<P, S> {
+    fn default() -> Self {
+        Self::of(P::default(), S::default())
+    }
+}
+
+/// The pair that the allocator uses. It never lacks a node.
 impl Failover {
     /// An empty land with no nodes.
     pub const fn new() -> Self {
         Self { primary: Cbs::new(), secondary: Freelist::new(), failed_over: 0 }
-    }
-
-    /// The tree, which the land's owner replenishes with nodes.
-    #[inline]
-    pub fn primary(&mut self) -> &mut Cbs {
-        &mut self.primary
-    }
-
-    /// How many ranges have had to go to the freelist.
-    pub fn failed_over(&self) -> u64 {
-        self.failed_over
     }
 
     /// [`insert`](Land::insert), for a range that was just freed. If it is there already, the program
@@ -61,9 +57,36 @@ impl Failover {
             Err(_) => os::die(format_args!("the free range {range:?} was overwritten")),
         }
     }
+}
 
-    /// Moves ranges from the freelist to the tree, until one needs a node that is not there. Returns
-    /// whether the freelist is then empty.
+impl<P: Land, S: Land> Failover<P, S> {
+    /// A fail-over land of any two lands.
+    ///
+    /// # Panics
+    /// If either has a range already.
+    pub fn of(primary: P, secondary: S) -> Self {
+        assert!(primary.size() == 0 && secondary.size() == 0, "the halves must start empty");
+        Self { primary, secondary, failed_over: 0 }
+    }
+
+    /// The primary, which the land's owner replenishes with nodes.
+    #[inline]
+    pub fn primary(&mut self) -> &mut P {
+        &mut self.primary
+    }
+
+    /// The secondary, in case that needs nodes too.
+    pub fn secondary(&mut self) -> &mut S {
+        &mut self.secondary
+    }
+
+    /// How many ranges have had to go to the secondary.
+    pub fn failed_over(&self) -> u64 {
+        self.failed_over
+    }
+
+    /// Moves ranges from the secondary to the primary, until one needs a node that is not there.
+    /// Returns whether the secondary is then empty.
     #[inline]
     fn flush(&mut self) -> bool {
         if self.secondary.size() == 0 { true } else { self.flush_slow() }
@@ -72,7 +95,8 @@ impl Failover {
     #[cold]
     fn flush_slow(&mut self) -> bool {
         while let Some(range) = self.secondary.find_first(0) {
-            // SAFETY: the range only changes halves.
+            // SAFETY: the range only changes halves. The primary has lacked a node, so it does not
+            // write to the range.
             let inserted = unsafe { self.primary.insert(range) };
             if inserted.is_err() {
                 return false;
@@ -83,39 +107,31 @@ impl Failover {
         true
     }
 
-    /// Inserts into the tree, or else into the freelist. It does not flush.
+    /// Inserts into the secondary a range that the primary has no node for.
     ///
     /// # Safety
     /// As for [`Land::insert`].
-    #[inline]
-    unsafe fn insert_in_either(&mut self, range: Range) -> Result<Range, Refusal> {
+    #[cold]
+    unsafe fn fail_over(&mut self, range: Range) -> Result<Range, Refusal> {
         // SAFETY: the caller's promise.
-        unsafe {
-            match self.primary.insert(range) {
-                Err(Refusal::NoNode) => {
-                    self.failed_over += 1;
-                    self.secondary.insert(range)
-                }
-                other => other,
-            }
-        }
+        let joined = unsafe { self.secondary.insert(range) }?;
+        self.failed_over += 1;
+        Ok(joined)
     }
 
-    /// Deletes the middle of a range when the tree has no node to split it with. All of that range
-    /// is deleted, which needs no node, and its two ends are inserted again.
+    /// Deletes the middle of a range when the primary has no node to split it with. The part above
+    /// goes to the secondary, so that the primary only has to shorten its range. That part goes
+    /// first, so that nothing has changed if the secondary refuses it.
     #[cold]
     fn delete_middle_without_node(&mut self, range: Range) -> Result<Range, Refusal> {
         let whole = self.primary.find_at(range.base).ok_or(Refusal::Absent)?;
-        self.primary.delete(whole)?;
-        for end in whole.around(range) {
-            // SAFETY: this memory was the land's a moment ago.
-            unsafe { self.insert_in_either(end) }?;
-        }
-        Ok(whole)
+        // SAFETY: the memory is this land's. The primary lacked a node, so it does not write to it.
+        unsafe { self.fail_over(Range::new(range.limit, whole.limit)) }?;
+        self.primary.delete(Range::new(range.base, whole.limit))
     }
 }
 
-impl Land for Failover {
+impl<P: Land, S: Land> Land for Failover<P, S> {
     #[inline]
     fn size(&self) -> usize {
         self.primary.size() + self.secondary.size()
@@ -123,13 +139,18 @@ impl Land for Failover {
 
     #[inline]
     unsafe fn insert(&mut self, range: Range) -> Result<Range, Refusal> {
-        let is_all_in_tree = self.flush();
-        // The tree refuses an overlap with its own ranges, but knows nothing of the freelist's.
-        if !is_all_in_tree && self.secondary.overlaps(range) {
+        let is_all_in_primary = self.flush();
+        // The primary refuses an overlap with its own ranges, but knows nothing of the secondary's.
+        if !is_all_in_primary && self.secondary.overlaps(range) {
             return Err(Refusal::Overlap);
         }
         // SAFETY: the caller's promise.
-        unsafe { self.insert_in_either(range) }
+        unsafe {
+            match self.primary.insert(range) {
+                Err(Refusal::NoNode) => self.fail_over(range),
+                other => other,
+            }
+        }
     }
 
     #[inline]
@@ -155,8 +176,8 @@ impl Land for Failover {
 
     #[inline]
     fn find_largest(&mut self) -> Option<Range> {
-        let is_all_in_tree = self.flush();
-        if is_all_in_tree {
+        let is_all_in_primary = self.flush();
+        if is_all_in_primary {
             return self.primary.find_largest();
         }
         let candidates = [self.secondary.find_largest(), self.primary.find_largest()];
@@ -182,10 +203,10 @@ impl Land for Failover {
     }
 }
 
-impl fmt::Debug for Failover {
+impl<P: Land, S: Land> fmt::Debug for Failover<P, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let in_tree = self.primary.size();
-        let in_freelist = self.secondary.size();
-        write!(f, "{in_tree} bytes in the tree, {in_freelist} in the freelist")
+        let in_primary = self.primary.size();
+        let in_secondary = self.secondary.size();
+        write!(f, "{in_primary} bytes in the primary, {in_secondary} in the secondary")
     }
 }

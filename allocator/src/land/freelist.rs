@@ -110,11 +110,6 @@ impl Freelist {
             None => self.first = next,
         }
     }
-
-    /// Whether any part of the range is in the list.
-    pub(super) fn overlaps(&self, range: Range) -> bool {
-        self.position_of(range.base).next.is_some_and(|next| next.range.base < range.limit)
-    }
 }
 
 impl Land for Freelist {
@@ -189,6 +184,10 @@ impl Land for Freelist {
 
     fn for_each(&self, visit: &mut dyn FnMut(Range)) {
         self.ranges().for_each(visit);
+    }
+
+    fn overlaps(&self, range: Range) -> bool {
+        self.position_of(range.base).next.is_some_and(|next| next.range.base < range.limit)
     }
 
     fn check(&self) -> Checked {

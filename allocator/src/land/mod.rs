@@ -7,7 +7,7 @@
 //! |---|---|---|
 //! | [`Cbs`] | Logarithmic | Tree nodes, which its owner supplies. Without them, a change may fail |
 //! | [`Freelist`] | Linear | None: the list is in the free memory itself |
-//! | [`Failover`] | Logarithmic, while it has nodes | A `Cbs`, and a `Freelist` for what that cannot take |
+//! | [`Failover`] | Logarithmic, while it has nodes | A `Cbs`, and a `Freelist` for what that cannot take; or any other two lands |
 
 mod cbs;
 mod failover;
@@ -37,6 +37,9 @@ pub enum Refusal {
 /// A set of ranges. None is empty, and all their ends are multiples of 8.
 ///
 /// A search takes `&mut self` because a land may remember the place, or tidy itself first.
+///
+/// A [`Failover`] relies on two rules for [`Refusal::NoNode`]. A land that writes to its ranges never
+/// answers so. And no land does to the deletion of an end, or all, of a range that it has just found.
 pub trait Land {
     /// The bytes in all its ranges.
     fn size(&self) -> usize;
@@ -65,6 +68,13 @@ pub trait Land {
 
     /// Visits every range.
     fn for_each(&self, visit: &mut dyn FnMut(Range));
+
+    /// Whether any part of the range is in the land.
+    fn overlaps(&self, range: Range) -> bool {
+        let mut overlaps = false;
+        self.for_each(&mut |own| overlaps |= own.base < range.limit && range.base < own.limit);
+        overlaps
+    }
 
     /// Checks its own structure.
     fn check(&self) -> Checked;

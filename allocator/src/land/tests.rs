@@ -53,34 +53,34 @@ impl Oracle {
 
 /// A land under test.
 trait Subject: Land + Default {
-    fn tree(&mut self) -> Option<&mut Cbs>;
+    /// Visits each tree that is a part of it.
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut Cbs));
 
     /// Whether its ranges are all coalesced and in one order. A fail-over land's are not, while its
-    /// freelist has any.
+    /// secondary has any.
     fn is_coalesced(&mut self) -> bool {
         true
     }
 }
 
 impl Subject for Cbs {
-    fn tree(&mut self) -> Option<&mut Cbs> {
-        Some(self)
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut Cbs)) {
+        visit(self);
     }
 }
 
 impl Subject for Freelist {
-    fn tree(&mut self) -> Option<&mut Cbs> {
-        None
-    }
+    fn for_each_tree(&mut self, _: &mut dyn FnMut(&mut Cbs)) {}
 }
 
-impl Subject for Failover {
-    fn tree(&mut self) -> Option<&mut Cbs> {
-        Some(self.primary())
+impl<P: Subject, S: Subject> Subject for Failover<P, S> {
+    fn for_each_tree(&mut self, visit: &mut dyn FnMut(&mut Cbs)) {
+        self.primary().for_each_tree(visit);
+        self.secondary().for_each_tree(visit);
     }
 
     fn is_coalesced(&mut self) -> bool {
-        self.size() == self.primary().size()
+        self.secondary().size() == 0 && self.primary().is_coalesced()
     }
 }
 
@@ -207,14 +207,13 @@ fn run<L: Subject>(seed: u64, Plan { words, steps, node_chance }: Plan) -> Trial
     let oracle = Oracle { base: memory.base, is_present: vec![false; words] };
     let mut trial = Trial { land: L::default(), oracle, lacked_node: 0 };
     for step in 0..steps {
-        if let Some(tree) = trial.land.tree()
-            && tree.is_low_on_nodes()
-            && rng.f64() < node_chance
-        {
-            // SAFETY: each block is given once, and stays mapped.
-            unsafe { tree.replenish(node_memory.head(ONE_NODE_BLOCK)) };
-            node_memory.base += ONE_NODE_BLOCK;
-        }
+        trial.land.for_each_tree(&mut |tree| {
+            if tree.is_low_on_nodes() && rng.f64() < node_chance {
+                // SAFETY: each block is given once, and stays mapped.
+                unsafe { tree.replenish(node_memory.head(ONE_NODE_BLOCK)) };
+                node_memory.base += ONE_NODE_BLOCK;
+            }
+        });
 
         let first_word = rng.usize(..words);
         let word_count = rng.usize(1..=3).min(words - first_word);
@@ -260,6 +259,28 @@ fn the_failover_agrees_with_the_oracle_and_never_lacks_a_node() {
         let trial = run::<Failover>(seed, Plan { words: 2000, steps: 30_000, node_chance });
         assert_eq!(trial.lacked_node, 0);
         assert!(trial.land.failed_over() > 0);
+    }
+}
+
+#[test]
+fn a_failover_of_any_two_lands_agrees_with_the_oracle() {
+    for (seed, node_chance) in (0..).zip([0.001, 0.004]) {
+        let plan = || Plan { words: 2000, steps: 20_000, node_chance };
+
+        // Two trees can both lack a node. The oracle shows that nothing is lost then.
+        let trees = run::<Failover<Cbs, Cbs>>(seed, plan());
+        assert!(trees.land.failed_over() > 0 && trees.lacked_node > 0);
+
+        let list_first = run::<Failover<Freelist, Cbs>>(seed, plan());
+        assert_eq!((list_first.land.failed_over(), list_first.lacked_node), (0, 0));
+
+        let mut nested_last = run::<Failover<Cbs, Failover>>(seed, plan());
+        assert!(nested_last.land.secondary().failed_over() > 0);
+        assert_eq!(nested_last.lacked_node, 0);
+
+        let nested_first = run::<Failover<Failover<Cbs, Cbs>, Freelist>>(seed, plan());
+        assert!(nested_first.land.failed_over() > 0);
+        assert_eq!(nested_first.lacked_node, 0);
     }
 }
 

@@ -13,6 +13,7 @@
 //! | `allocator-api2` | Lets collections live in a pool |
 //! | `checked` | Stops the program at a misuse of memory |
 //! | `events` | Adds the event log |
+//! | `exact-counts` | Counts the bytes that [`Weir`] allocates, which slows each allocation |
 //! | `lock-stats` | Times the locks that threads share, for the harness |
 //! | `portable` | Turns off all that is specific to a processor |
 //! | `static-tls` | The fastest thread-local access, for a shared library that is loaded with the program |

@@ -15,11 +15,13 @@
 //! | `zeroing` | Blocks that must read as zeros |
 //! | `map`, `span` | From an address to its span's descriptor |
 //! | `grant`, `stats` | The types of requests, answers and figures |
+//! | `heap_count` | The bytes that the process's heap has allocated |
 
 mod advice;
 mod grant;
 mod growth;
 mod headroom;
+pub(crate) mod heap_count;
 mod internal;
 mod locking;
 pub(crate) mod map;
@@ -297,7 +299,11 @@ impl Arena {
 
     /// Its sizes and counts.
     pub fn stats(&self) -> ArenaStats {
-        self.with_state(|state| state.stats())
+        let mut stats = self.with_state(|state| state.stats());
+        if self.is_behind_gate {
+            stats.counts = stats.counts.with_heap_allocations();
+        }
+        stats
     }
 
     /// Checks its lands, its sums and its reservoir.

@@ -15,10 +15,12 @@ pub struct Counts {
     pub fill_internal: u64,
     /// Given back by internal buffers.
     pub empty_internal: u64,
-    /// Allocated in mutator buffers, counted when each is detached.
+    /// Allocated in mutator buffers, counted when each is detached. It is 0 where it is not
+    /// counted, which [`allocated`](Self::allocated) tells apart.
     pub alloc_mutator: u64,
     /// The number of fills, of both kinds.
     pub fills: u64,
+    pub(crate) is_allocation_uncounted: bool,
 }
 
 impl Counts {
@@ -29,7 +31,21 @@ impl Counts {
         empty_internal: 0,
         alloc_mutator: 0,
         fills: 0,
+        is_allocation_uncounted: false,
     };
+
+    /// [`alloc_mutator`](Self::alloc_mutator), if it is counted. It always is, except for
+    /// [`Weir`](crate::Weir) and its arena, which need the cargo feature `exact-counts`.
+    ///
+    /// ```
+    /// match weir_alloc::Weir.stats().counts.allocated() {
+    ///     Some(bytes) => println!("{bytes} bytes so far"),
+    ///     None => println!("this build does not count them"),
+    /// }
+    /// ```
+    pub fn allocated(&self) -> Option<u64> {
+        if self.is_allocation_uncounted { None } else { Some(self.alloc_mutator) }
+    }
 
     /// Adds the growth from `old` to `new`. `alloc_mutator` can also fall, hence the wrapping.
     pub(crate) fn add_change(&mut self, old: &Self, new: &Self) {

@@ -12,7 +12,7 @@ use core::alloc::Layout;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
-use super::fast;
+use super::unchecked as fast;
 use crate::link::encode_link;
 use crate::os::die;
 use crate::range::pointer;

@@ -23,6 +23,7 @@
 //! | `unload` | `dlclose` of a library that has the allocator in it |
 //! | `slow` | All that a call can need beyond its bin |
 //! | `fast` | Pop and push on the bins, inlined into the program |
+//! | `counted` | With the feature `exact-counts`: counts each allocation of `fast` |
 //! | `checked` | With that feature: guards and poison, in front of `fast` |
 
 mod borrowing;
@@ -31,6 +32,8 @@ mod cache;
 #[cfg(feature = "checked")]
 pub(crate) mod checked;
 mod configured_pool;
+#[cfg(feature = "exact-counts")]
+pub(crate) mod counted;
 mod decay;
 pub(crate) mod fast;
 mod fork;
@@ -54,7 +57,13 @@ use core::alloc::{GlobalAlloc, Layout};
 #[cfg(feature = "checked")]
 pub(crate) use checked as entry;
 #[cfg(not(feature = "checked"))]
-pub(crate) use fast as entry;
+pub(crate) use unchecked as entry;
+
+// `unchecked` is the module that serves them, with or without `checked` in front of it.
+#[cfg(feature = "exact-counts")]
+pub(crate) use counted as unchecked;
+#[cfg(not(feature = "exact-counts"))]
+pub(crate) use fast as unchecked;
 
 pub use breakdown::Breakdown;
 
@@ -138,7 +147,8 @@ impl Weir {
         Process::get().config
     }
 
-    /// The sums over its pools. Blocks in the threads' caches count as used.
+    /// The sums over its pools. Blocks in the threads' caches count as used. The bytes allocated
+    /// are counted only with the feature `exact-counts`.
     pub fn stats(&self) -> PoolStats {
         Process::get();
         usage::figures().pools

@@ -23,11 +23,9 @@ static SNAPSHOT: Lock<Option<Figures>> = Lock::new(None);
 /// The figures now; or, during another thread's `fork`, as they were when that began.
 pub fn figures() -> Figures {
     let Some(_pass) = gate::try_enter() else { return SNAPSHOT.lock().unwrap_or_default() };
-    Figures {
-        pools: Process::if_started().map(Process::stats).unwrap_or_default(),
-        arena: ARENA.stats(),
-        peak: ARENA.peak_use(),
-    }
+    let mut pools = Process::if_started().map(Process::stats).unwrap_or_default();
+    pools.counts = pools.counts.with_heap_allocations();
+    Figures { pools, arena: ARENA.stats(), peak: ARENA.peak_use() }
 }
 
 /// Notes the figures, for the threads that the closed gate will turn away.

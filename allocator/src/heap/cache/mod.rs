@@ -274,7 +274,6 @@ impl Cache {
             shard.class.note_request(class, size);
             shard.counts.fills += 1;
             shard.counts.fill_mutator += bytes;
-            shard.counts.alloc_mutator += bytes;
             shard.report_if_due(&ARENA);
             Ok(count)
         })

@@ -1,7 +1,10 @@
-//! Writes an event log that has every kind of call on every manual class.
+//! Writes an event log that has every kind of call on every class.
 //!
 //! `event_log FILE [STEPS]` writes it. `weir replay FILE` runs it again, and `trace: FILE` in a suite
 //! makes it a workload.
+
+#[path = "event_log/collected.rs"]
+mod collected;
 
 use std::alloc::Layout;
 use std::fs::File;
@@ -91,6 +94,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut rng = Rng::with_seed(5);
     with_permit(|| msc.alloc(random_layout(&mut rng)))?;
     use_frames(&mbr, &mut rng, steps / 10)?;
+    churn(&msc, 6, steps)?;
+
+    // A collected pool, which two threads use.
+    collected::use_pool(&arena, &config, steps)?;
 
     // The arena's own calls.
     let range = arena.alloc(100_000)?;

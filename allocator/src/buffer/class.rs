@@ -1,8 +1,9 @@
 //! [`BufferClass`]: the state and behaviour that a pool class adds to each of its buffers.
 
+use core::fmt;
 use core::ptr::NonNull;
 
-use crate::Range;
+use crate::{Checked, Range};
 
 /// State and behaviour that a pool class adds to each of its buffers. Its usual job is to hold
 /// freed blocks, so that most frees and allocations need not lock the pool.
@@ -49,6 +50,25 @@ pub unsafe trait BufferClass: Send {
     /// Whether its objects can hold references. A collection traps only such buffers.
     fn holds_references(&self) -> bool {
         false
+    }
+
+    /// Writes what it adds to the end of its allocation point's `Debug` output, in at most 256 bytes.
+    ///
+    /// # Errors
+    ///
+    /// The formatter's.
+    fn describe(&self, _f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Ok(())
+    }
+
+    /// Checks its own state against the buffer's region, which is empty if the buffer is reset.
+    /// [`AllocationPoint::check`](crate::AllocationPoint::check) calls it.
+    ///
+    /// # Errors
+    ///
+    /// The first inconsistency that it finds.
+    fn check(&self, _region: Range) -> Checked {
+        Ok(())
     }
 
     /// Gives a free block, if it has one. [`AllocationPoint::alloc`](crate::AllocationPoint::alloc)

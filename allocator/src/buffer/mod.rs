@@ -78,7 +78,7 @@ pub(crate) struct Buffer {
     pub emptied: Cell<u64>,
     pub role: Role,
     /// [`BufferClass::holds_references`], where a collector on another thread can read it.
-    pub holds_references: bool,
+    pub holds_references: Cell<bool>,
     /// Whether the region is for one block only, even if that block is never committed.
     pub is_single_use: Cell<bool>,
     /// Where `init` was at the first flip since the owner's last slow path; or 0 if there was none.
@@ -108,7 +108,7 @@ impl Buffer {
             filled: Cell::new(0),
             emptied: Cell::new(0),
             role,
-            holds_references,
+            holds_references: Cell::new(holds_references),
             is_single_use: Cell::new(false),
             init_at_flip: Cell::new(0),
             serial: next_serial(),
@@ -168,7 +168,7 @@ impl Buffer {
     /// If objects can hold references, a second flip returns the same part as the first. A block that
     /// was committed in between may refer to objects that the first collection freed.
     pub fn flip(&self) -> Range {
-        if !self.holds_references {
+        if !self.holds_references.get() {
             return self.unused();
         }
         if self.init_at_flip.get() == 0 {

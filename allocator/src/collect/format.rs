@@ -1,5 +1,7 @@
 //! How a client describes its objects to the collector: their layout, and their kinds of reference.
 
+use core::fmt;
+
 /// The layout of a client's objects. See [the module](super) for an example.
 ///
 /// These functions run while threads are stopped, so they must not allocate, take a lock or unwind.
@@ -65,12 +67,24 @@ impl RankSet {
 
     /// The one rank in the set, if it has any.
     #[inline(always)]
-    pub(crate) fn rank(self) -> Option<Rank> {
+    pub fn rank(self) -> Option<Rank> {
         self.0
     }
 
     /// A number below [`COUNT`](Self::COUNT), for tables with an entry for each set.
     pub(crate) fn index(self) -> usize {
         self.0.map_or(Self::COUNT - 1, |rank| rank as usize)
+    }
+}
+
+/// `none`, `ambiguous`, `exact` or `weak`, as in the event log.
+impl fmt::Display for RankSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.0 {
+            None => "none",
+            Some(Rank::Ambiguous) => "ambiguous",
+            Some(Rank::Exact) => "exact",
+            Some(Rank::Weak) => "weak",
+        })
     }
 }

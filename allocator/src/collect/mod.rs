@@ -3,7 +3,7 @@
 //! The client describes its objects with a [`Format`], names its [`Root`]s, and registers each
 //! [`Thread`] that touches objects. The pool class is [`Ams`](crate::classes::Ams).
 //! `docs/collection.md` states all that the client must guarantee, and `examples/tiny_lisp.rs` is a
-//! whole client.
+//! whole client. A pool class of your own can have the same buffers, through [`Segmented`].
 //!
 //! ```
 //! use std::alloc::Layout;
@@ -70,9 +70,11 @@ mod registers;
 pub(crate) mod roots;
 pub(crate) mod segment;
 pub(crate) mod segment_set;
+mod segmented;
 pub(crate) mod stack;
 pub(crate) mod world;
 
-pub use buffer::{RankBuffer, SegmentBuffer};
+pub use buffer::{RankBuffer, SegmentBuffer, SegmentInfo};
 pub use format::{Format, Rank, RankSet};
 pub use roots::{Root, Stack, Thread};
+pub use segmented::Segmented;

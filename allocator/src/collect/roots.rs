@@ -38,6 +38,12 @@ pub(crate) struct Record {
 unsafe impl Sync for Record {}
 
 impl Record {
+    /// Names the record in the event log. No other record has this number while this one lives.
+    #[cfg(feature = "events")]
+    pub fn id(&self) -> usize {
+        core::ptr::from_ref(self).addr()
+    }
+
     /// The address of each word that is a root. A thread must be stopped.
     pub fn fields(&self) -> impl Iterator<Item = *mut *mut u8> {
         const WORD: usize = size_of::<usize>();

@@ -166,6 +166,26 @@ impl Segment {
         }
     }
 
+    /// Visits each run of objects that is not marked. It is called after marking, and before the
+    /// sweep. The run of a large object ends where the tables do.
+    #[cfg(feature = "events")]
+    pub fn for_each_dead_run(&self, mut visit: impl FnMut(Range)) {
+        let allocated = self.allocated();
+        let marks = self.marks();
+        let mut cell = allocated.find(0, true);
+        while cell < allocated.len() {
+            let end_of_objects = allocated.find(cell, false);
+            while cell < end_of_objects {
+                let start = marks.find(cell, false).min(end_of_objects);
+                cell = marks.find(start, true).min(end_of_objects);
+                if start < cell {
+                    visit(Range::new(self.address(start), self.address(cell)));
+                }
+            }
+            cell = allocated.find(cell, true);
+        }
+    }
+
     /// The bytes in its objects and buffers, as they are or will be after the sweep.
     pub fn used_size(&self) -> usize {
         let live = if self.needs_sweep.get() { self.marks() } else { self.allocated() };

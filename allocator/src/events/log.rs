@@ -1,7 +1,8 @@
 //! Writes an arena's event log to its file, without allocating.
 //!
 //! Only the outermost call on a thread is logged. What it asks of the layers below is left out,
-//! since a replay of the outer call asks that again.
+//! since a replay of the outer call asks that again. A call may also *note* what happened within it,
+//! such as a collection. Those lines come before the call's own.
 
 use core::fmt;
 use std::fs::File;
@@ -28,13 +29,20 @@ pub(crate) enum Switch {
 pub(crate) struct Log {
     /// `None` if the arena has no log.
     level: Option<Switch>,
+    /// A call holds this throughout, so that the lines are in the order of the effects.
+    order: Lock<()>,
+    /// It is held for one line at a time, and no other lock is taken meanwhile.
     writer: Lock<Writer>,
 }
 
 impl Log {
     /// A log that records nothing.
     pub const fn off() -> Self {
-        Self { level: None, writer: Lock::new(Writer { file: None, buffer: [0; _], len: 0 }) }
+        Self {
+            level: None,
+            order: Lock::new(()),
+            writer: Lock::new(Writer { file: None, buffer: [0; _], len: 0 }),
+        }
     }
 
     /// Turns the log on, and writes its first line.
@@ -58,25 +66,36 @@ impl Log {
             return None;
         }
         Flag::IN_LOGGED_CALL.set(true);
-        let writer = if level >= switch { Some(self.writer.lock()) } else { None };
-        Some(Entry { writer })
+        let turn = if level >= switch { Some(self.order.lock()) } else { None };
+        Some(Entry { log: self, turn })
+    }
+
+    /// Whether it has the lines of the level `switch`.
+    pub fn has(&self, switch: Switch) -> bool {
+        self.level.is_some_and(|level| level >= switch)
+    }
+
+    /// Writes a line, which starts with the thread's ID and whether it has a permit.
+    pub fn note(&self, event: fmt::Arguments<'_>) {
+        let thread = os::thread_id();
+        let permit = u8::from(Flag::PERMIT.is_set());
+        self.writer.lock().write_line(format_args!("{thread} {permit} {event}"));
     }
 }
 
 /// An outermost call that is under way.
 pub(crate) struct Entry<'a> {
-    /// The call holds the log's lock throughout, so that the lines are in the order of the effects.
-    /// A call that is too detailed for the log has no lock, and only keeps its inner calls out.
-    writer: Option<Guard<'a, Writer>>,
+    log: &'a Log,
+    /// The log's `order`. A call that is too detailed for the log does not hold that, and only keeps
+    /// its inner calls out.
+    turn: Option<Guard<'a, ()>>,
 }
 
 impl Entry<'_> {
-    /// Writes the call's line, which starts with the thread's ID and whether it has a permit.
-    pub fn finish(mut self, call: fmt::Arguments<'_>) {
-        if let Some(writer) = &mut self.writer {
-            let thread = os::thread_id();
-            let permit = u8::from(Flag::PERMIT.is_set());
-            writer.write_line(format_args!("{thread} {permit} {call}"));
+    /// Writes the call's line.
+    pub fn finish(self, call: fmt::Arguments<'_>) {
+        if self.turn.is_some() {
+            self.log.note(call);
         }
     }
 }

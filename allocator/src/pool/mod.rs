@@ -69,7 +69,7 @@ pub struct Pool<'a, C: PoolClass> {
     geometry: Geometry,
     /// Names the pool in the event log.
     #[cfg(feature = "events")]
-    serial: u64,
+    pub(crate) serial: u64,
     state: Lock<PoolState<C>>,
 }
 

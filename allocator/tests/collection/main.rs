@@ -3,8 +3,10 @@
 //! `client` has the object format and the helpers that the other modules share.
 
 mod client;
+mod events;
 mod faults;
 mod fork;
 mod marking;
+mod ranks;
 mod reservations;
 mod stress;

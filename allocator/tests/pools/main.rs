@@ -5,6 +5,7 @@ mod buffers;
 mod msc_point;
 mod placement;
 mod pressure;
+mod protocol;
 mod settings;
 
 use std::alloc::Layout;

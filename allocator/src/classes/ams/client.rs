@@ -1,16 +1,19 @@
 //! The methods that only a collected pool has: making points, roots and threads, and collecting.
 
 use super::{Ams, Collections};
-use crate::buffer::Role;
 use crate::collect::roots::{Record, RecordOwner};
 use crate::collect::stack::stack_bounds;
 use crate::collect::{Format, Rank, Root, SegmentBuffer, Stack, Thread, world};
+use crate::events::logged;
 use crate::{AllocationPoint, Error, Pool, Range, os};
 
 impl<F: Format> RecordOwner for Pool<'_, Ams<F>> {
     unsafe fn remove_record(&self, record: &Record) {
         // SAFETY: the caller's promise.
-        unsafe { self.lock().class.roots.remove(self.arena(), record) };
+        let remove = || unsafe { self.lock().class.roots.remove(self.arena(), record) };
+        #[cfg(feature = "events")]
+        let id = record.id();
+        logged!(self.arena(), Calls, remove(), |_| "pool_remove_root {} {id:x}", self.serial);
     }
 }
 
@@ -31,7 +34,11 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
         &'p self,
         buffer: impl Into<SegmentBuffer>,
     ) -> Result<AllocationPoint<'p, Ams<F>>, Error> {
-        AllocationPoint::new(self, Role::Mutator, buffer.into())
+        #[cfg(feature = "events")]
+        {
+            self.lock().class.pool_serial = self.serial;
+        }
+        self.any_segment_point(buffer.into().rank_set())
     }
 
     /// Makes a table of words a root, until the result is dropped. See [`collect`](crate::collect)
@@ -46,6 +53,19 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
     /// Until the result is dropped, the table stays valid, each word holds what its rank says, and
     /// only registered threads change it.
     pub unsafe fn add_root(&self, table: *const [usize], rank: Rank) -> Result<Root<'_>, Error> {
+        logged!(
+            self.arena(),
+            Calls,
+            self.add_root_unlogged(table, rank),
+            |root| "pool_add_root {} {:x} {} {}",
+            self.serial,
+            root.as_ref().map_or(0, |root| root.record.id()),
+            crate::collect::RankSet::of(rank),
+            table.len()
+        )
+    }
+
+    fn add_root_unlogged(&self, table: *const [usize], rank: Rank) -> Result<Root<'_>, Error> {
         let base = table.cast::<usize>().expose_provenance();
         let words = Range::at(base, table.len() * size_of::<usize>());
         let record = self.lock().class.roots.add(self.arena(), words, rank, None)?;
@@ -64,6 +84,20 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
     /// - [`Error::CommitLimit`] or [`Error::System`] if there is no memory to record it.
     /// - [`Error::System`] if the C library cannot tell where its stack is.
     pub fn register_thread(&self, stack: Stack) -> Result<Thread<'_>, Error> {
+        let root = logged!(
+            self.arena(),
+            Calls,
+            self.add_thread(stack),
+            |root| "pool_add_thread {} {:x} {}",
+            self.serial,
+            root.as_ref().map_or(0, |root| root.record.id()),
+            u8::from(stack == Stack::Scanned)
+        )?;
+        Ok(Thread::new(root))
+    }
+
+    /// Adds the root that stands for the calling thread.
+    fn add_thread(&self, stack: Stack) -> Result<Root<'_>, Error> {
         world::prepare_thread();
         let words = match stack {
             Stack::Scanned => stack_bounds()?,
@@ -75,14 +109,17 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
             return Err(Error::Unsupported("the thread is registered already"));
         }
         let record = roots.add(self.arena(), words, Rank::Ambiguous, Some(thread))?;
-        Ok(Thread::new(Root { pool: self, record }))
+        Ok(Root { pool: self, record })
     }
 
     /// Collects now. It needs no memory, and never fails. See [`collect`](crate::collect) for an
     /// example.
     pub fn collect(&self) {
-        let state = &mut *self.lock();
-        state.class.collect(self.arena(), &state.buffers);
+        let collect = || {
+            let state = &mut *self.lock();
+            state.class.collect(self.arena(), &state.buffers);
+        };
+        logged!(self.arena(), Calls, collect(), |_| "pool_collect {}", self.serial);
     }
 
     /// Sets what [`Format::begin_marking`] is given.

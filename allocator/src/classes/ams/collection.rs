@@ -40,7 +40,7 @@ impl<F: Format> Ams<F> {
         // That needs a barrier on each thread after the trap, and stopping a thread is one.
         let pause_start = Instant::now();
         // Other buffers need no trap, since their objects cannot refer to anything that is freed.
-        for buffer in buffers.iter().filter(|buffer| buffer.holds_references) {
+        for buffer in buffers.iter().filter(|buffer| buffer.holds_references.get()) {
             buffer.trap();
         }
         world::with_threads_stopped(self.roots, &mut || {
@@ -49,6 +49,8 @@ impl<F: Format> Ams<F> {
             unsafe { self.mark() };
         });
         self.stats.add_collection(pause_start.elapsed());
+        #[cfg(feature = "events")]
+        self.log_dead_objects(arena);
 
         for segment in self.segments.iter() {
             segment.needs_sweep.set(true);
@@ -57,6 +59,8 @@ impl<F: Format> Ams<F> {
         let size_to_keep = self.collection_threshold().max(self.used_size);
         self.release_empty_segments(arena, size_to_keep);
         self.stats.kept_bytes = self.used_size;
+        #[cfg(feature = "events")]
+        self.log_collection(arena);
     }
 
     /// # Safety

@@ -9,7 +9,7 @@
 use super::Ams;
 use crate::arena::Density;
 use crate::collect::segment::{SEGMENT_SIZE, Segment};
-use crate::collect::{Format, Rank, RankBuffer, RankSet, SegmentBuffer};
+use crate::collect::{Format, Rank, RankBuffer, RankSet, SegmentBuffer, SegmentInfo, Segmented};
 use crate::pool::Buffered;
 use crate::{Arena, Error, Range, os};
 
@@ -148,7 +148,10 @@ unsafe impl<F: Format> Buffered for Ams<F> {
         size: usize,
     ) -> Result<Range, Error> {
         let FreeRegion { segment, range } = self.find_region(arena, buffer.rank_set(), size)?;
-        buffer.set_region(segment, range);
+        if segment.rank_set != buffer.rank_set() {
+            os::die(format_args!("a buffer's rank set differs from its segment's"));
+        }
+        buffer.set_segment(SegmentInfo { range: segment.objects, rank_set: segment.rank_set });
         segment.allocated().fill(segment.cells(range), true);
         self.used_size += counted_size(segment, range);
         // The format's `pad` needs room for an object. `paddable_size` is known to be enough: it is
@@ -178,6 +181,8 @@ unsafe impl<F: Format> Buffered for Ams<F> {
         self.used_size -= counted_size(segment, unused);
     }
 }
+
+impl<F: Format> Segmented for Ams<F> {}
 
 /// Stops the program unless the format's `skip` agrees with its `pad`.
 ///

@@ -9,9 +9,12 @@
 //! | `collection` | When to collect, and the steps of a collection |
 //! | `client` | The methods that a client calls on the pool |
 //! | `stats` | The count and the pauses of the collections so far |
+//! | `events` | What the event log is told of each collection |
 
 mod client;
 mod collection;
+#[cfg(feature = "events")]
+mod events;
 mod fill;
 mod stats;
 
@@ -62,6 +65,9 @@ pub struct Ams<F> {
     /// Where the searches for free runs go on, by [`RankSet::index`].
     cursors: [Cursors; RankSet::COUNT],
     roots: Records,
+    /// Names the pool in the event log. It is set with the first point, before any collection.
+    #[cfg(feature = "events")]
+    pool_serial: u64,
     /// It is taken with the first segment, so that a collection needs no memory.
     mark_stack: Range,
     alignment: usize,
@@ -100,6 +106,8 @@ unsafe impl<F: Format> PoolClass for Ams<F> {
             segments: SegmentSet::EMPTY,
             cursors: Default::default(),
             roots: Records::default(),
+            #[cfg(feature = "events")]
+            pool_serial: 0,
             mark_stack: Range::EMPTY,
             alignment,
             buffer_size: align_up(config.size(&BUFFER_SIZE), alignment),

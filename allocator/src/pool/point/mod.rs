@@ -10,8 +10,10 @@
 //! | `frame` | Freeing all that was allocated since some moment |
 //! | `inline` | Sharing the buffer with the inline functions of the C header |
 //! | `refill` | The slow path of a reserve: trading regions with the pool, under its lock |
+//! | `extension` | Reading, changing and describing what the buffer's class adds |
 
 mod binned;
+mod extension;
 mod frame;
 pub(crate) mod inline;
 mod manual;
@@ -201,14 +203,15 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
         self.buffer().emptied.get()
     }
 
-    /// Checks the order and alignment of the buffer's pointers. See [`AllocationPoint`] for an
-    /// example.
+    /// Checks the order and alignment of the buffer's pointers, and what its class adds. See
+    /// [`AllocationPoint`] for an example.
     ///
     /// # Errors
     ///
     /// The first inconsistency that it finds, which means a bug in the class or a corrupted heap.
     pub fn check(&self) -> Checked {
-        self.buffer().check(self.geometry.alignment)
+        self.buffer().check(self.geometry.alignment)?;
+        self.read_extension(|extension| extension.check(self.buffer().region()))
     }
 
     /// Gives the pool the buffer's memory, and the arena its descriptor.
@@ -241,7 +244,8 @@ impl<C: Buffered> fmt::Debug for AllocationPoint<'_, C> {
             C::NAME,
             buffer.region(),
             buffer.unused()
-        )
+        )?;
+        self.describe_extension(f)
     }
 }
 

@@ -1,15 +1,15 @@
 //! Drives a replay, one segment of its script at a time.
 //!
 //! A *segment* is some thousands of operations, and a *task* is one worker's share of them.
-//! For each segment the coordinator reads the operations and starts any new threads, which is not
-//! timed. It then gives each worker its task, and times them until all have finished. It does not
-//! wait for a new thread to be ready, so the end of that thread's start may be timed.
+//! For each segment the coordinator reads the operations, starts any new threads and waits until they
+//! are ready, none of which is timed. It then gives each worker its task, and times them until all
+//! have finished.
 //!
 //! The caller's thread is both the coordinator and the first worker, so that a trace of one thread
 //! is replayed in a process of one thread.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -21,7 +21,6 @@ use crate::engine::{
 };
 use crate::error::Failure;
 use crate::heap::Heap;
-use crate::sync::lock;
 
 /// A replay that is prepared, and has not yet seen a heap.
 pub(crate) struct Replay {
@@ -71,7 +70,7 @@ struct Coordinator<H: Heap> {
 }
 
 impl<H: Heap> Coordinator<H> {
-    /// Reads the next segment, and starts the threads that first appear in it.
+    /// Reads the next segment, starts the threads that first appear in it, and waits for them.
     fn load_segment(&mut self) -> Result<(), Failure> {
         let shared = &self.replay.shared;
         self.replay.reader.read_next(&mut self.tasks, &mut shared.segment_mut())?;
@@ -81,13 +80,15 @@ impl<H: Heap> Coordinator<H> {
             }
             let context = self.context.clone();
             let worker_shared = shared.clone();
+            shared.busy_workers.fetch_add(1, Relaxed);
             let handle = thread_builder()
-                .spawn(move || Worker::new(&context, worker_shared, worker).run_until_exit())
+                .spawn(move || Worker::run_thread(&context, worker_shared, worker))
                 .map_err(cannot_start_thread)?;
             shared.set_thread(worker, handle.thread().clone());
             self.threads[worker] = Some(handle);
         }
-        Ok(())
+        shared.wait_for_workers();
+        shared.result()
     }
 
     /// Runs the segment that was loaded, and joins the threads that end in it. Their exits are
@@ -106,9 +107,7 @@ impl<H: Heap> Coordinator<H> {
         if let Some(task) = own_task {
             self.first_worker.run_task(task);
         }
-        while shared.busy_workers.load(Acquire) != 0 {
-            std::thread::park();
-        }
+        shared.wait_for_workers();
 
         for task in other_tasks.iter().filter(|task| task.ends_thread) {
             if let Some(handle) = self.threads[task.worker].take() {
@@ -141,9 +140,7 @@ impl<H: Heap> Executor for Coordinator<H> {
             self.run_segment();
             time += start.elapsed();
             self.context.hooks.timing_ended();
-            if let Some(failure) = &*lock(&self.replay.shared.failure) {
-                return Err(failure.clone());
-            }
+            self.replay.shared.result()?;
         }
         Ok(time)
     }

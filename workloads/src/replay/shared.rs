@@ -8,12 +8,12 @@
 //! A *segment* is the part of the script that is in memory, and a *task* is one worker's share of
 //! it. The *coordinator* reads each segment and hands out its tasks.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, fence};
 use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::thread::Thread;
 
-use super::script::{Op, Script, Task, segment_buffer};
+use super::script::{FIRST_WORKER, Op, Script, Task, segment_buffer};
 use crate::engine::MappedArray;
 use crate::error::Failure;
 use crate::sync::lock;
@@ -54,11 +54,11 @@ pub(super) struct SharedState {
     pub slots: MappedArray<SharedSlot>,
     /// The operations of the current segment. They are written only while no worker runs.
     segment: RwLock<MappedArray<Op>>,
-    /// The workers, other than the first, that have yet to finish the segment.
+    /// The workers, other than the first, that have yet to get ready or to finish the segment.
     pub busy_workers: AtomicUsize,
     pub is_shutting_down: AtomicBool,
     /// The first failure of any worker.
-    pub failure: Mutex<Option<Failure>>,
+    failure: Mutex<Option<Failure>>,
 }
 
 impl SharedState {
@@ -107,6 +107,29 @@ impl SharedState {
     #[inline]
     pub fn take_task(&self, worker: usize) -> Option<Task> {
         lock(&self.mailboxes[worker].task).take()
+    }
+
+    /// Called by a spawned worker when it is ready, and each time that it has finished a task.
+    #[inline]
+    pub fn report_idle(&self) {
+        let was_last_busy = self.busy_workers.fetch_sub(1, AcqRel) == 1;
+        if was_last_busy {
+            // The first worker's thread is also the coordinator, which waits for the rest.
+            self.wake(FIRST_WORKER);
+        }
+    }
+
+    /// Puts the coordinator to sleep until no other worker is busy.
+    #[inline]
+    pub fn wait_for_workers(&self) {
+        while self.busy_workers.load(Acquire) != 0 {
+            std::thread::park();
+        }
+    }
+
+    /// The first failure of any worker, if there was one.
+    pub fn result(&self) -> Result<(), Failure> {
+        lock(&self.failure).clone().map_or(Ok(()), Err)
     }
 
     /// Records a failure, and wakes every worker, since it may wait for a block that will not come.

@@ -10,9 +10,9 @@
 
 use std::alloc::Layout;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::script::{ALLOC, ALLOC_ZEROED, FIRST_WORKER, FREE, Op, Task, next_generation};
+use super::script::{ALLOC, ALLOC_ZEROED, FREE, Op, Task, next_generation};
 use super::shared::{SharedSlot, SharedState};
 use crate::engine::{Context, Totals, canary, catch_panic};
 use crate::error::Failure;
@@ -49,9 +49,23 @@ impl<H: Heap> Worker<H> {
         }
     }
 
-    /// The life of a spawned thread: it runs each task that it is given, until one ends the thread
-    /// or the replay shuts down.
-    pub fn run_until_exit(mut self) -> Totals {
+    /// The life of a spawned thread: it makes its worker, reports that it is ready, and runs it.
+    pub fn run_thread(context: &Context<H>, shared: Arc<SharedState>, index: usize) -> Totals {
+        match catch_panic(|| Ok(Self::new(context, shared.clone(), index))) {
+            Ok(worker) => {
+                shared.report_idle();
+                worker.run_until_exit()
+            }
+            Err(failure) => {
+                shared.fail(failure);
+                shared.report_idle();
+                Totals::default()
+            }
+        }
+    }
+
+    /// Runs each task that it is given, until one ends the thread or the replay shuts down.
+    fn run_until_exit(mut self) -> Totals {
         let shared = self.shared.clone();
         while !shared.is_shutting_down.load(Relaxed) {
             let Some(task) = shared.take_task(self.index) else {
@@ -59,11 +73,7 @@ impl<H: Heap> Worker<H> {
                 continue;
             };
             self.run_task(&task);
-            let was_last_busy = shared.busy_workers.fetch_sub(1, AcqRel) == 1;
-            if was_last_busy {
-                // The first worker's thread is also the coordinator, which waits for the rest.
-                shared.wake(FIRST_WORKER);
-            }
+            shared.report_idle();
             if task.ends_thread {
                 break;
             }

@@ -4,6 +4,8 @@
 use std::alloc::System;
 use std::io::Write;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use weir_workloads::trace::{Event, Summary, Writer, summarize};
 use weir_workloads::*;
@@ -277,6 +279,68 @@ fn threads_that_share_blocks_replay_to_the_same_checksum() {
         let in_five_slices = folder.replay(path, 2, 5);
         assert_eq!(in_one_slice, in_five_slices);
     }
+}
+
+/// A heap on which a spawned thread is slow to get ready, and on which only so many can.
+struct SlowToStart {
+    ready_threads: AtomicUsize,
+    max_threads: usize,
+}
+
+// SAFETY: any thread may free a block of the system's allocator.
+unsafe impl Heap for SlowToStart {
+    type Thread = GlobalThread<System>;
+
+    fn thread(&'static self) -> Self::Thread {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        assert!(self.ready_threads.fetch_add(1, SeqCst) < self.max_threads, "no room for a thread");
+        GlobalThread(&System)
+    }
+}
+
+/// Fails unless all of a heap's threads are ready when the timing starts.
+struct ExpectReady(&'static SlowToStart);
+
+impl Hooks for ExpectReady {
+    fn timing_starts(&self) {
+        assert_eq!(self.0.ready_threads.load(SeqCst), self.0.max_threads);
+    }
+}
+
+/// Replays a trace of three threads.
+fn replay_with_room_for(max_threads: usize) -> Result<Outcome, Failure> {
+    let folder = Folder::new();
+    let path = folder.save("1: malloc 0x10 8\n2: malloc 0x20 8\n3: malloc 0x30 8\n");
+    let job = Job::load::<Builtin>(&Workload::trace(path, 1), folder.0.path()).unwrap();
+    let heap = Box::leak(Box::new(SlowToStart { ready_threads: AtomicUsize::new(0), max_threads }));
+    job.prepare::<Builtin>(1)?.start(heap, ExpectReady(heap))?.finish()
+}
+
+#[test]
+fn the_start_of_a_replayed_thread_is_not_timed() {
+    assert_eq!(replay_with_room_for(3).unwrap().ops, 3);
+}
+
+#[test]
+fn a_thread_that_cannot_get_ready_fails_the_replay() {
+    let failure = replay_with_room_for(2).unwrap_err();
+    assert!(failure.to_string().contains("no room for a thread"), "{failure}");
+}
+
+#[test]
+fn a_collected_object_is_freed_by_the_collection_that_reclaims_it() {
+    let log = "weir-events 1 buffers\n7 0 arena_new\n7 0 pool_new 1 ams\n7 0 point_new 2 1 1\n\
+               7 0 point_rank 2 exact\n7 0 pool_add_root 1 f0 exact 4\n\
+               7 0 reserve 2 16 8 100\n7 0 commit 2 1\n7 0 reserve 2 32 8 110\n7 0 commit 2 1\n\
+               7 0 reserve 2 64 8 130\n7 0 commit 2 1\n7 0 reserve 2 8 8 170\n\
+               7 0 pool_reclaimed 1 48 100\n7 0 pool_collected 1 64\n7 0 pool_collect 1\n\
+               7 0 commit 2 0\n";
+    let folder = Folder::new();
+    let summary = folder.summarize(log).unwrap();
+    assert_eq!((summary.allocations, summary.frees, summary.end_live_bytes), (3, 2, 64));
+
+    let without_collections = log.replace("7 0 point_rank 2 exact\n", "");
+    assert!(folder.summarize(without_collections).unwrap_err().contains("did not log collections"));
 }
 
 #[test]

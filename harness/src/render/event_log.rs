@@ -3,12 +3,34 @@
 use serde_json::{Value, json};
 
 use super::{Document, Row};
-use crate::analysis::event_log::{PoolFigures, Replay};
+use crate::analysis::event_log::{CollectionFigures, PoolFigures, Replay};
 
 fn row(label: &str, figures: PoolFigures) -> Row {
     let mut cells = vec![label.to_owned()];
     cells.extend(<[u64; 6]>::from(figures).map(|bytes| bytes.to_string()));
     Row::Cells(cells)
+}
+
+fn collections_row(label: &str, figures: CollectionFigures) -> Row {
+    let mut cells = vec![label.to_owned()];
+    let numbers = [figures.count, figures.failed_commits, figures.kept_bytes];
+    cells.extend(numbers.map(|number| number.to_string()));
+    Row::Cells(cells)
+}
+
+/// Adds the table of the collected pools, if there are any.
+fn add_collections(document: &mut Document, replay: &Replay) {
+    let mut rows = Vec::new();
+    for ending in &replay.endings {
+        if let Some(compared) = ending.collections {
+            rows.push(Row::Group(format!("pool {}, {}", ending.pool, ending.class)));
+            rows.push(collections_row("logged", compared.logged));
+            rows.push(collections_row("replayed", compared.replayed));
+        }
+    }
+    if !rows.is_empty() {
+        document.table(&["collections", "count", "failed commits", "bytes kept by the last"], rows);
+    }
 }
 
 pub(crate) fn document(replay: &Replay) -> Document {
@@ -24,6 +46,7 @@ pub(crate) fn document(replay: &Replay) -> Document {
     }
     let mut document = Document::default();
     document.table(&header, rows);
+    add_collections(&mut document, replay);
     document.text(if replay.matches_log() {
         "Every pool ended as it did in the log."
     } else {

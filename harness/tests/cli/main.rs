@@ -7,6 +7,7 @@ mod faults;
 mod manual;
 mod processes;
 mod record;
+mod replay;
 mod run;
 mod scaling;
 mod services;

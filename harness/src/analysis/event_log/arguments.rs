@@ -3,7 +3,12 @@
 use std::alloc::Layout;
 use std::str::SplitWhitespace;
 
+use weir_alloc::collect::{Rank, RankSet};
+
 use super::PoolFigures;
+
+/// The number that the log gives a pool, a point or a root that could not be made.
+pub(super) const FAILED_ID: u64 = 0;
 
 /// The error says what is wrong with a line. The reader of the file adds which line it is.
 pub(super) type LineResult<T = ()> = Result<T, String>;
@@ -47,6 +52,16 @@ impl<'a> Arguments<'a> {
         let align = self.size()?;
         let layout = Layout::from_size_align(size, align).map_err(|_| "the layout is invalid")?;
         Ok(LoggedBlock { layout, address: self.address()? })
+    }
+
+    pub fn rank_set(&mut self) -> LineResult<RankSet> {
+        match self.word() {
+            Some("none") => Ok(RankSet::EMPTY),
+            Some("ambiguous") => Ok(RankSet::of(Rank::Ambiguous)),
+            Some("exact") => Ok(RankSet::of(Rank::Exact)),
+            Some("weak") => Ok(RankSet::of(Rank::Weak)),
+            _ => Err("the rank is missing or unknown".into()),
+        }
     }
 
     pub fn pool_figures(&mut self) -> LineResult<PoolFigures> {

@@ -18,7 +18,7 @@ pub(crate) struct Replay {
 impl Replay {
     /// Whether every pool ended as it did in the log.
     pub fn matches_log(&self) -> bool {
-        self.endings.iter().all(|ending| ending.logged == Some(ending.replayed))
+        self.endings.iter().all(Ending::matches_log)
     }
 }
 

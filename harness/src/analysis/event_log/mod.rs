@@ -6,12 +6,16 @@
 //! would change.
 
 mod arguments;
+mod collected;
 mod file;
+mod held_point;
+mod live_objects;
 mod pools;
 mod replayer;
 
 use serde::Serialize;
 use weir_alloc::PoolStats;
+use weir_alloc::classes::Collections;
 
 pub(crate) use file::{Replay, replay};
 pub(crate) use replayer::Replayer;
@@ -62,6 +66,33 @@ impl From<PoolFigures> for [u64; 6] {
     }
 }
 
+/// The collections of a collected pool.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub(crate) struct CollectionFigures {
+    pub count: u64,
+    /// Commits that a collection made fail.
+    pub failed_commits: u64,
+    /// What the last collection kept.
+    pub kept_bytes: u64,
+}
+
+impl From<Collections> for CollectionFigures {
+    fn from(collections: Collections) -> Self {
+        Self {
+            count: collections.count,
+            failed_commits: collections.failed_commits,
+            kept_bytes: collections.kept_bytes as u64,
+        }
+    }
+}
+
+/// A pool's collections in the log, and in the replay.
+#[derive(Clone, Copy, Serialize)]
+pub(crate) struct Compared {
+    pub logged: CollectionFigures,
+    pub replayed: CollectionFigures,
+}
+
 /// A pool's figures at the moment it was dropped, or at the end of the log.
 #[derive(Serialize)]
 pub(crate) struct Ending {
@@ -71,4 +102,15 @@ pub(crate) struct Ending {
     /// `None` if the log ends before the pool is dropped.
     pub logged: Option<PoolFigures>,
     pub replayed: PoolFigures,
+    /// `None` for a manual pool.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub collections: Option<Compared>,
+}
+
+impl Ending {
+    fn matches_log(&self) -> bool {
+        let collections_match =
+            self.collections.is_none_or(|compared| compared.logged == compared.replayed);
+        self.logged == Some(self.replayed) && collections_match
+    }
 }

@@ -1,4 +1,4 @@
-//! Pools and allocation points whose class is known only at run time.
+//! Manual pools and allocation points whose class is known only at run time.
 //!
 //! The allocator's `Pool<C>` has its class as a type parameter, but a log names it in text. The
 //! traits here hide that parameter, so that the replayer can keep all its pools in one map.
@@ -13,6 +13,7 @@ use weir_alloc::pool::{Buffered, Direct, Frame, Manual, PoolClass};
 use weir_alloc::{AllocationPoint, Arena, Checked, Error, Pool, PoolStats};
 
 use super::arguments::{LineResult, LoggedBlock};
+use super::held_point::HeldPoint;
 
 type Block = NonNull<u8>;
 
@@ -52,41 +53,46 @@ impl<C: Manual> AnyPool for Pool<'_, C> {
 
 /// The methods that an `AllocationPoint` of every manual class has. `None` is a failed allocation.
 pub(super) trait AnyPoint {
-    fn alloc(&self, layout: Layout) -> Option<Block>;
-    fn reserve_and_cancel(&mut self, layout: Layout);
-    fn reserve_and_commit(&mut self, layout: Layout) -> Option<Block>;
+    fn alloc(&mut self, layout: Layout) -> Option<Block>;
+    fn reserve(&mut self, layout: Layout);
+    fn commit(&mut self) -> Option<Block>;
+    fn cancel(&mut self);
     fn detach(&mut self);
     /// # Safety
     /// The block is live in this point's pool with this layout.
-    unsafe fn free(&self, block: Block, layout: Layout);
+    unsafe fn free(&mut self, block: Block, layout: Layout);
+    /// The `AllocationPoint` itself.
     fn as_any(&mut self) -> &mut dyn std::any::Any;
 }
 
-impl<C: Buffered + Manual + 'static> AnyPoint for AllocationPoint<'static, C> {
-    fn alloc(&self, layout: Layout) -> Option<Block> {
-        AllocationPoint::alloc(self, layout).ok()
+impl<C: Buffered + Manual + 'static> AnyPoint for HeldPoint<C> {
+    fn alloc(&mut self, layout: Layout) -> Option<Block> {
+        self.point().alloc(layout).ok()
     }
 
-    fn reserve_and_cancel(&mut self, layout: Layout) {
-        // Dropping a reservation cancels it.
-        let _ = AllocationPoint::reserve(self, layout);
+    fn reserve(&mut self, layout: Layout) {
+        HeldPoint::reserve(self, layout);
     }
 
-    fn reserve_and_commit(&mut self, layout: Layout) -> Option<Block> {
-        AllocationPoint::reserve(self, layout).ok()?.commit()
+    fn commit(&mut self) -> Option<Block> {
+        HeldPoint::commit(self, |_, _| {})
+    }
+
+    fn cancel(&mut self) {
+        HeldPoint::cancel(self);
     }
 
     fn detach(&mut self) {
-        AllocationPoint::detach(self);
+        self.point().detach();
     }
 
-    unsafe fn free(&self, block: Block, layout: Layout) {
+    unsafe fn free(&mut self, block: Block, layout: Layout) {
         // SAFETY: the caller's promise.
-        unsafe { AllocationPoint::free(self, block, layout) }
+        unsafe { self.point().free(block, layout) }
     }
 
     fn as_any(&mut self) -> &mut dyn std::any::Any {
-        self
+        self.point()
     }
 }
 
@@ -145,7 +151,7 @@ fn buffered<C: Buffered + Manual>(pool: &'static Pool<C>) -> Option<OpenPoint> {
     Some(Box::new(|is_mutator| {
         let point =
             if is_mutator { pool.allocation_point()? } else { pool.internal_allocation_point()? };
-        Ok(Box::new(point))
+        Ok(Box::new(HeldPoint::new(point)))
     }))
 }
 
@@ -173,7 +179,7 @@ impl ReplayedPool {
             Mvff::NAME => open!(Mvff, direct, buffered),
             Mvt::NAME => open!(Mvt, |_| None, buffered),
             Mbr::NAME => open!(Mbr, |_| None, buffered),
-            _ => Err(Error::Unsupported("a collected pool cannot be replayed")),
+            _ => Err(Error::Unsupported("the class is not a manual one")),
         }
     }
 

@@ -9,12 +9,10 @@ use std::collections::{BTreeMap, HashMap};
 use weir_alloc::params::{Config, ConfigError};
 use weir_alloc::{Arena, Range};
 
-use super::arguments::{Arguments, LineResult};
+use super::arguments::{Arguments, FAILED_ID, LineResult};
+use super::collected::{self, CollectedPool};
 use super::pools::{ReplayedPoint, ReplayedPool};
 use super::{Ending, PoolFigures};
-
-/// The number that the log gives a pool or a point that could not be made.
-const FAILED_ID: u64 = 0;
 
 /// The state of a replay: everything that the log has made so far, and not yet dropped.
 #[derive(Default)]
@@ -23,8 +21,11 @@ pub(crate) struct Replayer {
     pub overrides: Vec<(String, String)>,
     /// Leaked until the replayer is dropped, because the pools borrow it.
     arena: Option<&'static Arena>,
+    /// The manual pools, and their points.
     pools: BTreeMap<u64, ReplayedPool>,
     points: HashMap<u64, ReplayedPoint>,
+    /// Each of these has its own points.
+    collected_pools: BTreeMap<u64, CollectedPool>,
     /// Memory that was taken straight from the arena and is still held, by its logged address.
     grants: BTreeMap<u64, Range>,
     endings: Vec<Ending>,
@@ -127,6 +128,24 @@ impl Replayer {
         unsafe { arena.free(freed) };
     }
 
+    fn new_pool(
+        &mut self,
+        arena: &'static Arena,
+        id: u64,
+        arguments: &mut Arguments,
+    ) -> LineResult {
+        let class = arguments.word().unwrap_or_default();
+        let config = self.config(class, arguments.word())?;
+        if config.class().name == collected::CLASS_NAME {
+            let pool = CollectedPool::new(arena, &config).map_err(|error| error.to_string())?;
+            self.collected_pools.insert(id, pool);
+        } else {
+            let pool = ReplayedPool::new(arena, &config).map_err(|error| error.to_string())?;
+            self.pools.insert(id, pool);
+        }
+        Ok(())
+    }
+
     fn pool_call(
         &mut self,
         arena: &'static Arena,
@@ -134,12 +153,16 @@ impl Replayer {
         id: u64,
         arguments: &mut Arguments,
     ) -> LineResult {
-        if call == "pool_new" && !self.pools.contains_key(&id) {
-            let class = arguments.word().unwrap_or_default();
-            let config = self.config(class, arguments.word())?;
-            let pool = ReplayedPool::new(arena, &config).map_err(|error| error.to_string())?;
-            self.pools.insert(id, pool);
+        let exists = self.pools.contains_key(&id) || self.collected_pools.contains_key(&id);
+        if call == "pool_new" && !exists {
+            return self.new_pool(arena, id, arguments);
+        }
+        if call == "pool_drop" && exists {
+            self.end(id, Some(arguments.pool_figures()?));
             return Ok(());
+        }
+        if let Some(pool) = self.collected_pools.get_mut(&id) {
+            return pool.pool_call(call, arguments);
         }
         let pool = self.pools.get_mut(&id).ok_or("the pool has no `pool_new`")?;
         match call {
@@ -160,7 +183,6 @@ impl Replayer {
             }
             "pool_trim" => pool.pool().trim(),
             "pool_trap" => pool.pool().trap(),
-            "pool_drop" => self.end(id, Some(arguments.pool_figures()?)),
             _ => return Err("the call is unknown, or out of place".into()),
         }
         Ok(())
@@ -168,6 +190,9 @@ impl Replayer {
 
     fn new_point(&mut self, id: u64, arguments: &mut Arguments) -> LineResult {
         let pool_id = arguments.number()?;
+        if let Some(pool) = self.collected_pools.get_mut(&pool_id) {
+            return pool.new_point(id);
+        }
         let open_point = self.pools.get(&pool_id).and_then(|pool| pool.open_point.as_ref());
         let open_point = open_point.ok_or("there is no such pool with buffers")?;
         let is_mutator = arguments.number()? != 0;
@@ -178,6 +203,9 @@ impl Replayer {
     }
 
     fn point_call(&mut self, call: &str, id: u64, arguments: &mut Arguments) -> LineResult {
+        if let Some(pool) = self.collected_pools.values_mut().find(|pool| pool.has_point(id)) {
+            return pool.point_call(call, id, arguments);
+        }
         let point = self.points.get_mut(&id).ok_or("the point has no `point_new`")?;
         let blocks = &mut self.pools.get_mut(&point.pool).ok_or("the pool is gone")?.blocks;
         match call {
@@ -194,20 +222,21 @@ impl Replayer {
                     unsafe { point.inner.free(block, layout) };
                 }
             }
-            // A reservation borrows its point, so it cannot be kept until the next line. It is made
-            // and cancelled here, which fills the buffer if need be, and made again at the commit.
             "reserve" => {
                 let logged = arguments.block()?;
                 point.reserved = Some(logged);
-                point.inner.reserve_and_cancel(logged.layout);
+                point.inner.reserve(logged.layout);
             }
             "commit" => {
                 let Some(logged) = point.reserved.take() else { return Ok(()) };
-                if let Some(block) = point.inner.reserve_and_commit(logged.layout) {
+                if let Some(block) = point.inner.commit() {
                     blocks.insert(logged.address, (block, logged.layout));
                 }
             }
-            "cancel" => point.reserved = None,
+            "cancel" => {
+                point.reserved = None;
+                point.inner.cancel();
+            }
             "detach" => point.inner.detach(),
             "push" => {
                 let frame = point.with_frames()?.push_frame();
@@ -222,6 +251,9 @@ impl Replayer {
 
     /// Drops a pool and its points, and records its final figures.
     fn end(&mut self, id: u64, logged: Option<PoolFigures>) {
+        if let Some(pool) = self.collected_pools.remove(&id) {
+            self.endings.push(pool.end(id, logged));
+        }
         self.points.retain(|_, point| point.pool != id);
         if let Some(pool) = self.pools.remove(&id) {
             self.endings.push(Ending {
@@ -229,6 +261,7 @@ impl Replayer {
                 class: pool.class,
                 logged,
                 replayed: pool.pool().stats().into(),
+                collections: None,
             });
             // SAFETY: its points have just been dropped.
             unsafe { pool.close() };
@@ -236,7 +269,7 @@ impl Replayer {
     }
 
     fn end_all(&mut self) {
-        while let Some(&id) = self.pools.keys().next() {
+        while let Some(&id) = self.pools.keys().chain(self.collected_pools.keys()).next() {
             self.end(id, None);
         }
     }
@@ -244,6 +277,7 @@ impl Replayer {
     /// Checks the internal consistency of every pool and of the arena.
     pub fn check(&self) -> weir_alloc::Checked {
         self.pools.values().try_for_each(|pool| pool.pool().check())?;
+        self.collected_pools.values().try_for_each(CollectedPool::check)?;
         self.arena.map_or(Ok(()), Arena::check)
     }
 

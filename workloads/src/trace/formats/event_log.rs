@@ -6,13 +6,17 @@
 //!
 //! - It can allocate in two steps. The block of a `reserve` exists only if the `commit` succeeds.
 //! - It can `push` a frame, and a `pop` then frees every block that was allocated since.
+//!
+//! An object of a collected pool counts as freed by the collection that reclaims it.
+
+use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
 use super::text::{LineParser, Problem, decimal, hex, words};
 use crate::trace::Event;
 
-/// The pool class that has a garbage collector, whose log shows no frees.
+/// The pool class that has a garbage collector, whose objects die only in collections.
 const COLLECTED_CLASS: &[u8] = b"ams";
 /// The pool class whose blocks die only with their frames.
 const FRAMED_CLASS: &[u8] = b"mbr";
@@ -65,6 +69,9 @@ struct Point {
     frames: Vec<Frame>,
     /// Whether its pool ignores a free, and reclaims blocks only by frames.
     frees_by_frames: bool,
+    is_collected: bool,
+    /// Whether the log has given its rank set. A weir that logged no collections did not.
+    has_rank_set: bool,
 }
 
 impl Point {
@@ -88,9 +95,13 @@ impl Point {
 pub(super) struct EventLog {
     /// The ids of the pools whose blocks die only with their frames.
     framed_pools: Vec<u64>,
+    /// The ids of the collected pools.
+    collected_pools: Vec<u64>,
+    /// The addresses of their objects that have not been reclaimed.
+    objects: BTreeSet<u64>,
     /// By their ids.
     points: FxHashMap<u64, Point>,
-    /// The frees of the last `pop`. They are taken from the end, so the youngest block dies first.
+    /// The frees of the last `pop` or `pool_reclaimed`. They are taken from the end, so the youngest block dies first.
     queued_frees: Vec<Event>,
 }
 
@@ -140,7 +151,7 @@ impl EventLog {
         let point = self.points.get_mut(&id).ok_or("the point has no `point_new`");
         match call {
             b"pool_new" => match arguments.next() {
-                Some(COLLECTED_CLASS) => return Err("a collected pool cannot be replayed"),
+                Some(COLLECTED_CLASS) => self.collected_pools.push(id),
                 Some(FRAMED_CLASS) => self.framed_pools.push(id),
                 _ => {}
             },
@@ -149,7 +160,15 @@ impl EventLog {
             b"point_new" => {
                 let pool = decimal(arguments.next())?;
                 let frees_by_frames = self.framed_pools.contains(&pool);
-                self.points.insert(id, Point { frees_by_frames, ..Point::default() });
+                let is_collected = self.collected_pools.contains(&pool);
+                self.points.insert(id, Point { frees_by_frames, is_collected, ..Point::default() });
+            }
+            b"point_rank" => point?.has_rank_set = true,
+            b"pool_reclaimed" => {
+                let size = decimal(arguments.next())?;
+                let start = hex(arguments.next())?;
+                let dead = self.objects.extract_if(start..start.saturating_add(size), |_| true);
+                self.queued_frees.extend(dead.map(|block| Event::Free { thread, block }));
             }
             b"point_drop" => {
                 self.points.remove(&id);
@@ -171,9 +190,15 @@ impl EventLog {
             }
             b"commit" => {
                 let point = point?;
+                if point.is_collected && !point.has_rank_set {
+                    return Err("the log is from a weir that did not log collections");
+                }
                 let has_succeeded = arguments.next() == Some(b"1");
                 let reservation = point.reservation.take();
                 if has_succeeded && let Some(reservation) = reservation {
+                    if point.is_collected {
+                        self.objects.insert(reservation.block.address);
+                    }
                     return Ok(Some(point.allocate(reservation.thread, reservation.block)));
                 }
             }
@@ -190,6 +215,8 @@ impl EventLog {
                 }
             }
             b"cancel" | b"detach" | b"pool_trim" | b"pool_trap" | b"pool_drop" => {}
+            b"pool_add_root" | b"pool_add_thread" | b"pool_remove_root" => {}
+            b"pool_collect" | b"pool_collected" => {}
             _ => return Err("the call is unknown"),
         }
         Ok(None)

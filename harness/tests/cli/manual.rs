@@ -1,6 +1,7 @@
 //! The manual is true: its suites run, its commands exist, and its pages are well formed.
 
 mod guides;
+mod mps;
 mod pages;
 
 use crate::*;

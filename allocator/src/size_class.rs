@@ -1,8 +1,8 @@
 //! Size classes: the sizes to which small requests are rounded up.
 //!
 //! A class is a number from 1. The sizes are 8 bytes apart up to 64, and then there are four to
-//! each doubling: 8, 16, … 64, 80, 96, 112, 128, 160, … 64 KiB. The `msc` pool class and the thread
-//! caches both use them.
+//! each doubling: 8, 16, … 64, 80, 96, 112, 128, 160, … 64 KiB. From 256 bytes to 8 KiB there are
+//! eight. The `msc` pool class and the thread caches both use them.
 
 use core::alloc::Layout;
 
@@ -19,16 +19,36 @@ pub(crate) const MAX_SMALL_ALIGN: usize = 16 << 10;
 pub(crate) const CLASSES: usize = compute_class(MAX_SMALL - 1) + 1;
 
 /// The length of a table that any kind of the address map can index: a class, or a kind above them.
-pub(crate) const KINDS: usize = 64;
+pub(crate) const KINDS: usize = (CLASSES + 2).next_multiple_of(8);
+
+/// Between these sizes there are eight classes to each doubling. With four, `sqlite` of `bench/` has a
+/// peak that is 13% higher, and `jq` 5%. A larger block's unused end is mostly whole pages.
+const FINE_FROM: usize = 256;
+const FINE_TO: usize = 8 << 10;
+
+/// The first class above [`FINE_FROM`].
+pub(crate) const FIRST_FINE_CLASS: usize = steps_below(FINE_FROM, 2) + 1;
+
+/// Counts the steps below an offset, if each doubling has 2^`bits` of them. The count starts at some
+/// number, so only differences mean anything.
+#[inline(always)]
+const fn steps_below(offset: usize, bits: usize) -> usize {
+    // Offsets below 64 are treated as one doubling, whose steps are 8 bytes.
+    let log2 = (offset | 32).ilog2() as usize;
+    ((log2 - 5) << bits) + (offset >> (log2 - bits))
+}
 
 /// The class of a block whose last byte has this offset, by arithmetic.
 #[inline(always)]
 pub(crate) const fn compute_class(last_byte: usize) -> usize {
-    // Offsets below 64 are treated as one doubling, whose steps are 8 bytes.
-    let log2 = (last_byte | 32).ilog2() as usize;
-    let step_shift = log2 - 2;
-    let classes_of_lower_doublings = (log2 - 5) * 4;
-    classes_of_lower_doublings + (last_byte >> step_shift) + 1
+    const FINE_CLASSES: usize = steps_below(FINE_TO, 3) - steps_below(FINE_FROM, 3);
+    if last_byte < FINE_FROM {
+        steps_below(last_byte, 2) + 1
+    } else if last_byte < FINE_TO {
+        FIRST_FINE_CLASS + steps_below(last_byte, 3) - steps_below(FINE_FROM, 3)
+    } else {
+        FIRST_FINE_CLASS + FINE_CLASSES + steps_below(last_byte, 2) - steps_below(FINE_TO, 2)
+    }
 }
 
 /// The class of a block whose last byte has this offset, which is below [`MAX_SMALL`].
@@ -75,7 +95,7 @@ pub(crate) const fn block_size(class: usize) -> usize {
         }
         sizes
     };
-    SIZES[class % KINDS] as usize
+    if class < KINDS { SIZES[class] as usize } else { 0 }
 }
 
 #[cfg(test)]

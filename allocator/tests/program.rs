@@ -303,7 +303,7 @@ fn breakdown() {
     let mut blocks: Vec<_> = (0..8000).map(|_| Vec::<u8>::with_capacity(4200)).collect();
     let table_size = size_of_val(&blocks[..]);
     let parts = Weir.breakdown();
-    let rounded_size = 5120;
+    let rounded_size = 4608;
     assert!(is_near(parts.live, 8000 * 4200 + table_size), "{parts:?}");
     assert!(is_near(parts.rounding, 8000 * (rounded_size - 4200)), "{parts:?}");
 

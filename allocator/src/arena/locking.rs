@@ -14,7 +14,6 @@ use core::time::Duration;
 use super::Arena;
 use super::advice::AdviceQueue;
 use super::grant::{Density, Grant};
-use super::paging::SMALL_HEAP;
 use super::retention::{NEVER, Purger};
 use super::space::{ChunkSize, Outcome, Shortage};
 use super::state::State;
@@ -28,6 +27,9 @@ use crate::sync::gate::{self, Pass};
 const POLL_INTERVAL: Duration = Duration::from_micros(50);
 /// How often a request looks before it is refused. That is time enough to purge a gigabyte.
 const MAX_POLLS: usize = 2000;
+
+/// A heap that has never had this much in use has too little to give back to be worth a thread.
+const LARGE_HEAP: usize = 4 << 20;
 
 /// Copies of what the state has, for those who must not wait for the lock. Slow paths read them all
 /// the time, and they seldom change.
@@ -91,7 +93,7 @@ impl Published {
         store_if_changed!(self.early_purges, space.retention.early_purges);
         store_if_changed!(self.ended_periods, space.retention.ended_periods);
         store_if_changed!(self.purger, space.retention.purger as u8);
-        store_if_changed!(self.has_been_large, space.retention.peak_use > SMALL_HEAP);
+        store_if_changed!(self.has_been_large, space.retention.peak_use > LARGE_HEAP);
         let is_lazy_free_due =
             space.retention.is_lazy_free_due(space.in_use, space.spare_to_keep());
         store_if_changed!(self.is_lazy_free_due, is_lazy_free_due);

@@ -15,8 +15,9 @@ use crate::range::{Range, align_up};
 
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 /// With `huge_pages: auto`, this much is in small pages. A huge page that is barely used then adds
-/// at most a third to the heap, and far less to most.
-pub(super) const SMALL_HEAP: usize = 4 << 20;
+/// at most a quarter to the heap, and far less to most. With 4 MiB, the `sqlite` trace has a peak that
+/// is a third higher.
+pub(super) const SMALL_HEAP: usize = 8 << 20;
 /// Small blocks earn credit too, but no more than this: they say nothing of how large ones are used.
 const MAX_CREDIT_FROM_DENSE: usize = 8 << 20;
 /// From this size, a block has small pages at its ends only: arrays are often all allocated before

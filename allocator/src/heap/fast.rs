@@ -11,7 +11,9 @@ use core::sync::atomic::AtomicUsize;
 use super::slow;
 use crate::arena::{MIN_SPARSE_ZEROED, map};
 use crate::bins::Bin;
-use crate::size_class::{KINDS, MAX_SMALL, block_size, class_by_last_byte, class_of};
+use crate::size_class::{
+    CLASSES, FIRST_FINE_CLASS, KINDS, MAX_SMALL, block_size, class_by_last_byte, class_of,
+};
 use crate::{arch, thread};
 
 /// The alignment that C's `malloc` promises.
@@ -126,7 +128,8 @@ pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> 
     unsafe { resize_or_copy(block, old.size(), new) }
 }
 
-/// Resizes a block of any size.
+/// Resizes a block of any size. Its free will be told no size, so a block that grows in small steps
+/// can skip every other class, which halves the copying.
 ///
 /// # Safety
 /// The block is live, and the result takes its place unless it is null.
@@ -134,7 +137,8 @@ pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> 
 pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise.
     unsafe {
-        let stays = class_of(new) == Some(kind_of(block));
+        let kind = kind_of(block);
+        let stays = class_of(new).is_some_and(|class| class == kind || skips_to(class) == kind);
         if stays { block } else { realloc_beyond_class(block, new) }
     }
 }
@@ -145,8 +149,19 @@ pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
 /// As for [`realloc`].
 #[inline(never)]
 unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
-    // SAFETY: the caller's promise.
-    unsafe { resize_or_copy(block, usable_size(block), new) }
+    // SAFETY: the caller's promise. A class's size is far too small to overflow a layout.
+    unsafe {
+        let small_step = class_of(new).filter(|&class| class == kind_of(block) + 1);
+        let size = small_step.map_or(new.size(), |class| block_size(skips_to(class)));
+        let roomy = Layout::from_size_align_unchecked(size, new.align());
+        resize_or_copy(block, usable_size(block), roomy)
+    }
+}
+
+/// The class that a block gets when it grows into `class` from the one before.
+#[inline(always)]
+fn skips_to(class: usize) -> usize {
+    class + usize::from((FIRST_FINE_CLASS..CLASSES - 1).contains(&class))
 }
 
 /// A small block stays in place only within its class, since a sized free will work the class out

@@ -25,7 +25,7 @@ const PURGE_THREAD_GRACE: u64 = 1000;
 const IDLE_UNDER_SHORTAGE: u64 = 20;
 
 /// Does the work that is due. The caller is inside the fork gate, and holds no lock.
-#[inline]
+#[inline(always)]
 pub(super) fn do_due_work(own_cache: Option<&Cache>) {
     if standalone::take_change() {
         finish_deferred_work();

@@ -49,7 +49,7 @@ static RETAIN: Param = Param::new(
 )
 .searched(64 << 10, 64 << 20);
 
-/// The general pool class. A block of up to 64 KiB is rounded up to one of 48 sizes, and shares a
+/// The general pool class. A block of up to 64 KiB is rounded up to one of 68 sizes, and shares a
 /// span with others of that size. A larger block is a span of its own. An allocation point on it
 /// keeps free blocks in bins, as a thread cache of [`Weir`](crate::Weir) does.
 ///

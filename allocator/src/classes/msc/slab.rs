@@ -13,8 +13,9 @@ use crate::size_class::{MAX_SMALL, block_size};
 
 /// A slab of small blocks has at least this many, so that making it is worth the trouble.
 const MIN_BLOCKS: usize = 16;
-/// A slab wastes at most one part in this many of its size, after its last block.
-const MAX_WASTE_DIVISOR: usize = 16;
+/// A slab wastes at most one part in this many of its size, after its last block. In a huge page that
+/// waste is resident.
+const MAX_WASTE_DIVISOR: usize = 32;
 /// A run of this many free blocks is handed out by counting, which beats searching for each bit.
 const MIN_RUN: usize = 8;
 

@@ -133,7 +133,8 @@ extern "C" fn main(_argument: *mut c_void) -> *mut c_void {
         let wake_ups = ARENA.wake_ups();
         match STATE.load(SeqCst) {
             STARTING => ARENA.sleep_until_woken(wake_ups, None),
-            RUNNING if is_needed() => work_and_sleep(wake_ups),
+            RUNNING if has_more_work_after_step() => os::sleep(PAUSE),
+            RUNNING if is_needed() => ARENA.sleep_until_woken(wake_ups, time_to_sleep()),
             _ => break,
         }
     }
@@ -155,18 +156,20 @@ fn is_needed() -> bool {
     os::living_threads().map_or(is_watched, |count| count > least)
 }
 
-fn work_and_sleep(wake_ups: u32) {
-    // The gate is left between steps, so that a `fork` waits for one step at most.
-    let Some(pass) = gate::try_enter() else { return os::sleep(POLL_INTERVAL) };
+/// Does one step of what is due. The gate is left between steps, so a `fork` waits for one at most.
+fn has_more_work_after_step() -> bool {
+    let Some(_pass) = gate::try_enter() else {
+        os::sleep(POLL_INTERVAL);
+        return true;
+    };
     ARENA.set_purger(Purger::PurgeThread);
-    let has_more_steps = decay::step();
-    drop(pass);
-    if has_more_steps {
-        return os::sleep(PAUSE);
-    }
+    decay::step()
+}
+
+/// `None` is for as long as nothing wakes the thread.
+fn time_to_sleep() -> Option<Duration> {
     let until_poll = (!IS_MAIN_WATCHED.load(SeqCst)).then_some(POLL_INTERVAL);
-    let timeout = ARENA.time_until_decay().into_iter().chain(until_poll).min();
-    ARENA.sleep_until_woken(wake_ups, timeout);
+    ARENA.time_until_decay().into_iter().chain(until_poll).min()
 }
 
 /// Records that the main thread has got a cache, or that it is exiting.

@@ -1,7 +1,7 @@
 //! The bound on the sum of all thread caches.
 //!
 //! A cache has an allowance from one budget, and its bins grow only within that. The allowance
-//! doubles when it is too small, so a cache seldom touches the word that all threads share. When the
+//! grows in large steps, so a cache seldom touches the word that all threads share. When the
 //! budget runs short, the heap takes the allowances of idle threads back, with their blocks.
 
 use core::cell::Cell;
@@ -10,9 +10,11 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crate::arch::CacheLine;
 
-/// Every cache may have this much, even beyond the budget. It is enough for a few blocks of each small
-/// class, which keeps most calls on the fast path.
-const MIN_ALLOWANCE: usize = 32 << 10;
+/// A cache's first allowance.
+const FIRST_ALLOWANCE: usize = 32 << 10;
+/// Every cache may have this much, even beyond the budget. It is enough for a few blocks of the
+/// commonest classes, which keeps most calls on the fast path.
+const MIN_ALLOWANCE: usize = 8 << 10;
 
 struct Granted {
     size: AtomicUsize,
@@ -59,17 +61,18 @@ impl Allowance {
     }
 
     fn try_raise(&self, needed: usize, budget: usize) -> bool {
-        let size = needed.next_power_of_two().max(MIN_ALLOWANCE);
+        let mut size = (needed + needed / 2).max(FIRST_ALLOWANCE);
         let added = size - self.size.get();
         let add_within_budget = |sum: usize| Some(sum + added).filter(|&sum| sum <= budget);
         if GRANTED.size.fetch_update(Relaxed, Relaxed, add_within_budget).is_err() {
             if !is_short() {
                 IS_SHORT.store(true, Relaxed);
             }
-            if size > MIN_ALLOWANCE {
+            if needed > MIN_ALLOWANCE {
                 return false;
             }
-            GRANTED.size.fetch_add(added, Relaxed);
+            size = MIN_ALLOWANCE;
+            GRANTED.size.fetch_add(size - self.size.get(), Relaxed);
         }
         self.size.set(size);
         true

@@ -18,7 +18,7 @@ pub(super) const INLINE_SLOTS: usize = 8;
 /// A bin starts with slots for this many bytes of blocks, or for one block.
 const FIRST_BIN_SIZE: usize = 1 << 10;
 /// A cache gets its slot area when its bins have wanted to outgrow their inline slots this often.
-/// The area takes about 50 KiB, which thousands of threads that do little should not pay.
+/// The area takes 64 KiB, which thousands of threads that do little should not pay.
 const WISHES_BEFORE_AREA: u32 = 32;
 
 impl Cache {

@@ -14,7 +14,7 @@ const MIN_COUNTED_SIZE: usize = 256;
 /// The budget is enough for this many fully grown caches on each processor, and for
 /// [`MIN_FULL_CACHES`] on any machine. Few threads use every size class, so many more fit.
 const FULL_CACHES_PER_PROCESSOR: usize = 2;
-const MIN_FULL_CACHES: usize = 16;
+const MIN_FULL_CACHES: usize = 8;
 
 /// The bytes between two bins' slots, so that their ends lie in different sets of the processor's cache.
 const STAGGER: usize = 64;
@@ -48,7 +48,7 @@ impl CacheLimits {
             full_size += slots * block_size(class);
         }
         let full_caches = (FULL_CACHES_PER_PROCESSOR * processors).max(MIN_FULL_CACHES);
-        limits.budget = full_caches * full_size.next_power_of_two();
+        limits.budget = full_caches * full_size;
         limits
     }
 

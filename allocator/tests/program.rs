@@ -352,6 +352,34 @@ fn low_memory() {
     println!("{}", SURVIVED.load(SeqCst) * 100 / CALLS.load(SeqCst));
 }
 
+/// A block of the reservoir that is freed must not wait in the thread's cache for any request.
+fn freed_reservoir_block() {
+    let layout = Layout::new::<[u64; 8]>();
+    let alloc = || black_box(Subject::alloc(&Weir, layout));
+    while !alloc().is_null() {}
+    let [freed, _kept] = with_permit(|| [alloc(), alloc()]);
+    // SAFETY: the block is live, unless it is null.
+    unsafe { Weir.dealloc(std::ptr::NonNull::new(freed).unwrap().as_ptr(), layout) };
+    let unpermitted = alloc();
+    // A failed assertion needs memory.
+    Weir.arena().set_reservoir_limit(0).unwrap();
+    assert!(unpermitted.is_null());
+}
+
+/// The heap takes back the free memory of a pool that shares its arena, before it refuses.
+fn shared_arena() {
+    let config = weir_alloc::params::Config::new();
+    let pool = weir_alloc::Pool::<weir_alloc::classes::Mfs>::new(Weir.arena(), &config).unwrap();
+    let layout = Layout::new::<[u64; 8]>();
+    let blocks: Vec<_> = (0..10 * MIB / 64).map(|_| pool.alloc(layout).unwrap()).collect();
+    for block in blocks {
+        // SAFETY: each block is freed once.
+        unsafe { pool.free(block, layout) };
+    }
+    black_box(Vec::<u8>::new()).try_reserve_exact(10 * MIB).unwrap();
+    assert_eq!(pool.stats().total_size, 0);
+}
+
 fn forking() {
     static STOP: AtomicBool = AtomicBool::new(false);
     let churn = || _ = black_box((0..300).map(|n| vec![0u8; n * n]).collect::<Vec<_>>());
@@ -413,6 +441,8 @@ fn main() {
         Ok("growth_after_reclaim") => return growth_after_reclaim(),
         Ok("breakdown") => return breakdown(),
         Ok("low_memory") => return low_memory(),
+        Ok("freed_reservoir_block") => return freed_reservoir_block(),
+        Ok("shared_arena") => return shared_arena(),
         Ok("forking") => return forking(),
         Ok("config") => return println!("{}", Weir.config()),
         _ if env::args().any(|word| word == "--list" || word == "--ignored") => return,
@@ -456,6 +486,8 @@ fn main() {
     weir("forking", "pool.class:mvff");
     assert_eq!(weir("low_memory", "commit_limit:64M,reservoir:1M").0, "100\n");
     assert_ne!(weir("low_memory", "commit_limit:64M").0, "100\n");
+    weir("freed_reservoir_block", "commit_limit:8M,reservoir:256k");
+    weir("shared_arena", "commit_limit:16M");
 
     let (config, complaints) =
         weir("config", "pool.class:mbr,cache_size:1,nonsense:3,reservoir:64k");

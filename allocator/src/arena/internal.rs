@@ -158,8 +158,10 @@ impl Arena {
         }
     }
 
-    /// Takes back what the thread caches hold, if this arena has any. No lock may be held.
+    /// Takes back what its pools can spare, and what the thread caches hold if it has any. No lock
+    /// may be held.
     pub(crate) fn reclaim(&self) {
+        self.trim_pools();
         let hook = self.reclaim_hook.load(Acquire);
         if !hook.is_null() {
             // SAFETY: `set_reclaim_hook` stored a function of this type.

@@ -9,6 +9,7 @@
 //! | `state` | What the lock guards |
 //! | `space` | Mapping, handing out, purging and unmapping memory |
 //! | `reservoir` | Memory that is kept for requests with a permit |
+//! | `pool_list` | The pools that are trimmed before a refusal |
 //! | `growth` | Enlarging a range by moving its pages |
 //! | `paging`, `advice`, `retention` | Where to ask for huge pages; how long to keep free memory |
 //! | `headroom` | How much free memory to keep under a soft limit |
@@ -26,6 +27,7 @@ mod internal;
 mod locking;
 pub(crate) mod map;
 mod paging;
+mod pool_list;
 mod purging;
 mod reservoir;
 mod retention;
@@ -43,6 +45,7 @@ use core::sync::atomic::{AtomicBool, AtomicIsize, AtomicPtr};
 
 pub(crate) use grant::{Density, Grant, MAX_REQUEST, grain, node_block};
 pub(crate) use paging::HUGE_PAGE;
+pub(crate) use pool_list::{PoolMapping, lock_unless_stuck};
 pub(crate) use retention::Purger;
 pub(crate) use space::{map_and_cover, take_aligned};
 pub(crate) use state::CONTROL_SLOT;
@@ -59,6 +62,7 @@ use crate::sync::Lock;
 use crate::thread::Flag;
 use locking::Published;
 use paging::HugePages;
+use pool_list::PoolList;
 use state::State;
 
 /// Runs `work` with a permit: if an arena cannot serve this thread, its reservoir does.
@@ -111,6 +115,7 @@ pub struct Arena {
     /// Null, or a `fn()` that takes back what the thread caches hold.
     reclaim_hook: AtomicPtr<()>,
     state: Lock<State>,
+    pools: Lock<PoolList>,
     #[cfg(feature = "events")]
     pub(crate) log: crate::events::Log,
 }
@@ -157,6 +162,7 @@ impl Arena {
             is_behind_gate: false,
             reclaim_hook: AtomicPtr::new(core::ptr::null_mut()),
             state: Lock::new(State::new()),
+            pools: Lock::new(PoolList::new()),
             #[cfg(feature = "events")]
             log: crate::events::Log::off(),
         }

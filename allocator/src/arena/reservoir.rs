@@ -20,6 +20,10 @@ pub(super) struct Reservoir {
     pub withdrawals: u64,
     /// Whether there was a withdrawal since it was last full.
     pub is_depleted: bool,
+    /// All the bytes that were withdrawn for descriptors, and so have become metadata.
+    pub descriptor_bytes: usize,
+    /// Whether some of those were withdrawn since it was last full.
+    pub has_lent_descriptors: bool,
 }
 
 impl Reservoir {
@@ -30,6 +34,8 @@ impl Reservoir {
             mutator_buffers: 0,
             withdrawals: 0,
             is_depleted: false,
+            descriptor_bytes: 0,
+            has_lent_descriptors: false,
         }
     }
 
@@ -65,6 +71,7 @@ impl Reservoir {
     fn clear_depletion_if_full(&mut self) {
         if self.missing() == 0 {
             self.is_depleted = false;
+            self.has_lent_descriptors = false;
         }
     }
 
@@ -122,6 +129,14 @@ impl Reservoir {
         self.withdrawals += 1;
         self.is_depleted = self.missing() > 0;
         Some(grant)
+    }
+
+    /// Gives a grain for the descriptors of buffers and roots. It does not come back.
+    pub fn withdraw_for_descriptors(&mut self, space: &mut Space) -> Option<Range> {
+        let block = self.withdraw(space, grain(), grain())?.range;
+        self.descriptor_bytes += block.size();
+        self.has_lent_descriptors = self.is_depleted;
+        Some(block)
     }
 
     /// Serves a request that none of its ranges can, since deposits come in scattered pieces. What is

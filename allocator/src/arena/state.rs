@@ -71,16 +71,29 @@ impl State {
         self.reservoir.ensure_full(&mut self.space)
     }
 
-    /// Gives [`CONTROL_SLOT`] bytes for a descriptor.
+    /// Gives [`CONTROL_SLOT`] bytes for a descriptor. The reservoir's rules hold for these too.
     pub fn take_control(&mut self) -> Result<usize, Error> {
-        if self.control.available() == 0 {
-            let size = node_block(self.control.block_bytes());
-            self.space.make_room(size)?;
-            let block = self.space.map_store(size)?;
-            // SAFETY: the block is new, and is unmapped only when the store is drained.
+        let needs_memory = self.control.available() == 0;
+        if needs_memory || self.reservoir.has_lent_descriptors {
+            self.admit()?;
+        }
+        if needs_memory {
+            let block = match self.map_control_block() {
+                Err(error) if Flag::PERMIT.is_set() => {
+                    self.reservoir.withdraw_for_descriptors(&mut self.space).ok_or(error)?
+                }
+                result => result?,
+            };
+            // SAFETY: the block has no other use, and is unmapped only when the store is drained.
             unsafe { self.control.replenish(block) };
         }
         self.control.take().ok_or(Error::System)
+    }
+
+    fn map_control_block(&mut self) -> Result<Range, Error> {
+        let size = node_block(self.control.block_bytes());
+        self.space.make_room(size)?;
+        self.space.map_store(size)
     }
 
     pub fn stats(&self) -> ArenaStats {
@@ -89,10 +102,12 @@ impl State {
         ArenaStats {
             mapped: space.mapped + space.outside,
             committed: space.committed(),
-            in_use: space.in_use + space.outside - reservoir.land.size(),
+            in_use: space.in_use + space.outside
+                - reservoir.land.size()
+                - reservoir.descriptor_bytes,
             spare: space.backed_free(),
             lazily_freed: space.retention.lazily_freed(),
-            metadata: space.metadata(),
+            metadata: space.metadata() + reservoir.descriptor_bytes,
             reservoir_size: reservoir.land.size(),
             reservoir_limit: reservoir.limit(),
             reservoir_withdrawals: reservoir.withdrawals,
@@ -110,7 +125,7 @@ impl State {
         reservoir.shrink_to(space, 0);
         space.unmap_all_free();
         let unmap_store_block = |block| {
-            // SAFETY: `map_store` mapped the block, and its store is gone.
+            // SAFETY: the block is whole pages that only its store had, and that is gone.
             unsafe { os::unmap(block) };
         };
         for land in [&mut space.spare, &mut space.clean, &mut reservoir.land] {

@@ -8,7 +8,7 @@ use crate::{Checked, Range};
 /// State and behaviour that a pool class adds to each of its buffers. Its usual job is to hold
 /// freed blocks, so that most frees and allocations need not lock the pool.
 ///
-/// The methods run on the buffer's thread. [`reuse`](Self::reuse) and [`keep`](Self::keep) may run
+/// The methods run on the buffer's thread. [`keep`](Self::keep) and those that reuse blocks may run
 /// without the pool's lock. A class that adds nothing uses [`Plain`].
 ///
 /// ```
@@ -36,8 +36,8 @@ use crate::{Checked, Range};
 ///
 /// # Safety
 ///
-/// A block from `reuse` is one that `keep` accepted or that the pool class supplied, and is given
-/// once. No method calls the buffer's own allocation point.
+/// What it gives for reuse is memory that `keep` accepted or that the pool class supplied, and is
+/// given once. No method calls the buffer's own allocation point.
 pub unsafe trait BufferClass: Send {
     /// Called when the buffer has been given a region.
     #[inline]
@@ -75,6 +75,21 @@ pub unsafe trait BufferClass: Send {
     /// asks for this before it uses the buffer's region.
     #[inline]
     fn reuse(&mut self) -> Option<NonNull<u8>> {
+        None
+    }
+
+    /// [`reuse`](Self::reuse), for a class whose blocks differ in size: gives a free block of exactly
+    /// this size, which is a multiple of the pool's alignment.
+    #[inline(always)]
+    fn reuse_with_size(&mut self, _size: usize) -> Option<NonNull<u8>> {
+        self.reuse()
+    }
+
+    /// For a class of one fixed size: gives one or more adjacent free blocks, if it has any. A reserve
+    /// asks for this when the buffer's region is used up, and makes it the region without the pool's
+    /// lock. Neither `Buffered::empty` nor the two methods that report on regions are called for that.
+    #[inline]
+    fn reuse_as_region(&mut self) -> Option<Range> {
         None
     }
 

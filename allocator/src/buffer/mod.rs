@@ -153,6 +153,15 @@ impl Buffer {
         self.alloc.store(address, Relaxed);
     }
 
+    /// Puts `region` in the place of one that is used up, without the pool's lock. A trap that comes
+    /// meanwhile stays. It is only for a manual pool, in which no other thread reads the region.
+    #[inline]
+    pub fn replace_region(&self, region: Range) {
+        let old = self.region.replace(region);
+        self.resume_at(region.base);
+        let _ = self.limit.compare_exchange(old.limit, region.limit, Relaxed, Relaxed);
+    }
+
     /// Sends the next reserve or commit to the slow path.
     pub fn trap(&self) {
         protocol::trap(&self.limit);

@@ -1,7 +1,7 @@
 //! Extents: the pieces of memory that a pool takes from its arena.
 //!
 //! [`take_extent`] is how the manual classes here ask for one. [`Extents`] is the bookkeeping that
-//! `mvff` and `mvt` share: which grains the pool has, and which parts of them are free.
+//! `mvff`, `mvt` and `mbr` share: which grains the pool has, and which parts of them are free.
 
 use core::fmt;
 
@@ -50,12 +50,18 @@ impl Extents {
         self.total_size
     }
 
-    /// Whether more than this share of its memory is free.
+    /// The bytes in its land.
     #[inline]
-    pub fn free_share_exceeds(&self, share: f64) -> bool {
+    pub fn free_size(&self) -> usize {
+        self.free.size()
+    }
+
+    /// Whether more than this share of its memory is free, if `cached` bytes in a buffer count too.
+    #[inline]
+    pub fn free_share_exceeds(&self, share: f64, cached: usize) -> bool {
         // On x86-64, a signed integer converts to a float in one instruction, and an unsigned does not.
         let to_float = |size: usize| size as i64 as f64;
-        to_float(self.free.size()) > to_float(self.total_size) * share
+        to_float(self.free.size() + cached) > to_float(self.total_size) * share
     }
 
     /// Adds free memory from the arena, as [`take_extent`] does. Returns the free range that the new
@@ -127,6 +133,20 @@ impl Extents {
         // SAFETY: the grains came from the arena, and were free.
         unsafe { arena.free(released) };
         true
+    }
+
+    /// Gives the arena whole grains from the largest free ranges, while more than `size_to_keep`
+    /// bytes are free.
+    #[inline]
+    pub fn release_beyond(&mut self, arena: &Arena, size_to_keep: usize) {
+        while self.free_size() > size_to_keep
+            && let Some(largest) = self.free.find_largest()
+        {
+            let has_released = self.release(arena, largest, self.free_size() - size_to_keep);
+            if !has_released {
+                break;
+            }
+        }
     }
 
     /// Gives the arena every grain that is wholly free.

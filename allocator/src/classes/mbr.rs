@@ -1,21 +1,27 @@
 //! `mbr` (manual, bump region): the pool class whose blocks are freed together, by frames.
 //!
-//! The pool's memory is in *chunks*, each of which is one span. A buffer allocates from a chunk by
-//! moving a pointer, and keeps a stack of the chunks that it has had. Popping a frame makes the
-//! chunks above that frame's *idle*, and ready for any buffer.
+//! A buffer allocates from a *chunk* by moving a pointer, and keeps a stack of the chunks that it has
+//! had. Each starts with a header that says where the one before it lies. A chunk ends where its
+//! blocks end: the tail that a buffer leaves unused is free at once, for any buffer. Popping a frame
+//! frees all that lies above it in the stack.
+//!
+//! ```text
+//! | header | blocks | … | header | blocks | the buffer's unused part |
+//! ```
 //!
 //! A frame's *mark* is the address at which the buffer's blocks ended when the frame was pushed; or
-//! 0 if it had none. A buffer is *reset* while it has no region.
+//! 0 if it had none. The headers also keep the marks of neighbouring chunks apart. A buffer is
+//! *reset* while it has no region.
 
 use core::fmt;
 
 use super::ALIGNMENT;
-use super::extents::take_extent;
-use crate::arena::map;
-use crate::arena::span::{List, Span};
-use crate::error::{Checked, ensure};
+use super::extents::Extents;
+use crate::error::Checked;
+use crate::land::Land;
 use crate::params::{BUFFER_SIZE, Config, Kind, Param};
 use crate::pool::{BufferClass, Buffered, Framed, Manual, PoolClass};
+use crate::range::{align_up, pointer};
 use crate::{Arena, Error, Range};
 
 static RETAIN: Param = Param::new(
@@ -26,12 +32,11 @@ static RETAIN: Param = Param::new(
 )
 .searched(64 << 10, 64 << 20);
 
-/// The buffer class of [`Mbr`]: the chunks that one buffer has been given.
+/// The buffer class of [`Mbr`]: the stack of the chunks that one buffer has.
 pub struct Chunks {
-    /// The newest is last. A chunk is either here or idle, so the two lists share a span's links.
-    stack: List<0>,
-    /// Where the blocks of the newest chunk end, while the buffer is reset; or 0 if there are none.
-    end_of_blocks: usize,
+    /// The blocks of the newest chunk, or [`Range::EMPTY`] if there is no chunk. While the buffer
+    /// has a region, this ends where that does. The chunk's header holds the value before this one.
+    newest: Range,
 }
 
 // SAFETY: it reuses nothing.
@@ -48,36 +53,29 @@ unsafe impl BufferClass for Chunks {
 ///
 /// Freeing a block does nothing: its memory comes back when its frame is popped, or with the pool.
 pub struct Mbr {
-    /// A span has two pairs of links. This list uses pair 1, so a chunk is also in a `List<0>`.
-    all_chunks: List<1>,
-    /// The chunks that no buffer has. The most recently used is last.
-    idle_chunks: List<0>,
-    total_size: usize,
-    idle_size: usize,
+    extents: Extents,
     alignment: usize,
+    /// The size of a header, rounded up to the alignment.
+    header_size: usize,
+    /// The size of an ordinary chunk with its header, in whole grains.
     chunk_size: usize,
-    /// The most idle bytes to keep after a frame is popped.
+    /// The most free bytes to keep after a frame is popped.
     retain: usize,
 }
 
-fn size_of_chunk(chunk: &Span) -> usize {
-    chunk.range.get().size()
-}
-
-// SAFETY: a chunk is idle or with one buffer.
+// SAFETY: memory is in the land or in one buffer's chunk.
 unsafe impl PoolClass for Mbr {
     const NAME: &str = "mbr";
     const SUMMARY: &str = "Bump region: all the blocks of a frame die together";
     const PARAMS: &[&Param] = &[&ALIGNMENT, &RETAIN];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
+        let alignment = config.size(&ALIGNMENT);
         Ok(Self {
-            all_chunks: List::EMPTY,
-            idle_chunks: List::EMPTY,
-            total_size: 0,
-            idle_size: 0,
-            alignment: config.size(&ALIGNMENT),
-            chunk_size: config.size(&BUFFER_SIZE),
+            extents: Extents::new(),
+            alignment,
+            header_size: align_up(size_of::<Range>(), alignment),
+            chunk_size: align_up(config.size(&BUFFER_SIZE), crate::arena::grain()),
             retain: config.size(&RETAIN),
         })
     }
@@ -87,74 +85,124 @@ unsafe impl PoolClass for Mbr {
     }
 
     fn total_size(&self) -> usize {
-        self.total_size
+        self.extents.total_size()
     }
 
     fn free_size(&self) -> usize {
-        self.idle_size
+        self.extents.free_size()
+    }
+
+    fn failed_over(&self) -> u64 {
+        self.extents.free.failed_over()
     }
 
     fn trim(&mut self, arena: &Arena) {
-        self.release_idle_chunks(arena, 0);
+        self.extents.trim(arena);
     }
 
     fn check(&self) -> Checked {
-        let total_size: usize = self.all_chunks.iter().map(size_of_chunk).sum();
-        ensure(total_size == self.total_size, "a pool's total is not the sum of its chunks")?;
-        let idle_size: usize = self.idle_chunks.iter().map(size_of_chunk).sum();
-        ensure(idle_size == self.idle_size, "a pool's free size is not that of its idle chunks")
+        self.extents.check(self.alignment)
     }
 
     unsafe fn finish(&mut self, arena: &Arena) {
-        // SAFETY: the chunks came from the arena, and the caller gives up their blocks.
-        unsafe { arena.free_all(self.all_chunks.iter().map(|chunk| chunk.range.get())) }
+        // SAFETY: the caller's promise.
+        unsafe { self.extents.finish(arena) }
     }
 }
 
 impl fmt::Debug for Mbr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { chunk_size, total_size, idle_size, .. } = self;
-        write!(f, "Mbr {{ chunks of {chunk_size}; {total_size} bytes, {idle_size} idle }}")
+        let Self { chunk_size, extents, .. } = self;
+        write!(f, "Mbr {{ chunks of {chunk_size}; {extents:?} }}")
     }
 }
 
 impl Mbr {
-    /// The part of a chunk that a buffer may use. Its first bytes are left out: a frame's mark at the
-    /// very start of a chunk could not be told from one at the end of the chunk below it.
-    fn region_of(&self, chunk: &Span) -> Range {
-        Range::new(chunk.base() + self.alignment, chunk.range.get().limit)
+    /// A free range of at least `size` bytes. One with room for a whole chunk is best, since it
+    /// puts off the next fill. A shorter one is still better than more memory.
+    fn find_free_range(&mut self, size: usize) -> Option<Range> {
+        let free = &mut self.extents.free;
+        free.find_first(size.max(self.chunk_size))
+            .or_else(|| free.find_largest().filter(|range| range.size() >= size))
     }
 
-    /// A chunk of at least `size` bytes: the most recently used idle one if that fits, or a new one.
-    fn take_chunk(&mut self, arena: &Arena, size: usize) -> Result<&'static Span, Error> {
-        if let Some(chunk) = self.idle_chunks.last()
-            && size_of_chunk(chunk) >= size
-        {
-            self.idle_chunks.remove(chunk);
-            self.idle_size -= size_of_chunk(chunk);
-            return Ok(chunk);
-        }
-        let range = take_extent(arena, size, self.chunk_size)?;
-        // SAFETY: the range is this pool's.
-        let chunk = unsafe { map::descriptor(range.base) };
-        chunk.range.set(range);
-        self.all_chunks.push(chunk);
-        self.total_size += range.size();
-        Ok(chunk)
+    /// Takes a range out of the land, and pushes it as a chunk. Returns the part after its header.
+    fn push_chunk(&mut self, chunks: &mut Chunks, chunk: Range) -> Range {
+        self.extents.free.take(chunk);
+        // SAFETY: the chunk is this buffer's from now on, and is aligned and longer than a header.
+        unsafe { pointer::<Range>(chunk.base).write(chunks.newest) };
+        chunks.newest = Range::new(chunk.base + self.header_size, chunk.limit);
+        chunks.newest
     }
 
-    /// Gives the arena idle chunks, the least recently used first, until `size_to_keep` or less is idle.
-    fn release_idle_chunks(&mut self, arena: &Arena, size_to_keep: usize) {
-        while self.idle_size > size_to_keep
-            && let Some(chunk) = self.idle_chunks.first()
-        {
-            self.idle_chunks.remove(chunk);
-            self.all_chunks.remove(chunk);
-            self.idle_size -= size_of_chunk(chunk);
-            self.total_size -= size_of_chunk(chunk);
-            // SAFETY: the chunk came from the arena, and is idle.
-            unsafe { arena.free(chunk.range.get()) };
+    /// Frees the newest chunk, with its header.
+    ///
+    /// # Safety
+    /// The buffer is reset and has a chunk, none of whose blocks is used again.
+    unsafe fn pop_chunk(&mut self, arena: &Arena, chunks: &mut Chunks) {
+        let chunk = Range::new(chunks.newest.base - self.header_size, chunks.newest.limit);
+        // SAFETY: `push_chunk` wrote the header, and the caller gives up the blocks.
+        unsafe {
+            chunks.newest = pointer::<Range>(chunk.base).read();
+            self.extents.add_free(arena, chunk);
         }
+    }
+
+    /// Makes the newest chunk end at `end`, and frees the rest.
+    ///
+    /// # Safety
+    /// `end` lies in the chunk's blocks or at their end, and nothing above it is used again.
+    unsafe fn shorten_chunk(&mut self, arena: &Arena, chunks: &mut Chunks, end: usize) {
+        let tail = Range::new(end, chunks.newest.limit);
+        chunks.newest.limit = end;
+        if !tail.is_empty() {
+            // SAFETY: the caller's promise.
+            unsafe { self.extents.add_free(arena, tail) };
+        }
+    }
+
+    /// Takes a range out of the land that starts where the newest chunk ends, and adds it to that.
+    fn lengthen_chunk(&mut self, chunks: &mut Chunks, added: Range) {
+        self.extents.free.take(added);
+        chunks.newest.limit = added.limit;
+    }
+
+    /// Frees all of a buffer's chunks, and gives it an ordinary one if that much is free, so that
+    /// its next frame needs no fill.
+    ///
+    /// # Safety
+    /// The buffer is reset, and none of its blocks is used again.
+    unsafe fn unwind_all(&mut self, arena: &Arena, chunks: &mut Chunks) -> Option<Range> {
+        while chunks.newest != Range::EMPTY {
+            // SAFETY: the caller's promise.
+            unsafe { self.pop_chunk(arena, chunks) };
+        }
+        let free = self.find_free_range(2 * self.header_size)?;
+        Some(self.push_chunk(chunks, free.head(self.chunk_size)))
+    }
+
+    /// Frees all above a mark, and gives the mark's chunk the free memory that follows it.
+    ///
+    /// # Safety
+    /// The buffer is reset, and no block that was allocated after the mark is used again.
+    unsafe fn unwind_to(
+        &mut self,
+        arena: &Arena,
+        chunks: &mut Chunks,
+        mark: usize,
+    ) -> Option<Range> {
+        while !(chunks.newest.base..=chunks.newest.limit).contains(&mark) {
+            if chunks.newest == Range::EMPTY {
+                return None;
+            }
+            // SAFETY: the chunk is newer than the mark.
+            unsafe { self.pop_chunk(arena, chunks) };
+        }
+        // SAFETY: the mark lies in this chunk.
+        unsafe { self.shorten_chunk(arena, chunks, mark) };
+        let following = self.extents.free.find_at(mark)?;
+        self.lengthen_chunk(chunks, following.head(self.chunk_size));
+        Some(chunks.newest)
     }
 }
 
@@ -163,51 +211,59 @@ impl Manual for Mbr {
     unsafe fn free(&mut self, _: &Arena, _: Range) {}
 }
 
-// SAFETY: a region is nearly all of a chunk, and at least `size`.
+// SAFETY: a region is a part of a chunk, and at least `size`.
 unsafe impl Buffered for Mbr {
     type Buffer = Chunks;
+    const CAN_REFUSE_COMMIT: bool = false;
 
     fn new_buffer(&self) -> Chunks {
-        Chunks { stack: List::EMPTY, end_of_blocks: 0 }
+        Chunks { newest: Range::EMPTY }
     }
 
     fn fill(&mut self, arena: &Arena, chunks: &mut Chunks, size: usize) -> Result<Range, Error> {
-        // The alignment is for the bytes that `region_of` leaves out.
-        let chunk = self.take_chunk(arena, size + self.alignment)?;
-        chunks.stack.push(chunk);
-        Ok(self.region_of(chunk))
+        let needed = size + self.header_size;
+        let free = match self.find_free_range(needed) {
+            Some(free) => free,
+            None => self.extents.extend(arena, needed, self.chunk_size)?,
+        };
+        let taken = free.head(needed.max(self.chunk_size));
+        if taken.base == chunks.newest.limit {
+            self.lengthen_chunk(chunks, taken);
+            Ok(taken)
+        } else {
+            Ok(self.push_chunk(chunks, taken))
+        }
     }
 
-    unsafe fn empty(&mut self, _: &Arena, chunks: &mut Chunks, unused: Range) {
-        chunks.end_of_blocks = unused.base;
+    unsafe fn empty(&mut self, arena: &Arena, chunks: &mut Chunks, unused: Range) {
+        // SAFETY: the buffer's region was the end of its newest chunk.
+        unsafe { self.shorten_chunk(arena, chunks, unused.base) };
+    }
+
+    /// The buffer's blocks stay until the pool is dropped, but a chunk with none can go.
+    fn finish_buffer(&mut self, arena: &Arena, chunks: &mut Chunks) {
+        while chunks.newest != Range::EMPTY && chunks.newest.is_empty() {
+            // SAFETY: the buffer has been emptied, and the chunk has no blocks.
+            unsafe { self.pop_chunk(arena, chunks) };
+        }
     }
 }
 
-// SAFETY: the region is that of a chunk which the buffer still has.
+// SAFETY: the region is the newest of the chunks that the buffer still has.
 unsafe impl Framed for Mbr {
     fn mark(chunks: &Chunks) -> usize {
-        chunks.end_of_blocks
+        chunks.newest.limit
     }
 
     unsafe fn unwind(&mut self, arena: &Arena, chunks: &mut Chunks, mark: usize) -> Option<Range> {
-        // The mark 0 frees every block. But the buffer keeps its first chunk, so that its next frame
-        // needs no fill, unless that chunk was made oversized for one large block.
-        // The arena rounds sizes up to grains, so an ordinary chunk may exceed `chunk_size`.
-        let is_ordinary = |chunk: &&Span| size_of_chunk(chunk) < self.chunk_size + arena.grain();
-        let ordinary_first_chunk = chunks.stack.first().filter(is_ordinary);
-        let is_chunk_to_resume = |chunk: &Span| match mark {
-            0 => ordinary_first_chunk.is_some_and(|first| core::ptr::eq(first, chunk)),
-            _ => chunk.base() < mark && mark <= chunk.range.get().limit,
+        // SAFETY: the caller's promise.
+        let region = unsafe {
+            match mark {
+                0 => self.unwind_all(arena, chunks),
+                _ => self.unwind_to(arena, chunks, mark),
+            }
         };
-        while let Some(chunk) = chunks.stack.last()
-            && !is_chunk_to_resume(chunk)
-        {
-            chunks.stack.remove(chunk);
-            self.idle_chunks.push(chunk);
-            self.idle_size += size_of_chunk(chunk);
-        }
-        chunks.end_of_blocks = 0;
-        self.release_idle_chunks(arena, self.retain);
-        chunks.stack.last().map(|chunk| self.region_of(chunk))
+        self.extents.release_beyond(arena, self.retain);
+        region
     }
 }

@@ -16,7 +16,7 @@ mod catalog;
 mod common_params;
 mod config;
 mod extents;
-mod free_batch;
+mod free_cache;
 mod mbr;
 mod mfs;
 pub(crate) mod msc;

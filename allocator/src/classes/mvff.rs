@@ -1,12 +1,13 @@
 //! `mvff` (manual, variable sizes, first fit): the pool class that packs blocks most tightly.
 //!
-//! All its free memory is in one land. A direct allocation takes the lowest range that fits, and a
-//! buffer is filled from the largest. When too much of the pool is free, grains go back to the arena.
+//! All its free memory is in one land. A direct allocation takes the lowest range that fits. A buffer
+//! is filled from the largest, or by first fit once the pool is fragmented. When too much of the pool
+//! is free, grains go back to the arena. `free_cache` has what buffers do with freed blocks.
 
 use core::alloc::Layout;
 
 use super::extents::Extents;
-use super::free_batch::FreeBatch;
+use super::free_cache::{CacheLimits, FreeCache, REUSE_SIZE};
 use super::{ALIGNMENT, EXTEND_BY};
 use crate::arena::map::GRANULE;
 use crate::arena::without_permit;
@@ -37,12 +38,13 @@ static SLOT_HIGH: Param =
 /// or two costs more than having no buffer at all.
 const MIN_BLOCKS_PER_FILL: usize = 16;
 
-/// Once this part of `pool.spare` is free, the pool fills buffers from short ranges, and does not
-/// grow. It is below 1, so that growth stops before the pool would give grains back.
-const GROWTH_LIMIT: f64 = 2.0 / 3.0;
+/// Once this part of `pool.spare` is free, the pool fills buffers by first fit, and does not grow. By
+/// default that is 19% of the pool, which keeps `churn` within 1.3 of jemalloc's memory.
+const GROWTH_LIMIT: f64 = 1.0 / 4.0;
 
 /// Address-ordered first fit. Blocks have no header and no rounding beyond the alignment, and free
-/// neighbours coalesce. A buffer is filled from the largest free range.
+/// neighbours coalesce. An allocation point first reuses a block of the same size that was freed
+/// through it, unless `pool.reuse_size` is 0.
 ///
 /// ```
 /// use std::alloc::Layout;
@@ -65,6 +67,7 @@ pub struct Mvff {
     alignment: usize,
     extend_by: usize,
     buffer_size: usize,
+    cache_limits: CacheLimits,
     spare: f64,
     first_fit: bool,
     slot_high: bool,
@@ -74,7 +77,8 @@ pub struct Mvff {
 unsafe impl PoolClass for Mvff {
     const NAME: &str = "mvff";
     const SUMMARY: &str = "First fit, coalescing: any sizes, tightly packed";
-    const PARAMS: &[&Param] = &[&EXTEND_BY, &ALIGNMENT, &SPARE, &FIRST_FIT, &SLOT_HIGH];
+    const PARAMS: &[&Param] =
+        &[&EXTEND_BY, &ALIGNMENT, &SPARE, &FIRST_FIT, &SLOT_HIGH, &REUSE_SIZE];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
         let alignment = config.size(&ALIGNMENT);
@@ -83,6 +87,7 @@ unsafe impl PoolClass for Mvff {
             alignment,
             extend_by: config.size(&EXTEND_BY),
             buffer_size: align_up(config.size(&BUFFER_SIZE), alignment),
+            cache_limits: CacheLimits::new(config),
             spare: config.ratio(&SPARE),
             first_fit: config.flag(&FIRST_FIT),
             slot_high: config.flag(&SLOT_HIGH),
@@ -131,21 +136,33 @@ impl Mvff {
         let used = self.total_size() - self.free_size();
         // With this much free, free / (used + free) is the spare share.
         let allowed_free = (used as f64 * self.spare / (1.0 - self.spare)) as usize;
-        let allowed_free = allowed_free.max(self.extend_by);
-        while let Some(largest) = self.extents.free.find_largest() {
-            let excess = self.free_size().saturating_sub(allowed_free);
-            let has_released = self.extents.release(arena, largest, excess);
-            if !has_released {
-                break;
-            }
-        }
+        self.extents.release_beyond(arena, allowed_free.max(self.extend_by));
     }
 
-    /// Whether to grow, although `largest` has room for a block of `size` bytes. While little is free,
-    /// growing gives short ranges the time to join their neighbours.
-    fn should_grow_instead_of(&self, largest: Range, size: usize) -> bool {
-        let is_short = largest.size() < (MIN_BLOCKS_PER_FILL * size).min(self.buffer_size);
-        is_short && !self.extents.free_share_exceeds(self.spare * GROWTH_LIMIT)
+    /// A free range with room for `size` bytes, from which to fill the buffer that has this cache.
+    fn find_range_to_fill_from(
+        &mut self,
+        arena: &Arena,
+        cache: &FreeCache,
+        size: usize,
+    ) -> Result<Range, Error> {
+        let largest = self.extents.free.find_largest().filter(|range| range.size() >= size);
+        let Some(largest) = largest else {
+            return self.extend(arena, size);
+        };
+        if largest.size() >= self.buffer_size {
+            return Ok(largest);
+        }
+        if self.extents.free_share_exceeds(self.spare * GROWTH_LIMIT, cache.listed_size()) {
+            // Cutting small blocks from the longest ranges would leave none for large blocks.
+            return Ok(self.extents.free.find_first(size).unwrap_or(largest));
+        }
+        if largest.size() >= MIN_BLOCKS_PER_FILL * size {
+            return Ok(largest);
+        }
+        // Growing gives short ranges the time to join their neighbours. It is only for speed, so it
+        // is not worth the reservoir's memory.
+        Ok(without_permit(|| self.extend(arena, size)).unwrap_or(largest))
     }
 }
 
@@ -156,7 +173,7 @@ impl Manual for Mvff {
         let joined = unsafe { self.extents.add_free(arena, block) };
         // Only whole grains can go back, and no grain is smaller than a granule.
         let may_hold_a_grain = joined.size() >= GRANULE;
-        if may_hold_a_grain && self.extents.free_share_exceeds(self.spare) {
+        if may_hold_a_grain && self.extents.free_share_exceeds(self.spare, 0) {
             self.release_excess(arena);
         }
     }
@@ -189,34 +206,35 @@ unsafe impl Direct for Mvff {
 
 // SAFETY: a region is at least `size`, and the land takes any aligned range.
 unsafe impl Buffered for Mvff {
-    type Buffer = FreeBatch;
+    type Buffer = FreeCache;
+    const CAN_REFUSE_COMMIT: bool = false;
 
-    fn new_buffer(&self) -> FreeBatch {
-        FreeBatch::new(self.buffer_size)
+    fn new_buffer(&self) -> FreeCache {
+        FreeCache::new(self.cache_limits)
     }
 
-    fn fill(&mut self, arena: &Arena, _: &mut FreeBatch, size: usize) -> Result<Range, Error> {
-        let largest = self.extents.free.find_largest().filter(|range| range.size() >= size);
-        let free = match largest {
-            None => self.extend(arena, size)?,
-            Some(largest) if self.should_grow_instead_of(largest, size) => {
-                // This growth is only for speed, so it is not worth the reservoir's memory.
-                without_permit(|| self.extend(arena, size)).unwrap_or(largest)
-            }
-            Some(largest) => largest,
-        };
+    fn fill(&mut self, arena: &Arena, cache: &mut FreeCache, size: usize) -> Result<Range, Error> {
+        cache.set_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
+        let free = self.find_range_to_fill_from(arena, cache, size)?;
         Ok(self.extents.free.take(free.head(size.max(self.buffer_size))))
     }
 
-    unsafe fn empty(&mut self, arena: &Arena, _: &mut FreeBatch, unused: Range) {
+    unsafe fn empty(&mut self, arena: &Arena, _: &mut FreeCache, unused: Range) {
         if !unused.is_empty() {
             // SAFETY: the caller's promise.
             unsafe { self.free(arena, unused) }
         }
     }
 
-    fn drain(&mut self, arena: &Arena, batch: &mut FreeBatch) -> usize {
-        // SAFETY: the batch holds only blocks that were freed.
-        batch.drain(|block| unsafe { self.free(arena, block) })
+    fn overflow(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
+        // SAFETY: the cache holds only blocks that were freed.
+        let freed_size = cache.overflow(|range| unsafe { self.free(arena, range) });
+        cache.limit_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
+        freed_size
+    }
+
+    fn drain(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
+        // SAFETY: the cache holds only blocks that were freed.
+        cache.drain(|range| unsafe { self.free(arena, range) })
     }
 }

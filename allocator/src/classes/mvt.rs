@@ -12,12 +12,15 @@
 //! A range is *long* if it is at least twice `pool.max_size`, and a block is *very large* if it is
 //! above that. The pool is *fragmented* if more than `pool.frag_limit` of it is free. "The land" is
 //! `extents.free`, which has all the pool's free memory but the splinter.
+//!
+//! Before any of that, an allocation point reuses a block of the same size that was freed through
+//! it, if there is one. See `free_cache`.
 
 use core::fmt;
 
 use super::ALIGNMENT;
 use super::extents::Extents;
-use super::free_batch::FreeBatch;
+use super::free_cache::{CacheLimits, FreeCache, REUSE_SIZE};
 use crate::arena::grain;
 use crate::error::ensure;
 use crate::land::Land;
@@ -53,11 +56,12 @@ static RESERVE_DEPTH: Param = Param::new(
 )
 .searched(256, 1 << 20);
 
-/// A ratio's numbers are in millionths, so the default is 0.3.
+/// A ratio's numbers are in millionths, so the default is 0.2. With 0.3, a long run of `churn` takes
+/// 1.4 times jemalloc's memory.
 static FRAG_LIMIT: Param = Param::new(
     "pool.frag_limit",
     Kind::Ratio,
-    300_000,
+    200_000,
     "The free share of the pool past which it uses first fit",
 )
 .searched(50_000, 900_000);
@@ -116,6 +120,7 @@ pub struct Mvt {
     /// A free range of this size counts as long, and is queued.
     long_size: usize,
     buffer_size: usize,
+    cache_limits: CacheLimits,
     /// With more than this share free, the pool counts as fragmented.
     frag_limit: f64,
 }
@@ -125,7 +130,7 @@ unsafe impl PoolClass for Mvt {
     const NAME: &str = "mvt";
     const SUMMARY: &str = "Temporal fit: blocks born together lie together";
     const PARAMS: &[&Param] =
-        &[&ALIGNMENT, &MIN_SIZE, &MEAN_SIZE, &MAX_SIZE, &RESERVE_DEPTH, &FRAG_LIMIT];
+        &[&ALIGNMENT, &MIN_SIZE, &MEAN_SIZE, &MAX_SIZE, &RESERVE_DEPTH, &FRAG_LIMIT, &REUSE_SIZE];
 
     unsafe fn new(config: &Config) -> Result<Self, Error> {
         let min_size = config.size(&MIN_SIZE);
@@ -146,6 +151,7 @@ unsafe impl PoolClass for Mvt {
             min_size,
             long_size,
             buffer_size: align_up(config.size(&BUFFER_SIZE), alignment),
+            cache_limits: CacheLimits::new(config),
             frag_limit: config.ratio(&FRAG_LIMIT),
         })
     }
@@ -228,29 +234,27 @@ impl Mvt {
         None
     }
 
-    /// The first free range that fits and is nearly as long as the longest: at least three quarters.
-    /// So a fill serves as many blocks as it reasonably can.
-    fn first_fit(&mut self, size: usize) -> Option<Range> {
-        let largest = self.extents.free.primary().largest();
-        self.extents.free.find_first(size.max(largest - largest / 4))
-    }
-
     /// A range in the land with room for `size` bytes: steps 2 to 4 of the module's list.
-    fn find_free_range(&mut self, arena: &Arena, size: usize) -> Result<Range, Error> {
+    fn find_free_range(
+        &mut self,
+        arena: &Arena,
+        cache: &FreeCache,
+        size: usize,
+    ) -> Result<Range, Error> {
         let is_oversized = size > self.long_size;
         // A queued range is sure to have only `long_size` bytes, which may be too few.
         if !is_oversized && let Some(range) = self.dequeue() {
             return Ok(range);
         }
-        let is_fragmented = self.extents.free_share_exceeds(self.frag_limit);
+        let is_fragmented = self.extents.free_share_exceeds(self.frag_limit, cache.listed_size());
         if (is_oversized || is_fragmented)
-            && let Some(range) = self.first_fit(size)
+            && let Some(range) = self.extents.free.find_first(size)
         {
             return Ok(range);
         }
         match self.extents.extend(arena, size, self.long_size.max(grain())) {
             Ok(range) => Ok(range),
-            Err(error) => self.first_fit(size).ok_or(error),
+            Err(error) => self.extents.free.find_first(size).ok_or(error),
         }
     }
 }
@@ -268,20 +272,22 @@ impl Manual for Mvt {
 
 // SAFETY: a region is at least `size`, and the land takes any aligned range.
 unsafe impl Buffered for Mvt {
-    type Buffer = FreeBatch;
+    type Buffer = FreeCache;
+    const CAN_REFUSE_COMMIT: bool = false;
 
-    fn new_buffer(&self) -> FreeBatch {
-        FreeBatch::new(self.buffer_size)
+    fn new_buffer(&self) -> FreeCache {
+        FreeCache::new(self.cache_limits)
     }
 
-    fn fill(&mut self, arena: &Arena, _: &mut FreeBatch, size: usize) -> Result<Range, Error> {
+    fn fill(&mut self, arena: &Arena, cache: &mut FreeCache, size: usize) -> Result<Range, Error> {
+        cache.set_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
         let max_size = size.max(self.buffer_size);
         if self.splinter.size() >= size {
             let region = self.splinter.head(max_size);
             self.splinter.base = region.limit;
             return Ok(region);
         }
-        let free = self.find_free_range(arena, size)?;
+        let free = self.find_free_range(arena, cache, size)?;
         let region = self.extents.free.take(free.head(max_size));
         let rest = Range::new(region.limit, free.limit);
         if rest.size() >= self.long_size {
@@ -290,7 +296,7 @@ unsafe impl Buffered for Mvt {
         Ok(region)
     }
 
-    unsafe fn empty(&mut self, arena: &Arena, _: &mut FreeBatch, unused: Range) {
+    unsafe fn empty(&mut self, arena: &Arena, _: &mut FreeCache, unused: Range) {
         if unused.size() >= self.min_size && unused.size() > self.splinter.size() {
             self.replace_splinter(arena, unused);
         } else if !unused.is_empty() {
@@ -299,8 +305,15 @@ unsafe impl Buffered for Mvt {
         }
     }
 
-    fn drain(&mut self, arena: &Arena, batch: &mut FreeBatch) -> usize {
-        // SAFETY: the batch holds only blocks that were freed.
-        batch.drain(|block| unsafe { self.free(arena, block) })
+    fn overflow(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
+        // SAFETY: the cache holds only blocks that were freed.
+        let freed_size = cache.overflow(|range| unsafe { self.free(arena, range) });
+        cache.limit_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
+        freed_size
+    }
+
+    fn drain(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
+        // SAFETY: the cache holds only blocks that were freed.
+        cache.drain(|range| unsafe { self.free(arena, range) })
     }
 }

@@ -59,7 +59,9 @@ fn create_in<C: PoolClass>(
     place: &'static OnceLock<Pool<'static, C>>,
     config: &Config,
 ) -> Result<&'static Pool<'static, C>, Error> {
-    let pool = Pool::new(&ARENA, config)?;
+    // SAFETY: the class goes straight into a pool.
+    let class = unsafe { C::new(config) }?;
+    let pool = Pool::with_class(&ARENA, class);
     Ok(place.get_or_init(|| pool))
 }
 

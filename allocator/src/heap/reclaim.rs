@@ -159,13 +159,21 @@ pub(super) fn try_reclaim_all() {
 /// handler. The caller is not inside the fork gate.
 #[cold]
 pub(super) fn retry_before_refusal<T>(size: usize, request: impl Fn() -> Option<T>) -> Option<T> {
-    try_reclaim_all();
+    reclaim_before_refusal();
     if let Some(served) = request() {
         return Some(served);
     }
     if !low_memory::run_handler(size) {
         return None;
     }
-    try_reclaim_all();
+    reclaim_before_refusal();
     request()
+}
+
+/// As [`try_reclaim_all`], but it also trims the program's own pools that share the arena.
+fn reclaim_before_refusal() {
+    if let Some(_pass) = gate::try_enter() {
+        ARENA.trim_pools();
+        reclaim_all();
+    }
 }

@@ -54,8 +54,22 @@ fn grant(size: usize, align: usize, contents: Contents) -> Option<Grant> {
     let layout = Layout::from_size_align(size.max(1), align).ok()?;
     let request = || try_grant(layout, contents).ok();
     let grant = request().or_else(|| reclaim::retry_before_refusal(size, request))?;
+    if ARENA.is_reservoir_depleted() {
+        close_own_bins();
+    }
     purge_thread::start_if_wanted();
     Some(grant)
+}
+
+/// Has this thread's frees bypass its cache while the reservoir is depleted. A freed block of the
+/// reservoir would otherwise go to the thread's next request, with or without a permit.
+#[cold]
+fn close_own_bins() {
+    if let Some(cache) = super::cache::current()
+        && let Some(_pass) = gate::try_enter()
+    {
+        cache.flush_all();
+    }
 }
 
 /// One try at a request.

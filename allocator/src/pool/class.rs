@@ -68,7 +68,8 @@ pub unsafe trait PoolClass: Debug + Send + Sized {
         0
     }
 
-    /// Gives the arena all the memory that it can do without.
+    /// Gives the arena all the memory that it can do without. Before the arena refuses a request of
+    /// any of its pools, it calls this from the thread that made the request.
     fn trim(&mut self, _arena: &Arena) {}
 
     /// Checks its own structure.
@@ -130,6 +131,10 @@ pub unsafe trait Buffered: PoolClass {
     #[doc(hidden)]
     const BINNED: Option<Binned<Self>> = None;
 
+    /// False if [`trip`](Self::trip) always returns true. The compiler then drops a client's loop
+    /// round its reserve and commit.
+    const CAN_REFUSE_COMMIT: bool = true;
+
     /// What a new buffer starts with. It should take no memory until its first fill.
     fn new_buffer(&self) -> Self::Buffer;
 
@@ -155,7 +160,7 @@ pub unsafe trait Buffered: PoolClass {
 
     /// Gives the buffer free blocks to [`reuse`](BufferClass::reuse), and returns their bytes. For
     /// a fixed class, [`AllocationPoint::alloc`](crate::AllocationPoint::alloc) tries this before
-    /// a fill.
+    /// a fill, unless the buffer is reset or trapped.
     fn restock(&mut self, _buffer: &mut Self::Buffer) -> usize {
         0
     }
@@ -193,8 +198,9 @@ pub unsafe trait Framed: Buffered {
     /// Where the last block of a buffer that is reset ends, or 0 if it has none.
     fn mark(buffer: &Self::Buffer) -> usize;
 
-    /// Frees every region that the buffer was given after the one that `mark` lies in or at the end
-    /// of, and returns that one. For the mark 0 it frees all, and may return any free region.
+    /// Frees all that the buffer was given after `mark`, and returns the region to go on in, which
+    /// has the mark in it or at its end. With `None`, the buffer stays reset until its next fill.
+    /// For the mark 0 it frees all, and may return any free region.
     ///
     /// If the mark is in none of the buffer's regions, it frees all and returns `None`. That can
     /// happen when threads pass a point between them while each has a frame open on it.

@@ -16,11 +16,14 @@ pub(super) struct Geometry {
     pub alignment: usize,
     /// [`PoolClass::unit`]: the size of every block, if the class has one fixed size (`IS_FIXED`).
     pub unit: usize,
+    /// The bits that a multiple of the alignment may have. It saves the fast paths an instruction.
+    aligned_bits: usize,
 }
 
 impl Geometry {
     pub fn of(class: &impl PoolClass) -> Self {
-        Self { alignment: class.alignment(), unit: class.unit() }
+        let alignment = class.alignment();
+        Self { alignment, unit: class.unit(), aligned_bits: !(alignment - 1) }
     }
 
     /// The size of the block for a layout. It is never 0, and at most 2^63.
@@ -29,9 +32,10 @@ impl Geometry {
         if C::IS_FIXED {
             return self.unit;
         }
-        // Rounds up to the alignment, and treats a size of 0 as 1.
-        let last_byte = layout.size().saturating_sub(1);
-        (last_byte | (self.alignment - 1)) + 1
+        // Rounding the negated size down rounds the size up. For a constant layout that leaves one
+        // `and`, and a reserve moves its pointer by one subtraction.
+        let negated_size = layout.size().max(1).wrapping_neg();
+        (negated_size & self.aligned_bits).wrapping_neg()
     }
 
     /// Whether any block of [`block_size`](Self::block_size) suits the layout, wherever it lies.

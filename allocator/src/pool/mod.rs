@@ -18,6 +18,7 @@ mod binned;
 mod class;
 mod collector;
 mod geometry;
+mod location;
 pub(crate) mod point;
 mod state;
 
@@ -37,9 +38,10 @@ pub use crate::buffer::{BufferClass, BufferState, Plain};
 use crate::error::ensure;
 use crate::events::logged;
 use crate::params::Config;
-use crate::sync::{Guard, Lock};
+use crate::sync::Guard;
 use crate::{Arena, Checked, Error, Range, arch, os};
 use geometry::Geometry;
+use location::Location;
 
 /// Memory from an arena, managed by the class `C` and shared between threads. Dropping the pool
 /// frees every block in it.
@@ -70,12 +72,12 @@ pub struct Pool<'a, C: PoolClass> {
     /// Names the pool in the event log.
     #[cfg(feature = "events")]
     pub(crate) serial: u64,
-    state: Lock<PoolState<C>>,
+    location: Location<C>,
 }
 
 /// Which try at a request this is. See [`Pool::retry_after_reclaim`].
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Attempt {
+pub(crate) enum Attempt {
     First,
     /// The first failed for lack of memory, so the pool should give up all that it can spare.
     Last,
@@ -94,38 +96,47 @@ impl<'a, C: PoolClass> Pool<'a, C> {
         logged!(
             arena,
             Calls,
-            class.map(|class| Self::with_class(arena, class)),
+            class.map(|class| Self::at(
+                arena,
+                Geometry::of(&class),
+                Location::listed(arena, class)
+            )),
             |pool| "pool_new {} {} {config}",
             pool.as_ref().map_or(0, |pool| pool.serial),
             C::NAME
         )
     }
 
-    /// A pool around a class that has no memory yet.
+    /// A pool for the process's heap, around a class that has no memory yet. The arena does not trim
+    /// it before a refusal, since the heap does.
     pub(crate) fn with_class(arena: &'a Arena, class: C) -> Self {
+        Self::at(arena, Geometry::of(&class), Location::inline(class))
+    }
+
+    fn at(arena: &'a Arena, geometry: Geometry, location: Location<C>) -> Self {
         Self {
             arena,
-            geometry: Geometry::of(&class),
+            geometry,
             #[cfg(feature = "events")]
             serial: crate::buffer::next_serial(),
-            state: Lock::new(PoolState::new(class)),
+            location,
         }
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Guard<'_, PoolState<C>> {
-        self.state.lock()
+        self.location.state().lock()
     }
 
     #[inline]
     pub(crate) fn try_lock(&self) -> Option<Guard<'_, PoolState<C>>> {
-        self.state.try_lock()
+        self.location.state().try_lock()
     }
 
     /// How long threads have waited for its lock.
     #[cfg(feature = "lock-stats")]
     pub(crate) fn lock_times(&self) -> crate::sync::LockTimes {
-        self.state.times.read()
+        self.location.state().times.read()
     }
 
     /// The arena that its memory comes from. See [`Pool`] for an example.
@@ -185,10 +196,10 @@ impl<'a, C: PoolClass> Pool<'a, C> {
         }
     }
 
-    /// Tries `request`. If that fails for lack of memory, has the arena take back what its other
-    /// users cache, and tries once more. The pool must not be locked.
+    /// Tries `request`. If that fails for lack of memory, has the arena take back what its pools
+    /// and thread caches can spare, and tries once more. The pool must not be locked.
     #[inline]
-    fn retry_after_reclaim<T>(
+    pub(crate) fn retry_after_reclaim<T>(
         &self,
         mut request: impl FnMut(Attempt) -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -230,13 +241,15 @@ impl<C: Direct> Pool<'_, C> {
         let size = self.geometry.block_size::<C>(layout);
         let rounded = Layout::from_size_align(size, layout.align()).map_err(|_| Error::System)?;
         self.retry_after_reclaim(|attempt| {
-            let class = &mut self.lock().class;
+            let state = &mut *self.lock();
             if attempt == Attempt::Last {
-                class.trim(self.arena);
+                state.class.trim(self.arena);
             }
             // Without a permit, nothing is served while the reservoir is depleted.
             self.arena.admit()?;
-            class.alloc(self.arena, rounded).map(start_of)
+            let block = state.class.alloc(self.arena, rounded)?;
+            state.trap_buffers_if_depleted(self.arena);
+            Ok(start_of(block))
         })
     }
 }
@@ -278,7 +291,7 @@ impl<C: PoolClass> Drop for Pool<'_, C> {
             // Reading the statistics also reports the last counts to the arena.
             let last_stats = self.stats();
             // SAFETY: blocks do not outlive their pool.
-            unsafe { self.lock().class.finish(self.arena) };
+            unsafe { self.location.release(self.arena) };
             last_stats
         };
         logged!(

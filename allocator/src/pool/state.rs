@@ -1,7 +1,7 @@
 //! What a pool's lock guards, and the statistics that are read from it.
 
 use super::PoolClass;
-use crate::buffer::BufferList;
+use crate::buffer::{Buffer, BufferList};
 use crate::{Arena, Counts};
 
 /// A busy pool reports its counts each time its buffers have been filled with this many bytes. A
@@ -43,6 +43,18 @@ impl<C: PoolClass> PoolState<C> {
             free_size: self.class.free_size(),
             failed_over: self.class.failed_over(),
             counts: self.counts,
+        }
+    }
+
+    /// Traps every buffer if the reservoir is depleted. It is called before a block leaves the pool.
+    /// That block may be the reservoir's memory, and may be freed into any buffer, which must then
+    /// not give it to a request that has no permit.
+    #[inline]
+    pub(super) fn trap_buffers_if_depleted(&self, arena: &Arena) {
+        // A collected pool's buffers get no freed blocks.
+        if C::COLLECTOR.is_none() && arena.is_reservoir_depleted() {
+            core::hint::cold_path();
+            self.buffers.iter().for_each(Buffer::trap);
         }
     }
 

@@ -71,11 +71,29 @@ fn each_stored_format_opens_whole() {
         [3064, 3060, 3000]
     );
 
-    let same = |flags: &str| {
-        folder.weir(&format!("replay events-1.log --format json{flags}")).exits(0).json()["same"]
-            == true
+    let replay =
+        |words: &str| folder.weir(&format!("replay {words} --format json")).exits(0).json();
+    // Version 0.1.0 counted frees as empties, and the unused end of an `mbr` chunk as in use. So its
+    // log keeps its own figures, and the replay has the same sizes and the counts of today.
+    let pools = replay("events-1.log")["pools"].take();
+    assert_ne!(pools, replay("events-1.log --set buffer_size:16k")["pools"]);
+    let figures = |name: &str| -> Vec<[u64; 6]> {
+        let of_pool = |pool: &Value| serde_json::from_value(pool[name].clone()).unwrap();
+        pools.as_array().unwrap().iter().map(of_pool).collect()
     };
-    assert!(same("") && !same(" --set buffer_size:16k"));
+    let logged = [
+        [65536, 64256, 2048, 768, 0, 0],
+        [16384, 15120, 4096, 2832, 0, 0],
+        [16384, 15752, 2896, 2264, 0, 0],
+        [16384, 16368, 0, 0, 0, 0],
+        [16384, 0, 0, 0, 32752, 32552],
+    ];
+    assert_eq!(figures("logged"), logged);
+    let sizes: Vec<_> = figures("replayed").iter().map(|pool| [pool[0], pool[1]]).collect();
+    assert_eq!(
+        sizes,
+        [[65536, 64256], [16384, 15120], [16384, 15752], [16384, 16368], [16384, 16384]]
+    );
     let cases = folder.run("allocators: [system, {use: weir, pool: mvff}]\nworkloads: [{name: w, trace: events-1.log}]", "--trials 1", 0);
     let allocations = folder
         .read("events-1.log")

@@ -68,7 +68,9 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
     fn add_root_unlogged(&self, table: *const [usize], rank: Rank) -> Result<Root<'_>, Error> {
         let base = table.cast::<usize>().expose_provenance();
         let words = Range::at(base, table.len() * size_of::<usize>());
-        let record = self.lock().class.roots.add(self.arena(), words, rank, None)?;
+        let record = self.retry_after_reclaim(|_| {
+            self.lock().class.roots.add(self.arena(), words, rank, None)
+        })?;
         Ok(Root { pool: self, record })
     }
 
@@ -104,11 +106,12 @@ impl<'p, F: Format> Pool<'p, Ams<F>> {
             Stack::Ignored => Range::EMPTY,
         };
         let thread = os::thread_id();
-        let roots = &mut self.lock().class.roots;
-        if roots.find_thread(thread).is_some() {
+        if self.lock().class.roots.find_thread(thread).is_some() {
             return Err(Error::Unsupported("the thread is registered already"));
         }
-        let record = roots.add(self.arena(), words, Rank::Ambiguous, Some(thread))?;
+        let record = self.retry_after_reclaim(|_| {
+            self.lock().class.roots.add(self.arena(), words, Rank::Ambiguous, Some(thread))
+        })?;
         Ok(Root { pool: self, record })
     }
 

@@ -19,11 +19,12 @@ pub struct Magazine {
     pub(super) spare: Chain,
     /// The most units in each chain.
     capacity: usize,
+    unit_size: usize,
 }
 
 impl Magazine {
-    pub(super) fn new(capacity: usize) -> Self {
-        Self { active: Chain::default(), spare: Chain::default(), capacity }
+    pub(super) fn new(capacity: usize, unit_size: usize) -> Self {
+        Self { active: Chain::default(), spare: Chain::default(), capacity, unit_size }
     }
 }
 
@@ -36,6 +37,24 @@ unsafe impl BufferClass for Magazine {
         }
         let unit = self.active.pop()?;
         NonNull::new(pointer(unit))
+    }
+
+    /// Gives the newest unit, with those after it in the chain for as long as they adjoin.
+    #[inline]
+    fn reuse_as_region(&mut self) -> Option<Range> {
+        let mut units = Range::at(self.reuse()?.addr().get(), self.unit_size);
+        while !self.active.is_empty() {
+            let next = Range::at(self.active.first, self.unit_size);
+            if next.base == units.limit {
+                units.limit = next.limit;
+            } else if next.limit == units.base {
+                units.base = next.base;
+            } else {
+                break;
+            }
+            self.active.pop();
+        }
+        Some(units)
     }
 
     #[inline(always)]

@@ -26,7 +26,7 @@ use crate::arena::map::{self, GRANULE};
 use crate::arena::span::List;
 use crate::error::{Checked, ensure};
 use crate::params::{BUFFER_SIZE, Config, Kind, Param};
-use crate::pool::{Buffered, Direct, Manual, PoolClass};
+use crate::pool::{BufferClass, Buffered, Direct, Manual, PoolClass};
 use crate::range::{Range, align_up};
 use crate::{Arena, Error};
 use chain::{Batches, Chain};
@@ -209,13 +209,20 @@ unsafe impl Direct for Mfs {
 // SAFETY: a region is at least one unit.
 unsafe impl Buffered for Mfs {
     type Buffer = Magazine;
+    const CAN_REFUSE_COMMIT: bool = false;
 
     fn new_buffer(&self) -> Magazine {
-        Magazine::new(self.batches.batch_len)
+        Magazine::new(self.batches.batch_len, self.unit_size)
     }
 
-    fn fill(&mut self, arena: &Arena, _: &mut Magazine, _: usize) -> Result<Range, Error> {
-        self.take_units(arena, self.batches.batch_len)
+    /// Freed units come first. The magazine gets a batch of them, from which the buffer takes its
+    /// next regions with no lock.
+    fn fill(&mut self, arena: &Arena, magazine: &mut Magazine, _: usize) -> Result<Range, Error> {
+        self.restock(magazine);
+        match magazine.reuse_as_region() {
+            Some(units) => Ok(units),
+            None => self.take_units(arena, self.batches.batch_len),
+        }
     }
 
     unsafe fn empty(&mut self, _: &Arena, _: &mut Magazine, unused: Range) {
@@ -229,7 +236,7 @@ unsafe impl Buffered for Mfs {
 
     /// Gives an empty magazine a batch; or, if there is none, up to as many single units.
     fn restock(&mut self, magazine: &mut Magazine) -> usize {
-        if !magazine.active.is_empty() {
+        if !magazine.active.is_empty() || !magazine.spare.is_empty() {
             return 0;
         }
         magazine.active = self.batches.pop().unwrap_or_default();

@@ -162,7 +162,7 @@ impl Cache {
         let calls_to_bypass = self.calls_to_bypass.get();
         self.calls_to_bypass.set(calls_to_bypass.saturating_sub(1));
         let uses_bins = calls_to_bypass == 0 && self.limits.holds_blocks() && !perturb::is_on();
-        if uses_bins { Route::Bins } else { Route::Bypass }
+        if uses_bins && !ARENA.is_reservoir_depleted() { Route::Bins } else { Route::Bypass }
     }
 
     /// Whether it may hold blocks.

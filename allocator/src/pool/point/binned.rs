@@ -52,10 +52,7 @@ impl<C: Buffered> AllocationPoint<'_, C> {
             state.report_if_due(arena);
             self.buffer().attach_bins();
             self.leave_slow_path();
-            if arena.is_reservoir_depleted() {
-                // The block may be the reservoir's memory, and be freed into any buffer's bins.
-                state.buffers.iter().for_each(|buffer| buffer.trap());
-            }
+            state.trap_buffers_if_depleted(arena);
             Ok(block)
         })
     }

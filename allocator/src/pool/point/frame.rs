@@ -106,6 +106,7 @@ impl<C: Framed> AllocationPoint<'_, C> {
         let is_in_this_region = mark != 0 && (region.base..=region.limit).contains(&mark);
         let pop = || {
             if is_in_this_region {
+                self.pending.add_reused(self.buffer().init().saturating_sub(mark));
                 self.buffer().resume_at(mark);
             } else {
                 // SAFETY: the caller's promise.

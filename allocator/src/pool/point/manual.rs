@@ -42,9 +42,7 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
         if C::BINNED.is_some() {
             return self.alloc_binned(layout);
         }
-        if self.geometry.any_block_suits::<C>(layout)
-            && let Some(block) = self.with_extension(BufferClass::reuse)
-        {
+        if let Some(block) = self.reuse(layout) {
             return Ok(block);
         }
         if let Some(block) = self.reserve_fast(layout) {
@@ -56,14 +54,27 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
         self.alloc_slow(layout)
     }
 
+    /// Takes a freed block from the buffer's class, if that has one for the layout. A buffer that is
+    /// trapped gives none, since its pool must have a say. Nor does one that is reset, which the fast
+    /// path cannot tell apart.
+    #[inline(always)]
+    fn reuse(&self, layout: Layout) -> Option<NonNull<u8>> {
+        if !self.geometry.any_block_suits::<C>(layout) {
+            return None;
+        }
+        let size = self.geometry.block_size::<C>(layout);
+        let block = self.with_extension(|extension| {
+            if self.buffer().is_open() { extension.reuse_with_size(size) } else { None }
+        })?;
+        self.pending.add_reused(size);
+        Some(block)
+    }
+
     #[inline(never)]
     fn alloc_slow(&self, layout: Layout) -> Result<NonNull<u8>, Error> {
-        // Restocked blocks are handed out with no check for a permit, so there is no restocking
-        // while the reservoir is depleted.
-        let may_restock = C::IS_FIXED
-            && self.geometry.any_block_suits::<C>(layout)
-            && !self.pool.arena.is_reservoir_depleted();
-        if may_restock && let Some(block) = self.restock_and_reuse() {
+        if C::IS_FIXED
+            && let Some(block) = self.restock_and_reuse(layout)
+        {
             return Ok(block);
         }
         loop {
@@ -77,11 +88,20 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
 
     /// Has the pool give the buffer freed blocks, if it has any, and takes one of them.
     #[inline]
-    fn restock_and_reuse(&self) -> Option<NonNull<u8>> {
+    fn restock_and_reuse(&self, layout: Layout) -> Option<NonNull<u8>> {
+        if !self.geometry.any_block_suits::<C>(layout) || !self.buffer().is_open() {
+            return None;
+        }
         let state = &mut *self.pool.lock();
-        let restocked = self.with_extension(|extension| state.class.restock(extension));
-        let block = self.with_extension(BufferClass::reuse)?;
-        self.buffer().count_fill(restocked, &mut state.counts);
+        // Restocked blocks are handed out with no check for a permit.
+        if self.pool.arena.is_reservoir_depleted() {
+            return None;
+        }
+        self.with_extension(|extension| state.class.restock(extension));
+        let block = self.reuse(layout)?;
+        // The bytes of restocked blocks are counted as each is reused.
+        state.counts.fills += 1;
+        self.add_pending_counts(&mut state.counts);
         Some(block)
     }
 
@@ -144,8 +164,7 @@ impl<C: Buffered + Manual> AllocationPoint<'_, C> {
         let arena = self.pool.arena;
         let state = &mut *self.pool.lock();
         self.with_extension(|extension| {
-            let passed_to_pool = state.class.overflow(arena, extension);
-            self.buffer().count_empty(passed_to_pool, &mut state.counts);
+            state.class.overflow(arena, extension);
             // SAFETY: the caller's promise.
             unsafe {
                 let is_kept = extension.keep(block);

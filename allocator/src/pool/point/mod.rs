@@ -11,8 +11,10 @@
 //! | `inline` | Sharing the buffer with the inline functions of the C header |
 //! | `refill` | The slow path of a reserve: trading regions with the pool, under its lock |
 //! | `extension` | Reading, changing and describing what the buffer's class adds |
+//! | `counts` | Counting what the point does without that lock |
 
 mod binned;
+mod counts;
 mod extension;
 mod frame;
 pub(crate) mod inline;
@@ -34,6 +36,7 @@ use crate::buffer::{Buffer, BufferClass, BufferState, Role};
 use crate::events::logged;
 use crate::range::{align_up, pointer};
 use crate::{Checked, Error};
+use counts::PendingCounts;
 
 /// One thread's buffer on a pool. It allocates with no synchronization until the buffer runs out.
 /// Dropping it does not affect the blocks that it gave.
@@ -53,9 +56,10 @@ use crate::{Checked, Error};
 /// // SAFETY: the block is this pool's, with this layout.
 /// unsafe { point.free(block, Layout::new::<[u8; 100]>()) };
 ///
-/// // The pool gets back all but the pair.
+/// // The pool gets back all but the pair. The counts show all that was allocated.
 /// point.detach();
-/// assert_eq!(point.filled() - point.emptied(), 8);
+/// assert_eq!(pool.stats().total_size - pool.stats().free_size, 8);
+/// assert_eq!(point.filled() - point.emptied(), 8 + 104);
 /// assert_eq!(point.check().and(point.pool().check()), Ok(()));
 /// # Ok::<(), weir_alloc::Error>(())
 /// ```
@@ -68,6 +72,7 @@ pub struct AllocationPoint<'p, C: Buffered> {
     pool: &'p Pool<'p, C>,
     /// The address of the arena's control slot, in which the descriptor lies.
     slot: usize,
+    pending: PendingCounts,
     /// What the class adds to the buffer. Use it through [`Self::with_extension`].
     extension: UnsafeCell<C::Buffer>,
 }
@@ -132,7 +137,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     ) -> Result<Self, Error> {
         // The descriptor gets a cache line of its own, so that threads do not slow each other down.
         const { assert!(size_of::<Buffer>() + align_of::<CacheLine>() <= CONTROL_SLOT) };
-        let slot = pool.arena.take_control()?;
+        let slot = pool.retry_after_reclaim(|_| pool.arena.take_control())?;
         let place = pointer::<Buffer>(align_up(slot, align_of::<CacheLine>()));
         // SAFETY: the slot is ours, and has room for an aligned descriptor.
         let buffer = unsafe {
@@ -147,6 +152,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
             geometry: pool.geometry,
             pool,
             slot,
+            pending: PendingCounts::default(),
             extension: UnsafeCell::new(extension),
         })
     }
@@ -193,12 +199,14 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
         self.buffer().state()
     }
 
-    /// All the bytes that the pool has given this buffer. See [`AllocationPoint`] for an example.
+    /// All the bytes that this buffer has had to allocate from. Memory that it uses again counts
+    /// again. See [`AllocationPoint`] for an example.
     pub fn filled(&self) -> u64 {
-        self.buffer().filled.get()
+        self.buffer().filled.get() + self.pending.filled()
     }
 
-    /// All the bytes that this buffer has given back. See [`AllocationPoint`] for an example.
+    /// The part of those that it has given back unused. Freed blocks are no part of it. See
+    /// [`AllocationPoint`] for an example.
     pub fn emptied(&self) -> u64 {
         self.buffer().emptied.get()
     }

@@ -17,6 +17,23 @@ use crate::{Arena, Error};
 pub(super) type FreePadding<C> = unsafe fn(&mut C, &Arena, Range);
 
 impl<C: Buffered> AllocationPoint<'_, C> {
+    /// The slow path of [`reserve`](Self::reserve). It needs no lock if the buffer's class has a
+    /// region to go on in.
+    #[inline(never)]
+    #[cold]
+    pub(super) fn reserve_in_new_region(&self, layout: Layout) -> Result<Range, Error> {
+        let buffer = self.buffer();
+        let may_reuse = C::IS_FIXED && buffer.is_open() && buffer.unused().is_empty();
+        if may_reuse && let Some(region) = self.with_extension(BufferClass::reuse_as_region) {
+            self.pending.add_change_of_region(buffer.region().size(), region.size());
+            buffer.replace_region(region);
+            if let Some(block) = self.reserve_fast(layout) {
+                return Ok(block);
+            }
+        }
+        self.reserve_slow(layout, None)
+    }
+
     /// Reserves a block when the buffer is reset, trapped or too full, or the layout is unusual.
     #[inline(never)]
     #[cold]
@@ -45,6 +62,7 @@ impl<C: Buffered> AllocationPoint<'_, C> {
                 self.skip_to_alignment(state, layout.align(), free_padding);
             }
             self.leave_slow_path();
+            state.trap_buffers_if_depleted(self.pool.arena);
             Ok(self.buffer().reserve_ignoring_trap(size))
         })
     }
@@ -82,6 +100,7 @@ impl<C: Buffered> AllocationPoint<'_, C> {
         let padding = Range::new(init, align_up(init, align));
         if !padding.is_empty() {
             self.buffer().resume_at(padding.limit);
+            self.count_padding(padding.size(), &mut state.counts);
             // SAFETY: the padding is a part of the region that is now never used.
             unsafe { free(&mut state.class, self.pool.arena, padding) };
         }
@@ -123,6 +142,7 @@ impl<C: Buffered> AllocationPoint<'_, C> {
     /// Gives the pool the unused part of the buffer's region, and leaves the buffer reset.
     #[inline]
     pub(super) fn empty(&self, state: &mut PoolState<C>) {
+        self.add_pending_counts(&mut state.counts);
         if self.buffer().region().is_empty() {
             return;
         }
@@ -140,8 +160,6 @@ impl<C: Buffered> AllocationPoint<'_, C> {
             return self.empty_binned(state);
         }
         self.empty(state);
-        let drained =
-            self.with_extension(|extension| state.class.drain(self.pool.arena, extension));
-        self.buffer().count_empty(drained, &mut state.counts);
+        self.with_extension(|extension| state.class.drain(self.pool.arena, extension));
     }
 }

@@ -8,7 +8,7 @@ use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use super::AllocationPoint;
-use crate::buffer::BufferState;
+use crate::buffer::{Buffer, BufferState};
 use crate::events::logged;
 use crate::pool::{Buffered, start_of};
 use crate::{Error, Range};
@@ -24,13 +24,14 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     ///   unit of a class with one fixed size. `msc` takes any alignment.
     #[inline(always)]
     pub fn reserve(&mut self, layout: Layout) -> Result<Reservation<'_, 'p, C>, Error> {
+        let buffer = self.buffer;
         let block = logged!(
             self.pool.arena,
             Buffers,
             match self.reserve_fast(layout) {
                 Some(block) => Ok(block),
                 None if C::BINNED.is_some() => self.reserve_binned(layout),
-                None => self.reserve_slow(layout, None),
+                None => self.reserve_in_new_region(layout),
             },
             |block| "reserve {} {} {} {:x}",
             self.buffer().serial(),
@@ -38,7 +39,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
             layout.align(),
             block.map_or(0, |block| block.base)
         )?;
-        Ok(Reservation { point: self, block })
+        Ok(Reservation { point: self, buffer, block })
     }
 
     /// Reserves from the buffer's region with no lock, if that is possible.
@@ -54,7 +55,18 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
     /// Commits the reserved block, and returns whether that succeeded.
     #[inline(always)]
     pub(super) fn commit(&self, block: Range) -> bool {
-        if self.buffer().commit(block) { true } else { self.trip(block) }
+        self.commit_in(self.buffer(), block)
+    }
+
+    /// [`commit`](Self::commit), for a caller that has the point's descriptor at hand.
+    #[inline(always)]
+    fn commit_in(&self, buffer: &Buffer, block: Range) -> bool {
+        if buffer.commit(block) {
+            return true;
+        }
+        core::hint::cold_path();
+        let has_succeeded = self.trip(block);
+        has_succeeded || !C::CAN_REFUSE_COMMIT
     }
 
     /// The slow path of a commit, for a buffer that is trapped. The commit fails if a collection
@@ -104,8 +116,13 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
 #[must_use = "the memory is given back unless it is committed"]
 pub struct Reservation<'r, 'p, C: Buffered> {
     point: &'r mut AllocationPoint<'p, C>,
+    /// The point's descriptor. This copy can stay in a register while the client writes the block.
+    buffer: NonNull<Buffer>,
     block: Range,
 }
+
+// SAFETY: the descriptor belongs to whichever one thread has borrowed the point.
+unsafe impl<C: Buffered> Send for Reservation<'_, '_, C> {}
 
 impl<C: Buffered> Reservation<'_, '_, C> {
     /// The memory, which may hold anything. See [`Reservation`] for an example.
@@ -141,10 +158,12 @@ impl<C: Buffered> Reservation<'_, '_, C> {
             // SAFETY: the client of a collected pool has promised to commit only objects.
             unsafe { (collector.check_commit)(this.block, point.pool.alignment()) };
         }
+        // SAFETY: the descriptor lives as long as the point.
+        let buffer = unsafe { this.buffer.as_ref() };
         let has_succeeded = logged!(
             point.pool.arena,
             Buffers,
-            point.commit(this.block),
+            point.commit_in(buffer, this.block),
             |has_succeeded| "commit {} {}",
             point.buffer().serial(),
             u8::from(*has_succeeded)

@@ -63,6 +63,11 @@ fn check_at_each_size(case: &str, sizes_kib: &[&str]) {
 }
 
 #[test]
+fn zeroed_blocks_stay_unbacked() {
+    check_at_each_size("zeroed_blocks_stay_unbacked", &["16", "40", "256", "2048"]);
+}
+
+#[test]
 fn the_gaps_between_aligned_blocks_stay_unbacked() {
     check_at_each_size("the_gaps_between_aligned_blocks_stay_unbacked", &["64", "256", "2048"]);
 }

@@ -47,6 +47,8 @@ cases! { check_that_none_starts:
 
 cases! { check_by_default:
     two_threads_and_a_large_heap_get_one,
+    it_comes_and_goes_with_the_second_thread,
+    it_ends_with_the_second_thread_when_idle,
     it_blocks_all_signals,
     it_does_not_wake_when_idle,
     a_child_with_two_threads_gets_its_own,

@@ -235,9 +235,18 @@ static void the_kernel_may_take_what_is_lazily_freed(void) {
 
 enum { MOST_SPARSE_BLOCKS = 4096, SPARSE_ROUNDS = 4 };
 
+/* A zeroed block of this size is purged. A smaller one keeps the pages that are backed already. */
+#define MIN_PURGED_SIZE (128 * KiB)
+
+/* The first argument of the case, which is in KiB. */
+static size_t size_argument(void) {
+    return strtoul(case_arguments[0], NULL, 10) * KiB;
+}
+
 /* In each round, `allocate_and_touch` makes `count` blocks, and touches `used` bytes of each. */
 static void check_stays_unbacked(void *(*allocate_and_touch)(void), size_t count, size_t used) {
     static void *blocks[MOST_SPARSE_BLOCKS];
+    bool keeps_old_pages = size_argument() < MIN_PURGED_SIZE;
     CHECK_AT_MOST(count, COUNT(blocks));
     if (has_argument("dense-heap-first")) {
         make_list(16 * MiB, SMALL_SIZE, 'd');
@@ -245,15 +254,11 @@ static void check_stays_unbacked(void *(*allocate_and_touch)(void), size_t count
     }
     for (int round = 0; round < SPARSE_ROUNDS; round++) {
         for (size_t index = 0; index < count; index++) blocks[index] = allocate_and_touch();
-        /* A block may start elsewhere than in the round before, beside a page that is backed. */
-        CHECK_AT_MOST(growth(), count * (used + page_size()) + SLACK);
+        /* A block may start elsewhere than in earlier rounds, beside the pages that those touched. */
+        size_t earlier_pages = round > 1 && keeps_old_pages ? round : 1;
+        CHECK_AT_MOST(growth(), count * (used + earlier_pages * page_size()) + SLACK);
         for (size_t index = 0; index < count; index++) free(blocks[index]);
     }
-}
-
-/* The first argument of the case, which is in KiB. */
-static size_t size_argument(void) {
-    return strtoul(case_arguments[0], NULL, 10) * KiB;
 }
 
 static void *allocate_zeroed(void) {

@@ -16,8 +16,10 @@ use crate::model::suite::{Suite, WorkloadKind, to_text};
 use crate::render::report::{self, ReportInputs};
 use crate::render::{self, Format};
 use crate::stats::USUAL_THRESHOLD;
+use crate::system::cgroups::{Group, Hierarchy};
 use crate::system::counters::{Event, Scope, Totals};
 use crate::system::libraries::MonitorReport;
+use crate::system::topology::CpuList;
 
 /// Only this many of a suite's workloads are loaded, to keep each input quick.
 const MAX_LOADED_WORKLOADS: usize = 20;
@@ -97,13 +99,26 @@ pub fn callgrind_output(bytes: &[u8]) -> bool {
 }
 
 /// The first line is a `--metric` flag, and the rest is a program's output. Whatever is found in
-/// that is a finite number. The input is also tried as a report of the monitor library.
+/// that is a finite number. The input is also tried as a report of the monitor library, and as
+/// [`system_text`].
 pub fn metric(input: &[u8]) -> bool {
     MonitorReport::parse(input);
+    system_text(&String::from_utf8_lossy(input));
     let mut parts = input.splitn(2, |&byte| byte == b'\n');
     let flag = String::from_utf8_lossy(parts.next().unwrap_or_default());
     let Ok(metric) = MetricSpec::parse(&flag) else { return false };
     let found = metric.find(&[parts.next().unwrap_or_default()]);
     assert!(found.iter().all(|number| number.is_finite()));
     found.is_ok()
+}
+
+/// Tries `text` as each thing that the kernel or an allocator writes. A list of CPUs reads the same
+/// once weir has written it out.
+fn system_text(text: &str) {
+    if let Ok(list) = text.parse::<CpuList>() {
+        assert_eq!(list.to_string().parse(), Ok(list));
+    }
+    Group::find(text, text, Hierarchy::Version1("memory"));
+    Group::find(text, text, Hierarchy::Version2);
+    crate::worker::options::fuzz(text);
 }

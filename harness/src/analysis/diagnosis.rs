@@ -8,11 +8,13 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use crate::base::units::size;
+use crate::base::units::{digits, size};
 use crate::stats;
 use crate::system::counters::{Mode, Setup, valgrind_version};
 use crate::system::libraries::{KNOWN, Library, inherited_settings};
-use crate::system::machine::{self, read};
+use crate::system::sysfs::{read, real_root};
+use crate::system::topology::{CpuChoice, CpuList};
+use crate::system::{cgroups, machine};
 
 /// The machine counts as busy from this load average per core.
 const BUSY_LOAD_PER_CORE: f64 = 0.25;
@@ -56,6 +58,7 @@ pub(crate) fn diagnose() -> Vec<Diagnosis> {
         hardware_counters(),
         counter_permissions(),
         valgrind(),
+        cpus(),
         frequency_governor(),
         huge_pages(),
         load(),
@@ -101,6 +104,11 @@ fn valgrind() -> Diagnosis {
     }
 }
 
+fn cpus() -> Diagnosis {
+    let order = CpuList(CpuChoice::new(None).order);
+    Diagnosis::new("cpus", format!("threads get them in this order: {order}"))
+}
+
 fn frequency_governor() -> Diagnosis {
     match read("/sys/devices/system/cpu/cpu0/cpufreq/scaling_governor") {
         None => Diagnosis::new("governor", "not under this system's control"),
@@ -112,7 +120,7 @@ fn frequency_governor() -> Diagnosis {
 }
 
 fn huge_pages() -> Diagnosis {
-    let mode = machine::huge_page_mode();
+    let mode = crate::system::huge_pages::transparent_mode(real_root());
     let mode = mode.as_deref().unwrap_or("not in this kernel");
     Diagnosis::new("huge pages", mode).with_remedy_unless(
         mode == "madvise",
@@ -132,12 +140,11 @@ fn load() -> Diagnosis {
 }
 
 fn cgroup_limits() -> Diagnosis {
-    // A `cpu.max` that starts with "max" sets no quota.
-    let quota = machine::cgroup_files("cpu.max").into_iter().find(|text| !text.starts_with("max"));
+    let quota = cgroups::processor_quota(real_root());
     let found = format!(
         "processor quota {}, memory limit {}",
-        quota.as_deref().unwrap_or("none"),
-        machine::cgroup_memory_limit().map_or("none".into(), |bytes| size(bytes as f64))
+        quota.map_or("none".into(), |cores| format!("{} cores", digits(cores))),
+        cgroups::memory_limit(real_root()).map_or("none".into(), |bytes| size(bytes as f64))
     );
     Diagnosis::new("cgroup", found).with_remedy_unless(
         quota.is_none(),

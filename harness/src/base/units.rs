@@ -18,7 +18,8 @@ pub(crate) fn digits(value: f64) -> String {
 
 /// Writes `value` in the largest of `units` that it reaches. Each unit is `factor` times the last.
 fn scaled(value: Option<f64>, factor: f64, units: &[&str]) -> String {
-    let Some(value) = value else { return MISSING.into() };
+    // A quotient with a count of 0 below the line is no figure either.
+    let Some(value) = value.filter(|value| value.is_finite()) else { return MISSING.into() };
     let largest_power = (units.len() - 1) as f64;
     let power = value.max(1.0).log(factor).floor().min(largest_power);
     let unit = units[power as usize];
@@ -57,4 +58,14 @@ pub(crate) fn percent(share: f64) -> String {
 /// The same with three significant digits, for a share that may be tiny: `0.0125%`.
 pub(crate) fn fine_percent(share: f64) -> String {
     digits(100.0 * share) + "%"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quotient_of_counts_of_zero_is_shown_as_missing() {
+        assert_eq!([f64::NAN, f64::INFINITY, 0.0].map(number), [MISSING, MISSING, "0"]);
+    }
 }

@@ -28,6 +28,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
+    args.flags.trials.confine()?;
     let mut suite = args.program.into_suite(args.command)?;
     suite.allocators.extend(default_allocators(registry));
     run_suite(suite, &args.flags, RunInfo::default(), Start::Afresh, registry)

@@ -72,6 +72,7 @@ impl VerdictOptions {
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     args.verdict.check()?;
+    args.trials.confine()?;
     let mut suite = args.workloads.open(registry)?;
     let base = suite.gate_side(&args.base, registry)?;
     let new = suite.gate_side(&args.new, registry)?;

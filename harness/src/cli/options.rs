@@ -14,6 +14,7 @@ use crate::model::result::Interleave;
 use crate::model::suite::{self, MAX_TRIALS, Suite};
 use crate::runner::RunnerSettings;
 use crate::system::counters::{Mode, Setup};
+use crate::system::topology::{self, CpuChoice, CpuList};
 
 /// Parses a time such as `60s` into milliseconds.
 pub(super) fn duration(text: &str) -> Result<u64, &'static str> {
@@ -95,9 +96,19 @@ pub(super) struct Trials {
     /// Where counters come from
     #[arg(long, value_name = "MODE", default_value = "auto", ignore_case = true)]
     counters: Mode,
+    /// Runs only on these CPUs; N threads get the first N [default: by topology]
+    #[arg(long, value_name = "2,4-7")]
+    cpus: Option<CpuList>,
 }
 
 impl Trials {
+    /// Confines weir and all that it starts to `--cpus`. Call it before the suite is read, which
+    /// may count the cores.
+    pub fn confine(&self) -> Result<()> {
+        let Some(cpus) = &self.cpus else { return Ok(()) };
+        topology::confine_to(cpus).map_err(|error| error.at("--cpus"))
+    }
+
     /// Overrides the suite, and gives the settings of a runner for it.
     pub fn apply(&self, suite: &mut Suite) -> Result<RunnerSettings> {
         suite.trials = self.trials.unwrap_or(suite.trials);
@@ -110,6 +121,7 @@ impl Trials {
             timeout: Duration::from_millis(suite.timeout_ms),
             interleave: self.interleave,
             counters,
+            cpus: CpuChoice::new(self.cpus.as_ref()),
         })
     }
 }

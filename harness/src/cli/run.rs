@@ -43,7 +43,7 @@ pub(super) struct RunOptions {
     #[command(flatten)]
     pub allocators: Allocators,
     #[command(flatten)]
-    trials: Trials,
+    pub trials: Trials,
     #[command(flatten)]
     precision: options::Precision,
     /// Writes the result file
@@ -77,6 +77,7 @@ pub(super) fn run(mut args: Args, registry: &Registry) -> Result<Outcome> {
         shard: args.shard,
         ..RunInfo::default()
     };
+    args.flags.trials.confine()?;
     let suite = args.workloads.open(registry)?;
     let start = if args.resume { Start::Resume } else { Start::Afresh };
     run_suite(suite, &args.flags, run, start, registry)

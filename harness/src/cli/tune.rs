@@ -97,6 +97,7 @@ impl Observer for Reporter<'_> {
 
 pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     args.format.require_general()?;
+    args.trials.confine()?;
     let mut suite = if args.command.is_empty() {
         args.workloads.open(registry)?
     } else {
@@ -121,6 +122,7 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
 
     let mut tuner = Tuner::new(&suite, &tuning, registry)?;
     let mut runner = ProcessRunner::for_plan(settings, &tuner.plan)?;
+    tuner.vet_spaces(&mut runner)?;
     if args.resume
         && let Some(path) = &state_path
     {

@@ -27,6 +27,10 @@ pub(crate) const VERSION: u32 = 1;
 pub(crate) struct Request {
     pub protocol: u32,
     pub counters: counters::Setup,
+    /// A job with N threads runs on the first N of these. A build that lacks this field takes the
+    /// highest numbers that it is allowed, so the harness allows it only those N.
+    #[serde(default)]
+    pub cpus: Vec<usize>,
     #[serde(rename = "work")]
     pub kind: RequestKind,
 }
@@ -43,6 +47,16 @@ pub(crate) enum RequestKind {
     Thread(AllocatorChoice, Box<Job>, ThreadSpec),
     /// Launch another program, and measure it.
     Command(Box<Launch>),
+}
+
+impl RequestKind {
+    /// The job that it asks for, if any.
+    pub fn job(&self) -> Option<&Job> {
+        match self {
+            Self::Job(_, job, _) | Self::Thread(_, job, _) => Some(job),
+            Self::Probe(_) | Self::Command(_) => None,
+        }
+    }
 }
 
 /// One worker's part in a job that runs as processes.

@@ -8,11 +8,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use indexmap::IndexMap;
-use weir_alloc::params::{BUFFERED, COMMIT_LIMIT};
+use weir_alloc::params::{BUFFERED, COMMIT_LIMIT, parse_flag, parse_size};
 
 use crate::model::protocol::{AllocatorChoice, Fault};
 use crate::model::result::Linkage;
-use crate::model::suite::{AllocatorOrigin, AllocatorSpec, Family};
+use crate::model::suite::{
+    AllocatorOrigin, AllocatorSpec, Family, JEMALLOC_BUILTIN_VARIABLE, JEMALLOC_LIBRARY_VARIABLE,
+    mimalloc_option,
+};
 use crate::system::libraries::{KNOWN, Library, find_build};
 
 /// All that is needed to start a process under one allocator.
@@ -20,6 +23,8 @@ use crate::system::libraries::{KNOWN, Library, find_build};
 pub(super) struct LaunchConfig {
     /// The build of weir to run as the worker.
     pub program: PathBuf,
+    /// Whether that is not the build of this harness.
+    pub is_another_build: bool,
     /// What the worker is told to use.
     pub allocator: AllocatorChoice,
     pub linkage: Linkage,
@@ -39,29 +44,66 @@ pub(crate) fn setting_variables(
     is_library: bool,
 ) -> IndexMap<String, String> {
     let mut variables = spec.env.clone();
-    let options = spec.options.iter();
+    let options = spec.options.iter().map(|(name, value)| (name, with_size_in_bytes(value)));
     match spec.family() {
         Family::Weir => append(&mut variables, "WEIR_CONF", ",", &spec.config.to_string()),
         Family::Jemalloc => {
-            let variable = if is_library { "MALLOC_CONF" } else { "_RJEM_MALLOC_CONF" };
+            let JemallocVariables { read: variable, other } = JemallocVariables::of(is_library);
+            // One entry of a suite is built in for a pattern and preloaded for a command, so either
+            // name must reach both.
+            if let Some(settings) = spec.env.get(other) {
+                variables.insert(variable.into(), settings.clone());
+                append(&mut variables, variable, ",", spec.env.get(variable).map_or("", |it| it));
+            }
             for (name, value) in options {
                 append(&mut variables, variable, ",", &format!("{name}:{value}"));
             }
         }
         Family::Glibc => {
             for (name, value) in options {
+                // The loader knows no words for a flag.
+                let value = parse_flag(&value).map_or(value, |flag| u8::from(flag).to_string());
                 let setting = format!("{}={value}", glibc_tunable(name));
                 append(&mut variables, "GLIBC_TUNABLES", ":", &setting);
             }
         }
         Family::Mimalloc => {
-            for (name, value) in options.filter(|(_, value)| !value.is_empty()) {
-                variables.insert(format!("MIMALLOC_{}", name.to_uppercase()), value.clone());
+            for (name, value) in options {
+                let option = name.to_lowercase();
+                // Of two variables that differ only in letter case, mimalloc may read either.
+                variables.retain(|other, _| mimalloc_option(other).as_ref() != Some(&option));
+                variables.insert(format!("MIMALLOC_{}", name.to_uppercase()), value);
             }
         }
         Family::Other => {}
     }
     variables
+}
+
+/// Turns a size such as `64 MiB` into bytes, which every allocator reads. Any other value stays.
+fn with_size_in_bytes(value: &str) -> String {
+    // A bare `k` may be meant as 1000, so only a unit of bytes marks a size.
+    match parse_size(value) {
+        Some(bytes) if value.ends_with(['B', 'b']) => bytes.to_string(),
+        _ => value.to_owned(),
+    }
+}
+
+/// The two names of jemalloc's variable.
+struct JemallocVariables {
+    /// The one that the measured copy reads.
+    read: &'static str,
+    other: &'static str,
+}
+
+impl JemallocVariables {
+    fn of(is_library: bool) -> Self {
+        if is_library {
+            Self { read: JEMALLOC_LIBRARY_VARIABLE, other: JEMALLOC_BUILTIN_VARIABLE }
+        } else {
+            Self { read: JEMALLOC_BUILTIN_VARIABLE, other: JEMALLOC_LIBRARY_VARIABLE }
+        }
+    }
 }
 
 /// Adds `settings` to the end of a variable that holds a list.
@@ -70,29 +112,23 @@ fn append(variables: &mut IndexMap<String, String>, name: &str, separator: &str,
         return;
     }
     let value = match variables.get(name) {
-        Some(earlier) => format!("{earlier}{separator}{settings}"),
-        None => settings.to_owned(),
+        Some(earlier) if !earlier.is_empty() => {
+            format!("{}{separator}{settings}", earlier.trim_end_matches(separator))
+        }
+        _ => settings.to_owned(),
     };
     variables.insert(name.into(), value);
 }
 
 /// The full name of a glibc tunable. A suite may leave out `glibc.malloc.`.
-pub(super) fn glibc_tunable(name: &str) -> String {
+fn glibc_tunable(name: &str) -> String {
     if name.starts_with("glibc.") { name.into() } else { format!("glibc.malloc.{name}") }
 }
 
-/// The variables of [`setting_variables`], with jemalloc told to abort on an option that it does not
-/// know. It would otherwise run on without the option.
-fn strict_variables(spec: &AllocatorSpec, is_library: bool) -> Vec<(String, OsString)> {
-    let has_jemalloc_options = spec.family() == Family::Jemalloc && !spec.options.is_empty();
-    let mut variables = Vec::new();
-    for (name, mut value) in setting_variables(spec, is_library) {
-        if has_jemalloc_options && name.ends_with("MALLOC_CONF") {
-            value.push_str(",abort_conf:true");
-        }
-        variables.push((name, value.into()));
-    }
-    variables
+/// The variables of [`setting_variables`], in the form that a process is given them.
+fn process_variables(spec: &AllocatorSpec, is_library: bool) -> Vec<(String, OsString)> {
+    let variables = setting_variables(spec, is_library).into_iter();
+    variables.map(|(name, value)| (name, value.into())).collect()
 }
 
 /// A copy of `spec` whose commit limit is at most `limit` bytes, if it is weir and there is a limit.
@@ -123,9 +159,11 @@ impl LaunchConfig {
         match &spec.origin {
             AllocatorOrigin::Builtin(name) => Self::builtin(spec, name),
             AllocatorOrigin::Library(name) => Self::preloaded(spec, name, folder),
-            AllocatorOrigin::Build(path) => {
-                Ok(Self { program: path.clone(), ..Self::builtin(spec, "weir")? })
-            }
+            AllocatorOrigin::Build(path) => Ok(Self {
+                program: path.clone(),
+                is_another_build: true,
+                ..Self::builtin(spec, "weir")?
+            }),
             AllocatorOrigin::Program(_) => {
                 Err(Fault::unsupported("a `program` runs only commands and services"))
             }
@@ -165,12 +203,13 @@ impl LaunchConfig {
     fn builtin(spec: &AllocatorSpec, name: &str) -> Result<Self, Fault> {
         Ok(Self {
             program: std::env::current_exe()?,
+            is_another_build: false,
             allocator: AllocatorChoice::Builtin {
                 name: name.into(),
                 options: spec.options.clone(),
             },
             linkage: if spec.family() == Family::Glibc { Linkage::Libc } else { Linkage::Builtin },
-            variables: strict_variables(spec, false),
+            variables: process_variables(spec, false),
             own_program: None,
         })
     }
@@ -185,10 +224,11 @@ impl LaunchConfig {
         }
         let found = Library::find(library_name, folder).map_err(Fault::not_loaded)?;
         let library = found.preload().map_err(Fault::not_loaded)?;
-        let mut variables = strict_variables(spec, true);
+        let mut variables = process_variables(spec, true);
         variables.push(("LD_PRELOAD".into(), library.clone().into()));
         Ok(Self {
             program,
+            is_another_build: false,
             allocator: AllocatorChoice::Preloaded { library, options: spec.options.clone() },
             linkage: Linkage::Preloaded,
             variables,
@@ -201,11 +241,37 @@ impl LaunchConfig {
     pub fn null_allocator() -> Result<Self, Fault> {
         Ok(Self {
             program: std::env::current_exe()?,
+            is_another_build: false,
             allocator: AllocatorChoice::Null,
             linkage: Linkage::Builtin,
             variables: Vec::new(),
             own_program: None,
         })
+    }
+
+    /// A copy in which jemalloc and mimalloc print the settings that they take, for a probe to read.
+    pub fn for_probe(&self) -> Self {
+        let mut config = self.clone();
+        let jemalloc = JemallocVariables::of(self.library().is_some());
+        // Only the measured copy of jemalloc may speak.
+        config.variables.retain(|(name, _)| name != jemalloc.other);
+        for (name, value) in &mut config.variables {
+            if name == jemalloc.read {
+                let is_open = value.is_empty() || value.as_encoded_bytes().ends_with(b",");
+                value.push(if is_open { "confirm_conf:true" } else { ",confirm_conf:true" });
+            }
+        }
+
+        if self.variables.iter().any(|(name, _)| mimalloc_option(name).is_some()) {
+            let is_verbose = |name: &str| mimalloc_option(name).is_some_and(|it| it == "verbose");
+            let is_off = |value: &OsString| value.to_str().and_then(parse_flag) == Some(false);
+            // Any other value of the user's stays, so that it is checked too.
+            config.variables.retain(|(name, value)| !(is_verbose(name) && is_off(value)));
+            if !config.variables.iter().any(|(name, _)| is_verbose(name)) {
+                config.variables.push(("MIMALLOC_VERBOSE".into(), "1".into()));
+            }
+        }
+        config
     }
 
     /// The library that is preloaded, if any.

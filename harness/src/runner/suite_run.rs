@@ -20,7 +20,6 @@ use crate::model::plan::{Comparison, Plan};
 use crate::model::result::{Case, FORMAT, Results, RunInfo};
 use crate::model::suite::{MAX_TRIALS, Suite};
 use crate::stats;
-use crate::system::machine::Machine;
 
 /// The fewest trials that give an interval.
 const MIN_INTERVAL_TRIALS: usize = 2;
@@ -61,7 +60,7 @@ impl SuiteRun<'_> {
         let mut results = Results {
             format: FORMAT,
             suite: self.suite.to_value(),
-            machine: Machine::now(),
+            machine: runner.machine(),
             counters: runner.counters().clone(),
             run: RunInfo { is_interrupted: true, ..run },
             builds: None,

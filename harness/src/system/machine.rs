@@ -3,15 +3,14 @@
 //! Each result stores a [`Machine`], so that figures from unlike machines are not compared by
 //! mistake. The other functions give the limits within which a run must stay.
 
-use std::fs;
-use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-/// Version 1 of control groups reports "no limit" as a huge number. From this up, it means that.
-const CGROUP_UNLIMITED: u64 = 1 << 60;
+use super::sysfs::{self, field, read, real_root};
+use super::topology::CpuChoice;
+use super::{cgroups, huge_pages};
 
 /// Where and when a run was made.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -21,6 +20,9 @@ pub(crate) struct Machine {
     pub architecture: String,
     /// The cores that the run could use, within any quota.
     pub cores: usize,
+    /// The CPUs that its workers ran on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpus: Option<CpuChoice>,
     pub memory_bytes: Option<u64>,
     pub kernel: String,
     pub page_size: u64,
@@ -51,10 +53,11 @@ impl Machine {
             processor: processor.unwrap_or("unknown").into(),
             architecture: std::env::consts::ARCH.into(),
             cores: cores(),
+            cpus: None,
             memory_bytes: bytes_in("/proc/meminfo", "MemTotal"),
             kernel: read("/proc/sys/kernel/osrelease").unwrap_or_default(),
             page_size: page_size(),
-            huge_pages: huge_page_mode(),
+            huge_pages: huge_pages::transparent_mode(real_root()),
             glibc: glibc_version(),
             weir: env!("CARGO_PKG_VERSION").into(),
             optimized: !cfg!(debug_assertions),
@@ -102,24 +105,9 @@ pub(crate) fn describe_commit(name: &str) -> Option<Commit> {
     Some(Commit { id: id.into(), time: time.parse().ok()? })
 }
 
-/// The text of a file in `/proc` or `/sys`, trimmed. `None` if it cannot be read.
-pub(crate) fn read(path: &str) -> Option<String> {
-    fs::read_to_string(path).ok().map(|text| text.trim().to_owned())
-}
-
-/// The value of the first line of `text` that reads `name: value`.
-fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
-    text.lines()
-        .filter_map(|line| line.split_once(':'))
-        .find(|(key, _)| key.trim() == name)
-        .map(|(_, value)| value.trim())
-}
-
 /// The size in bytes that a line such as `VmRSS: 12 kB` gives, in a file of `/proc`.
 pub(crate) fn bytes_in(path: &str, name: &str) -> Option<u64> {
-    let text = read(path)?;
-    let kib: u64 = field(&text, name)?.strip_suffix(" kB")?.parse().ok()?;
-    Some(kib * 1024)
+    sysfs::bytes_field(&read(path)?, name)
 }
 
 pub(crate) fn page_size() -> u64 {
@@ -131,43 +119,13 @@ pub(crate) fn glibc_version() -> String {
     unsafe { std::ffi::CStr::from_ptr(libc::gnu_get_libc_version()) }.to_string_lossy().into()
 }
 
-/// The mode of transparent huge pages, if the kernel has them.
-pub(crate) fn huge_page_mode() -> Option<String> {
-    // The mode in force is in brackets: `always [madvise] never`.
-    let modes = read("/sys/kernel/mm/transparent_hugepage/enabled")?;
-    modes.split(['[', ']']).nth(1).map(str::to_owned)
-}
-
 /// The cores that this process may use, within any quota.
 pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// The text of the file `name` in this process's control group (version 2), and in each group above
-/// it, since their limits apply too.
-pub(crate) fn cgroup_files(name: &str) -> Vec<String> {
-    let memberships = read("/proc/self/cgroup").unwrap_or_default();
-    let own_group = memberships.lines().find_map(|line| line.strip_prefix("0::")).unwrap_or("/");
-    Path::new(own_group)
-        .ancestors()
-        .filter_map(|group| read(&format!("/sys/fs/cgroup{}/{name}", group.display())))
-        .collect()
-}
-
-/// The tightest memory limit of this process's control groups, in bytes.
-pub(crate) fn cgroup_memory_limit() -> Option<u64> {
-    let version_1_limit = read("/sys/fs/cgroup/memory/memory.limit_in_bytes");
-    let version_2_limits = cgroup_files("memory.max");
-    version_2_limits
-        .into_iter()
-        .chain(version_1_limit)
-        .filter_map(|text| text.parse().ok())
-        .filter(|&bytes| bytes < CGROUP_UNLIMITED)
-        .min()
-}
-
 /// The bytes of memory that a run may use, or `u64::MAX` if that is not known.
 pub(crate) fn available_memory() -> u64 {
     let available = bytes_in("/proc/meminfo", "MemAvailable").unwrap_or(u64::MAX);
-    available.min(cgroup_memory_limit().unwrap_or(u64::MAX))
+    available.min(cgroups::memory_limit(real_root()).unwrap_or(u64::MAX))
 }

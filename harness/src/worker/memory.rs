@@ -2,6 +2,9 @@
 //!
 //! The figures are resident memory (RSS) as `/proc` gives it, less a baseline from before the job
 //! starts. So they need no help from the allocator, and mean the same for every one.
+//!
+//! The kernel's RSS leaves out hugetlb pages, so those are added. It keeps no peak of them, so they
+//! count toward a peak only when they are sampled.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,7 +13,8 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::model::result::{Held, MemoryDetail, Sample};
-use crate::system::machine::{self, bytes_in};
+use crate::system::machine::bytes_in;
+use crate::system::sysfs;
 
 const STATUS: &str = "/proc/self/status";
 const ROLLUP: &str = "/proc/self/smaps_rollup";
@@ -20,10 +24,35 @@ const SAMPLE_INTERVAL: Duration = Duration::from_millis(1);
 /// The most samples that are kept: enough for a plot, and few enough to store in each result.
 const MAX_SAMPLES: usize = 200;
 
+/// What a process has resident.
+#[derive(Clone, Copy)]
+struct Resident {
+    rss_bytes: u64,
+    hugetlb_bytes: u64,
+}
+
+impl Resident {
+    fn now() -> Option<Self> {
+        Self::parse(&sysfs::read(STATUS)?)
+    }
+
+    fn parse(status: &str) -> Option<Self> {
+        Some(Self {
+            rss_bytes: sysfs::bytes_field(status, "VmRSS")?,
+            hugetlb_bytes: sysfs::bytes_field(status, "HugetlbPages").unwrap_or(0),
+        })
+    }
+
+    fn bytes_above(self, earlier: Self) -> u64 {
+        let total = |resident: Self| resident.rss_bytes + resident.hugetlb_bytes;
+        total(self).saturating_sub(total(earlier))
+    }
+}
+
 /// Resident memory before the allocator is first used. Its methods give figures above that.
 pub(super) struct MemoryBaseline {
     /// `None` if `/proc` does not tell.
-    rss_bytes: Option<u64>,
+    resident: Option<Resident>,
     /// Whether the kernel's record of the peak starts from here.
     is_peak_reset: bool,
 }
@@ -32,7 +61,7 @@ impl MemoryBaseline {
     pub fn take() -> Self {
         prefault_mapped_files();
         let is_peak_reset = std::fs::write("/proc/self/clear_refs", RESET_PEAK).is_ok();
-        Self { rss_bytes: bytes_in(STATUS, "VmRSS"), is_peak_reset }
+        Self { resident: Resident::now(), is_peak_reset }
     }
 
     /// The peak since the baseline, as the kernel recorded it, if that is known.
@@ -40,13 +69,13 @@ impl MemoryBaseline {
         if !self.is_peak_reset {
             return None;
         }
-        Some(bytes_in(STATUS, "VmHWM")?.saturating_sub(self.rss_bytes?))
+        Some(bytes_in(STATUS, "VmHWM")?.saturating_sub(self.resident?.rss_bytes))
     }
 
     /// What is resident now, or 0 if that is not known.
     pub fn current_bytes(&self) -> u64 {
-        match (bytes_in(STATUS, "VmRSS"), self.rss_bytes) {
-            (Some(current), Some(baseline)) => current.saturating_sub(baseline),
+        match (Resident::now(), self.resident) {
+            (Some(current), Some(baseline)) => current.bytes_above(baseline),
             _ => 0,
         }
     }
@@ -126,7 +155,7 @@ impl MemoryBaseline {
 /// Makes all code and constants resident now, so that neither their pages nor their faults count as
 /// an allocator's.
 fn prefault_mapped_files() {
-    let maps = machine::read("/proc/self/maps").unwrap_or_default();
+    let maps = sysfs::read("/proc/self/maps").unwrap_or_default();
     // A line starts with `START-END` in hexadecimal. That of a mapped file ends with its path.
     for line in maps.lines().filter(|line| line.contains(" /")) {
         let mut addresses = line.split([' ', '-']).map(|word| usize::from_str_radix(word, 16));
@@ -162,5 +191,18 @@ impl DataLimit {
         let result = work();
         let _ = setrlimit(Resource::Data, self.original);
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hugetlb_pages_are_resident_too() {
+        let before = Resident::parse("VmRSS:\t    5000 kB\nHugetlbPages:\t    2048 kB").unwrap();
+        let after = Resident::parse("VmRSS:\t    5100 kB\nHugetlbPages:\t   65536 kB").unwrap();
+        assert_eq!(after.bytes_above(before), (100 + 63_488) * 1024);
+        assert!(Resident::parse("VmRSS:\t    5000 kB").is_some());
     }
 }

@@ -6,13 +6,14 @@
 //!
 //! - a job: run a workload in this process, on one allocator (see [`session`]);
 //! - a thread: the same, but only one of the workload's threads, while other workers run the rest;
-//! - a probe: only check that an allocator loads with its options;
+//! - a probe: only check that an allocator loads with its options (see [`options`]);
 //! - a command: run and measure another program (see [`launcher`]).
 
 pub(crate) mod allocators;
 mod launcher;
 mod locks;
 mod memory;
+pub(crate) mod options;
 mod session;
 
 use std::os::fd::FromRawFd;
@@ -67,7 +68,7 @@ fn serve<S: PatternSet>(
     channel: &mut Channel,
     start_bytes: u64,
 ) -> Result<(), Fault> {
-    let Request { counters, kind, .. } = receive_request(channel)?;
+    let Request { counters, cpus, kind, .. } = receive_request(channel)?;
     let mut barrier = None;
     let (allocator, job) = match kind {
         RequestKind::Command(launch) => {
@@ -83,6 +84,16 @@ fn serve<S: PatternSet>(
             (allocator, Some((job, Pass::Timed { slices: spec.slices })))
         }
     };
+    match &allocator {
+        AllocatorChoice::Null => Ok(()),
+        AllocatorChoice::Preloaded { library, .. } => verify_own_malloc(Some(library)),
+        AllocatorChoice::Builtin { .. } => verify_own_malloc(None),
+    }
+    .map_err(Fault::not_loaded)?;
+    let is_probe = job.is_none();
+    if is_probe {
+        options::verify(&allocator)?;
+    }
     let session = &mut Session {
         channel,
         counters,
@@ -91,19 +102,11 @@ fn serve<S: PatternSet>(
         read_locks: None,
         start_bytes,
         version: None,
-        options: Default::default(),
+        cpus,
     };
     match allocator {
         AllocatorChoice::Null => session.run::<S, _>(NullHeap),
-        AllocatorChoice::Preloaded { library, options } => {
-            verify_own_malloc(Some(&library)).map_err(Fault::not_loaded)?;
-            session.options = options;
-            Preloaded::serve::<S>(library, session)
-        }
-        AllocatorChoice::Builtin { name, options } => {
-            verify_own_malloc(None).map_err(Fault::not_loaded)?;
-            session.options = options;
-            allocators.serve(&name, session)
-        }
+        AllocatorChoice::Preloaded { library, .. } => Preloaded::serve::<S>(library, session),
+        AllocatorChoice::Builtin { name, .. } => allocators.serve(&name, session),
     }
 }

@@ -7,7 +7,6 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use indexmap::IndexMap;
 use weir_workloads::{
     Cores, Failure, Heap, Hooks, Job, Latencies, Needs, NoHooks, PatternSet, Run, Watch, Watched,
 };
@@ -34,8 +33,8 @@ pub(crate) struct Session<'a> {
     pub(super) start_bytes: u64,
     /// The allocator's version, which the allocator fills in if it knows it.
     pub version: Option<String>,
-    /// The options that the allocator was given in the environment, for it to check.
-    pub options: IndexMap<String, String>,
+    /// See [`Request::cpus`](crate::model::protocol::Request::cpus).
+    pub(super) cpus: Vec<usize>,
 }
 
 /// Switches the event counters, and any meter of locks, on for the timed work alone.
@@ -100,7 +99,7 @@ impl Session<'_> {
         let prepared = job.prepare::<S>(slices)?;
         // Every worker of a trial is pinned to the same cores. That comes after the preparation, so
         // that they can prepare in parallel.
-        Cores::allowed().last(job.threads()).enter();
+        Cores::for_threads(job.threads(), &self.cpus).enter();
         let hooks = Arc::new(MeterHooks {
             meter: Mutex::new(Some(Meter::open(&self.counters))),
             lock_meter: self.read_locks.map(|read| Mutex::new(LockMeter::new(read))),

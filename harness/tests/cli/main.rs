@@ -3,8 +3,10 @@
 mod action;
 mod commands;
 mod compatibility;
+mod cpus;
 mod faults;
 mod manual;
+mod options;
 mod processes;
 mod record;
 mod replay;

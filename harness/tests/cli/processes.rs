@@ -216,6 +216,18 @@ fn a_first_run_that_does_all_the_work_gets_a_warning_that_prepare_removes() {
 }
 
 #[test]
+fn the_first_run_is_known_when_an_earlier_allocator_cannot_run_the_command() {
+    let folder = with_programs();
+    let work = "for i in 1 2 3 4 5 6; do ./work compute; done";
+    folder.write("build", format!("test -e built || {{ {work}; touch built; }}"));
+    let suite = "allocators: [{name: own, program: ./work}, system]\n\
+                 workloads: [{name: w, command: [sh, build]}]";
+    let cases = folder.run(suite, "--trials 2", 0);
+    assert_eq!(texts(&cases, "status"), ["unsupported", "ok"]);
+    assert!(warnings(&cases[1]).contains("--prepare"), "{}", cases[1]);
+}
+
+#[test]
 fn hooks_run_around_each_run_and_are_not_preloaded() {
     let folder = Folder::new();
     folder.write("note", "printf '%s' \"$1${LD_PRELOAD:+*}$MARK\" >>log; exit ${2:-0}");

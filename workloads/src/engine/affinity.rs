@@ -18,26 +18,30 @@ impl Cores {
         cores
     }
 
-    fn from_numbers(numbers: impl IntoIterator<Item = usize>) -> Self {
+    /// The set of these cores, without any whose number is too high for a set to hold.
+    pub fn from_numbers(numbers: impl IntoIterator<Item = usize>) -> Self {
         // SAFETY: the set is plain bits, and all zeros is the empty set.
         let mut set = unsafe { std::mem::zeroed() };
-        for number in numbers {
-            // SAFETY: each number comes from another set of the same size.
+        for number in numbers.into_iter().filter(|&number| number < libc::CPU_SETSIZE as usize) {
+            // SAFETY: the number is within the set's size.
             unsafe { libc::CPU_SET(number, &mut set) };
         }
         Self(set)
     }
 
     /// The numbers of the cores, in rising order.
-    fn numbers(&self) -> impl DoubleEndedIterator<Item = usize> {
+    pub fn numbers(&self) -> impl DoubleEndedIterator<Item = usize> {
         // SAFETY: each number is within the set's size.
         (0..libc::CPU_SETSIZE as usize).filter(|&core| unsafe { libc::CPU_ISSET(core, &self.0) })
     }
 
-    /// The `count` cores of this set that have the highest numbers.
-    #[must_use]
-    pub fn last(&self, count: usize) -> Self {
-        Self::from_numbers(self.numbers().rev().take(count))
+    /// The cores for a job with this many threads: the first ones of `order`. If that is empty, as
+    /// it is from a harness that sends none, they are the allowed ones with the highest numbers.
+    pub fn for_threads(threads: usize, order: &[usize]) -> Self {
+        if order.is_empty() {
+            return Self::from_numbers(Self::allowed().numbers().rev().take(threads));
+        }
+        Self::from_numbers(order.iter().copied().take(threads))
     }
 
     /// Confines the calling thread, and the threads that it starts later, to these cores.
@@ -89,6 +93,14 @@ impl Affinity {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_job_gets_the_first_cores_of_the_order() {
+        let chosen = |threads, order| Vec::from_iter(Cores::for_threads(threads, order).numbers());
+        assert_eq!(chosen(2, &[3, 1, 7]), [1, 3]);
+        assert_eq!(chosen(9, &[3, 1, 7]), [1, 3, 7]);
+        assert_eq!(chosen(1, &[]), Vec::from_iter(Cores::allowed().numbers().last()));
+    }
 
     #[test]
     fn threads_wait_apart_and_work_on_every_core() {

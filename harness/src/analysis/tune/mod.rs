@@ -30,6 +30,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod tuner;
+mod vetting;
 
 use std::time::Duration;
 

@@ -9,7 +9,7 @@ use weir_alloc::params::{self, Kind, Param, WHOLE};
 
 use crate::base::error::{Error, Result, quoted};
 use crate::model::plan::Benchmark;
-use crate::model::suite::{AllocatorSpec, Axis, Domain, Family};
+use crate::model::suite::{AllocatorSpec, Axis, Domain, Family, without_unused};
 
 /// A value for some axes, by key, as a suite would spell it. The others are as in the start.
 pub(crate) type Point = IndexMap<String, String>;
@@ -81,7 +81,8 @@ fn weir_axes(benchmark: &Benchmark) -> Vec<Axis> {
     axes
 }
 
-/// The space to search when a suite gives none.
+/// The space to search when a suite gives none. It has the options of several versions of an
+/// allocator, and `vetting` takes out those that the one to be tuned lacks.
 pub(crate) fn default_axes(start: &AllocatorSpec, benchmark: &Benchmark) -> Result<Vec<Axis>> {
     Ok(match start.family() {
         Family::Weir => weir_axes(benchmark),
@@ -99,6 +100,10 @@ pub(crate) fn default_axes(start: &AllocatorSpec, benchmark: &Benchmark) -> Resu
             choices("options.arena_eager_commit", &["0", "1", "2"]),
             choices("options.allow_thp", &["0", "1"]),
             choices("options.page_full_retain", &["0", "2", "16"]),
+            // Version 2.0 has these in place of the above.
+            choices("options.decommit_delay", &["0", "25", "1000"]),
+            choices("options.eager_commit", &["0", "1"]),
+            choices("options.page_reset", &["0", "1"]),
         ],
         Family::Glibc => vec![
             log_range("options.tcache_count", 1, 8192),
@@ -156,10 +161,6 @@ impl Axis {
         if !is_weir_parameter {
             return true;
         }
-        // Every class accepts the size of the thread cache, but only msc has such a cache.
-        if self.key == params::CACHE_SIZE.name && spec.config.class().name != "msc" {
-            return false;
-        }
         spec.config.params().any(|param| param.name == self.key)
     }
 }
@@ -193,14 +194,12 @@ pub(super) fn apply_point(start: &AllocatorSpec, axes: &[Axis], point: &Point) -
             effective.insert(axis.key.clone(), value.clone());
         }
     }
-    // If the point changed the class, what the start set for the old one would be refused.
-    let mut config = params::Config::new();
-    for (param, value) in spec.config.iter() {
-        if spec.config.params().any(|accepted| accepted.name == param.name) {
-            config = config.with(param, value).map_err(Error::new)?;
-        }
-    }
-    spec.config = config;
+    // A value may have no use with the class or the buffering that the point chose.
+    spec.config = without_unused(&spec.config);
+    effective.retain(|key, _| {
+        let is_weir_parameter = Axis::declarations(key).next().is_some();
+        !is_weir_parameter || spec.config.iter().any(|(param, _)| param.name == key)
+    });
     Ok(Applied { spec, effective })
 }
 

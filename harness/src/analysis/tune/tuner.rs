@@ -4,6 +4,7 @@
 use std::path::Path;
 
 use super::export::{shell_variables, tuned_spec, tuned_suite};
+use super::vetting::Vetting;
 use super::{Budget, FORMAT, Finding, Search, TuningState, TuningVerdict, default_axes};
 use crate::base::error::{Error, Result};
 use crate::base::files::{self, Digest};
@@ -11,7 +12,7 @@ use crate::base::interrupt;
 use crate::model::plan::{Benchmark, Plan};
 use crate::model::registry::Registry;
 use crate::model::suite::{Axis, Family, Goal, Suite, Tuning};
-use crate::runner::Runner;
+use crate::runner::{ProcessRunner, Runner};
 
 /// Returns the tuning that a suite asks for, or by default that of weir for time. Makes the
 /// allocator that the search starts from the suite's only one; `start` names it in place of the
@@ -117,13 +118,32 @@ impl<'a> Tuner<'a> {
         Ok(Self { suite, tuning, plan, spaces, state, has_failed: false })
     }
 
+    /// Fits a default space to the options that the allocator has. Fails if it refuses a value of
+    /// the user's own space.
+    pub fn vet_spaces(&mut self, runner: &mut ProcessRunner) -> Result<()> {
+        let start = &self.suite.allocators[0];
+        for (comparison, axes) in self.plan.comparisons.iter().zip(&mut self.spaces) {
+            let mut vetting = Vetting { runner, benchmark: &comparison.benchmark, start };
+            match self.tuning.space {
+                Some(_) => vetting.require_all(axes)?,
+                None => vetting.narrow(axes)?,
+            }
+        }
+        Ok(())
+    }
+
     /// Goes on from the state that is saved in this file, if there is one.
     pub fn resume(&mut self, path: &Path) -> Result<()> {
         if !path.exists() {
             return Ok(());
         }
         let stored: TuningState = files::read_stored(path, "a tuning's state", FORMAT)?;
-        if stored.definition != self.state.definition
+        // A default space depends on the allocator's version, which the definition does not cover.
+        let has_same_axes = stored.workloads.iter().zip(&self.spaces).all(|(finding, axes)| {
+            finding.candidates.iter().all(|candidate| candidate.places.len() == axes.len())
+        });
+        if !has_same_axes
+            || stored.definition != self.state.definition
             || stored.workloads.len() != self.state.workloads.len()
         {
             return Err(Error::new("it is from another suite, space or seed")

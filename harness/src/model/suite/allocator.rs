@@ -12,6 +12,7 @@ use weir_alloc::classes::CLASS;
 use weir_alloc::params::{Config, ConfigError};
 
 use super::fields::{Field, Fields};
+use super::settings::{Family, why_unused, without_unused};
 use super::yaml::{Entry, Value};
 use crate::base::error::{Error, Result, quoted, unknown};
 use crate::model::registry::Registry;
@@ -55,16 +56,6 @@ pub(crate) enum AllocatorOrigin {
     Build(PathBuf),
     /// A build of the user's program with an allocator inside, which a workload runs as `{program}`.
     Program(String),
-}
-
-/// Whose settings an allocator takes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Family {
-    Weir,
-    Glibc,
-    Jemalloc,
-    Mimalloc,
-    Other,
 }
 
 impl AllocatorSpec {
@@ -128,7 +119,15 @@ impl AllocatorSpec {
         }
         // The class decides which other parameters exist.
         pairs.sort_by_cached_key(|key, _| key != CLASS.name);
-        pairs.iter().try_for_each(|(key, value)| self.set(key, value))
+        pairs.iter().try_for_each(|(key, value)| self.set(key, value))?;
+        for (param, _) in self.config.iter().filter(|(param, _)| pairs.contains_key(param.name)) {
+            if let Some(cause) = why_unused(param, &self.config) {
+                return Err(Error::new(cause));
+            }
+        }
+        // A parameter of the base may have lost its use, which is no mistake of the user's.
+        self.config = without_unused(&self.config);
+        Ok(())
     }
 
     /// Judges by the name, so `/usr/lib/libjemalloc.so.2` is of jemalloc's family.
@@ -185,6 +184,9 @@ impl AllocatorSpec {
                 let cause =
                     format!("weir does not know how to give `options` to {}", quoted(&self.name));
                 Err(Error::new(cause).help("use `env`"))
+            }
+            _ if value.is_empty() => {
+                Err(Error::new(format!("the option {} has no value", quoted(name))))
             }
             _ if has_separator => {
                 Err(Error::new(format!("the option {} has a separator in it", quoted(name))))
@@ -326,7 +328,25 @@ pub(super) fn read(entry: Field, registry: &Registry) -> Result<Vec<AllocatorSpe
         }
         specs.push(spec);
     }
+    drop_unused_parameters(&mut specs).map_err(|error| entry.document.locate(entry.node, error))?;
     Ok(specs)
+}
+
+/// Takes each of weir's parameters from the members of a sweep on which it has no effect. Fails if
+/// it has none on any.
+fn drop_unused_parameters(sweep: &mut [AllocatorSpec]) -> Result<()> {
+    let Some(first) = sweep.first() else { return Ok(()) };
+    for (param, _) in first.config.iter() {
+        if let Some(cause) = why_unused(param, &first.config)
+            && sweep.iter().all(|spec| why_unused(param, &spec.config).is_some())
+        {
+            return Err(Error::new(cause));
+        }
+    }
+    for spec in sweep {
+        spec.config = without_unused(&spec.config);
+    }
+    Ok(())
 }
 
 /// Refuses unknown keys. Dotted keys are left for [`AllocatorSpec::set`] to check.

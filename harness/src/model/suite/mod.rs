@@ -11,6 +11,7 @@ mod fields;
 mod reader;
 mod schema;
 mod selection;
+mod settings;
 pub(crate) mod shipped;
 #[cfg(test)]
 mod tests;
@@ -22,9 +23,13 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-pub(crate) use allocator::{AllocatorOrigin, AllocatorSpec, Family};
+pub(crate) use allocator::{AllocatorOrigin, AllocatorSpec};
 pub(crate) use fields::{MAX_CASES, fold, parse_duration};
 pub(crate) use schema::schema;
+pub(crate) use settings::{
+    Family, GLIBC_ALIASES, JEMALLOC_BUILTIN_VARIABLE, JEMALLOC_LIBRARY_VARIABLE, mimalloc_option,
+    why_unused, without_unused,
+};
 pub(crate) use tuning::{Axis, Domain, Goal, Tuning};
 pub(crate) use workload::{WorkloadKind, WorkloadSpec};
 pub(crate) use yaml::to_text;

@@ -32,7 +32,7 @@ impl Launcher {
         let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
         let command = without_inherited_settings(Command::new(std::env::current_exe()?));
         let kind = RequestKind::Command(Box::new(launch));
-        let request = Request { protocol: VERSION, counters, kind };
+        let request = Request { protocol: VERSION, counters, cpus: Vec::new(), kind };
         let mut worker = WorkerProcess::spawn(command, &request, NO_TIMEOUT)?;
         worker.await_ready()?;
         Ok(Self(worker))

@@ -301,10 +301,12 @@ impl CommandSession {
     pub fn findings(&self, key: &str) -> Findings {
         let Some((index, _, case)) = self.cases.get_full(key) else { return Findings::default() };
         let Some(watched) = &case.watched else { return Findings::default() };
+        // An allocator that cannot run this workload has a record too, but no run.
+        let first_watched = self.cases.values().position(|case| case.watched.is_some());
         let runs = Runs {
             watched: watched.trial.as_ref().ok(),
             cost_of_watching_ns: watched.cost_of_watching_ns,
-            was_watched_first: index == 0 && self.plan.workload.warmup == 0,
+            was_watched_first: first_watched == Some(index) && self.plan.workload.warmup == 0,
             timed: &case.timed,
             is_output_repeatable: self.is_output_repeatable(),
         };

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use weir_workloads::Job;
 
-use super::{ProcessRunner, options, request_for};
+use super::{ProcessRunner, request_for};
 use crate::base::error::{Error, Result, quoted};
 use crate::base::interrupt;
 use crate::model::plan::Benchmark;
@@ -41,26 +41,14 @@ impl ProcessRunner {
             // Its allocator is in no worker.
             return Ok(ProbedAllocator { config, version: None, start_bytes: 0 });
         }
-        let has_options = !spec.options.is_empty();
-        let has_mimalloc_options = has_options && spec.family() == Family::Mimalloc;
-        let mut probe_config = config.clone();
-        if has_mimalloc_options {
-            probe_config.variables.push(("MIMALLOC_VERBOSE".into(), "1".into()));
-        }
-        let mut worker =
-            self.start(&probe_config, RequestKind::Probe(config.allocator.clone()), None)?;
-        let ready = match worker.await_ready() {
-            Err(Fault { status: Status::Crashed, error }) if has_options => {
+        let request = RequestKind::Probe(config.allocator.clone());
+        let ready = match self.start(&config.for_probe(), request, None)?.await_ready() {
+            Err(Fault { status: Status::Crashed, error }) if has_options(spec) => {
                 let cause = format!("it does not start with its options: {error}");
                 return Err(Fault::not_loaded(cause));
             }
             outcome => outcome?,
         };
-        if has_mimalloc_options {
-            options::verify_mimalloc(spec, &worker.error_output())?;
-        } else if has_options && spec.family() == Family::Glibc {
-            options::verify_glibc(spec, &config)?;
-        }
         let start_bytes = match config.linkage {
             Linkage::Preloaded => ready.start_bytes.saturating_sub(self.bare_start_bytes()?),
             _ => 0,
@@ -90,7 +78,8 @@ impl ProcessRunner {
         let config = if is_command {
             LaunchConfig::for_command(spec, &self.settings.folder)
         } else {
-            LaunchConfig::for_job(spec, &self.settings.folder, memory_limit)
+            refuse_foreign_variables(spec)
+                .and_then(|()| LaunchConfig::for_job(spec, &self.settings.folder, memory_limit))
         };
         let outcome = config.and_then(|config| self.probe(spec, config));
         self.probes.insert(key, outcome.clone());
@@ -99,14 +88,11 @@ impl ProcessRunner {
 
     /// Fails if a library or an option that the user gave does not load. That is a mistake in the
     /// suite, so it stops the run before it begins. Any other fault fails only its own case, later.
-    pub(super) fn require_loadable(
-        &mut self,
-        benchmark: &Benchmark,
-        spec: &AllocatorSpec,
-    ) -> Result<()> {
+    pub fn require_loadable(&mut self, benchmark: &Benchmark, spec: &AllocatorSpec) -> Result<()> {
         let is_user_configured = !matches!(spec.origin, AllocatorOrigin::Builtin(_))
             || !spec.options.is_empty()
-            || spec.env.contains_key("WEIR_CONF");
+            || !spec.env.is_empty()
+            || spec.config.iter().next().is_some();
         if is_user_configured
             && let Err(Fault { status: Status::NotLoaded, error }) = self.probed(benchmark, spec)
         {
@@ -161,4 +147,28 @@ impl ProcessRunner {
         }
         Ok(())
     }
+}
+
+/// Whether the user has given the allocator options, under `options` or in its own variables.
+fn has_options(spec: &AllocatorSpec) -> bool {
+    let is_own =
+        |(name, value): (&String, &String)| Family::of_variable(name, value) == Some(spec.family());
+    !spec.options.is_empty() || spec.env.iter().any(is_own)
+}
+
+/// Fails if a variable sets another allocator than this one. It is for jobs alone: a command may
+/// have that other allocator inside.
+fn refuse_foreign_variables(spec: &AllocatorSpec) -> Result<(), Fault> {
+    // Such a library may be any allocator under another name.
+    if spec.family() == Family::Other {
+        return Ok(());
+    }
+    for (name, value) in &spec.env {
+        if Family::of_variable(name, value).is_some_and(|family| family != spec.family()) {
+            return Err(Fault::not_loaded(format!(
+                "the variable {name} has no effect on it, since it sets another allocator"
+            )));
+        }
+    }
+    Ok(())
 }

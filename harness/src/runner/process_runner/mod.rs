@@ -1,21 +1,21 @@
 //! The [`Runner`](super::Runner) that starts real worker processes.
 //!
 //! This file starts workers, and runs the passes that are not timed: simulation and `--detail`.
-//! `checks` and `options` vet an allocator before it is measured, and `turns` runs the timed trials
+//! `checks` vets an allocator before it is measured, and `turns` runs the timed trials
 //! of jobs. `programs` hands commands and services to `runner::commands`.
 
 mod checks;
-mod options;
 mod programs;
 mod turns;
 
 use std::collections::HashMap;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit};
-use weir_workloads::Job;
+use weir_workloads::{Cores, Job};
 
 use super::commands::CommandSession;
 use super::launch_config::LaunchConfig;
@@ -29,7 +29,8 @@ use crate::model::result::{Detail, Interleave, Latency, Status};
 use crate::model::suite::AllocatorSpec;
 use crate::system::counters::{self, Counts, Scope, Simulation};
 use crate::system::libraries::inherited_settings;
-use crate::system::machine;
+use crate::system::machine::{self, Machine};
+use crate::system::topology::CpuChoice;
 use checks::ProbedAllocator;
 
 /// The number of allocations in the pass that checks overlap and alignment.
@@ -54,6 +55,7 @@ pub(crate) struct RunnerSettings {
     /// How allocators take turns. With `None`, commands alternate in whole runs, and the rest in slices.
     pub interleave: Option<Interleave>,
     pub counters: counters::Setup,
+    pub cpus: CpuChoice,
 }
 
 /// Runs each trial of each allocator in a new process.
@@ -85,6 +87,11 @@ impl ProcessRunner {
     /// How this runner counts events.
     pub fn counters(&self) -> &counters::Setup {
         &self.settings.counters
+    }
+
+    /// Describes this machine as this runner uses it, for a run that begins now.
+    pub fn machine(&self) -> Machine {
+        Machine { cpus: Some(self.settings.cpus.clone()), ..Machine::now() }
     }
 
     /// Starts to catch Ctrl-C, and warns of anything here that could mislead the user.
@@ -132,7 +139,14 @@ impl ProcessRunner {
             }
             _ => self.settings.counters.clone(),
         };
-        WorkerProcess::spawn(command, &Request { protocol: VERSION, counters, kind }, timeout)
+        let cpus = self.settings.cpus.order.clone();
+        if config.is_another_build
+            && let Some(job) = kind.job()
+        {
+            // It may not know `Request::cpus`, and must run on the same CPUs as the others.
+            start_on(&mut command, Cores::for_threads(job.threads(), &cpus));
+        }
+        WorkerProcess::spawn(command, &Request { protocol: VERSION, counters, cpus, kind }, timeout)
     }
 
     /// The suite's timeout, lengthened for the passes that are slow by design.
@@ -232,6 +246,17 @@ impl ProcessRunner {
             self.start(config, request(Pass::Memory { waits: waits_ms.into() }), None)?;
         worker.run_all_slices()?;
         Ok(PendingDetail { worker, latency, start_bytes: allocator.start_bytes })
+    }
+}
+
+/// Confines the process of `command` to `cores` from its start.
+fn start_on(command: &mut Command, cores: Cores) {
+    // SAFETY: the hook only makes a system call, which is allowed between `fork` and `exec`.
+    unsafe {
+        command.pre_exec(move || {
+            cores.enter();
+            Ok(())
+        });
     }
 }
 

@@ -1,12 +1,16 @@
 //! Simulated counters: runs a worker or a command under valgrind's callgrind, and reads its counts.
 //!
 //! This serves machines with no hardware counters, such as most virtual ones. Callgrind writes one
-//! file for each process. A file is a series of *dumps*, each with the counts since the one before.
+//! file for each program that a process runs. A file is a series of *dumps*, each with the counts
+//! since the one before.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
@@ -14,6 +18,7 @@ use tempfile::TempDir;
 use super::client_request::{self, SLICE_LABEL};
 use super::event::{Counts, Event};
 use super::setup::Setup;
+use crate::system::libraries::{inherited_path, locate_program};
 
 /// The simulated caches, in words. They are fixed so that counts compare across machines.
 pub(super) const CACHES: &str = "32 KiB first-level and 8 MiB last-level caches";
@@ -38,6 +43,25 @@ const OPTIONS: &[&str] = &[
     "--LL=8388608,16,64",
     "--combine-dumps=yes",
 ];
+
+/// The C library's functions before which a command's counts are dumped. A new process starts with
+/// a copy of the counts that its parent has not dumped, and an `exec` discards them.
+const DUMP_BEFORE: &[&str] = &[
+    "fork",
+    "_Fork",
+    "vfork",
+    "clone",
+    "posix_spawn",
+    "posix_spawnp",
+    "pidfd_spawn",
+    "pidfd_spawnp",
+    "execve",
+    "execveat",
+    "fexecve",
+];
+
+/// The script through which a command's valgrind is started. It says why.
+const START_SCRIPT: &str = "start_valgrind.sh";
 
 /// What a simulation counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,20 +95,30 @@ impl Simulation {
     /// Makes a private folder for the output, which goes when this is dropped.
     pub fn new(setup: &Setup, scope: Scope) -> Result<Simulation, SimulationError> {
         let folder = tempfile::Builder::new().prefix("weir-callgrind-").tempdir()?;
+        if scope == Scope::Command {
+            write_start_script(folder.path())?;
+        }
         Ok(Simulation { folder, scope, events: setup.events.clone() })
     }
 
-    /// The words that go before the program and its arguments, starting with `valgrind`.
+    /// The words that go before the program and its arguments.
     pub fn prefix(&self) -> Vec<OsString> {
         // In a file's name valgrind expands `%p` to the process's id, and `%%` to `%`.
         let folder = self.folder.path().to_string_lossy().replace('%', "%%");
-        let mut words = vec![OsString::from("valgrind")];
+        let mut words = match self.scope {
+            Scope::Slices => vec![OsString::from("valgrind")],
+            Scope::Command => vec!["/bin/sh".into(), self.folder.path().join(START_SCRIPT).into()],
+        };
         words.extend(OPTIONS.iter().map(OsString::from));
         words.push(format!("--callgrind-out-file={folder}/counts.%p").into());
         words.push(format!("--log-file={folder}/log.%p").into());
         if self.scope == Scope::Command {
-            // A forked child starts with a copy of its parent's counts, unless those were dumped.
-            words.extend(["--trace-children=yes", "--dump-before=fork*"].map(OsString::from));
+            words.push("--trace-children=yes".into());
+            for function in DUMP_BEFORE {
+                words.push(format!("--dump-before={function}").into());
+                // A function that has several versions is named as in `posix_spawn@@GLIBC_2.15`.
+                words.push(format!("--dump-before={function}@*").into());
+            }
         }
         words.push("--".into());
         words
@@ -104,9 +138,10 @@ impl Simulation {
         let mut log = String::new();
         for entry in fs::read_dir(self.folder.path())? {
             let entry = entry?;
-            if entry.file_name().as_encoded_bytes().starts_with(b"counts.") {
+            let name = entry.file_name();
+            if name.as_bytes().starts_with(b"counts.") {
                 totals.add(BufReader::new(File::open(entry.path())?), self.scope)?;
-            } else {
+            } else if name.as_bytes().starts_with(b"log.") {
                 log += &String::from_utf8_lossy(&fs::read(entry.path())?);
             }
         }
@@ -119,6 +154,16 @@ impl Simulation {
         }
         Ok(counts)
     }
+}
+
+/// Puts [`START_SCRIPT`] in `folder`, with valgrind's path: a command may change its `PATH`.
+fn write_start_script(folder: &Path) -> io::Result<()> {
+    let valgrind = locate_program("valgrind".as_ref(), &inherited_path(), Path::new("."))
+        .map_err(io::Error::other)?;
+    fs::write(folder.join("valgrind-path"), valgrind.as_os_str().as_bytes())?;
+    let script = folder.join(START_SCRIPT);
+    fs::write(&script, include_str!("start_valgrind.sh"))?;
+    fs::set_permissions(script, fs::Permissions::from_mode(0o700))
 }
 
 /// Why nothing was counted, as far as valgrind's log tells.

@@ -16,11 +16,11 @@ pub enum Event {
     Instructions,
     /// Processor cycles.
     Cycles,
-    /// Misses in the last-level cache, on most processors.
+    /// Misses in a cache whose level depends on the processor.
     CacheMisses,
     /// Mispredicted branches.
     BranchMisses,
-    /// Loads that missed the data TLB.
+    /// Misses in the data TLB.
     DtlbMisses,
     /// Minor and major page faults.
     PageFaults,
@@ -28,7 +28,7 @@ pub enum Event {
     ContextSwitches,
     /// Branches retired.
     Branches,
-    /// Loads that missed the first-level data cache.
+    /// Misses in the first-level data cache.
     L1dMisses,
     /// Misses in the first-level instruction cache.
     L1iMisses,
@@ -66,6 +66,11 @@ impl Event {
             Event::L1dMisses => "l1d_misses",
             Event::L1iMisses => "l1i_misses",
         }
+    }
+
+    /// Whether any work at all causes it, so that a count of 0 can only come from a dead counter.
+    pub fn is_never_zero(self) -> bool {
+        matches!(self, Event::Instructions | Event::Cycles | Event::Branches)
     }
 
     /// Whether the kernel counts it, so that it needs no hardware counter.

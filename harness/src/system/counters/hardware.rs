@@ -7,20 +7,15 @@
 //! Events are opened singly, not as a group: an inherited group cannot be read, and a group that
 //! is too large for the unit never runs.
 
+use std::io;
 use std::os::fd::AsRawFd;
-use std::path::Path;
-use std::{fs, io};
 
-use perf_event::events::{self, Cache, CacheOp, CacheResult, Hardware, WhichCache};
 use perf_event::{Builder, CountAndTime, Counter};
 
 use super::event::Event;
-
-/// Where `perf_event_attr::config` names the unit of a generic event (`PERF_PMU_TYPE_SHIFT`).
-const UNIT_SHIFT: u32 = 32;
-
-/// In place of a unit's type, leaves the choice of unit to the kernel.
-const DEFAULT_UNIT: u32 = 0;
+use super::known_work;
+use super::units::{Selector, Unit};
+use crate::system::sysfs::real_root;
 
 /// A count that covers less of the time than this is marked as multiplexed. It is not 1 because
 /// the units of a hybrid processor are switched on one after the other.
@@ -59,11 +54,13 @@ impl EventCounter {
     ///
     /// Fails unless every unit has the event: a count from some cores only would be too low.
     pub fn open(event: Event, targets: &[Target], includes_kernel: bool) -> io::Result<Self> {
-        let units = core_units(Path::new("/sys/bus/event_source/devices"));
+        let units = Unit::all(real_root());
+        let selectors: Option<Vec<_>> = units.iter().map(|unit| unit.selector(event)).collect();
+        // This is the kernel's own error for an event that a unit lacks.
+        let selectors = selectors.ok_or(io::Error::from_raw_os_error(libc::ENOENT))?;
         let mut opened = Vec::new();
         for &target in targets {
-            match units.iter().map(|&unit| open_one(event, target, unit, includes_kernel)).collect()
-            {
+            match selectors.iter().map(|&it| open_one(it, target, includes_kernel)).collect() {
                 Ok(counters) => opened.push(counters),
                 // The thread has exited since it was listed.
                 Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {}
@@ -104,9 +101,17 @@ impl EventCounter {
     }
 }
 
-/// Tries whether `event` can be counted here.
-pub(super) fn probe(event: Event, includes_kernel: bool) -> io::Result<()> {
-    EventCounter::open(event, &[Target::CALLING_THREAD], includes_kernel).map(drop)
+/// Opens `event`, and gives what it counts during work that is known to cause it.
+pub(super) fn probe(event: Event, includes_kernel: bool) -> io::Result<u64> {
+    let mut counter = EventCounter::open(event, &[Target::CALLING_THREAD], includes_kernel)?;
+    if !known_work::SUPPORTED {
+        // With no work to try it on, a counter that opens is trusted.
+        return Ok(known_work::least_count(event));
+    }
+    counter.enable();
+    known_work::cause(event);
+    counter.disable();
+    Ok(counter.read().map_or(0, |estimate| estimate.count))
 }
 
 /// Adds up the readings of each target on each unit, and scales the sum by time enabled over time
@@ -135,29 +140,10 @@ pub(super) fn estimate(targets: &[Vec<CountAndTime>]) -> Option<Estimate> {
     })
 }
 
-/// The type numbers of the units to count on: one for each kind of core on a hybrid processor, and
-/// else just [`DEFAULT_UNIT`]. `devices` is the kernel's folder of event sources.
-pub(super) fn core_units(devices: &Path) -> Vec<u32> {
-    let Ok(entries) = fs::read_dir(devices) else { return vec![DEFAULT_UNIT] };
-    let mut units: Vec<u32> =
-        entries.flatten().filter_map(|device| core_unit_type(&device.path())).collect();
-    units.sort_unstable();
-    if units.len() > 1 { units } else { vec![DEFAULT_UNIT] }
-}
-
-/// The type number of an event source, if it is the unit of some cores.
-fn core_unit_type(device: &Path) -> Option<u32> {
-    // A core's unit lists its processors in `cpus`; other units have `cpumask` or nothing.
-    let processors = fs::read_to_string(device.join("cpus")).ok()?;
-    if processors.trim().is_empty() {
-        return None;
-    }
-    fs::read_to_string(device.join("type")).ok()?.trim().parse().ok()
-}
-
-fn open_one(event: Event, target: Target, unit: u32, includes_kernel: bool) -> io::Result<Counter> {
-    let mut builder = Builder::new().kind(perf_kind(event).ok_or(io::ErrorKind::Unsupported)?);
-    builder.attrs_mut().config |= u64::from(unit) << UNIT_SHIFT;
+fn open_one(selector: Selector, target: Target, includes_kernel: bool) -> io::Result<Counter> {
+    let mut builder = Builder::new();
+    builder.attrs_mut().type_ = selector.type_number;
+    builder.attrs_mut().config = selector.config;
     builder.inherit(true).exclude_kernel(!includes_kernel);
     match target {
         Target::Thread(id) => builder = builder.observe_pid(id),
@@ -172,21 +158,4 @@ fn open_one(event: Event, target: Target, unit: u32, includes_kernel: bool) -> i
         return Err(io::Error::last_os_error());
     }
     Ok(counter)
-}
-
-/// perf's name for `event`, or `None` for a software event.
-fn perf_kind(event: Event) -> Option<events::Event> {
-    let read_misses =
-        |which| Cache { which, operation: CacheOp::READ, result: CacheResult::MISS }.into();
-    Some(match event {
-        Event::Instructions => Hardware::INSTRUCTIONS.into(),
-        Event::Cycles => Hardware::CPU_CYCLES.into(),
-        Event::CacheMisses => Hardware::CACHE_MISSES.into(),
-        Event::BranchMisses => Hardware::BRANCH_MISSES.into(),
-        Event::Branches => Hardware::BRANCH_INSTRUCTIONS.into(),
-        Event::DtlbMisses => read_misses(WhichCache::DTLB),
-        Event::L1dMisses => read_misses(WhichCache::L1D),
-        Event::L1iMisses => read_misses(WhichCache::L1I),
-        Event::PageFaults | Event::ContextSwitches => return None,
-    })
 }

@@ -114,6 +114,9 @@ impl Counters {
         }
         for (event, mut counter) in self.hardware {
             let Some(estimate) = counter.read() else { continue };
+            if estimate.count == 0 && event.is_never_zero() {
+                continue;
+            }
             reading.counts.set(event, Some(estimate.count));
             if estimate.multiplexed {
                 reading.multiplexed.push(event);

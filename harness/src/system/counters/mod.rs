@@ -10,9 +10,12 @@ mod callgrind;
 mod client_request;
 mod event;
 mod hardware;
+mod known_work;
+mod meaning;
 mod meter;
 mod setup;
 mod software;
+mod units;
 
 pub(crate) use callgrind::Totals;
 pub use callgrind::{Scope, Simulation, valgrind_version};
@@ -20,7 +23,5 @@ pub use event::{Counts, Event};
 pub use meter::{ChildMeter, Meter};
 pub use setup::{CounterSource, Mode, Setup};
 
-#[cfg(test)]
-mod known_loop;
 #[cfg(test)]
 mod tests;

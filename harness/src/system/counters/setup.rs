@@ -3,12 +3,15 @@
 //! The user asks for a [`Mode`]. [`Setup::choose`] tries what this machine allows, and the resulting
 //! [`Setup`] goes to every worker and into the result.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use serde::{Deserialize, Serialize};
 
 use super::event::{Event, join_names};
-use super::{callgrind, hardware};
+use super::meaning::Design;
+use super::{callgrind, hardware, known_work};
+use crate::system::sysfs::real_root;
 
 /// What the user asked for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -57,6 +60,9 @@ pub struct Setup {
     /// Whether hardware counts include the kernel's work for the process.
     #[serde(default)]
     pub includes_kernel: bool,
+    /// What each of `events` counts on this processor, or in the simulator.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub meanings: BTreeMap<Event, String>,
 }
 
 /// The source that was asked for is not available.
@@ -75,23 +81,31 @@ impl Setup {
         let mut events = if events.is_empty() { Event::DEFAULT } else { events }.to_vec();
         events.sort();
         events.dedup();
+        let try_hardware =
+            || Self::hardware(&events, Design::of_machine(real_root()), hardware::probe);
         match mode {
             Mode::Off => Ok(Setup { note: "counters are off".into(), ..Setup::default() }),
             Mode::Simulated => Self::simulated(&events),
             _ if events.iter().all(|event| event.is_software()) => {
                 Ok(Self::software(&events, "only software events were chosen".into()))
             }
-            Mode::Hardware => Self::hardware(&events, hardware::probe),
-            Mode::Auto => Ok(Self::hardware(&events, hardware::probe).unwrap_or_else(|error| {
+            Mode::Hardware => try_hardware(),
+            Mode::Auto => Ok(try_hardware().unwrap_or_else(|error| {
                 Self::software(&events, format!("software counters only: {error}"))
             })),
         }
     }
 
+    /// Counts `events`, and none of the kernel's work.
+    fn new(source: CounterSource, design: Design, events: Vec<Event>, note: String) -> Setup {
+        let meanings = events.iter().map(|&event| (event, design.meaning(event).into())).collect();
+        Setup { source, note, events, includes_kernel: false, meanings }
+    }
+
     /// Counts only the software events among `events`.
     fn software(events: &[Event], note: String) -> Setup {
         let events = events.iter().copied().filter(|event| event.is_software()).collect();
-        Setup { source: CounterSource::Software, note, events, includes_kernel: false }
+        Self::new(CounterSource::Software, Design::Unknown, events, note)
     }
 
     /// Fails if valgrind cannot be run.
@@ -110,50 +124,83 @@ impl Setup {
         if !missing.is_empty() {
             note += &format!("; not simulated: {}", join_names(&missing));
         }
-        Ok(Setup { source: CounterSource::Simulated, note, events, includes_kernel: false })
+        Ok(Self::new(CounterSource::Simulated, Design::Callgrind, events, note))
     }
 
-    /// Counts those of the `chosen` events that the processor has. Fails if it has none of them.
+    /// Counts those of the `chosen` events whose counters work. Fails if none does.
     ///
-    /// `probe(event, includes_kernel)` tries to open one event. Tests pass one of their own.
+    /// `probe(event, includes_kernel)` is [`hardware::probe`]. Tests pass one of their own.
     pub(super) fn hardware(
         chosen: &[Event],
-        probe: impl Fn(Event, bool) -> io::Result<()>,
+        design: Design,
+        probe: impl Fn(Event, bool) -> io::Result<u64>,
     ) -> Result<Setup, SetupError> {
         let wanted: Vec<Event> =
             chosen.iter().copied().filter(|event| !event.is_software()).collect();
         let includes_kernel = wanted.iter().any(|&event| probe(event, true).is_ok());
-        let mut missing = Vec::new();
-        let mut errors = Vec::new();
+        let mut unusable = Unusable::default();
         for &event in &wanted {
-            if let Err(error) = probe(event, includes_kernel) {
-                missing.push(event);
-                errors.push(error);
+            match probe(event, includes_kernel) {
+                Ok(count) if count >= known_work::least_count(event) => {}
+                Ok(_) => unusable.dead.push(event),
+                Err(_) => unusable.missing.push(event),
             }
         }
-        if missing == wanted
-            && let Some(error) = errors.first()
-        {
-            // If even cycles cannot be counted, the choice of events is not the cause.
-            if probe(Event::Cycles, false).is_err() {
-                return Err(explain(error));
+        if wanted.iter().all(|event| unusable.contains(event)) {
+            // If even cycles cannot be opened, the choice of events is not the cause.
+            if unusable.dead.is_empty()
+                && let Err(error) = probe(Event::Cycles, false)
+            {
+                return Err(explain(&error));
             }
-            return Err(SetupError {
-                cause: format!("the performance unit cannot count {}", join_names(&missing)),
-                remedy: "choose other events, or use --counters simulated".into(),
-            });
+            return Err(unusable.into_error());
         }
+
         let mut note = String::from(if includes_kernel {
             "hardware counts cover user and kernel code"
         } else {
             "hardware counts cover user code only (the kernel's share needs \
              sysctl kernel.perf_event_paranoid=1)"
         });
-        if !missing.is_empty() {
-            note += &format!("; the performance unit lacks {}", join_names(&missing));
+        let events: Vec<_> = chosen.iter().copied().filter(|it| !unusable.contains(it)).collect();
+        if events.contains(&Event::CacheMisses) {
+            note += &format!("; cache_misses are {}", design.meaning(Event::CacheMisses));
         }
-        let events = chosen.iter().copied().filter(|event| !missing.contains(event)).collect();
-        Ok(Setup { source: CounterSource::Hardware, note, events, includes_kernel })
+        if !unusable.missing.is_empty() {
+            note += &format!("; the performance unit lacks {}", join_names(&unusable.missing));
+        }
+        if !unusable.dead.is_empty() {
+            note += &format!("; {}", unusable.describe_dead());
+        }
+        Ok(Setup { includes_kernel, ..Self::new(CounterSource::Hardware, design, events, note) })
+    }
+}
+
+/// The hardware events that cannot be counted here.
+#[derive(Default)]
+struct Unusable {
+    /// Their counters do not open.
+    missing: Vec<Event>,
+    /// Their counters open, but count nothing of known work, or far too little.
+    dead: Vec<Event>,
+}
+
+impl Unusable {
+    fn contains(&self, event: &Event) -> bool {
+        self.missing.contains(event) || self.dead.contains(event)
+    }
+
+    fn describe_dead(&self) -> String {
+        format!("counters that open but do not count known work: {}", join_names(&self.dead))
+    }
+
+    fn into_error(self) -> SetupError {
+        let cause = if self.dead.is_empty() {
+            format!("the performance unit cannot count {}", join_names(&self.missing))
+        } else {
+            format!("the performance unit has {}", self.describe_dead())
+        };
+        SetupError { cause, remedy: "choose other events, or use --counters simulated".into() }
     }
 }
 

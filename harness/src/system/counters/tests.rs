@@ -2,12 +2,13 @@
 //! loop of a known number of instructions.
 
 use std::process::Command;
-use std::{fs, io, thread};
+use std::{io, thread};
 
 use perf_event::CountAndTime;
 
 use super::callgrind::Totals;
-use super::hardware::{Estimate, core_units, estimate};
+use super::hardware::{Estimate, estimate};
+use super::meaning::Design;
 use super::*;
 
 /// What one performance monitoring unit reports for one thread.
@@ -39,41 +40,48 @@ fn hybrid_units_are_added_and_not_scaled_singly() {
 }
 
 #[test]
-fn core_units_are_told_from_other_devices() {
-    let devices = tempfile::tempdir().unwrap();
-    let add = |name: &str, kind: &str, file: &str| {
-        let device = devices.path().join(name);
-        fs::create_dir(&device).unwrap();
-        fs::write(device.join("type"), kind).unwrap();
-        fs::write(device.join(file), "0-3\n").unwrap();
-    };
-    add("uncore_imc", "12\n", "cpumask");
-    add("cpu_core", "4\n", "cpus");
-    assert_eq!(core_units(devices.path()), [0]);
-    add("cpu_atom", "10\n", "cpus");
-    assert_eq!(core_units(devices.path()), [4, 10]);
-}
-
-#[test]
 fn a_partial_unit_for_an_ordinary_user_counts_what_it_can() {
     let probe = |event, kernel| match (event, kernel) {
         (_, true) => Err(io::Error::from_raw_os_error(libc::EACCES)),
-        (Event::Instructions | Event::Cycles, _) => Ok(()),
+        (Event::Instructions | Event::Cycles, _) => Ok(1_000_000),
         _ => Err(io::Error::from_raw_os_error(libc::ENOENT)),
     };
-    let setup = Setup::hardware(Event::DEFAULT, probe).unwrap();
+    let setup = Setup::hardware(Event::DEFAULT, Design::Intel, probe).unwrap();
     let expected = [Event::Instructions, Event::Cycles, Event::PageFaults, Event::ContextSwitches];
     assert_eq!(setup.events, expected);
     assert!(!setup.includes_kernel);
     assert!(setup.note.contains("lacks cache_misses, branch_misses, dtlb_misses"));
-    let error = Setup::hardware(&[Event::DtlbMisses], probe).unwrap_err();
+    let error = Setup::hardware(&[Event::DtlbMisses], Design::Intel, probe).unwrap_err();
     assert!(error.cause.contains("cannot count dtlb_misses"));
+}
+
+#[test]
+fn a_counter_that_opens_and_counts_nothing_is_left_out_and_named() {
+    let probe = |event, _| Ok(if event == Event::CacheMisses { 0 } else { 1_000_000 });
+    let setup = Setup::hardware(Event::DEFAULT, Design::Intel, probe).unwrap();
+    assert_eq!(setup.events.len(), Event::DEFAULT.len() - 1);
+    assert!(setup.note.ends_with("do not count known work: cache_misses"), "{}", setup.note);
+    let counts = serde_json::to_value(Meter::open(&setup).finish().counts).unwrap();
+    assert_eq!(counts.get("cache_misses"), Some(&serde_json::Value::Null));
+
+    let events = [Event::Instructions, Event::Cycles];
+    let error = Setup::hardware(&events, Design::Intel, |_, _| Ok(12)).unwrap_err();
+    assert!(error.cause.ends_with("known work: instructions, cycles"), "{error}");
+}
+
+#[test]
+fn a_setup_says_what_its_events_mean() {
+    let setup = Setup::hardware(Event::DEFAULT, Design::AmdZen, |_, _| Ok(1_000_000)).unwrap();
+    assert!(setup.note.contains("cache_misses are L2 cache misses"), "{}", setup.note);
+    assert!(setup.meanings.keys().eq(Event::DEFAULT));
+    let stored = serde_json::to_value(&setup).unwrap();
+    assert_eq!(stored["meanings"]["dtlb_misses"], "loads and stores that miss the L2 data TLB");
 }
 
 #[test]
 fn no_unit_is_an_error_with_a_remedy() {
     let probe = |_, _| Err(io::Error::from_raw_os_error(libc::ENOENT));
-    let error = Setup::hardware(Event::DEFAULT, probe).unwrap_err();
+    let error = Setup::hardware(Event::DEFAULT, Design::Intel, probe).unwrap_err();
     assert!(error.cause.contains("no performance unit"));
     assert!(error.remedy.contains("--counters simulated"));
 }
@@ -195,9 +203,9 @@ fn callgrind_counts_a_known_loop_on_all_threads_and_in_the_slices_alone() {
     }
     let mut meter = Meter::open(&setup);
     for _ in 0..2 {
-        known_loop::run(2_000_000);
+        known_work::run_loop(2_000_000);
         meter.start();
-        let threads = [(); 3].map(|()| thread::spawn(|| known_loop::run(2_000_000)));
+        let threads = [(); 3].map(|()| thread::spawn(|| known_work::run_loop(2_000_000)));
         threads.into_iter().for_each(|thread| thread.join().unwrap());
         meter.stop();
     }
@@ -221,18 +229,57 @@ fn callgrind_counts_a_command_once_however_often_it_forks() {
 }
 
 #[test]
+#[ignore = "needs valgrind"]
+fn callgrind_counts_each_program_of_a_chain_of_execs_once() {
+    let setup = Setup::choose(Mode::Simulated, &[]).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let program = folder.path().join("chain");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cli/c/chain.c");
+    assert!(Command::new("cc").args([source, "-o"]).arg(&program).status().unwrap().success());
+    let count = |steps: &[&str]| {
+        let simulation = Simulation::new(&setup, Scope::Command).unwrap();
+        assert!(simulation.command(&program).args(steps).status().unwrap().success());
+        simulation.finish().unwrap().get(Event::Instructions).unwrap() as f64
+    };
+    let one = count(&[]);
+    let programs = count(&["exec", "exec", "fexec", "vfork", "spawn", "fork"]) / one;
+    assert!((6.9..7.1).contains(&programs), "{programs}");
+}
+
+/// The simulator is the oracle here: it has no event that opens and counts nothing.
+#[test]
+#[ignore = "needs valgrind"]
+fn the_known_work_causes_its_events() {
+    let events = [Event::Instructions, Event::BranchMisses, Event::L1dMisses, Event::L1iMisses];
+    let setup = Setup::choose(Mode::Simulated, Event::ALL).unwrap();
+    if is_alone() {
+        let mut meter = Meter::open(&setup);
+        meter.start();
+        events.into_iter().for_each(known_work::cause);
+        meter.stop();
+        return;
+    }
+    let simulation = Simulation::new(&setup, Scope::Slices).unwrap();
+    rerun_alone("the_known_work_causes_its_events", |test| simulation.command(test));
+    let counts = simulation.finish().unwrap();
+    for (event, least) in events.into_iter().zip([1_000_000, 3000, 512, 2048]) {
+        assert!(counts.get(event).unwrap() >= least, "{event}: {counts:?}");
+    }
+}
+
+#[test]
 #[ignore = "needs a performance unit with no cache events, as ci/aarch64 has"]
 fn a_real_unit_counts_a_known_loop_and_lacks_what_it_lacks() {
     let setup = Setup::choose(Mode::Hardware, &[]).unwrap();
     for threads in [1, 4] {
         let mut meter = Meter::open(&setup);
         for _ in 0..2 {
-            known_loop::run(10_000_000);
+            known_work::run_loop(10_000_000);
             meter.start();
             let others: Vec<_> = (1..threads)
-                .map(|_| thread::spawn(move || known_loop::run(20_000_000 / threads)))
+                .map(|_| thread::spawn(move || known_work::run_loop(20_000_000 / threads)))
                 .collect();
-            known_loop::run(20_000_000 / threads);
+            known_work::run_loop(20_000_000 / threads);
             others.into_iter().for_each(|thread| thread.join().unwrap());
             meter.stop();
         }

@@ -54,6 +54,7 @@ impl MonitorReports {
     pub fn read(folder: &Path) -> Self {
         let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
         let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();
+        // A name is `PID-TIME`, and the time is padded to a fixed width, so this sorts by time.
         paths.sort();
         let mut reports = Self::default();
         for (pid, report) in paths.iter().filter_map(|path| read_one(path)) {

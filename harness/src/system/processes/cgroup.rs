@@ -8,6 +8,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::system::cgroups::{Group, Hierarchy};
+use crate::system::sysfs::real_root;
+
 /// If this variable is set, no group is made.
 const OPT_OUT_VARIABLE: &str = "WEIR_NO_CGROUP";
 const NAME_PREFIX: &str = "weir-launcher-";
@@ -24,7 +27,7 @@ impl Cgroup {
         if std::env::var_os(OPT_OUT_VARIABLE).is_some_and(|value| !value.is_empty()) {
             return None;
         }
-        let parent = own_folder()?;
+        let parent = Group::own(real_root(), Hierarchy::Version2)?.folder();
         remove_abandoned(&parent);
         let folder = parent.join(format!("{NAME_PREFIX}{}", std::process::id()));
         fs::create_dir(&folder).ok()?;
@@ -67,39 +70,5 @@ fn remove_abandoned(parent: &Path) {
         if !Path::new("/proc").join(pid).exists() {
             let _ = fs::remove_dir(entry.path());
         }
-    }
-}
-
-fn own_folder() -> Option<PathBuf> {
-    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
-    let mounts = fs::read_to_string("/proc/self/mountinfo").ok()?;
-    find_folder(&groups, &mounts)
-}
-
-/// The folder of a process's group, from its `cgroup` and `mountinfo` files.
-fn find_folder(groups: &str, mounts: &str) -> Option<PathBuf> {
-    let group = Path::new(groups.lines().find_map(|line| line.strip_prefix("0::"))?);
-    mounts.lines().filter(|line| line.contains(" - cgroup2 ")).find_map(|line| {
-        let mut fields = line.split(' ').skip(3);
-        let mounted_group = fields.next()?;
-        let mount_point = fields.next()?;
-        Some(Path::new(mount_point).join(group.strip_prefix(mounted_group).ok()?))
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_folder_is_found_wherever_the_hierarchy_is_mounted() {
-        let whole = "30 23 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw";
-        let part = "30 23 0:26 /user.slice /mnt/groups rw - cgroup2 cgroup2 rw";
-        let version_1 = "31 23 0:27 / /sys/fs/cgroup/cpu rw - cgroup cgroup rw,cpu";
-        let groups = "1:cpu:/other\n0::/user.slice/app.scope\n";
-        assert_eq!(find_folder(groups, whole), Some("/sys/fs/cgroup/user.slice/app.scope".into()));
-        assert_eq!(find_folder(groups, part), Some("/mnt/groups/app.scope".into()));
-        assert_eq!(find_folder("0::/system.slice\n", part), None);
-        assert_eq!(find_folder(groups, version_1), None);
     }
 }

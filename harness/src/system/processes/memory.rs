@@ -26,17 +26,25 @@ struct Resident {
     shared: u64,
     /// Mapped files. The page cache that no process maps is not counted.
     files: u64,
+    /// Hugetlb pages, which the kernel leaves out of all its other figures.
+    hugetlb: u64,
 }
 
 impl Resident {
-    /// Reads the lines `PREFIXAnon`, `PREFIXShmem` and `PREFIXFile`, which are in KiB.
-    fn parse(text: &str, prefix: &str) -> Option<Self> {
+    /// Reads the lines `PREFIXAnon`, `PREFIXShmem` and `PREFIXFile`, which are in KiB, and the line
+    /// `hugetlb_name`, which a kernel may lack.
+    fn parse(text: &str, prefix: &str, hugetlb_name: &str) -> Option<Self> {
         let bytes = |kind| Some(number_in(text, &format!("{prefix}{kind}"))? * 1024);
-        Some(Self { anonymous: bytes("Anon")?, shared: bytes("Shmem")?, files: bytes("File")? })
+        Some(Self {
+            anonymous: bytes("Anon")?,
+            shared: bytes("Shmem")?,
+            files: bytes("File")?,
+            hugetlb: number_in(text, hugetlb_name).unwrap_or(0) * 1024,
+        })
     }
 
     fn sum(self) -> u64 {
-        self.anonymous + self.shared + self.files
+        self.anonymous + self.shared + self.files + self.hugetlb
     }
 
     fn at_most(self, limit: Self) -> Self {
@@ -44,6 +52,7 @@ impl Resident {
             anonymous: self.anonymous.min(limit.anonymous),
             shared: self.shared.min(limit.shared),
             files: self.files.min(limit.files),
+            hugetlb: self.hugetlb.min(limit.hugetlb),
         }
     }
 }
@@ -52,7 +61,7 @@ impl Resident {
 #[derive(Clone, Copy, Debug, Default)]
 struct Counters {
     resident: Resident,
-    /// The most that it has had resident.
+    /// The most that it has had resident, without hugetlb pages.
     high_water: u64,
     virtual_bytes: u64,
 }
@@ -60,11 +69,33 @@ struct Counters {
 impl Counters {
     /// `None` once the process has given up its memory.
     fn read(process: &Process) -> Option<Self> {
-        let text = process.read_memory_file("status")?;
+        Self::parse(&process.read_memory_file("status")?)
+    }
+
+    fn parse(text: &str) -> Option<Self> {
         Some(Self {
-            resident: Resident::parse(&text, "Rss")?,
-            high_water: number_in(&text, "VmHWM")? * 1024,
-            virtual_bytes: number_in(&text, "VmSize")? * 1024,
+            resident: Resident::parse(text, "Rss", "HugetlbPages")?,
+            high_water: number_in(text, "VmHWM")? * 1024,
+            virtual_bytes: number_in(text, "VmSize")? * 1024,
+        })
+    }
+}
+
+/// What a walk of one process finds.
+#[derive(Clone, Copy, Debug, Default)]
+struct Walked {
+    /// Its part of the pages that it maps. The kernel does not divide hugetlb pages, so of those
+    /// this has only the ones that no other process maps.
+    part: Resident,
+    shared_hugetlb: u64,
+}
+
+impl Walked {
+    /// Reads `smaps_rollup`.
+    fn parse(text: &str) -> Option<Self> {
+        Some(Self {
+            part: Resident::parse(text, "Pss_", "Private_Hugetlb")?,
+            shared_hugetlb: number_in(text, "Shared_Hugetlb").unwrap_or(0) * 1024,
         })
     }
 }
@@ -76,8 +107,8 @@ struct Member {
     counters: Counters,
     /// How much of its anonymous memory is counted for other processes.
     anonymous_elsewhere: u64,
-    /// Its part of the pages that it maps, as of the last walk.
-    walked: Resident,
+    /// As of the last walk.
+    walked: Walked,
 }
 
 impl Member {
@@ -171,8 +202,10 @@ impl MemoryTally {
         self.current = total(self.members.values());
         self.peak = self.peak.max(self.current);
         self.peak_of_counters = self.peak_of_counters.max(self.sum_of_counters());
-        let high_waters = self.members.values().map(|member| member.counters.high_water);
-        self.largest_process = high_waters.fold(self.largest_process, u64::max);
+        for Member { counters, .. } in self.members.values() {
+            let peak = counters.high_water.max(counters.resident.sum());
+            self.largest_process = self.largest_process.max(peak);
+        }
     }
 
     /// Finds a peak that came and went between two readings, by a process's high-water mark.
@@ -232,7 +265,7 @@ impl MemoryTally {
         let mut parts = HashMap::new();
         for (key, member) in &self.members {
             let text = member.process.read_memory_file("smaps_rollup");
-            parts.insert(*key, text.and_then(|text| Resident::parse(&text, "Pss_")));
+            parts.insert(*key, text.and_then(|text| Walked::parse(&text)));
         }
         // A process that ends during the walk leaves its part to those that are walked after it.
         // Its counters can then no longer be read, so it is dropped and no page counts twice.
@@ -240,10 +273,10 @@ impl MemoryTally {
             let Some(mut member) = self.members.remove(&key) else { continue };
             let Some(counters) = Counters::read(&member.process) else { continue };
             match part {
-                Some(part) => {
+                Some(walked) => {
                     let anonymous = member.counters.resident.anonymous;
-                    member.anonymous_elsewhere = anonymous.saturating_sub(part.anonymous);
-                    member.walked = part;
+                    member.anonymous_elsewhere = anonymous.saturating_sub(walked.part.anonymous);
+                    member.walked = walked;
                 }
                 None => self.was_refused = true,
             }
@@ -269,21 +302,28 @@ fn total<'a>(members: impl Iterator<Item = &'a Member>) -> u64 {
     let mut anonymous = 0;
     let mut walked = Resident::default();
     let mut largest = Resident::default();
+    let mut shared_hugetlb = 0;
     for member in members {
         let resident = member.counters.resident;
-        let part = member.walked.at_most(resident);
+        let part = member.walked.part.at_most(resident);
         anonymous += member.own_anonymous();
         walked.shared += part.shared;
         walked.files += part.files;
+        walked.hugetlb += part.hugetlb;
+        // Processes that share hugetlb pages are taken to share the same ones.
+        let rest = resident.hugetlb - part.hugetlb;
+        shared_hugetlb = member.walked.shared_hugetlb.min(rest).max(shared_hugetlb);
         largest.anonymous = largest.anonymous.max(resident.anonymous);
         largest.shared = largest.shared.max(resident.shared);
         largest.files = largest.files.max(resident.files);
+        largest.hugetlb = largest.hugetlb.max(resident.hugetlb);
     }
     // The tree has at least the pages of any one process. That also keeps a library's pages from
     // counting for less whenever some program outside the tree maps them.
     anonymous.max(largest.anonymous)
         + walked.shared.max(largest.shared)
         + walked.files.max(largest.files)
+        + (walked.hugetlb + shared_hugetlb).max(largest.hugetlb)
 }
 
 /// Whether a process runs in its parent's address space, as it does between `vfork` and `exec`.
@@ -363,6 +403,27 @@ mod tests {
         emptied.1.high_water = 100 * MIB;
         let before = vec![program(1, 100), program(2, 0)];
         assert_eq!(peak_after(vec![before, vec![emptied, program(2, 100)]]), 100);
+    }
+
+    #[test]
+    fn hugetlb_pages_count_and_shared_ones_count_once() {
+        let status = "VmSize:\t 900000 kB\nVmHWM:\t 1024 kB\nRssAnon:\t 1024 kB\n\
+                      RssFile:\t 0 kB\nRssShmem:\t 0 kB\nHugetlbPages:\t 102400 kB\n";
+        let rollup = "Pss_Anon: 1024 kB\nPss_File: 0 kB\nPss_Shmem: 0 kB\n\
+                      Shared_Hugetlb: 61440 kB\nPrivate_Hugetlb: 40960 kB\n";
+        let reading =
+            |pid| (Process { pid, ..Process::default() }, Counters::parse(status).unwrap());
+        let mut tally = MemoryTally::default();
+        tally.take_readings(vec![reading(1)]);
+        assert_eq!((tally.peak / MIB, tally.largest_process / MIB), (101, 101));
+
+        tally.take_readings(vec![reading(1), reading(2)]);
+        assert!(tally.needs_walk());
+        for member in tally.members.values_mut() {
+            member.walked = Walked::parse(rollup).unwrap();
+        }
+        tally.note_total();
+        assert_eq!(tally.peak / MIB, 2 * (1 + 40) + 60);
     }
 
     #[test]

@@ -5,8 +5,10 @@
 
 mod collected;
 mod jemalloc;
+mod mimalloc;
 mod pools;
 mod preloaded;
+mod symbols;
 mod weir;
 
 use std::alloc::{GlobalAlloc, System};
@@ -14,7 +16,10 @@ use std::collections::HashMap;
 
 use weir_workloads::{Global, PatternSet};
 
+pub(super) use jemalloc::{Control, RawSetting};
+pub(super) use mimalloc::Mimalloc;
 pub(crate) use preloaded::Preloaded;
+pub(super) use weir::MALLOC_ALIGNMENT;
 
 use crate::model::protocol::Fault;
 use crate::model::registry::{AllocatorInfo, Registry};
@@ -63,8 +68,8 @@ pub(crate) trait Allocator: 'static {
     /// allocator, and only the one that is measured may start up.
     fn info(&self) -> AllocatorInfo;
 
-    /// Sets the allocator up, proves that its settings hold, and passes its heap to
-    /// [`Session::run`]. It is called once, in a worker.
+    /// Sets the allocator up, and passes its heap to [`Session::run`]. It is called once, in a
+    /// worker.
     fn serve<S: PatternSet>(self, session: &mut Session) -> Result<(), Fault>;
 }
 
@@ -99,13 +104,6 @@ impl<A: GlobalAlloc + Sync + 'static> Allocator for Plain<A> {
     }
 }
 
-fn mimalloc_version() -> Option<String> {
-    unsafe extern "C" {
-        safe fn mi_version() -> std::ffi::c_int;
-    }
-    Some(preloaded::format_mimalloc_version(mi_version()))
-}
-
 /// Adds the allocators that every build has.
 fn register<S: PatternSet>(allocators: &mut BuiltinAllocators) {
     allocators.add::<S>(Plain::new(
@@ -118,8 +116,8 @@ fn register<S: PatternSet>(allocators: &mut BuiltinAllocators) {
     allocators.add::<S>(Plain::new(
         "mimalloc",
         "mimalloc 3, from the mimalloc crate",
-        mimalloc_version,
-        mimalloc::MiMalloc,
+        || Some(Mimalloc::builtin().version()),
+        ::mimalloc::MiMalloc,
     ));
     #[cfg(feature = "snmalloc")]
     allocators.add::<S>(Plain::new(

@@ -1,15 +1,17 @@
 //! The heap of a library that the harness put in this worker's `LD_PRELOAD`.
 //!
 //! Blocks come from `malloc`, which is that library's. If the library has jemalloc's, mimalloc's or
-//! weir's own functions, they are used too: for its version, its options and its reservoir.
+//! weir's own functions, they are used too: for its version and its reservoir.
 
 use std::alloc::System;
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::c_void;
 use std::path::PathBuf;
 
 use weir_workloads::{GlobalThread, Heap, PatternSet};
 
-use super::jemalloc::{Control, Mallctl};
+use super::jemalloc::Control;
+use super::mimalloc::Mimalloc;
+use super::symbols::find_function;
 use crate::model::protocol::Fault;
 use crate::worker::Session;
 
@@ -22,31 +24,16 @@ pub(crate) struct Preloaded {
     with_permit: Option<WithPermit>,
 }
 
-/// Looks a function up in the loaded libraries.
-///
-/// # Safety
-/// `F` must be the pointer type of any function of this name.
-unsafe fn find_function<F>(name: &CStr) -> Option<F> {
-    // SAFETY: the name ends in a zero.
-    let address = unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) };
-    if address.is_null() {
-        return None;
-    }
-    // SAFETY: the caller guarantees the type.
-    Some(unsafe { std::mem::transmute_copy(&address) })
-}
-
-/// Formats the result of `mi_version`, whose number of digits depends on the release: 212, 2102
-/// and 20102 all mean 2.1.2.
-pub(super) fn format_mimalloc_version(number: c_int) -> String {
-    match number {
-        ..1000 => format!("{}.{}.{}", number / 100, number / 10 % 10, number % 10),
-        1000..10_000 => format!("{}.{}.{}", number / 1000, number / 100 % 10, number % 100),
-        _ => format!("{}.{}.{}", number / 10_000, number / 100 % 100, number % 100),
-    }
-}
-
 impl Preloaded {
+    pub fn find() -> Self {
+        // SAFETY: this is the type that weir's header declares.
+        Self { with_permit: unsafe { find_function(c"weir_with_permit") } }
+    }
+
+    pub fn is_weir(&self) -> bool {
+        self.with_permit.is_some()
+    }
+
     /// Runs the session on `malloc`, which the caller has checked to be that of `library`.
     pub fn serve<S: PatternSet>(library: PathBuf, session: &mut Session) -> Result<(), Fault> {
         // The file's real name usually has the version, for a library that cannot be asked.
@@ -54,17 +41,13 @@ impl Preloaded {
             .canonicalize()
             .ok()
             .and_then(|path| Some(path.file_name()?.to_string_lossy().into()));
-        // SAFETY: this is the type that jemalloc's header declares.
-        if let Some(mallctl) = unsafe { find_function::<Mallctl>(c"mallctl") } {
-            Control { mallctl }.identify_and_check(session)?;
+        if let Some(jemalloc) = Control::preloaded() {
+            session.version = jemalloc.version();
         }
-        // SAFETY: this is the type that mimalloc's header declares.
-        if let Some(version) = unsafe { find_function::<extern "C" fn() -> c_int>(c"mi_version") } {
-            session.version = Some(format_mimalloc_version(version()));
+        if let Some(mimalloc) = Mimalloc::preloaded() {
+            session.version = Some(mimalloc.version());
         }
-        // SAFETY: this is the type that weir's header declares.
-        let with_permit = unsafe { find_function::<WithPermit>(c"weir_with_permit") };
-        session.run::<S, _>(Self { with_permit })
+        session.run::<S, _>(Self::find())
     }
 }
 

@@ -20,7 +20,7 @@ use crate::worker::Session;
 use crate::worker::locks::ReadLocks;
 
 /// The alignment of `malloc`'s blocks, which recorded traces ask for.
-const MALLOC_ALIGNMENT: u64 = 16;
+pub(in crate::worker) const MALLOC_ALIGNMENT: u64 = 16;
 /// `mfs` rounds its unit up to a multiple of this, and to at least [`MFS_MIN_UNIT`].
 const MFS_UNIT_MULTIPLE: u64 = 8;
 const MFS_MIN_UNIT: u64 = 16;

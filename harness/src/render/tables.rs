@@ -221,6 +221,9 @@ pub(super) fn add_counters(document: &mut Document, results: &Results) {
     if results.cases.iter().any(has_estimate) {
         document.text("~ Multiplexed: counted for part of the time, and scaled up.");
     }
+    if let Some(legend) = results.counters.legend(&all_events) {
+        document.text(legend);
+    }
 }
 
 fn counter_cells(case: &Case, events: &[Event]) -> Option<Vec<String>> {

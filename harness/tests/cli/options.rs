@@ -51,7 +51,7 @@ const JEMALLOC_REFUSALS: &[(&str, &str)] = &[
 const JEMALLOC_SETTINGS: &[&str] = &[
     "options: {junk: true, zero: true, narenas: default, abort_conf: true, confirm_conf: false}",
     "options: {junk: alloc, dss: disabled, zero_realloc: free, percpu_arena: percpu}",
-    "options: {tcache_max: 64 KiB, narenas: 010, muzzy_decay_ms: -1, background_thread: true}",
+    "options: {tcache_max: 16 KiB, narenas: 010, muzzy_decay_ms: -1, background_thread: true}",
     "options: {lg_tcache_max: 12, narenas_ratio: 1.5, bin_shards: '1-160:4|192-192:2'}",
     "options: {hpa: false, hpa_dirty_mult: 1, stats_print_opts: gJg, oversize_threshold: 0}",
     "options: {narenas: 2}, env: {MALLOC_CONF: 'narenas:3,tcache:false,'}",

@@ -61,7 +61,7 @@ impl Design {
             (Event::BranchMisses, _) => "mispredicted branches",
 
             (Event::DtlbMisses, Intel) => {
-                "loads that miss the data TLB; on most models, every level"
+                "loads that miss the data TLB (on most models, every level)"
             }
             (Event::DtlbMisses, AmdZen) => "loads and stores that miss the L2 data TLB",
             (Event::DtlbMisses, Arm) => "L1 data TLB refills",

@@ -96,6 +96,14 @@ impl Setup {
         }
     }
 
+    /// A sentence on what each kind of miss among `events` means, which differs between processors.
+    pub fn legend(&self, events: &[Event]) -> Option<String> {
+        let misses = events.iter().filter(|event| event.name().ends_with("_misses"));
+        let describe = |event| Some(format!("{event} are {}", self.meanings.get(event)?));
+        let parts: Vec<_> = misses.filter_map(describe).collect();
+        (!parts.is_empty()).then(|| format!("Here {}.", parts.join("; ")))
+    }
+
     /// Counts `events`, and none of the kernel's work.
     fn new(source: CounterSource, design: Design, events: Vec<Event>, note: String) -> Setup {
         let meanings = events.iter().map(|&event| (event, design.meaning(event).into())).collect();

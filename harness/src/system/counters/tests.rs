@@ -74,6 +74,8 @@ fn a_setup_says_what_its_events_mean() {
     let setup = Setup::hardware(Event::DEFAULT, Design::AmdZen, |_, _| Ok(1_000_000)).unwrap();
     assert!(setup.note.contains("cache_misses are L2 cache misses"), "{}", setup.note);
     assert!(setup.meanings.keys().eq(Event::DEFAULT));
+    let legend = setup.legend(&[Event::Cycles, Event::BranchMisses]);
+    assert_eq!(legend.unwrap(), "Here branch_misses are mispredicted branches.");
     let stored = serde_json::to_value(&setup).unwrap();
     assert_eq!(stored["meanings"]["dtlb_misses"], "loads and stores that miss the L2 data TLB");
 }

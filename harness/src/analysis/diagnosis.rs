@@ -14,7 +14,7 @@ use crate::system::counters::{Mode, Setup, valgrind_version};
 use crate::system::libraries::{KNOWN, Library, inherited_settings};
 use crate::system::sysfs::{read, real_root};
 use crate::system::topology::{CpuChoice, CpuList};
-use crate::system::{cgroups, machine};
+use crate::system::{cgroups, huge_pages, machine};
 
 /// The machine counts as busy from this load average per core.
 const BUSY_LOAD_PER_CORE: f64 = 0.25;
@@ -120,7 +120,7 @@ fn frequency_governor() -> Diagnosis {
 }
 
 fn huge_pages() -> Diagnosis {
-    let mode = crate::system::huge_pages::transparent_mode(real_root());
+    let mode = huge_pages::transparent_mode(real_root());
     let mode = mode.as_deref().unwrap_or("not in this kernel");
     Diagnosis::new("huge pages", mode).with_remedy_unless(
         mode == "madvise",

@@ -70,6 +70,10 @@ fn mismatch(stored: &Results, fresh: &Results) -> Option<String> {
     if stored.machine.kind() != fresh.machine.kind() {
         return Some("it is from another kind of machine".into());
     }
+    // A batch system may allow other CPUs each time, so only the user's own choice must stay.
+    if stored.machine.users_cpus() != fresh.machine.users_cpus() {
+        return Some("it was run with other --cpus".into());
+    }
     if stored.machine.commit != fresh.machine.commit {
         let then = stored.machine.commit.as_deref().unwrap_or("none");
         let now = fresh.machine.commit.as_deref().unwrap_or("none");

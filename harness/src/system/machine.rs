@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::sysfs::{self, field, read, real_root};
-use super::topology::CpuChoice;
+use super::topology::{Chooser, CpuChoice};
 use super::{cgroups, huge_pages};
 
 /// Where and when a run was made.
@@ -65,6 +65,12 @@ impl Machine {
             commit: head.map(|head| head.id),
             started: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
         }
+    }
+
+    /// The CPUs that the user chose, if any.
+    pub fn users_cpus(&self) -> Option<&[usize]> {
+        let cpus = self.cpus.as_ref().filter(|cpus| cpus.chosen_by == Chooser::User)?;
+        Some(&cpus.order)
     }
 
     /// The properties that affect ratios, in words. Runs are comparable if this is the same.

@@ -23,9 +23,11 @@ fn a_worker_runs_on_the_first_cpu_of_the_recorded_order() {
 
     let reversed: Vec<_> = cpus["order"].as_array().unwrap().iter().rev().collect();
     let list: Vec<_> = reversed.iter().map(ToString::to_string).collect();
-    let machine = run_noted(&folder, &format!("--cpus {}", list.join(",")));
+    let machine = run_noted(&folder, &format!("--cpus {} --out r.json", list.join(",")));
     assert_eq!(machine["cpus"], json!({"order": reversed, "chosen_by": "user"}));
     assert_eq!(folder.read("cpus"), format!("{} ", list[0]));
+
+    folder.weir("run s.yaml --out r.json --resume").refuses("--cpus");
 
     // Commands are confined too, and so is what counts the cores.
     let cpu = &list[0];

@@ -169,6 +169,12 @@ fn weir_refuses_a_parameter_that_it_would_not_use() {
     ];
     assert_refused("use: weir", PATTERN, &refusals);
     assert_refused("use: weir", COMMAND, &refusals[2..]);
+    let only_built_in = [
+        ("pool: mvff, purge_thread: always", "a pool of its own"),
+        ("pool: mvff, soft_limit: 1G", "a pool of its own"),
+    ];
+    assert_refused("use: weir", PATTERN, &only_built_in);
+    assert_taken("use: weir", COMMAND, &only_built_in.map(|(settings, _)| settings));
     let only_preloaded = [
         ("env: {WEIR_CONF: 'pool.class:mbr'}", "msc is used"),
         ("pool: {class: mvff, alignment: 8}", "aligns every block to 16"),

@@ -3,8 +3,9 @@
 
 use std::hint::black_box;
 
-use weir_alloc::classes::ALIGNMENT;
-use weir_alloc::params::{Config, HUGE_PAGES};
+use weir_alloc::classes::{ALIGNMENT, Msc};
+use weir_alloc::params::{Config, HUGE_PAGES, PURGE_THREAD, Param, SOFT_LIMIT};
+use weir_alloc::pool::PoolClass;
 
 use super::{Check, no_effect, own_output, require_transparent_huge_pages};
 use crate::model::suite::why_unused;
@@ -12,7 +13,29 @@ use crate::worker::allocators::MALLOC_ALIGNMENT;
 
 /// The built-in weir refuses an entry that it cannot parse when it is set up.
 pub(super) fn verify_builtin() -> Check {
-    check_used(&parsable_settings())
+    let config = parsable_settings();
+    if config.class().name != Msc::NAME {
+        check_without_process_heap(&config)?;
+    }
+    check_used(&config)
+}
+
+/// Built in, any class but `msc` runs in a pool of its own. That has none of what only the heap of
+/// a whole process has.
+fn check_without_process_heap(config: &Config) -> Check {
+    let reason = format!("built in, {} runs in a pool of its own", config.class().name);
+    if shown(&PURGE_THREAD, config) == "always" {
+        return Err(no_effect(PURGE_THREAD.name, "always", reason));
+    }
+    if config.get(&SOFT_LIMIT) != 0 {
+        return Err(no_effect(SOFT_LIMIT.name, &shown(&SOFT_LIMIT, config), reason));
+    }
+    Ok(())
+}
+
+/// A parameter's value, as a user would type it.
+fn shown(param: &Param, config: &Config) -> String {
+    param.kind.show(config.get(param)).to_string()
 }
 
 /// The library may be of another build, so what it cannot parse is taken from its own complaint.
@@ -44,10 +67,9 @@ fn check_used(config: &Config) -> Check {
     if let Some(cause) = config.iter().find_map(|(param, _)| why_unused(param, config)) {
         return Err(cause);
     }
-    let huge_pages = HUGE_PAGES.kind.show(config.get(&HUGE_PAGES)).to_string();
-    if huge_pages == "always" {
+    if shown(&HUGE_PAGES, config) == "always" {
         require_transparent_huge_pages()
-            .map_err(|reason| no_effect(HUGE_PAGES.name, &huge_pages, reason))?;
+            .map_err(|reason| no_effect(HUGE_PAGES.name, "always", reason))?;
     }
     Ok(())
 }

@@ -41,6 +41,8 @@ mod thread;
 
 mod sync;
 
+mod unwind;
+
 mod events;
 
 #[doc(hidden)] // Public for the benchmarks alone.
@@ -48,6 +50,8 @@ pub mod land;
 pub mod params;
 
 mod arena;
+
+mod profile;
 
 mod buffer;
 

@@ -59,6 +59,12 @@ impl Range {
         self.base <= inner.base && inner.limit <= self.limit
     }
 
+    /// Whether the address lies in it.
+    #[inline]
+    pub(crate) fn has(self, address: usize) -> bool {
+        (self.base..self.limit).contains(&address)
+    }
+
     /// The first `size` bytes, or all if it has fewer.
     #[inline]
     pub(crate) fn head(self, size: usize) -> Self {

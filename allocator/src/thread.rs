@@ -1,5 +1,6 @@
-//! The allocator's thread-local state, which is two words: the address of the thread's bins, and
-//! its flags and small counters.
+//! The allocator's thread-local state, which is four words: the address of the thread's bins, its
+//! flags and small counters, and two more addresses of bins. Those equal the first unless blocks are
+//! being sampled or guarded.
 //!
 //! By default the words are a `thread_local!`. In an executable that compiles to one load, and a
 //! shared library can be loaded at any time. But in a shared library each access calls
@@ -14,6 +15,9 @@ use crate::range::pointer;
 const BINS_WORD: usize = 0;
 /// The byte offset of the word with the thread's [`Flag`]s and [`Field`]s.
 const STATE_WORD: usize = 8;
+/// The byte offsets of the words for [`bins_for_alloc`] and [`bins_for_sized_free`].
+const ALLOC_WORD: usize = 16;
+const SIZED_FREE_WORD: usize = 24;
 
 cfg_select! {
     all(
@@ -29,9 +33,9 @@ cfg_select! {
             concat!(".globl ", thread_words_symbol!()),
             concat!(".hidden ", thread_words_symbol!()),
             concat!(".type ", thread_words_symbol!(), ",@tls_object"),
-            concat!(".size ", thread_words_symbol!(), ",16"),
+            concat!(".size ", thread_words_symbol!(), ",32"),
             concat!(thread_words_symbol!(), ":"),
-            ".quad {no_bins}, 0",
+            ".quad {no_bins}, 0, {no_bins}, {no_bins}",
             ".popsection",
             no_bins = sym NO_BINS,
         );
@@ -42,8 +46,10 @@ cfg_select! {
         thread_local! {
             // With a constant value and no destructor, this is usable until the thread is gone.
             // The words are pointers only because a constant cannot turn an address into a number.
-            static WORDS: [Cell<*const Bins>; 2] =
-                const { [Cell::new(&raw const NO_BINS), Cell::new(core::ptr::null())] };
+            static WORDS: [Cell<*const Bins>; 4] = const {
+                let no_bins = &raw const NO_BINS;
+                [Cell::new(no_bins), Cell::new(core::ptr::null()), Cell::new(no_bins), Cell::new(no_bins)]
+            };
         }
 
         #[inline(always)]
@@ -65,10 +71,36 @@ pub(crate) fn bins() -> &'static Bins {
     unsafe { &*pointer::<Bins>(read::<BINS_WORD>()) }
 }
 
+/// The bins that the fast path allocates from.
+#[inline(always)]
+pub(crate) fn bins_for_alloc() -> &'static Bins {
+    // SAFETY: as in `bins`.
+    unsafe { &*pointer::<Bins>(read::<ALLOC_WORD>()) }
+}
+
+/// The bins for a free that does not look at its block's tag.
+#[inline(always)]
+pub(crate) fn bins_for_sized_free() -> &'static Bins {
+    // SAFETY: as in `bins`.
+    unsafe { &*pointer::<Bins>(read::<SIZED_FREE_WORD>()) }
+}
+
 /// # Safety
 /// The bins stay valid, and are used by no other thread, until they are replaced.
 pub(crate) unsafe fn set_bins(bins: *const Bins) {
     write::<BINS_WORD>(bins.expose_provenance());
+    write::<ALLOC_WORD>(bins.expose_provenance());
+    write::<SIZED_FREE_WORD>(bins.expose_provenance());
+}
+
+/// Has the thread allocate from other bins than it frees to, and look at the tag in every free.
+///
+/// # Safety
+/// As for [`set_bins`].
+pub(crate) unsafe fn set_metered_bins(for_alloc: *const Bins, for_free: *const Bins) {
+    write::<BINS_WORD>(for_free.expose_provenance());
+    write::<ALLOC_WORD>(for_alloc.expose_provenance());
+    write::<SIZED_FREE_WORD>((&raw const NO_BINS).expose_provenance());
 }
 
 /// A bit of the calling thread's state.

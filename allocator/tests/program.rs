@@ -459,6 +459,9 @@ fn main() {
         "pool.class:mvff",
         "pool.class:mvff,buffered:false",
         "pool.class:mvt",
+        "sample_every:16k",
+        "sample_every:64k,buffered:false",
+        "sample_every:64k,pool.class:mvff",
     ] {
         assert_eq!(weir("everyday", conf), expected);
         weir("stress", conf);
@@ -483,6 +486,10 @@ fn main() {
         weir("growth_after_reclaim", "commit_limit:64M,pool.retain:32M");
     }
     weir("forking", "");
+    weir("forking", "sample_every:16k");
+    weir("memory_comes_home", "purge_delay:100ms,sample_every:512k");
+    weir("low_memory", "commit_limit:64M,reservoir:1M,sample_every:512k");
+    weir("freed_reservoir_block", "commit_limit:8M,reservoir:256k,sample_every:512k");
     weir("forking", "pool.class:mvff");
     assert_eq!(weir("low_memory", "commit_limit:64M,reservoir:1M").0, "100\n");
     assert_ne!(weir("low_memory", "commit_limit:64M").0, "100\n");

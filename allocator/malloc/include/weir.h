@@ -19,6 +19,11 @@ extern "C" {
    filled now; requests with no permit are then refused until it can. */
 int weir_set_reservoir_limit(size_t size);
 
+/* Writes the heap profile in pprof's format, with gzip's framing if the path ends in .gz. The file
+   is whole or absent. Returns 0 or an error number, which is ENODATA unless WEIR_CONF sets
+   sample_every. An error also gives one line on standard error. A signal handler may call it. */
+int weir_write_profile(const char *path);
+
 /* Calls work(argument) with a permit: this thread may draw on the reservoir of any arena. Do not
    longjmp out. */
 void weir_with_permit(void (*work)(void *), void *argument);

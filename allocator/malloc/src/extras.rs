@@ -1,6 +1,7 @@
 //! weir's own functions on the process's heap, which `include/weir.h` declares and describes.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, OsStr, c_char, c_int, c_void};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use weir_alloc::{Weir, raw};
@@ -20,6 +21,19 @@ unsafe extern "C-unwind" fn weir_with_permit(
 ) {
     // SAFETY: the caller gives a function that takes this argument.
     weir_alloc::with_permit(|| unsafe { work(argument) });
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn weir_write_profile(path: *const c_char) -> c_int {
+    if path.is_null() {
+        return libc::EINVAL;
+    }
+    // SAFETY: the caller gives a C string.
+    let path = OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
+    match Weir.write_profile(path) {
+        Ok(()) => 0,
+        Err(error) => error.raw_os_error().unwrap_or(libc::EIO),
+    }
 }
 
 /// The program's low-memory handler: null, or a C function that takes a size.

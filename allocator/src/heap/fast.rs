@@ -8,9 +8,10 @@
 use core::alloc::Layout;
 use core::sync::atomic::AtomicUsize;
 
-use super::slow;
+use super::{samples, slow};
 use crate::arena::{MIN_SPARSE_ZEROED, map};
-use crate::bins::Bin;
+use crate::bins::{Bin, Bins};
+use crate::classes::msc::LARGE;
 use crate::size_class::{
     CLASSES, FIRST_FINE_CLASS, KINDS, MAX_SMALL, block_size, class_by_last_byte, class_of,
 };
@@ -19,12 +20,12 @@ use crate::{arch, thread};
 /// The alignment that C's `malloc` promises.
 const MALLOC_ALIGN: usize = 16;
 
-/// The calling thread's bin for a size class, or for another kind of the address map.
+/// The bin for a size class, or for another kind of the address map.
 #[inline(always)]
-fn bin(kind: usize) -> Bin<'static, AtomicUsize> {
+fn bin(bins: &'static Bins, kind: usize) -> Bin<'static, AtomicUsize> {
     // SAFETY: every kind is below `KINDS`.
     unsafe { core::hint::assert_unchecked(kind < KINDS) };
-    thread::bins().get(kind)
+    bins.get(kind)
 }
 
 /// # Safety
@@ -37,7 +38,8 @@ unsafe fn kind_of(block: *mut u8) -> usize {
 
 #[inline(always)]
 fn pop_for(layout: Layout) -> Option<*mut u8> {
-    bin(class_of(layout)?).pop()
+    let class = class_of(layout)?;
+    bin(thread::bins_for_alloc(), class).pop()
 }
 
 /// Allocates a block. A size of 0 gets one too.
@@ -51,7 +53,11 @@ pub fn alloc(layout: Layout) -> *mut u8 {
 pub fn malloc_from_cache(size: usize) -> Option<*mut u8> {
     // A size of 0 wraps, and so counts as too large.
     let last_byte = size.wrapping_sub(1) | (MALLOC_ALIGN - 1);
-    if last_byte < MAX_SMALL { bin(class_by_last_byte(last_byte)).pop() } else { None }
+    if last_byte < MAX_SMALL {
+        bin(thread::bins_for_alloc(), class_by_last_byte(last_byte)).pop()
+    } else {
+        None
+    }
 }
 
 /// Allocates a block of zeros.
@@ -72,13 +78,26 @@ pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
 /// The block is live with this layout, and is not used again.
 #[inline(always)]
 pub(super) unsafe fn free_sized(block: *mut u8, layout: Layout) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match class_of(layout) {
-            Some(class) => free_as(class, block),
-            None => slow::free(block),
-        }
+    let is_cached = match class_of(layout) {
+        Some(class) => bin(thread::bins_for_sized_free(), class).push(block),
+        None => false,
+    };
+    if !is_cached {
+        // SAFETY: the caller's promise.
+        unsafe { free_by_tag(block) }
     }
+}
+
+/// The rest of [`free_sized`]. While blocks are sampled or guarded, every such free comes here, since
+/// only the tag tells those from the others.
+///
+/// # Safety
+/// As for [`free`].
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn free_by_tag(block: *mut u8) {
+    // SAFETY: the caller's promise.
+    unsafe { free(block) }
 }
 
 /// Frees a block of any size.
@@ -96,7 +115,7 @@ pub unsafe fn free(block: *mut u8) {
 #[inline(always)]
 unsafe fn free_as(kind: usize, block: *mut u8) {
     // The bin of a kind that is no size class never has room.
-    let is_cached = bin(kind).push(block);
+    let is_cached = bin(thread::bins(), kind).push(block);
     if !is_cached {
         // SAFETY: the caller's promise.
         unsafe { slow::free(block) }
@@ -136,11 +155,13 @@ pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> 
 #[inline]
 pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise.
-    unsafe {
-        let kind = kind_of(block);
-        let stays = class_of(new).is_some_and(|class| class == kind || skips_to(class) == kind);
-        if stays { block } else { realloc_beyond_class(block, new) }
-    }
+    unsafe { if can_stay(kind_of(block), new) { block } else { realloc_beyond_class(block, new) } }
+}
+
+/// Whether [`realloc`] leaves a block of this kind as it is.
+#[inline(always)]
+fn can_stay(kind: usize, new: Layout) -> bool {
+    class_of(new).is_some_and(|class| class == kind || skips_to(class) == kind)
 }
 
 /// The rest of [`realloc`]. It is apart so that a block which stays costs no saving of registers.
@@ -151,10 +172,23 @@ pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
 unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise. A class's size is far too small to overflow a layout.
     unsafe {
-        let small_step = class_of(new).filter(|&class| class == kind_of(block) + 1);
+        let mut kind = kind_of(block);
+        // A sampled block must fare as the blocks that it stands for do.
+        if kind == LARGE.into() {
+            kind = samples::class_of_block(block).unwrap_or(kind);
+            if can_stay(kind, new) {
+                samples::note_size(block, new.size());
+                return block;
+            }
+        }
+        let small_step = class_of(new).filter(|&class| class == kind + 1);
         let size = small_step.map_or(new.size(), |class| block_size(skips_to(class)));
         let roomy = Layout::from_size_align_unchecked(size, new.align());
-        resize_or_copy(block, usable_size(block), roomy)
+        let resized = resize_or_copy(block, usable_size(block), roomy);
+        if size != new.size() && !resized.is_null() && kind_of(resized) == LARGE.into() {
+            samples::note_size(resized, new.size());
+        }
+        resized
     }
 }
 
@@ -176,8 +210,9 @@ unsafe fn resize_or_copy(block: *mut u8, old_size: usize, new: Layout) -> *mut u
         let kind = kind_of(block);
         match class_of(new) {
             Some(class) if class == kind => return block,
-            Some(_) => {}
-            None => {
+            // A small block that is sampled has the kind of a large one.
+            Some(_) if kind != LARGE.into() => {}
+            _ => {
                 if let Some(resized) = slow::resize(block, old_size, new) {
                     return resized;
                 }

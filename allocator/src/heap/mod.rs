@@ -9,8 +9,10 @@
 //! | `shards` | The arena, and the `msc` pools that threads spread over |
 //! | `borrowing` | Moving free memory between shards |
 //! | `configured_pool` | Another class than `msc` for the whole program |
+//! | `rates` | The chances that a block is sampled or guarded |
 //! | `cache` | A thread's bins: refill and flush |
 //! | `process` | The settings, which are read at the first call |
+//! | `samples`, `profiling` | Sampled blocks; the ways to get a heap profile |
 //! | `registry` | The list of all caches |
 //! | `usage` | The heap's figures, also during a `fork` |
 //! | `breakdown` | Where its memory is |
@@ -20,6 +22,7 @@
 //! | `fork` | The fork handlers |
 //! | `threads` | A thread's first call and its exit |
 //! | `reclaim` | Taking cached memory back |
+//! | `picking` | Which new blocks are sampled or guarded |
 //! | `unload` | `dlclose` of a library that has the allocator in it |
 //! | `slow` | All that a call can need beyond its bin |
 //! | `fast` | Pop and push on the bins, inlined into the program |
@@ -39,11 +42,15 @@ pub(crate) mod fast;
 mod fork;
 mod low_memory;
 mod perturb;
+mod picking;
 mod pressure;
 mod process;
+mod profiling;
 mod purge_thread;
+mod rates;
 mod reclaim;
 mod registry;
+mod samples;
 mod shards;
 mod slow;
 mod standalone;
@@ -87,6 +94,10 @@ use shards::ARENA;
 ///     assert!(GLOBAL.stats().total_size >= numbers.len());
 ///     assert!(GLOBAL.arena().stats().in_use >= numbers.len());
 ///     assert!(GLOBAL.breakdown().live >= numbers.len());
+///
+///     if GLOBAL.config().get(&weir_alloc::params::SAMPLE_EVERY) > 0 {
+///         GLOBAL.write_profile("heap.pb.gz").unwrap();
+///     }
 ///
 ///     drop(numbers);
 ///     assert!(GLOBAL.trim());
@@ -172,6 +183,17 @@ impl Weir {
     /// The request is then tried once more. If it panics, the program is aborted.
     pub fn set_low_memory_handler(&self, handler: Option<fn(usize)>) {
         low_memory::set_handler(handler);
+    }
+
+    /// Writes the heap profile in pprof's format, with gzip's framing if the path ends in `.gz`. The
+    /// file is whole or absent.
+    ///
+    /// # Errors
+    ///
+    /// `ENODATA` unless `sample_every` is set, `EEXIST` if the path names something other than a
+    /// regular file, or the system's error. It also writes one line to standard error.
+    pub fn write_profile(&self, path: impl AsRef<std::path::Path>) -> std::io::Result<()> {
+        profiling::write_to(path.as_ref().as_os_str().as_encoded_bytes())
     }
 
     /// Checks its pools and its arena.

@@ -5,9 +5,11 @@ use std::sync::OnceLock;
 use super::borrowing::borrow;
 use super::cache::CacheLimits;
 use super::configured_pool::ConfiguredPool;
+use super::rates::Rates;
 use super::shards::{self, ARENA, Shard};
 use crate::classes::CLASS;
-use crate::params::{BUFFERED, Config, PURGE_THREAD};
+use crate::params::{BUFFERED, Config, ConfigError, PURGE_THREAD, SAMPLE_EVERY, same_name};
+use crate::profile::names;
 use crate::sync::gate;
 use crate::{Checked, Counts, PoolStats, os};
 
@@ -28,24 +30,82 @@ pub(super) struct Process {
     pub is_buffered: bool,
     pub cache_limits: CacheLimits,
     pub purge_thread: PurgeThread,
+    pub rates: Rates,
     pub configured_pool: Option<ConfiguredPool>,
     /// Counted at the start, since a later thread may have been pinned to one.
     pub processors: usize,
 }
 
-/// Reads `WEIR_CONF_DEFAULT` as it was when this crate was compiled, and then `WEIR_CONF`.
+/// `WEIR_CONF_DEFAULT` as it was when this crate was compiled.
+const DEFAULT_LIST: &str = match option_env!("WEIR_CONF_DEFAULT") {
+    Some(list) => list,
+    None => "",
+};
+
+/// The one entry whose value is text, which a [`Config`] cannot hold.
+const PROFILE_FILE: &str = "profile_file";
+
+/// The names and values in a list.
+fn entries(list: &str) -> impl Iterator<Item = (&str, &str)> {
+    let pairs = list.split(',').filter_map(|entry| entry.split_once(':'));
+    pairs.map(|(name, value)| (name.trim(), value.trim()))
+}
+
+/// Whether the parameters name a rate. Unlike [`Process::get`], this does not start the heap.
+pub(super) fn may_pick() -> bool {
+    let names_a_rate = |list: &str| {
+        entries(list)
+            .any(|(name, _)| same_name(name, "sample_every") || same_name(name, "guard_every"))
+    };
+    let mut is_named = names_a_rate(DEFAULT_LIST);
+    os::with_variable(c"WEIR_CONF", |list| is_named |= list.to_str().is_ok_and(names_a_rate));
+    is_named
+}
+
+/// Reads the last `profile_file` of the two lists. An empty one is none.
+#[cold]
+fn read_profile_file(config: &Config) {
+    let read = |list: &str| {
+        let all = entries(DEFAULT_LIST).chain(entries(list));
+        let last = all.filter(|(name, _)| same_name(name, PROFILE_FILE)).last();
+        let Some((_, path)) = last.filter(|(_, path)| !path.is_empty()) else { return };
+        if config.get(&SAMPLE_EVERY) == 0 {
+            os::warn(format_args!("`{PROFILE_FILE}` needs `sample_every`; it is ignored"));
+        } else if names::set(path).is_err() {
+            os::warn(format_args!(
+                "`{PROFILE_FILE}` is too long, or its folder is gone; it is ignored"
+            ));
+        }
+    };
+    let mut is_set = false;
+    os::with_variable(c"WEIR_CONF", |list| {
+        is_set = true;
+        read(list.to_str().unwrap_or_default());
+    });
+    if !is_set {
+        read("");
+    }
+}
+
+/// Reads [`DEFAULT_LIST`], and then `WEIR_CONF`.
 #[inline(never)]
 fn read_config() -> Config {
     let mut config = Config::new();
+    let mut has_profile_file = false;
     let mut read = |source: &str, list: &str| {
-        let warn = |error| os::warn(format_args!("{source}: {error}; the entry is ignored"));
-        config.set_all(list, warn);
+        config.set_all(list, |error| match error {
+            ConfigError::Name(name) if same_name(name, PROFILE_FILE) => has_profile_file = true,
+            _ => os::warn(format_args!("{source}: {error}; the entry is ignored")),
+        });
     };
-    read("WEIR_CONF_DEFAULT", option_env!("WEIR_CONF_DEFAULT").unwrap_or_default());
+    read("WEIR_CONF_DEFAULT", DEFAULT_LIST);
     os::with_variable(c"WEIR_CONF", |list| match list.to_str() {
         Ok(list) => read("WEIR_CONF", list),
         Err(_) => os::warn(format_args!("WEIR_CONF is not UTF-8; it is ignored")),
     });
+    if has_profile_file {
+        read_profile_file(&config);
+    }
     config
 }
 
@@ -73,6 +133,12 @@ impl Process {
         PROCESS.get()
     }
 
+    /// Whether blocks are being sampled or guarded. It is true until the heap has started.
+    #[inline]
+    pub fn is_picking() -> bool {
+        Self::if_started().is_none_or(|process| process.rates.is_on())
+    }
+
     #[cold]
     #[inline(never)]
     fn start() -> &'static Self {
@@ -94,6 +160,7 @@ impl Process {
         Self {
             config,
             purge_thread: choices[config.size(&PURGE_THREAD)],
+            rates: Rates { sample_every: config.get(&SAMPLE_EVERY), guard_every: 0 },
             is_buffered,
             cache_limits: if uses_bins {
                 CacheLimits::new(&config, processors)

@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::cache::{self, Cache, budget};
 use super::process::Process;
 use super::shards::{self, ARENA, Origin};
-use super::{decay, low_memory, pressure, purge_thread, registry, standalone};
+use super::{decay, low_memory, pressure, purge_thread, registry, samples, standalone};
 use crate::arena::Purger;
 use crate::arena::map::{self, NO_SPAN};
 use crate::classes::msc::LARGE;
@@ -109,7 +109,10 @@ pub(super) unsafe fn free_without_cache(block: usize) {
     unsafe {
         match map::tag(block).kind {
             NO_SPAN => Process::get().pool_of_untagged(block).free(None, block),
-            LARGE => shards::give_large(block),
+            LARGE => {
+                samples::remove(map::descriptor(block));
+                shards::give_large(block);
+            }
             class => shards::give_blocks(class.into(), &mut [block], Origin::Program),
         }
     }

@@ -164,6 +164,7 @@ unsafe fn destroy_unlinked(cache: *const Cache) {
         &mut *pointer::<Cache>(memory.base)
     };
     cache.flush_all();
+    cache.remove_meter();
     match cache.point.take() {
         Some(point) => drop(point),
         None => ARENA.count_mutator_buffer(-1),

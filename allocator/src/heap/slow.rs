@@ -8,10 +8,13 @@ use core::alloc::Layout;
 
 use super::cache::{Cache, Route};
 use super::process::Process;
+use super::rates::Pick;
+use super::samples::{self, Sample};
 use super::shards::{self, ARENA};
 use super::standalone::{self, STANDALONE};
-use super::{perturb, purge_thread, reclaim, threads};
+use super::{perturb, picking, profiling, purge_thread, reclaim, threads};
 use crate::arena::map::{self, NO_SPAN};
+use crate::arena::span::Span;
 use crate::arena::{Grant, MIN_SPARSE_ZEROED, without_permit};
 use crate::classes::msc::{LARGE, is_good_fit, size_with_room};
 use crate::range::pointer;
@@ -52,8 +55,42 @@ enum Contents {
 #[inline(always)]
 fn grant(size: usize, align: usize, contents: Contents) -> Option<Grant> {
     let layout = Layout::from_size_align(size.max(1), align).ok()?;
+    if Process::is_picking() {
+        return grant_picked(layout, contents, &core::hint::black_box(0));
+    }
+    grant_ordinary(layout, contents)
+}
+
+/// Serves a request while blocks are being sampled or guarded. A stack starts at the caller of the
+/// function that has `local`.
+#[inline(never)]
+fn grant_picked(layout: Layout, contents: Contents, local: &u8) -> Option<Grant> {
+    let class = class_of(layout);
+    // The meter may have blocks, since some requests skip the fast path.
+    if let Some(block) = class.and_then(|class| thread::bins_for_alloc().get(class).pop()) {
+        return Some(Grant::all_dirty(Range::at(block.addr(), layout.size())));
+    }
+    let pick = picking::pick(layout);
+    let special = match pick {
+        Pick::Sample if class.is_some() => picking::grant_span(layout),
+        Pick::Sample | Pick::Guard | Pick::Ordinary => None,
+    };
+    let grant = special.or_else(|| grant_ordinary(layout, contents))?;
+    // SAFETY: the block is new. If there was no span for it, it is left out of the profile.
+    unsafe {
+        if pick == Pick::Sample && map::tag(grant.range.base).kind == LARGE {
+            samples::add(grant.range.base, layout, local);
+        }
+    }
+    picking::fill_meter(layout);
+    profiling::write_if_requested();
+    Some(grant)
+}
+
+#[inline(always)]
+fn grant_ordinary(layout: Layout, contents: Contents) -> Option<Grant> {
     let request = || try_grant(layout, contents).ok();
-    let grant = request().or_else(|| reclaim::retry_before_refusal(size, request))?;
+    let grant = request().or_else(|| reclaim::retry_before_refusal(layout.size(), request))?;
     if ARENA.is_reservoir_depleted() {
         close_own_bins();
     }
@@ -131,7 +168,7 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
             perturb::fill_freed(block, block_size(kind.into()));
         }
         let cache = if kind == LARGE { super::cache::current() } else { threads::cache_for_free() };
-        let Some(_pass) = gate::try_enter() else { return standalone::free_or_defer(address) };
+        let Some(pass) = gate::try_enter() else { return standalone::free_or_defer(address) };
         match (kind, cache) {
             (STANDALONE, _) => standalone::free(address),
             (LARGE, _) | (_, None) => reclaim::free_without_cache(address),
@@ -141,6 +178,10 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
             (class, Some(cache)) => free_small(cache, class.into(), block),
         }
         reclaim::do_due_work(cache);
+        drop(pass);
+    }
+    if Process::is_picking() {
+        profiling::write_if_requested();
     }
 }
 
@@ -169,26 +210,85 @@ pub(super) unsafe fn usable_size(block: *mut u8) -> usize {
     unsafe {
         match map::tag(address).kind {
             NO_SPAN => Process::get().pool_of_untagged(address).usable_size(address),
+            LARGE if let Some(class) = samples::class_of_block(block) => block_size(class),
             _ => map::descriptor(address).size(),
         }
     }
 }
 
-/// Resizes a large block to another large size. `None` leaves the copying to the caller.
+/// Resizes a block that is a span of its own. `None` leaves the copying to the caller.
 ///
 /// # Safety
 /// The block is live with at least `old_size` bytes, and the result takes its place.
 #[inline(never)]
 pub(super) unsafe fn resize(block: *mut u8, old_size: usize, new: Layout) -> Option<*mut u8> {
-    // SAFETY: the caller's promise. Two live blocks do not overlap.
+    // SAFETY: the caller's promise.
     unsafe {
         if map::tag(block.addr()).kind != LARGE {
             return None;
         }
         let span = map::descriptor(block.addr());
-        if is_good_fit(span, new.size()) {
+        let sample = Sample::of(span);
+        let class = class_of(new);
+        // A sampled block stays exactly if it would have stayed otherwise.
+        let has_same_class = class == sample.and_then(|sample| sample.class);
+        if has_same_class && (class.is_some() || is_good_fit(span, new.size())) {
+            if sample.is_some() {
+                samples::note_size(block, new.size());
+            }
             return Some(block);
         }
+        if class.is_some() {
+            return None;
+        }
+        if Process::is_picking() {
+            return resize_picked(span, old_size, new, &core::hint::black_box(0));
+        }
+        resize_span(span, old_size, new)
+    }
+}
+
+/// As [`resize_span`]. In the profile, the old block is freed and a new one is allocated.
+///
+/// # Safety
+/// As for [`resize_span`].
+#[inline(never)]
+unsafe fn resize_picked(
+    span: &'static Span,
+    old_size: usize,
+    new: Layout,
+    local: &u8,
+) -> Option<*mut u8> {
+    let sample = Sample::detach(span);
+    // SAFETY: the caller's promise.
+    let Some(resized) = (unsafe { resize_span(span, old_size, new) }) else {
+        if let Some(sample) = sample {
+            sample.attach(span);
+        }
+        return None;
+    };
+    if let Some(sample) = sample
+        && let Some(_pass) = gate::try_enter()
+    {
+        sample.count_free();
+    }
+    // SAFETY: the block is the caller's.
+    unsafe {
+        if picking::pick(new) == Pick::Sample && map::tag(resized.addr()).kind == LARGE {
+            samples::add(resized.addr(), new, local);
+        }
+    }
+    Some(resized)
+}
+
+/// Gives a large block another large size, for which its span is no good fit.
+///
+/// # Safety
+/// As for [`resize`], of the block that is this span.
+unsafe fn resize_span(span: &'static Span, old_size: usize, new: Layout) -> Option<*mut u8> {
+    let block = pointer::<u8>(span.base());
+    // SAFETY: the caller's promise. Two live blocks do not overlap.
+    unsafe {
         let resize_without_copy = || {
             let _pass = gate::try_enter()?;
             let shard = shards::get(span.owner.get());

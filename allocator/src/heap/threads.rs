@@ -58,8 +58,7 @@ fn create_cache() -> Option<&'static Cache> {
         return None;
     };
     let cache = registry::create_cache(process)?;
-    // SAFETY: the cache starts with its bins, and is this thread's until `at_thread_exit`.
-    unsafe { thread::set_bins(core::ptr::from_ref(cache).cast()) };
+    use_bins_of(cache, process);
     // Threads of different shards then write different lines of the gate too.
     Field::GATE_SLOT.set(cache.shard);
     let is_first = !HAS_HAD_A_CACHE.load(Relaxed);
@@ -85,6 +84,20 @@ fn create_cache() -> Option<&'static Cache> {
         fork::register_handlers();
     }
     Some(cache)
+}
+
+/// Points the fast path at the calling thread's new cache.
+fn use_bins_of(cache: &'static Cache, process: &Process) {
+    // The cache starts with its bins.
+    let bins = core::ptr::from_ref(cache).cast();
+    if !process.rates.is_on() {
+        // SAFETY: the cache is this thread's until `at_thread_exit`.
+        return unsafe { thread::set_bins(bins) };
+    }
+    cache.add_meter(process.rates);
+    let metered = cache.meter().map_or(&NO_BINS, |meter| &meter.bins);
+    // SAFETY: so is its meter.
+    unsafe { thread::set_metered_bins(metered, bins) };
 }
 
 fn exit_key() -> Option<libc::pthread_key_t> {

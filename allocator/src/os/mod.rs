@@ -7,8 +7,11 @@
 mod cgroup;
 pub(crate) mod faults;
 mod files;
+mod hooks;
+mod mappings;
 mod memory;
 mod messages;
+mod output;
 mod process;
 mod remap;
 mod spawn;
@@ -18,9 +21,12 @@ mod threads;
 use core::ffi::c_int;
 
 pub(crate) use cgroup::*;
+pub(crate) use hooks::*;
+pub(crate) use mappings::*;
 pub(crate) use memory::*;
 pub(crate) use messages::die;
 pub use messages::warn;
+pub(crate) use output::*;
 pub(crate) use process::*;
 pub(crate) use remap::*;
 pub(crate) use spawn::*;

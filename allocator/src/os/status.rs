@@ -4,7 +4,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicUsize};
 
 use super::files::{for_each_line, number};
-use super::preserving_errno;
+use super::find_symbol;
 use crate::range::pointer;
 
 /// The threads of the process that have not exited, or `None` without `/proc`.
@@ -39,16 +39,7 @@ static SINGLE_THREADED_FLAG: AtomicUsize = AtomicUsize::new(0);
 /// Looks for the flag that [`may_have_threads`] reads. glibc has it since 2.32, so it cannot be
 /// linked to. This takes the loader's lock and may allocate, so it is for a constructor.
 pub(crate) fn find_single_threaded_flag() {
-    if cfg!(all(target_env = "gnu", not(target_feature = "crt-static"))) {
-        let name = c"__libc_single_threaded";
-        // SAFETY: the name ends in a zero.
-        let flag = preserving_errno(|| unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) });
-        if flag.is_null() {
-            // SAFETY: this only clears the error, which is none of the program's.
-            unsafe { libc::dlerror() };
-        }
-        SINGLE_THREADED_FLAG.store(flag.expose_provenance(), Relaxed);
-    }
+    SINGLE_THREADED_FLAG.store(find_symbol(c"__libc_single_threaded"), Relaxed);
 }
 
 /// False if the C library knows that the process has never had a second thread. It makes no call.

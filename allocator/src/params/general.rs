@@ -86,6 +86,22 @@ pub static CACHE_SIZE: Param = Param::new(
 )
 .searched(4 * KIB, 4 * MIB);
 
+/// The rate of the heap profile. See [`Config`](super::Config) for how to set it.
+pub static SAMPLE_EVERY: Param = Param::new(
+    "sample_every",
+    Kind::Size(0, 1 << 40),
+    0,
+    "The mean bytes between samples of the heap profile; 0 is off",
+);
+
+/// The signal that asks for a heap profile. See [`Config`](super::Config) for how to set it.
+pub static PROFILE_SIGNAL: Param = Param::new(
+    "profile_signal",
+    Kind::Choice(&["none", "usr1", "usr2", "urg"]),
+    0,
+    "The signal at which a heap profile is written beside profile_file",
+);
+
 /// The parameters that do not belong to a pool class. [`Config::params`](super::Config::params)
 /// lists them with those of one.
 pub static GENERAL: &[&Param] = &[
@@ -98,4 +114,6 @@ pub static GENERAL: &[&Param] = &[
     &COMMIT_LIMIT,
     &PURGE_THREAD,
     &SOFT_LIMIT,
+    &SAMPLE_EVERY,
+    &PROFILE_SIGNAL,
 ];

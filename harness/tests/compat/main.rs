@@ -18,6 +18,7 @@ mod late_loading;
 mod linking;
 mod operators;
 mod pools;
+mod profiles;
 mod purge_thread;
 mod real_programs;
 mod restricted;

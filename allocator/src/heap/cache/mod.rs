@@ -4,16 +4,17 @@
 //! its blocks came from. The cache is `msc`'s kind of buffer, so these count as fills and empties.
 //!
 //! `growth` gives the bins their slots, within `limits` and the `budget` of all caches. `taking` lets
-//! another thread empty them.
+//! another thread empty them. `meter` counts allocations, for samples and guards.
 
 pub(super) mod budget;
 mod growth;
 mod limits;
+mod meter;
 mod taking;
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, compiler_fence, fence};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, compiler_fence, fence};
 use core::time::Duration;
 
 pub(super) use limits::CacheLimits;
@@ -29,6 +30,7 @@ use crate::sync::protocol::claim::Claim;
 use crate::{Error, arch, os, thread};
 use budget::Allowance;
 use growth::INLINE_SLOTS;
+use meter::Meter;
 
 /// The pause between two looks at whether another thread has finished emptying a cache.
 const POLL_INTERVAL: Duration = Duration::from_micros(50);
@@ -81,6 +83,8 @@ pub(super) struct Cache {
     has_open_bins: AtomicBool,
     /// The size of `area`, for other threads to read.
     area_size: AtomicUsize,
+    /// Null unless blocks are being sampled or guarded.
+    meter: AtomicPtr<Meter>,
     calls_to_bypass: Cell<u32>,
     /// The value of [`FLUSH_EPOCH`] when it was last flushed.
     flush_epoch: Cell<u32>,
@@ -170,8 +174,12 @@ impl Cache {
         self.has_open_bins.load(Relaxed)
     }
 
-    /// About how many blocks a bin holds. Any thread may ask.
+    /// About how many blocks of a class it holds, with its meter. Any thread may ask.
     pub fn blocks_held(&self, class: usize) -> usize {
+        self.blocks_held_in_bin(class) + self.meter().map_or(0, |meter| meter.blocks_held(class))
+    }
+
+    fn blocks_held_in_bin(&self, class: usize) -> usize {
         let bin = self.bins.get(class);
         let size = bin.end.load(Relaxed).saturating_sub(bin.top());
         // The two words disagree for a moment while the bin grows.
@@ -180,7 +188,8 @@ impl Cache {
 
     /// The bytes of the cache itself, with its slot area. Any thread may ask.
     pub fn own_size(&self) -> usize {
-        block_size(OWN_CLASS) + self.area_size.load(Relaxed)
+        let meter_size = self.meter().map_or(0, |_| block_size(meter::OWN_CLASS));
+        block_size(OWN_CLASS) + self.area_size.load(Relaxed) + meter_size
     }
 
     /// Whether its thread has taken no slow path since the last call of this.
@@ -327,6 +336,9 @@ impl Cache {
     /// Gives back all that the cache holds. If another thread has claimed the bins, it leaves those.
     pub fn flush_all(&self) {
         self.as_owner(|| self.start_afresh());
+        if let Some(meter) = self.meter() {
+            meter.flush();
+        }
         if let Some(point) = &self.point {
             point.give_back();
         }

@@ -1,0 +1,114 @@
+//! Taking call stacks, from the tables that compilers write for exceptions. No frame pointer is needed.
+//!
+//! Nothing here takes a lock or allocates, so a stack can be taken inside the loader, around a
+//! `fork` and in a signal handler. libgcc's unwinder cannot promise that: it may call
+//! `dl_iterate_phdr`, which takes a lock of the loader, and it has a mutex for registered frames.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `reader` | The numbers of DWARF |
+//! | `registers` | What differs between processors |
+//! | `object`, `finder` | A loaded program or library; which one has an address |
+//! | `entry` | Finding a function's entry in an object's `.eh_frame` |
+//! | `rules` | Running that entry, which leads to the caller's registers |
+
+mod entry;
+mod finder;
+mod object;
+mod reader;
+mod registers;
+mod rules;
+
+pub(crate) use finder::use_loader;
+pub(crate) use object::Object;
+
+use entry::Entry;
+use registers::Registers;
+
+/// The most frames of a stack. A deeper one loses its outermost frames.
+pub(crate) const MAX_FRAMES: usize = 64;
+
+/// Bounds a walk, with the frames that are left out.
+const MAX_STEPS: usize = 2 * MAX_FRAMES;
+
+/// A call stack, innermost frame first. Each address lies in a call instruction, or is that of an
+/// instruction which a signal interrupted. It ends early at code that has no unwind table.
+#[derive(Clone, Copy)]
+pub(crate) struct Stack {
+    addresses: [usize; MAX_FRAMES],
+    length: usize,
+}
+
+impl Stack {
+    pub const EMPTY: Self = Self { addresses: [0; _], length: 0 };
+
+    pub fn frames(&self) -> &[usize] {
+        &self.addresses[..self.length]
+    }
+
+    /// Takes the calling thread's stack, from the caller of the function that has the variable
+    /// `local`. In `libweir.so`, it starts at the first frame outside that library.
+    #[inline(never)]
+    pub fn capture(&mut self, local: &u8) {
+        let Some(registers) = Registers::here() else {
+            self.length = 0;
+            return;
+        };
+        let boundary = core::ptr::from_ref(local).addr();
+        let own_library = Object::at(registers.pc)
+            .filter(|object| cfg!(feature = "static-tls") && !object.is_executable());
+        self.walk(registers, &|frame| {
+            frame.sp() <= boundary || own_library.is_some_and(|own| own.range.has(frame.pc))
+        });
+    }
+
+    /// Takes the stack of the code that a signal interrupted.
+    ///
+    /// # Safety
+    /// `context` is the third argument of a signal handler that is running on this thread.
+    #[cfg_attr(not(test), allow(dead_code, reason = "for reports of faults"))]
+    pub unsafe fn capture_at(&mut self, context: *const libc::ucontext_t) {
+        // SAFETY: the caller's promise.
+        match unsafe { Registers::of_context(context) } {
+            Some(registers) => self.walk(registers, &|_| false),
+            None => self.length = 0,
+        }
+    }
+
+    /// Records the frames from the first one that is not left out.
+    fn walk(&mut self, mut registers: Registers, is_left_out: &dyn Fn(&Registers) -> bool) {
+        self.length = 0;
+        let mut object: Option<Object> = None;
+        for _ in 0..MAX_STEPS {
+            let address = registers.instruction();
+            if self.length > 0 || !is_left_out(&registers) {
+                self.addresses[self.length] = address;
+                self.length += 1;
+            }
+            if !object.is_some_and(|object| object.range.has(address)) {
+                object = Object::at(address);
+            }
+            let Some(object) = &object else { return };
+            if self.length == MAX_FRAMES || step(object, &mut registers).is_none() {
+                return;
+            }
+        }
+    }
+}
+
+/// Changes a frame's registers to its caller's. `None` at the outermost frame that can be found.
+fn step(object: &Object, registers: &mut Registers) -> Option<()> {
+    // SAFETY: the frame is on this thread's stack, so its object stays loaded. As for an exception,
+    // the object's tables are trusted to describe its code.
+    unsafe {
+        if let Some(interrupted) = registers.before_signal(object) {
+            *registers = interrupted;
+            return Some(());
+        }
+        let entry = Entry::find(object.unwind_index?, registers.instruction())?;
+        rules::unwind(&entry, registers)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,281 @@
+//! Runs a function's call frame instructions (DWARF 5, section 6.4), which give the rules that lead
+//! from its registers to its caller's. Most rules are relative to the CFA, the canonical frame
+//! address: the value of the stack pointer before the call.
+
+use super::entry::Entry;
+use super::reader::Reader;
+use super::registers::{COUNT, Registers, SP, without_signature};
+use crate::range::pointer;
+
+/// How deep `DW_CFA_remember_state` may nest. Compilers use one level, and each takes stack.
+const MAX_REMEMBERED: usize = 2;
+
+/// An expression, as the distance from the entry's instructions to its length. That keeps a rule small.
+#[derive(Clone, Copy)]
+struct Expression(i32);
+
+/// Where the caller's value of a register is.
+#[derive(Clone, Copy)]
+enum Rule {
+    Unchanged,
+    Undefined,
+    SavedAtOffset(i32),
+    IsOffset(i32),
+    InRegister(u32),
+    SavedAt(Expression),
+    Is(Expression),
+}
+
+/// The rules at one instruction.
+#[derive(Clone, Copy)]
+pub(super) struct Row {
+    cfa_register: usize,
+    cfa_offset: isize,
+    /// It takes the place of the two fields above.
+    cfa_expression: Option<Expression>,
+    rules: [Rule; COUNT],
+}
+
+/// Changes the registers of a frame to those of its caller. `None` if it has none, or if the entry
+/// cannot be followed.
+///
+/// # Safety
+/// The frame is on this thread's stack, and the entry describes its function.
+pub(super) unsafe fn unwind(entry: &Entry<'_>, registers: &mut Registers) -> Option<()> {
+    let row = row_at(entry, registers.instruction())?;
+    let old = *registers;
+    // SAFETY: the caller's promise: the rules lead to words of the stack.
+    unsafe {
+        let cfa = match row.cfa_expression {
+            Some(expression) => evaluate(entry, expression, &old, 0)?,
+            None => old.values.get(row.cfa_register)?.wrapping_add_signed(row.cfa_offset),
+        };
+        // A caller's frame lies higher, but a signal handler may have a stack of its own.
+        if cfa < old.sp() && !entry.common.is_signal_frame {
+            return None;
+        }
+        registers.values[SP] = cfa;
+        for (value, rule) in registers.values.iter_mut().zip(&row.rules) {
+            *value = match *rule {
+                Rule::Unchanged => continue,
+                Rule::Undefined => 0,
+                Rule::SavedAtOffset(offset) => load(cfa.wrapping_add_signed(offset as isize))?,
+                Rule::IsOffset(offset) => cfa.wrapping_add_signed(offset as isize),
+                Rule::InRegister(other) => *old.values.get(other as usize)?,
+                Rule::SavedAt(expression) => load(evaluate(entry, expression, &old, cfa)?)?,
+                Rule::Is(expression) => evaluate(entry, expression, &old, cfa)?,
+            };
+        }
+    }
+    registers.pc = without_signature(*registers.values.get(entry.common.return_register)?);
+    registers.is_after_call = !entry.common.is_signal_frame;
+    let has_moved = registers.pc != old.pc || registers.sp() != old.sp();
+    (registers.pc != 0 && has_moved).then_some(())
+}
+
+/// Reads a word of the stack. It refuses what a lost register would give.
+///
+/// # Safety
+/// A plausible address is readable.
+unsafe fn load(address: usize) -> Option<usize> {
+    const LOWEST: usize = 4096;
+    let is_plausible = address as isize >= LOWEST as isize && address.is_multiple_of(8);
+    // SAFETY: the caller's promise.
+    is_plausible.then(|| unsafe { pointer::<usize>(address).read_volatile() })
+}
+
+/// Evaluates the expressions that signal frames and realigned stacks have: a register or `initial`,
+/// with additions and loads after it.
+///
+/// # Safety
+/// As for [`unwind`]; and the expression is of this entry.
+unsafe fn evaluate(
+    entry: &Entry<'_>,
+    expression: Expression,
+    registers: &Registers,
+    initial: usize,
+) -> Option<usize> {
+    const DEREF: u8 = 0x06;
+    const PLUS_UCONST: u8 = 0x23;
+    const BREG_0: u8 = 0x70;
+    const BREG_31: u8 = 0x8f;
+
+    let address = entry.instructions.as_ptr().addr().wrapping_add_signed(expression.0 as isize);
+    let rest = [entry.instructions, entry.common.instructions]
+        .into_iter()
+        .find_map(|bytes| bytes.get(address.wrapping_sub(bytes.as_ptr().addr())..))?;
+    let mut code = Reader(Reader(rest).block()?);
+    let mut value = initial;
+    while let Some(operation) = code.u8() {
+        value = match operation {
+            // SAFETY: the caller's promise.
+            DEREF => unsafe { load(value) }?,
+            PLUS_UCONST => value.wrapping_add(code.unsigned()?),
+            BREG_0..=BREG_31 => {
+                let base = registers.values.get(usize::from(operation - BREG_0))?;
+                base.wrapping_add_signed(code.signed()?)
+            }
+            _ => return None,
+        };
+    }
+    Some(value)
+}
+
+/// The rules at an address in the entry's function.
+pub(super) fn row_at(entry: &Entry<'_>, address: usize) -> Option<Row> {
+    const BLANK: Row =
+        Row { cfa_register: SP, cfa_offset: 0, cfa_expression: None, rules: [Rule::Unchanged; _] };
+    let mut initial = BLANK;
+    initial.run(entry, entry.common.instructions, usize::MAX, &BLANK)?;
+    let mut row = initial;
+    row.run(entry, entry.instructions, address.wrapping_sub(entry.start), &initial)?;
+    Some(row)
+}
+
+/// The `DW_CFA` codes. Those of the first three have an operand in their low six bits.
+mod code {
+    pub const ADVANCE_LOC: u8 = 0x40;
+    pub const OFFSET: u8 = 0x80;
+    pub const RESTORE: u8 = 0xc0;
+    pub const NOP: u8 = 0x00;
+    pub const ADVANCE_LOC1: u8 = 0x02;
+    pub const ADVANCE_LOC2: u8 = 0x03;
+    pub const ADVANCE_LOC4: u8 = 0x04;
+    pub const OFFSET_EXTENDED: u8 = 0x05;
+    pub const RESTORE_EXTENDED: u8 = 0x06;
+    pub const UNDEFINED: u8 = 0x07;
+    pub const SAME_VALUE: u8 = 0x08;
+    pub const REGISTER: u8 = 0x09;
+    pub const REMEMBER_STATE: u8 = 0x0a;
+    pub const RESTORE_STATE: u8 = 0x0b;
+    pub const DEF_CFA: u8 = 0x0c;
+    pub const DEF_CFA_REGISTER: u8 = 0x0d;
+    pub const DEF_CFA_OFFSET: u8 = 0x0e;
+    pub const DEF_CFA_EXPRESSION: u8 = 0x0f;
+    pub const EXPRESSION: u8 = 0x10;
+    pub const OFFSET_EXTENDED_SF: u8 = 0x11;
+    pub const DEF_CFA_SF: u8 = 0x12;
+    pub const DEF_CFA_OFFSET_SF: u8 = 0x13;
+    pub const VAL_OFFSET: u8 = 0x14;
+    pub const VAL_OFFSET_SF: u8 = 0x15;
+    pub const VAL_EXPRESSION: u8 = 0x16;
+    pub const AARCH64_NEGATE_RA_STATE: u8 = 0x2d;
+    pub const GNU_ARGS_SIZE: u8 = 0x2e;
+}
+
+impl Row {
+    /// Runs the instructions that apply to the first `distance` bytes of the function, and one more.
+    fn run(
+        &mut self,
+        entry: &Entry<'_>,
+        instructions: &[u8],
+        mut distance: usize,
+        initial: &Self,
+    ) -> Option<()> {
+        let mut input = Reader(instructions);
+        let mut remembered = [None; MAX_REMEMBERED];
+        let mut depth = 0;
+        while let Some(operation) = input.u8() {
+            let advance = match operation {
+                code::ADVANCE_LOC..code::OFFSET => usize::from(operation - code::ADVANCE_LOC),
+                code::ADVANCE_LOC1 => input.u8()?.into(),
+                code::ADVANCE_LOC2 => input.u16()?.into(),
+                code::ADVANCE_LOC4 => input.u32()? as usize,
+                code::REMEMBER_STATE => {
+                    *remembered.get_mut(depth)? = Some(*self);
+                    depth += 1;
+                    continue;
+                }
+                code::RESTORE_STATE => {
+                    depth = depth.checked_sub(1)?;
+                    *self = remembered[depth]?;
+                    continue;
+                }
+                _ => {
+                    self.change(entry, operation, &mut input, initial)?;
+                    continue;
+                }
+            };
+            match distance.checked_sub(advance.checked_mul(entry.common.code_unit)?) {
+                Some(rest) => distance = rest,
+                None => break,
+            }
+        }
+        Some(())
+    }
+
+    /// Runs an instruction that changes the rule of the CFA or of a register.
+    #[inline(always)]
+    fn change(
+        &mut self,
+        entry: &Entry<'_>,
+        operation: u8,
+        input: &mut Reader<'_>,
+        initial: &Self,
+    ) -> Option<()> {
+        let unit = entry.common.data_unit;
+        match operation {
+            // Every return address has its signature removed, so that state needs no tracking.
+            code::NOP | code::AARCH64_NEGATE_RA_STATE => {}
+            code::GNU_ARGS_SIZE => _ = input.unsigned()?,
+            code::DEF_CFA_OFFSET => self.cfa_offset = input.unsigned()? as isize,
+            code::DEF_CFA_OFFSET_SF => self.cfa_offset = input.signed()?.checked_mul(unit)?,
+            code::DEF_CFA_EXPRESSION => self.cfa_expression = Some(read_expression(entry, input)?),
+            code::DEF_CFA | code::DEF_CFA_SF | code::DEF_CFA_REGISTER => {
+                self.cfa_register = input.unsigned()?;
+                self.cfa_expression = None;
+                self.cfa_offset = match operation {
+                    code::DEF_CFA => input.unsigned()? as isize,
+                    code::DEF_CFA_SF => input.signed()?.checked_mul(unit)?,
+                    _ => self.cfa_offset,
+                };
+            }
+            _ => self.change_register(entry, operation, input, initial)?,
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn change_register(
+        &mut self,
+        entry: &Entry<'_>,
+        operation: u8,
+        input: &mut Reader<'_>,
+        initial: &Self,
+    ) -> Option<()> {
+        let offset = |units: isize| i32::try_from(units.checked_mul(entry.common.data_unit)?).ok();
+        let register = if operation >= code::OFFSET {
+            usize::from(operation & 0x3f)
+        } else {
+            input.unsigned()?
+        };
+        let rule = match operation {
+            code::OFFSET..code::RESTORE | code::OFFSET_EXTENDED => {
+                Rule::SavedAtOffset(offset(input.unsigned()? as isize)?)
+            }
+            code::RESTORE.. | code::RESTORE_EXTENDED => {
+                *initial.rules.get(register).unwrap_or(&Rule::Unchanged)
+            }
+            code::OFFSET_EXTENDED_SF => Rule::SavedAtOffset(offset(input.signed()?)?),
+            code::VAL_OFFSET => Rule::IsOffset(offset(input.unsigned()? as isize)?),
+            code::VAL_OFFSET_SF => Rule::IsOffset(offset(input.signed()?)?),
+            code::UNDEFINED => Rule::Undefined,
+            code::SAME_VALUE => Rule::Unchanged,
+            code::REGISTER => Rule::InRegister(input.unsigned()?.try_into().ok()?),
+            code::EXPRESSION => Rule::SavedAt(read_expression(entry, input)?),
+            code::VAL_EXPRESSION => Rule::Is(read_expression(entry, input)?),
+            _ => return None,
+        };
+        // The others are vector registers, which lead to no frame.
+        if let Some(slot) = self.rules.get_mut(register) {
+            *slot = rule;
+        }
+        Some(())
+    }
+}
+
+fn read_expression(entry: &Entry<'_>, input: &mut Reader<'_>) -> Option<Expression> {
+    let distance = input.0.as_ptr().addr().wrapping_sub(entry.instructions.as_ptr().addr());
+    input.block()?;
+    i32::try_from(distance as isize).ok().map(Expression)
+}

@@ -1,0 +1,161 @@
+/* Programs with known heaps, for the heap profile. The first argument names the case. */
+#define _GNU_SOURCE
+#include <assert.h>
+#include <dlfcn.h>
+#include <errno.h>
+#include <link.h>
+#include <malloc.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/time.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define MIB ((size_t)1 << 20)
+
+static int write_profile(const char *path) {
+    int (*write)(const char *) = dlsym(RTLD_DEFAULT, "weir_write_profile");
+    return write(path);
+}
+
+static void wait_for(pid_t child) {
+    int status;
+    assert(waitpid(child, &status, 0) == child && status == 0);
+}
+
+/* Keeps `total` bytes in blocks of the last size. Each has had the other sizes before. */
+static void hold(size_t total, char **sizes) {
+    size_t size = 0;
+    for (size_t held = 0; held < total; held += size) {
+        char *block = NULL;
+        for (char **word = sizes; *word; word++) {
+            size = atol(*word);
+            /* These take turns with the kept blocks in their bin. */
+            free(calloc(size < 5000 ? size : 1, 1));
+            int is_new = !block;
+            block = realloc(block, size);
+            assert(malloc_usable_size(block) >= size);
+            assert(size > 5000 || malloc_usable_size(block) < 2 * size + 16);
+            if (is_new) block[0] = 7;
+            assert(block[0] == 7);
+        }
+    }
+}
+
+static void peak(void) {
+    free(malloc(5 * MIB));
+    void *kept = malloc(3 * MIB);
+    free(malloc(4 * MIB));
+    assert(kept && malloc(2 * MIB));
+}
+
+/* The first process holds 1 MiB, a forked one 2 more, and a new program 4. */
+static void family(char *program) {
+    assert(malloc(MIB) && chdir("/") == 0);
+    pid_t forked = fork();
+    if (forked == 0) exit(!malloc(2 * MIB));
+    pid_t started = fork();
+    if (started == 0) execl(program, program, "hold", "1", "4194304", NULL);
+    wait_for(forked);
+    wait_for(started);
+    printf("%d %d", forked, started);
+}
+
+/* Each library allocates 1 MiB, and is unloaded before the next is loaded. */
+static void libraries(char **paths) {
+    for (; *paths; paths++) {
+        void *library = dlopen(*paths, RTLD_NOW);
+        void *(*allocate)(size_t) = dlsym(library, "allocate");
+        assert(allocate(MIB));
+        dlclose(library);
+    }
+}
+
+static void requests(void) {
+    assert(malloc(MIB));
+    errno = EDOM;
+    raise(SIGUSR2);
+    assert(errno == EDOM && malloc(2 * MIB));
+    raise(SIGUSR2);
+    assert(write_profile("called.pb") == 0 && write_profile("called.pb.gz") == 0);
+}
+
+static void faults(void) {
+    assert(malloc(MIB) && symlink("nowhere", "link") == 0);
+    assert(write_profile("missing/heap.pb") == ENOENT);
+    assert(write_profile("link") == EEXIST);
+    char long_path[2000] = {0};
+    assert(write_profile(memset(long_path, 'x', sizeof long_path - 1)) == ENAMETOOLONG);
+    assert(write_profile("whole.pb") == 0);
+    /* Standard error is a file too, so the limit must not reach it. */
+    assert(close(STDERR_FILENO) == 0);
+    assert(setrlimit(RLIMIT_FSIZE, &(struct rlimit){100, 100}) == 0);
+    assert(write_profile("whole.pb") == EFBIG && write_profile("absent.pb") == EFBIG);
+}
+
+static atomic_int stage;
+
+static int hold_loader_lock(struct dl_phdr_info *info, size_t size, void *data) {
+    (void)info, (void)size, (void)data;
+    stage = 1;
+    while (stage != 2) usleep(1000);
+    return 1;
+}
+
+static void *enter_loader(void *unused) {
+    dl_iterate_phdr(hold_loader_lock, NULL);
+    return unused;
+}
+
+static void allocate_in_handler(int signal) {
+    (void)signal;
+    free(malloc(MIB));
+}
+
+static void *churn(void *unused) {
+    while (stage != 2) free(malloc(40000));
+    return unused;
+}
+
+/* Samples are taken while another thread holds the loader's lock, in forked children, and in a signal
+   handler. One thread has the smallest stack, which has no room for nested signals. */
+static void locks(void) {
+    pthread_t holder, churner, small_churner;
+    pthread_attr_t small;
+    pthread_attr_init(&small);
+    pthread_attr_setstacksize(&small, PTHREAD_STACK_MIN);
+    assert(pthread_create(&holder, NULL, enter_loader, NULL) == 0);
+    assert(pthread_create(&churner, NULL, churn, NULL) == 0);
+    assert(pthread_create(&small_churner, &small, churn, NULL) == 0);
+    while (stage != 1) usleep(1000);
+    signal(SIGUSR1, allocate_in_handler);
+    for (int round = 0; round < 30; round++) {
+        pthread_kill(churner, round % 2 ? SIGUSR1 : SIGUSR2);
+        raise(SIGUSR1);
+        pid_t child = fork();
+        if (child == 0) _exit(!malloc(MIB) || write_profile("child.pb"));
+        wait_for(child);
+    }
+    stage = 2;
+    pthread_join(holder, NULL);
+    pthread_join(churner, NULL);
+    pthread_join(small_churner, NULL);
+}
+
+int main(int count, char **words) {
+    assert(count > 1);
+    if (!strcmp(words[1], "hold")) hold(atol(words[2]), words + 3);
+    else if (!strcmp(words[1], "peak")) peak();
+    else if (!strcmp(words[1], "family")) family(words[0]);
+    else if (!strcmp(words[1], "libraries")) libraries(words + 2);
+    else if (!strcmp(words[1], "requests")) requests();
+    else if (!strcmp(words[1], "faults")) faults();
+    else if (!strcmp(words[1], "locks")) locks();
+    else if (!strcmp(words[1], "off")) assert(write_profile("off.pb") == ENODATA);
+    else return 2;
+}

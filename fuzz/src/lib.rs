@@ -11,4 +11,6 @@ mod readers;
 mod tests;
 
 pub use operations::{heap, pools};
-pub use readers::{binary_trace, event_log, metric, profile, settings, stored, suite, text_trace};
+pub use readers::{
+    binary_trace, event_log, metric, profile, settings, stored, suite, system_text, text_trace,
+};

@@ -158,6 +158,11 @@ pub fn stored(input: &[u8]) -> bool {
     fuzzing::stored(&folder.save(input))
 }
 
+/// Lists of CPUs, the files that locate a cgroup, and allocators' options and listings of them.
+pub fn system_text(input: &[u8]) -> bool {
+    fuzzing::system_text(&String::from_utf8_lossy(input))
+}
+
 /// A `--metric` flag on one line, and then the output in which it is looked for.
 pub fn metric(input: &[u8]) -> bool {
     fuzzing::metric(input)

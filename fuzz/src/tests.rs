@@ -109,6 +109,7 @@ searches! {
     event_log: 200 rounds, accepting 5..190;
     stored: 300 rounds, accepting 5..290;
     metric: 300 rounds, accepting 20..280;
+    system_text: 5000 rounds, accepting 500..4500;
     pools: 200 rounds, accepting 100..=200;
     heap: 30 rounds, accepting 30..=30;
 }

@@ -99,11 +99,9 @@ pub fn callgrind_output(bytes: &[u8]) -> bool {
 }
 
 /// The first line is a `--metric` flag, and the rest is a program's output. Whatever is found in
-/// that is a finite number. The input is also tried as a report of the monitor library, and as
-/// [`system_text`].
+/// that is a finite number. The input is also tried as a report of the monitor library.
 pub fn metric(input: &[u8]) -> bool {
     MonitorReport::parse(input);
-    system_text(&String::from_utf8_lossy(input));
     let mut parts = input.splitn(2, |&byte| byte == b'\n');
     let flag = String::from_utf8_lossy(parts.next().unwrap_or_default());
     let Ok(metric) = MetricSpec::parse(&flag) else { return false };
@@ -113,12 +111,14 @@ pub fn metric(input: &[u8]) -> bool {
 }
 
 /// Tries `text` as each thing that the kernel or an allocator writes. A list of CPUs reads the same
-/// once weir has written it out.
-fn system_text(text: &str) {
-    if let Ok(list) = text.parse::<CpuList>() {
-        assert_eq!(list.to_string().parse(), Ok(list));
-    }
-    Group::find(text, text, Hierarchy::Version1("memory"));
-    Group::find(text, text, Hierarchy::Version2);
+/// once weir has written it out. The text is accepted if it is such a list, or locates a cgroup.
+pub fn system_text(text: &str) -> bool {
     crate::worker::options::fuzz(text);
+    let list = text.parse::<CpuList>();
+    if let Ok(list) = &list {
+        assert_eq!(list.to_string().parse().as_ref(), Ok(list));
+    }
+    let hierarchies = [Hierarchy::Version1("memory"), Hierarchy::Version2];
+    let groups = hierarchies.map(|hierarchy| Group::find(text, text, hierarchy));
+    list.is_ok() || groups.iter().any(Option::is_some)
 }

@@ -148,7 +148,7 @@ fn is_needed() -> bool {
     let is_watched = IS_MAIN_WATCHED.load(SeqCst);
     let is_auto = Process::get().purge_thread == PurgeThread::Auto;
     let needs_two_threads = is_auto && !decay::is_pending();
-    if is_watched && !needs_two_threads {
+    if is_watched && (!needs_two_threads || decay::has_several_caches()) {
         return true;
     }
     let least = if needs_two_threads { 2 } else { 1 };

@@ -71,9 +71,8 @@ fn serve_arena(own_cache: Option<&Cache>) {
         // A program with threads can count on its resident memory falling.
         if purge_thread::is_overdue() {
             ARENA.trim();
-        } else {
-            ARENA.free_spare_lazily();
         }
+        ARENA.free_spare_lazily();
     }
 }
 

@@ -22,6 +22,11 @@ fn alloc(size: usize) -> *mut u8 {
     black_box(unsafe { Weir.alloc(bytes(size)) })
 }
 
+fn alloc_zeroed(size: usize) -> *mut u8 {
+    // SAFETY: no size is 0.
+    unsafe { Weir.alloc_zeroed(bytes(size)) }
+}
+
 fn alloc_and_free(size: usize) {
     // SAFETY: the block was allocated just now.
     unsafe { Weir.dealloc(alloc(size), bytes(size)) };
@@ -47,9 +52,7 @@ fn churn(seed: u64) -> u64 {
         let size = rng.choice(EXACT_SIZES).unwrap();
         let choice = if live.is_empty() { 0 } else { rng.u8(..10) };
         if choice < 5 {
-            // SAFETY: no size is 0.
-            let block =
-                if choice < 4 { alloc(size) } else { unsafe { Weir.alloc_zeroed(bytes(size)) } };
+            let block = if choice < 4 { alloc(size) } else { alloc_zeroed(size) };
             live.push((block, size));
             allocated += size;
             continue;

@@ -31,6 +31,7 @@ mod range;
 mod arch;
 mod os;
 
+mod hash;
 mod link;
 mod size_class;
 mod word;

@@ -7,8 +7,8 @@ use core::cell::Cell;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use crate::hash::mix;
 use crate::os;
-use crate::profile::mix;
 
 /// What a new block is to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

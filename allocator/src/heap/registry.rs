@@ -113,7 +113,13 @@ fn record_owner(cache: &Cache) {
 
 /// Makes a cache for the calling thread, unless there is no memory for one.
 pub(super) fn create_cache(process: &'static Process) -> Option<&'static Cache> {
-    let shard = join_shard(process);
+    create_cache_on(join_shard(process), process)
+}
+
+/// This is out of line, since the smallest thread stack has no room both for its locals and for
+/// opening a shard.
+#[inline(never)]
+fn create_cache_on(shard: u8, process: &'static Process) -> Option<&'static Cache> {
     let limits = &process.cache_limits;
     let memory = shards::get(shard)
         .with(|pool| without_permit(|| pool.class.alloc(&ARENA, Layout::new::<Cache>())));

@@ -6,7 +6,7 @@
 use core::ffi::CStr;
 use std::sync::OnceLock;
 
-use super::{hash, words_of};
+use crate::hash::{hash, words_of};
 use crate::os::{self, Errno, Path};
 
 /// Its value is a hash of the parameter, a colon and the process id. The hash lets a descendant

@@ -7,7 +7,7 @@
 use core::cell::Cell;
 
 use super::store::{Entry, Store, Table};
-use super::{hash, words_of};
+use crate::hash::{hash, words_of};
 use crate::range::{Range, align_up};
 use crate::unwind::{MAX_FRAMES, Object};
 use crate::{Arena, os};

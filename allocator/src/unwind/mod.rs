@@ -10,10 +10,12 @@
 //! | `registers` | What differs between processors |
 //! | `object`, `finder` | A loaded program or library; which one has an address |
 //! | `entry` | Finding a function's entry in an object's `.eh_frame` |
+//! | `memo` | Remembering what `rules` has worked out |
 //! | `rules` | Running that entry, which leads to the caller's registers |
 
 mod entry;
 mod finder;
+mod memo;
 mod object;
 mod reader;
 mod registers;
@@ -23,6 +25,7 @@ pub(crate) use finder::use_loader;
 pub(crate) use object::Object;
 
 use entry::Entry;
+use memo::Key;
 use registers::Registers;
 
 /// The most frames of a stack. A deeper one loses its outermost frames.
@@ -79,6 +82,7 @@ impl Stack {
     fn walk(&mut self, mut registers: Registers, is_left_out: &dyn Fn(&Registers) -> bool) {
         self.length = 0;
         let mut object: Option<Object> = None;
+        let mut build = None;
         for _ in 0..MAX_STEPS {
             let address = registers.instruction();
             if self.length > 0 || !is_left_out(&registers) {
@@ -87,9 +91,11 @@ impl Stack {
             }
             if !object.is_some_and(|object| object.range.has(address)) {
                 object = Object::at(address);
+                build = object.as_ref().and_then(Object::build);
             }
             let Some(object) = &object else { return };
-            if self.length == MAX_FRAMES || step(object, &mut registers).is_none() {
+            let key = build.map(|build| Key::new(build, address.wrapping_sub(object.bias)));
+            if self.length == MAX_FRAMES || step(object, key, &mut registers).is_none() {
                 return;
             }
         }
@@ -97,7 +103,7 @@ impl Stack {
 }
 
 /// Changes a frame's registers to its caller's. `None` at the outermost frame that can be found.
-fn step(object: &Object, registers: &mut Registers) -> Option<()> {
+fn step(object: &Object, key: Option<Key>, registers: &mut Registers) -> Option<()> {
     // SAFETY: the frame is on this thread's stack, so its object stays loaded. As for an exception,
     // the object's tables are trusted to describe its code.
     unsafe {
@@ -105,8 +111,17 @@ fn step(object: &Object, registers: &mut Registers) -> Option<()> {
             *registers = interrupted;
             return Some(());
         }
+        if let Some(plain) = key.and_then(Key::recall) {
+            return rules::unwind_plainly(&plain, registers);
+        }
         let entry = Entry::find(object.unwind_index?, registers.instruction())?;
-        rules::unwind(&entry, registers)
+        let row = rules::row_at(&entry, registers.instruction())?;
+        if let Some(key) = key
+            && let Some(plain) = row.as_plain(&entry)
+        {
+            key.remember(plain);
+        }
+        rules::unwind(&entry, &row, registers)
     }
 }
 

@@ -5,6 +5,7 @@ use core::ffi::{CStr, c_char};
 use libc::{Elf64_Ehdr, Elf64_Phdr};
 
 use super::reader::Reader;
+use crate::hash::{hash, words_of};
 use crate::range::{Range, pointer};
 
 /// The type of the note that holds a build id.
@@ -113,6 +114,15 @@ impl Object {
     pub fn name(&self) -> &[u8] {
         // SAFETY: the name lasts as long as the object.
         if self.name.is_null() { &[] } else { unsafe { CStr::from_ptr(self.name) }.to_bytes() }
+    }
+
+    /// A number that stands for its code, if that can be told from any other that may take its place.
+    pub(super) fn build(&self) -> Option<u64> {
+        if self.is_executable() {
+            return Some(0);
+        }
+        let build_id = self.build_id();
+        (!build_id.is_empty()).then(|| hash(words_of(build_id)))
     }
 
     /// The build id that the linker gave it; or nothing.

@@ -3,6 +3,7 @@
 //! address: the value of the stack pointer before the call.
 
 use super::entry::Entry;
+use super::memo::PlainRules;
 use super::reader::Reader;
 use super::registers::{COUNT, Registers, SP, without_signature};
 use crate::range::pointer;
@@ -40,9 +41,8 @@ pub(super) struct Row {
 /// cannot be followed.
 ///
 /// # Safety
-/// The frame is on this thread's stack, and the entry describes its function.
-pub(super) unsafe fn unwind(entry: &Entry<'_>, registers: &mut Registers) -> Option<()> {
-    let row = row_at(entry, registers.instruction())?;
+/// The frame is on this thread's stack, and the row of the entry describes it.
+pub(super) unsafe fn unwind(entry: &Entry<'_>, row: &Row, registers: &mut Registers) -> Option<()> {
     let old = *registers;
     // SAFETY: the caller's promise: the rules lead to words of the stack.
     unsafe {
@@ -71,6 +71,28 @@ pub(super) unsafe fn unwind(entry: &Entry<'_>, registers: &mut Registers) -> Opt
     registers.is_after_call = !entry.common.is_signal_frame;
     let has_moved = registers.pc != old.pc || registers.sp() != old.sp();
     (registers.pc != 0 && has_moved).then_some(())
+}
+
+/// As [`unwind`], by rules that were remembered.
+///
+/// # Safety
+/// The frame is on this thread's stack, and the rules describe it.
+pub(super) unsafe fn unwind_plainly(rules: &PlainRules, registers: &mut Registers) -> Option<()> {
+    let base = registers.values.get(usize::from(rules.cfa_register))?;
+    let cfa = base.wrapping_add_signed(rules.cfa_offset as isize);
+    if cfa < registers.sp() {
+        return None;
+    }
+    registers.values[SP] = cfa;
+    for (value, &depth) in registers.values.iter_mut().zip(&rules.depths) {
+        if depth != 0 {
+            // SAFETY: the caller's promise.
+            *value = unsafe { load(cfa.wrapping_sub(usize::from(depth) * 8)) }?;
+        }
+    }
+    registers.pc = without_signature(*registers.values.get(usize::from(rules.return_register))?);
+    registers.is_after_call = true;
+    (registers.pc != 0).then_some(())
 }
 
 /// Reads a word of the stack. It refuses what a lost register would give.
@@ -164,6 +186,29 @@ mod code {
 }
 
 impl Row {
+    /// The same rules in their short form, if they have one.
+    pub fn as_plain(&self, entry: &Entry<'_>) -> Option<PlainRules> {
+        if entry.common.is_signal_frame || self.cfa_expression.is_some() || self.cfa_offset == 0 {
+            return None;
+        }
+        let mut plain = PlainRules {
+            cfa_offset: self.cfa_offset.try_into().ok()?,
+            cfa_register: self.cfa_register.try_into().ok()?,
+            return_register: entry.common.return_register.try_into().ok()?,
+            depths: [0; _],
+        };
+        for (depth, rule) in plain.depths.iter_mut().zip(self.rules) {
+            *depth = match rule {
+                Rule::Unchanged => 0,
+                Rule::SavedAtOffset(offset @ ..0) if offset % 8 == 0 => {
+                    (offset / -8).try_into().ok()?
+                }
+                _ => return None,
+            };
+        }
+        Some(plain)
+    }
+
     /// Runs the instructions that apply to the first `distance` bytes of the function, and one more.
     fn run(
         &mut self,

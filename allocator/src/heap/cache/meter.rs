@@ -21,7 +21,7 @@ use crate::size_class::{CLASSES, block_size, compute_class};
 
 /// The bounds of a batch. It shares out the cost of a slow path, but no other thread can take its
 /// blocks back.
-const MAX_BATCH_BLOCKS: usize = 64;
+const MAX_BATCH_BLOCKS: usize = 128;
 const MAX_BATCH_SIZE: usize = 8 << 10;
 
 /// For each class, the index after that of its last slot. Its first is the entry before.

@@ -81,6 +81,12 @@ pub(super) fn open(number: u8, config: &Config, borrow: Borrow) -> bool {
         slot.store(core::ptr::from_ref(shard).expose_provenance(), Release);
         return true;
     }
+    map_shard(slot, config, terms)
+}
+
+/// The rest of [`open`]. It is apart because each copy of a shard takes several KiB of the stack.
+#[inline(never)]
+fn map_shard(slot: &AtomicUsize, config: &Config, terms: LeaseTerms) -> bool {
     let Some(memory) = ARENA.map_metadata(shard_mapping_size()) else { return false };
     // SAFETY: the memory is new, and has room. If another thread was first, nobody has seen it.
     unsafe {
@@ -129,6 +135,7 @@ pub(super) unsafe fn unmap_all() {
 }
 
 impl Shard {
+    #[inline(always)]
     fn new(config: &Config, terms: LeaseTerms) -> Self {
         Self {
             pool: Pool::with_class(&ARENA, Msc::with_lease(config, terms)),

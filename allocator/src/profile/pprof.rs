@@ -21,6 +21,10 @@ const PERIOD_TYPE: u64 = 11;
 const PERIOD: u64 = 12;
 const DEFAULT_SAMPLE_TYPE: u64 = 14;
 
+/// A slow `fork` must not cost a profile. But the wait has a bound, of a second for each try, since the
+/// `fork` may itself be waiting for the thread that writes.
+const TRIES_AT_GATE: usize = 5;
+
 /// The name and the unit of each value of a sample.
 const SAMPLE_TYPES: [(&str, &str); 6] = [
     ("alloc_objects", "count"),
@@ -34,7 +38,7 @@ const SAMPLE_TYPES: [(&str, &str); 6] = [
 /// Writes the file, whole or not at all.
 ///
 /// The lock is held for one site at a time, so that no allocation waits for the disk. The error is
-/// `EAGAIN` if the fork gate turns the thread away.
+/// `EAGAIN` if the fork gate keeps turning the thread away.
 pub(crate) fn write(profile: &Lock<Profile>, sample_every: u64, path: &Path) -> Result<(), Errno> {
     let encoding = if path.as_bytes().ends_with(b".gz") { Encoding::Gzip } else { Encoding::Plain };
     let (mappings, locations, sites) = read(profile, |profile| {
@@ -58,8 +62,13 @@ pub(crate) fn write(profile: &Lock<Profile>, sample_every: u64, path: &Path) -> 
 }
 
 fn read<T>(profile: &Lock<Profile>, read: impl FnOnce(&Profile) -> T) -> Result<T, Errno> {
-    let _pass = gate::try_enter().ok_or(Errno(libc::EAGAIN))?;
-    Ok(read(&profile.lock()))
+    for _ in 0..TRIES_AT_GATE {
+        if let Some(_pass) = gate::try_enter() {
+            return Ok(read(&profile.lock()));
+        }
+        gate::wait_a_while_for_opening();
+    }
+    Err(Errno(libc::EAGAIN))
 }
 
 struct Writer<'a> {

@@ -78,6 +78,8 @@ pub struct Msc {
 unsafe impl Sync for Msc {}
 
 impl Msc {
+    /// It is inlined so that the pool is built where it stays: the smallest stack has no room for copies.
+    #[inline(always)]
     fn create(config: &Config, terms: Option<LeaseTerms>) -> Self {
         let owner = terms.map_or(0, |terms| terms.owner);
         Self {

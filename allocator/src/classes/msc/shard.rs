@@ -14,6 +14,7 @@ use crate::{Arena, Error, Range};
 impl Msc {
     /// One of several pools whose blocks mix in the thread caches. The owner number marks its
     /// spans, so that each block finds its way back.
+    #[inline(always)]
     pub(crate) fn with_lease(config: &Config, terms: LeaseTerms) -> Self {
         Self::create(config, Some(terms))
     }

@@ -18,6 +18,9 @@
 //! A pop moves the top first, and only then compares it with the end. So either the pop finds the
 //! bin closed, or the taker sees that the block is gone. The second barrier lets the taker see the
 //! slot of a push that was under way. A block that the taker does not see stays with the owner.
+//!
+//! The word after a bin's last slot must be readable, though it may hold anything. So a free can
+//! compare its block with the one at the top without asking whether there is one.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
@@ -58,8 +61,19 @@ impl<W: Word<usize>> Bin<'_, W> {
     /// Has `write` put a block in a new slot, and says whether there was room for one.
     #[inline(always)]
     pub fn push_slot(&self, write: impl FnOnce(usize), barrier: impl FnOnce()) -> bool {
+        self.push_slot_unless(|_| false, write, barrier)
+    }
+
+    /// As [`push_slot`](Self::push_slot), but if there is room it first asks `refuses` about the top.
+    #[inline(always)]
+    fn push_slot_unless(
+        &self,
+        refuses: impl FnOnce(usize) -> bool,
+        write: impl FnOnce(usize),
+        barrier: impl FnOnce(),
+    ) -> bool {
         let top = self.top.get(Relaxed);
-        if top <= self.floor.get(Relaxed) {
+        if top <= self.floor.get(Relaxed) || refuses(top) {
             return false;
         }
         write(top - SLOT);
@@ -101,11 +115,36 @@ impl Bin<'_, AtomicUsize> {
         self.push_slot(write, || compiler_fence(SeqCst))
     }
 
+    /// As [`push`](Self::push), but it refuses a block that [is the newest](Self::is_newest). An
+    /// empty bin may refuse another, by chance.
+    #[inline(always)]
+    pub fn push_unless_newest(&self, block: *mut u8) -> bool {
+        let address = block.expose_provenance();
+        // SAFETY: a top above the floor is a slot, or the word after the last.
+        let is_at = |top| unsafe { peek(top) } == address;
+        // SAFETY: such a top has a slot below it.
+        let write = |slot| unsafe { pointer::<usize>(slot).write(address) };
+        self.push_slot_unless(is_at, write, || compiler_fence(SeqCst))
+    }
+
+    /// Whether the bin is open, and its next pop would give this block. Only its owner may ask.
+    #[inline(always)]
+    pub fn is_newest(&self, block: usize) -> bool {
+        let top = self.top();
+        // SAFETY: a top below the end is a slot.
+        top < self.end.load(Relaxed) && unsafe { peek(top) } == block
+    }
+
+    #[inline(always)]
+    pub fn is_closed(&self) -> bool {
+        self.end.load(Relaxed) == CLOSED_END
+    }
+
     /// Gives the bin its slots, and says which of them hold blocks.
     ///
     /// # Safety
     /// The slots are the bin's until it is closed, and those from `top` on hold free blocks of its
-    /// class. The caller is its owner.
+    /// class. The word after them is readable. The caller is the bin's owner.
     #[inline]
     pub unsafe fn open(&self, slots: Range, top: usize) {
         self.floor.store(slots.base, Relaxed);
@@ -118,6 +157,17 @@ impl Bin<'_, AtomicUsize> {
     pub fn slots(&self) -> Range {
         Range::new(self.floor.load(Relaxed), self.end.load(Relaxed))
     }
+}
+
+/// Reads a slot of a bin that was open a moment ago. A taker may have closed the bin since, and be
+/// moving its blocks among the slots. But those were all free already, so no live block is ever read.
+///
+/// # Safety
+/// The word is readable. It stays so under a taker, since only the owner gives slots back.
+#[inline(always)]
+unsafe fn peek(slot: usize) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe { pointer::<usize>(slot).read() }
 }
 
 /// A bin for each kind that the address map can give. Those of kinds that are no size class stay

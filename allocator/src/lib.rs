@@ -11,7 +11,7 @@
 //! | Cargo feature | Effect |
 //! |---|---|
 //! | `allocator-api2` | Lets collections live in a pool |
-//! | `checked` | Stops the program at a misuse of memory |
+//! | `checked` | Stops the program at more misuses of memory than every build does |
 //! | `events` | Adds the event log |
 //! | `exact-counts` | Counts the bytes that [`Weir`] allocates, which slows each allocation |
 //! | `lock-stats` | Times the locks that threads share, for the harness |
@@ -33,6 +33,7 @@ mod os;
 
 mod hash;
 mod link;
+mod misuse;
 mod size_class;
 mod word;
 
@@ -82,7 +83,7 @@ pub mod raw {
     #[cfg(feature = "checked")]
     pub use crate::heap::checked::empty_quarantine;
     pub use crate::heap::entry::{
-        alloc, alloc_zeroed, free, malloc_from_cache, realloc, usable_size,
+        alloc, alloc_zeroed, free, malloc_from_cache, realloc, size_before_realloc, usable_size,
     };
     pub use crate::heap::usage::{Figures, Usage, figures, usage};
     pub use crate::heap::{set_keeps_everything, set_perturb_byte};

@@ -86,10 +86,8 @@ fn allocate(size: usize) -> *mut u8 {
 /// The block is null, or live and not used again.
 #[inline(always)]
 pub(crate) unsafe fn release(block: *mut u8) {
-    if !block.is_null() {
-        // SAFETY: the caller's promise.
-        unsafe { raw::free(block) }
-    }
+    // SAFETY: the caller's promise.
+    unsafe { raw::free(block) }
 }
 
 /// The size is ignored. The look-up costs as little as working out the class, and programs that
@@ -131,7 +129,7 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
             return null_mut();
         }
         // glibc's manual promises that a block stays in place if its size does not change.
-        let usable_size = raw::usable_size(block);
+        let usable_size = raw::size_before_realloc(block);
         if size == usable_size {
             return block;
         }

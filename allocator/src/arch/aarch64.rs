@@ -58,6 +58,11 @@ pub(crate) mod static_tls {
 }
 
 #[inline(always)]
+pub(crate) fn opaque(value: usize) -> usize {
+    value
+}
+
+#[inline(always)]
 pub(crate) fn prefetch(address: usize) {
     // SAFETY: a prefetch never faults.
     unsafe { asm!("prfm pstl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) }

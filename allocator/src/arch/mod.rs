@@ -6,6 +6,7 @@
 //! | `CacheLine` | An empty type whose alignment keeps two threads' data apart |
 //! | `ADDRESS_BITS` | How many bits an address has, unless a program asks the kernel for more |
 //! | `HAS_FAST_LOG2` | Whether a logarithm and a shift by a variable cost less than a table look-up |
+//! | `opaque` | Gives its argument back, and may hide from the compiler where that came from |
 //! | `prefetch` | Starts to fetch a line that is about to be written |
 //! | `zero` | Clears a small block |
 //! | `count_leading` | How many words at the start of a bit table have one value |

@@ -14,6 +14,11 @@ pub(crate) const HAS_FAST_LOG2: bool = true;
 pub(crate) struct CacheLine;
 
 #[inline(always)]
+pub(crate) fn opaque(value: usize) -> usize {
+    value
+}
+
+#[inline(always)]
 pub(crate) fn prefetch(_address: usize) {}
 
 /// # Safety

@@ -13,7 +13,9 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use super::unchecked as fast;
+use crate::arena::map;
 use crate::link::encode_link;
+use crate::misuse;
 use crate::os::die;
 use crate::range::pointer;
 use crate::size_class::MAX_SMALL;
@@ -60,6 +62,12 @@ impl Header {
     /// # Safety
     /// As for [`of`](Self::of).
     unsafe fn verify<'a>(block: *mut u8, next: usize) -> &'a Self {
+        if map::find_tag(block.addr()).is_none() {
+            misuse::not_live(block.addr());
+        }
+        if !block.cast::<Self>().is_aligned() {
+            misuse::not_a_start(block.addr());
+        }
         // SAFETY: the caller's promise.
         let header = unsafe { Self::of(block) };
         let found = header.checksum.swap(header.checksum_for(next), AcqRel);
@@ -118,8 +126,11 @@ pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
 /// Frees a block of any size.
 ///
 /// # Safety
-/// The block came from this module.
+/// The block is null, or came from this module.
 pub unsafe fn free(block: *mut u8) {
+    if block.is_null() {
+        return;
+    }
     // SAFETY: the block is verified to be live, and one in the quarantine is nobody else's.
     unsafe {
         let header = Header::verify(block, FREED);
@@ -175,6 +186,9 @@ pub unsafe fn usable_size(block: *mut u8) -> usize {
     // SAFETY: the caller's promise.
     unsafe { Header::verify(block, LIVE) }.size
 }
+
+// Asking for the size verifies the block.
+pub use usable_size as size_before_realloc;
 
 /// # Safety
 /// The block came from this module.

@@ -2,6 +2,9 @@
 //! They take no lock, make no atomic read-modify-write, and do not touch the block.
 //!
 //! A refusal is a null pointer, and `errno` is never changed.
+//!
+//! The calls that are told no size are C's, and check their pointers. Whatever looks wrong goes to the
+//! slow path, which names the fault. Rust's sized calls leave all checks to the slow paths.
 
 #![cfg_attr(feature = "checked", expect(dead_code, reason = "`checked` needs only alloc and free"))]
 
@@ -103,11 +106,26 @@ unsafe extern "C" fn free_by_tag(block: *mut u8) {
 /// Frees a block of any size.
 ///
 /// # Safety
-/// The block is live, and is not used again.
+/// The block is null, or live and not used again.
 #[inline(always)]
 pub unsafe fn free(block: *mut u8) {
-    // SAFETY: the caller's promise.
-    unsafe { free_as(kind_of(block), block) }
+    // A null pointer has no bin, and so needs no test of its own until then.
+    let push = |kind| bin(thread::bins(), kind).push_unless_newest(block);
+    let is_cached = plausible_kind(block).is_some_and(push);
+    if !is_cached {
+        core::hint::cold_path();
+        if !block.is_null() {
+            // SAFETY: the caller's promise.
+            unsafe { slow::free(block) }
+        }
+    }
+}
+
+/// The kind of any pointer, unless the address map shows at a glance that no block starts there.
+#[inline(always)]
+fn plausible_kind(block: *mut u8) -> Option<usize> {
+    let tag = map::find_tag(block.addr())?;
+    map::may_start_block(tag, block.addr()).then_some(tag.index())
 }
 
 /// # Safety
@@ -134,6 +152,21 @@ pub unsafe fn usable_size(block: *mut u8) -> usize {
             0 => slow::usable_size(block),
             size => size,
         }
+    }
+}
+
+/// As [`usable_size`], but with the checks of [`free`], since [`realloc`] makes none.
+///
+/// # Safety
+/// The block is live.
+#[inline]
+pub unsafe fn size_before_realloc(block: *mut u8) -> usize {
+    // Only the bins of size classes are ever open.
+    let looks_live = |bin: Bin<'_, _>| !bin.is_closed() && !bin.is_newest(block.addr());
+    match plausible_kind(block) {
+        Some(class) if looks_live(bin(thread::bins(), class)) => block_size(class),
+        // SAFETY: the caller's promise.
+        _ => unsafe { slow::size_before_realloc(block) },
     }
 }
 

@@ -12,6 +12,7 @@
 //! | `rates` | The chances that a block is sampled or guarded |
 //! | `cache` | A thread's bins: refill and flush |
 //! | `process` | The settings, which are read at the first call |
+//! | `verify` | Checking a pointer that the program frees |
 //! | `samples`, `profiling` | Sampled blocks; the ways to get a heap profile |
 //! | `registry` | The list of all caches |
 //! | `usage` | The heap's figures, also during a `fork` |
@@ -41,6 +42,8 @@ mod decay;
 pub(crate) mod fast;
 mod fork;
 mod low_memory;
+#[cfg(test)]
+mod misuse_tests;
 mod perturb;
 mod picking;
 mod pressure;
@@ -57,6 +60,7 @@ mod standalone;
 mod threads;
 mod unload;
 pub(crate) mod usage;
+mod verify;
 
 use core::alloc::{GlobalAlloc, Layout};
 

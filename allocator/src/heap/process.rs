@@ -11,7 +11,7 @@ use crate::classes::CLASS;
 use crate::params::{BUFFERED, Config, ConfigError, PURGE_THREAD, SAMPLE_EVERY, same_name};
 use crate::profile::names;
 use crate::sync::gate;
-use crate::{Checked, Counts, PoolStats, os};
+use crate::{Checked, Counts, PoolStats, misuse, os};
 
 static PROCESS: OnceLock<Process> = OnceLock::new();
 
@@ -175,7 +175,7 @@ impl Process {
     /// The pool that a block with no tag must belong to.
     pub fn pool_of_untagged(&self, block: usize) -> ConfiguredPool {
         let pool = self.configured_pool;
-        pool.unwrap_or_else(|| os::die(format_args!("{block:#x} is not a live block")))
+        pool.unwrap_or_else(|| misuse::not_live(block))
     }
 
     /// The sums over all the heap's pools.

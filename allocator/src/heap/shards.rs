@@ -11,16 +11,16 @@ use std::sync::OnceLock;
 
 use super::standalone::{self, NO_SHARD};
 use crate::arch::CacheLine;
-use crate::arena::map;
+use crate::arena::map::{self, NO_SPAN};
 use crate::classes::Msc;
-use crate::classes::msc::{Borrow, LARGE, LeaseTerms};
+use crate::classes::msc::{Borrow, LARGE, LeaseTerms, slab_of_freed};
 use crate::params::{Config, PURGE_DELAY};
 use crate::pool::PoolState;
 use crate::range::{align_up, pointer};
 use crate::size_class::block_size;
 use crate::sync::Guard;
 use crate::sync::protocol::{self, inbox};
-use crate::{Arena, Checked, Pool, PoolStats, os};
+use crate::{Arena, Checked, Pool, PoolStats, misuse, os};
 
 /// The most shards, however many processors there are.
 pub(super) const MAX_SHARDS: usize = 128;
@@ -109,6 +109,13 @@ fn in_slot(slot: &AtomicUsize) -> Option<&'static Shard> {
 pub(super) fn get(number: u8) -> &'static Shard {
     let shard = SHARDS.get(usize::from(number)).and_then(in_slot);
     shard.unwrap_or_else(|| os::die(format_args!("the heap is corrupt")))
+}
+
+/// The shard whose number the span of a freed block has as its owner.
+#[inline]
+fn owning(block: usize, owner: u8) -> &'static Shard {
+    let shard = SHARDS.get(usize::from(owner)).and_then(in_slot);
+    shard.unwrap_or_else(|| misuse::wrong_pool(block))
 }
 
 /// The shard with this number, if it is open.
@@ -258,6 +265,8 @@ impl Shard {
 
 /// Gives a pool a chain of its blocks, of any kinds.
 ///
+/// A block that was freed twice makes the chain a loop. Its second visit then stops the program.
+///
 /// # Safety
 /// `next` is 0, or the first of a chain of this pool's blocks, which are not used again.
 unsafe fn give_chain(pool: &mut Msc, mut next: usize) {
@@ -265,6 +274,9 @@ unsafe fn give_chain(pool: &mut Msc, mut next: usize) {
     unsafe {
         while next != 0 {
             let kind = map::tag(next).kind;
+            if kind == NO_SPAN {
+                misuse::double_free(next);
+            }
             let mut batch = [0; INBOX_BATCH];
             let mut count = 0;
             while next != 0 && count < INBOX_BATCH && map::tag(next).kind == kind {
@@ -274,12 +286,24 @@ unsafe fn give_chain(pool: &mut Msc, mut next: usize) {
             }
             if kind == LARGE {
                 for &block in &batch[..count] {
-                    pool.free_large(&ARENA, map::descriptor(block));
+                    give_large_to(pool, block);
                 }
             } else {
                 pool.give_blocks(&ARENA, kind.into(), &mut batch[..count]);
             }
         }
+    }
+}
+
+/// # Safety
+/// The block was a large one of this pool when its free began, and is not used again.
+unsafe fn give_large_to(pool: &mut Msc, block: usize) {
+    // SAFETY: the caller's promise. The tag is read again, now that the pool's lock is held.
+    unsafe {
+        if map::tag(block).kind != LARGE {
+            misuse::double_free(block);
+        }
+        pool.free_large(&ARENA, map::descriptor(block));
     }
 }
 
@@ -308,13 +332,13 @@ pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin:
     // SAFETY: the caller's promise; and only a standalone block has the owner `NO_SHARD`.
     unsafe {
         while let Some(&first) = blocks.first() {
-            let owner = map::span(first).owner.get();
+            let owner = slab_of_freed(first, class).owner.get();
             if owner == NO_SHARD {
                 standalone::free(first);
                 blocks = &mut blocks[1..];
                 continue;
             }
-            let given = get(owner).try_with(|pool| {
+            let given = owning(first, owner).try_with(|pool| {
                 let foreign = pool.class.give_blocks(&ARENA, class, blocks);
                 pool.counts.empty_mutator += origin.emptied(class, blocks.len() - foreign);
                 foreign
@@ -332,16 +356,21 @@ pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin:
 /// As for [`give_blocks`]. The first block is this owner's.
 #[cold]
 unsafe fn send_blocks(owner: u8, class: usize, blocks: &mut [usize], origin: Origin) -> usize {
-    let first = blocks[0];
-    let mut last = first;
+    // The chain grows at its front. So a block that comes twice makes a loop, which `give_chain`
+    // finds. Only the last block's link is written again, and it would hide that.
+    let last = blocks[0];
+    let mut first = last;
     let mut foreign = 0;
     // SAFETY: the caller's promise; and every block has room for an aligned word.
     unsafe {
         for index in 1..blocks.len() {
             let block = blocks[index];
-            if map::span(block).owner.get() == owner {
-                pointer::<usize>(last).write(block);
-                last = block;
+            if block == last {
+                misuse::double_free(block);
+            }
+            if slab_of_freed(block, class).owner.get() == owner {
+                pointer::<usize>(block).write(first);
+                first = block;
             } else {
                 blocks[foreign] = block;
                 foreign += 1;
@@ -362,9 +391,8 @@ unsafe fn send_blocks(owner: u8, class: usize, blocks: &mut [usize], origin: Ori
 pub(super) unsafe fn give_large(block: usize) {
     // SAFETY: the caller's promise.
     unsafe {
-        let span = map::descriptor(block);
-        let shard = get(span.owner.get());
-        let given = shard.try_with(|pool| pool.class.free_large(&ARENA, span));
+        let shard = owning(block, map::descriptor(block).owner.get());
+        let given = shard.try_with(|pool| give_large_to(&mut pool.class, block));
         if given.is_none() {
             shard.send(block, block);
         }

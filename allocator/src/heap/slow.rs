@@ -12,7 +12,7 @@ use super::rates::Pick;
 use super::samples::{self, Sample};
 use super::shards::{self, ARENA};
 use super::standalone::{self, STANDALONE};
-use super::{perturb, picking, profiling, purge_thread, reclaim, threads};
+use super::{perturb, picking, profiling, purge_thread, reclaim, threads, verify};
 use crate::arena::map::{self, NO_SPAN};
 use crate::arena::span::Span;
 use crate::arena::{Grant, MIN_SPARSE_ZEROED, without_permit};
@@ -163,7 +163,7 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
     let address = block.expose_provenance();
     // SAFETY: the caller's promise; and the block's tag says what it is.
     unsafe {
-        let kind = map::tag(address).kind;
+        let kind = verify::kind_of_live(address);
         if perturb::is_on() {
             perturb::fill_freed(block, block_size(kind.into()));
         }
@@ -190,7 +190,12 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
 #[inline]
 unsafe fn free_small(cache: &Cache, class: usize, block: *mut u8) {
     let early_purges = ARENA.early_purges();
-    let is_cached = cache.count_call() == Route::Bins && cache.put(class, block);
+    let uses_bins = cache.count_call() == Route::Bins;
+    if uses_bins {
+        // SAFETY: the caller's promise.
+        unsafe { verify::not_free_in_slab(block.addr(), class) };
+    }
+    let is_cached = uses_bins && cache.put(class, block);
     if !is_cached {
         // SAFETY: the caller's promise.
         unsafe { reclaim::free_without_cache(block.addr()) };
@@ -214,6 +219,23 @@ pub(super) unsafe fn usable_size(block: *mut u8) -> usize {
             _ => map::descriptor(address).size(),
         }
     }
+}
+
+/// The bytes that a block has, once it has passed the checks of a free.
+///
+/// # Safety
+/// The block is live.
+#[inline(never)]
+pub(super) unsafe fn size_before_realloc(block: *mut u8) -> usize {
+    let kind = verify::kind_of_live(block.addr()).into();
+    // SAFETY: the caller's promise, and the block has this kind.
+    unsafe {
+        if block_size(kind) == 0 {
+            return usable_size(block);
+        }
+        verify::not_free_in_slab(block.addr(), kind);
+    }
+    block_size(kind)
 }
 
 /// Resizes a block that is a span of its own. `None` leaves the copying to the caller.

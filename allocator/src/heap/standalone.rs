@@ -12,10 +12,10 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crate::arena::map::{self, GRANULE, NO_SPAN};
 use crate::arena::{Grant, MAX_REQUEST, grain, map_and_cover};
-use crate::classes::msc::LARGE;
+use crate::classes::msc::{LARGE, SlabLayout};
 use crate::range::{Range, align_up, pointer};
 use crate::size_class::{block_size, class_of};
-use crate::{Error, os};
+use crate::{Error, misuse, os};
 
 /// The kind that the address map gives for a standalone block that has no size class.
 pub(super) const STANDALONE: u8 = LARGE - 1;
@@ -54,6 +54,9 @@ pub(super) fn alloc(layout: Layout) -> Result<Grant, Error> {
         TOTAL_SIZE.fetch_sub(size, Relaxed);
         return Err(Error::System);
     };
+    if let Some(class) = class {
+        SlabLayout::new(class, grain()).describe(class);
+    }
     // SAFETY: the range is new, and the map covers it.
     unsafe {
         let span = map::descriptor(range.base);
@@ -71,6 +74,9 @@ pub(super) fn alloc(layout: Layout) -> Result<Grant, Error> {
 pub(super) unsafe fn free(block: usize) {
     // SAFETY: the caller's promise.
     let range: Range = unsafe { map::descriptor(block) }.range.get();
+    if range.base != block {
+        misuse::not_a_start(block);
+    }
     // SAFETY: as above. The tag goes first, since the addresses may be reused at once.
     unsafe {
         map::unregister(range.head(GRANULE));
@@ -104,6 +110,9 @@ pub(super) unsafe fn free_or_defer(block: usize) {
 /// The block is live, and is not used again.
 unsafe fn defer_free(block: usize) {
     let link_to = |newest: usize| {
+        if newest == block {
+            misuse::double_free(block);
+        }
         // SAFETY: the block is ours, and every block has room for an aligned word.
         unsafe { pointer::<usize>(block).write(newest) };
         Some(block)

@@ -16,6 +16,7 @@ mod fork;
 mod giving_back;
 mod late_loading;
 mod linking;
+mod misuse;
 mod operators;
 mod pools;
 mod profiles;

@@ -46,6 +46,18 @@ pub fn on_weir(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
+/// For a program that is meant to crash.
+pub fn without_core_dump(command: &mut Command) -> &mut Command {
+    let limit_to_zero = || {
+        let none = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: it only reads the limit.
+        unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) };
+        Ok(())
+    };
+    // SAFETY: the function makes one system call.
+    unsafe { command.pre_exec(limit_to_zero) }
+}
+
 /// Runs the command in a process group of its own, so that a hung child can be ended with it.
 pub fn run(command: &mut Command) -> Outcome {
     // A file and not a pipe, which a hung child would keep open.

@@ -24,7 +24,7 @@ fn numbers(range: Range, reach: usize) -> RangeInclusive<usize> {
 /// A table's slot, if the table's leaf exists.
 fn table_slot(number: usize) -> Option<&'static AtomicUsize> {
     let tables_per_leaf = LEAF_REACH / TABLE_REACH;
-    let leaf = ROOT.get(number / tables_per_leaf)?.load(Acquire);
+    let leaf = ROOT.leaves.get(number / tables_per_leaf)?.load(Acquire);
     // SAFETY: a leaf stays mapped once it is published, and all zeros is a valid one.
     let leaf = unsafe { pointer::<Leaf>(leaf).as_ref() }?;
     Some(&leaf.tables[number % tables_per_leaf])
@@ -62,7 +62,8 @@ impl Reserve {
     /// Enough for what the map lacks for `range` just now.
     fn for_range(range: Range) -> Option<Self> {
         let is_missing = |slot: &AtomicUsize| slot.load(Acquire) == 0;
-        let leaves = ROOT.get(numbers(range, LEAF_REACH))?.iter().filter(|slot| is_missing(slot));
+        let leaves =
+            ROOT.leaves.get(numbers(range, LEAF_REACH))?.iter().filter(|slot| is_missing(slot));
         let tables =
             numbers(range, TABLE_REACH).filter(|&number| table_slot(number).is_none_or(is_missing));
         Self::new(leaves.count() * leaf_size() + tables.count() * size_of::<Table>())
@@ -71,7 +72,7 @@ impl Reserve {
     /// Gives the map entries for `range`, or none. It fails if the range lies beyond the map's
     /// addresses, or if the reserve is too small and the system gives no more.
     pub fn cover(mut self, range: Range) -> bool {
-        let Some(leaf_slots) = ROOT.get(numbers(range, LEAF_REACH)) else { return false };
+        let Some(leaf_slots) = ROOT.leaves.get(numbers(range, LEAF_REACH)) else { return false };
         for slot in leaf_slots.iter().filter(|slot| slot.load(Acquire) == 0) {
             if protocol::publish(slot, self.unused.base).is_ok() {
                 self.unused.base += leaf_size();
@@ -151,7 +152,7 @@ pub(crate) unsafe fn uncover(range: Range) {
 /// Nothing uses the map again.
 #[cfg(all(target_env = "gnu", not(feature = "static-tls")))]
 pub(crate) unsafe fn unmap_all() {
-    for leaf in ROOT.iter().map(|slot| slot.load(Acquire)).filter(|&leaf| leaf != 0) {
+    for leaf in ROOT.leaves.iter().map(|slot| slot.load(Acquire)).filter(|&leaf| leaf != 0) {
         // SAFETY: the leaf is mapped until the last line here, and the caller's promise.
         unsafe {
             let slots = (*pointer::<Leaf>(leaf)).tables.iter();

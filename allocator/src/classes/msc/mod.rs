@@ -26,6 +26,7 @@ use core::fmt;
 pub(crate) use large::{LARGE, is_good_fit, size_with_room};
 pub(crate) use lease::{Borrow, LeaseTerms};
 pub use point::PRIVATE;
+pub(crate) use slab::{SlabLayout, is_free_in_slab, slab_of_freed};
 
 use crate::arena::grain;
 use crate::arena::map::{self, GRANULE, MAX_TAGGED_GRANULES, NO_SPAN};
@@ -38,8 +39,11 @@ use class_use::ClassUse;
 use lease::Lease;
 use partial::PartialSlabs;
 use point_bins::BinSizes;
-use slab::SlabLayout;
 use span_cache::SpanCache;
+
+/// The owner in the spans of a program's own pool. It is the number of no shard, so the process's
+/// heap can tell that such a block is not its own.
+const PRIVATE_OWNER: u8 = u8::MAX - 1;
 
 static RETAIN: Param = Param::new(
     "pool.retain",
@@ -81,7 +85,7 @@ impl Msc {
     /// It is inlined so that the pool is built where it stays: the smallest stack has no room for copies.
     #[inline(always)]
     fn create(config: &Config, terms: Option<LeaseTerms>) -> Self {
-        let owner = terms.map_or(0, |terms| terms.owner);
+        let owner = terms.map_or(PRIVATE_OWNER, |terms| terms.owner);
         Self {
             partial: [PartialSlabs::NONE; CLASSES],
             // There is no class 0, so its entry is never used.

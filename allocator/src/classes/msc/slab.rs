@@ -5,11 +5,11 @@
 
 use core::cell::Cell;
 
-use crate::arena::map::GRANULE;
+use crate::arena::map::{self, FIRST_BLOCK_ALIGN, GRANULE, NO_SPAN};
 use crate::arena::span::Span;
-use crate::os;
 use crate::range::pointer;
 use crate::size_class::{MAX_SMALL, block_size};
+use crate::{misuse, os};
 
 /// A slab of small blocks has at least this many, so that making it is worth the trouble.
 const MIN_BLOCKS: usize = 16;
@@ -21,7 +21,7 @@ const MIN_RUN: usize = 8;
 
 /// How a size class divides its slabs. Sizes are in bytes.
 #[derive(Clone, Copy, Default)]
-pub(super) struct SlabLayout {
+pub(crate) struct SlabLayout {
     pub block_size: u32,
     pub blocks: u32,
     /// 2^32 divided by the block size, so that a multiplication can take the place of a division.
@@ -43,7 +43,11 @@ impl SlabLayout {
             span_size += grain;
         }
         let bits = span_size / size;
-        let header_size = if bits > 64 * Span::WORDS { (bits / 8).next_multiple_of(64) } else { 0 };
+        let header_size = if bits > 64 * Span::WORDS {
+            (bits / 8).next_multiple_of(FIRST_BLOCK_ALIGN)
+        } else {
+            0
+        };
         Self {
             block_size: size as u32,
             blocks: ((span_size - header_size) / size) as u32,
@@ -51,6 +55,12 @@ impl SlabLayout {
             span_size: span_size as u32,
             header_size: header_size as u32,
         }
+    }
+
+    /// Tells the address map where the blocks of this class start.
+    #[inline]
+    pub fn describe(&self, class: usize) {
+        map::describe_class(class, self.block_size, self.blocks);
     }
 
     /// The index of the block at this distance from the first.
@@ -66,7 +76,7 @@ impl SlabLayout {
     }
 
     #[inline(always)]
-    fn first_block(&self, slab: &Span) -> usize {
+    pub fn first_block(&self, slab: &Span) -> usize {
         slab.base() + self.header_size as usize
     }
 
@@ -139,19 +149,23 @@ impl SlabLayout {
             }
             word_base += 64 * size;
         }
-        // A second free adds to the count, and sets no further bit.
-        os::die(format_args!("a block of {size} bytes was freed twice"));
+        os::die(format_args!("the free bits of a span of {size}-byte blocks were overwritten"));
     }
 
     /// Frees the blocks at the start of `blocks` that lie in this slab, and says how many they are.
     /// Neighbours tend to die together, so those that share a word of bits need only one store.
+    /// It stops the program at a block that is free already.
     #[inline(always)]
     pub fn give_leading(&self, slab: &'static Span, blocks: &[usize]) -> usize {
         let first_block = self.first_block(slab);
         let extent = (self.blocks * self.block_size) as usize;
         let bits = self.free_bits(slab);
-        let mut word = self.index(blocks[0] - first_block) / 64;
-        let mut gathered = 0;
+        let first_offset = blocks[0].wrapping_sub(first_block);
+        if first_offset >= extent {
+            misuse::not_a_start(blocks[0]);
+        }
+        let mut word = self.index(first_offset) / 64;
+        let mut word_bits = bits[word].get();
         let mut count = 0;
         for block in blocks {
             let offset = block.wrapping_sub(first_block);
@@ -160,20 +174,57 @@ impl SlabLayout {
             }
             let index = self.index(offset);
             if index / 64 != word {
-                bits[word].set(bits[word].get() | gathered);
+                bits[word].set(word_bits);
                 word = index / 64;
-                gathered = 0;
+                word_bits = bits[word].get();
             }
-            gathered |= 1 << (index % 64);
+            let bit = 1 << (index % 64);
+            if word_bits & bit != 0 {
+                misuse::double_free(*block);
+            }
+            word_bits |= bit;
             count += 1;
         }
-        if count == 0 {
-            os::die(format_args!("{:#x} was freed with the wrong size", blocks[0]));
-        }
-        bits[word].set(bits[word].get() | gathered);
+        bits[word].set(word_bits);
         slab.free.set(slab.free.get() + count as u32);
         count
     }
+}
+
+/// The span of a block that was freed as one of this class. It stops the program if the block lies
+/// in no such span, as when a first free has emptied it.
+#[inline(always)]
+pub(crate) fn slab_of_freed(block: usize, class: usize) -> &'static Span {
+    let Some(tag) = map::find_tag(block) else { misuse::not_live(block) };
+    if usize::from(tag.kind) != class {
+        stop_at_other_kind(block, class, tag.kind);
+    }
+    // SAFETY: the tag shows that a span is registered there.
+    unsafe { map::span_by_tag(tag, block) }
+}
+
+#[cold]
+fn stop_at_other_kind(block: usize, class: usize, kind: u8) -> ! {
+    match kind {
+        NO_SPAN => misuse::not_live(block),
+        _ => misuse::wrong_class(block, block_size(class)),
+    }
+}
+
+/// Whether a block's free bit is set. It needs no lock: the other bits of the word may be changing,
+/// but that of a live block stays clear.
+///
+/// # Safety
+/// A block of this class starts at the address, in this slab.
+pub(crate) unsafe fn is_free_in_slab(slab: &Span, class: usize, block: usize) -> bool {
+    // SAFETY: the caller's promise.
+    let offset = unsafe { map::tag(block) }.offset_of(block);
+    let has_header = block - offset as usize != slab.base();
+    let words = if has_header { pointer(slab.base()) } else { slab.bits.as_ptr().cast::<u64>() };
+    let index = offset / block_size(class) as u32;
+    // SAFETY: the header or the descriptor has a bit for each block.
+    let word = unsafe { words.add(index as usize / 64).read_volatile() };
+    word & (1 << (index % 64)) != 0
 }
 
 /// Whether the bits with these indices are all set.
@@ -193,6 +244,22 @@ mod tests {
     use super::*;
     use crate::arena::map::MAX_TAGGED_GRANULES;
     use crate::size_class::{CLASSES, MAX_SMALL_ALIGN};
+
+    #[test]
+    fn of_all_addresses_in_a_slab_only_those_of_blocks_pass_as_starts() {
+        // The slab straddles a multiple of 4 GiB, where the part of an address in a tag wraps.
+        let base = (5 << 32) - GRANULE;
+        for class in 1..CLASSES {
+            for grain in [16 << 10, 64 << 10] {
+                let layout = SlabLayout::new(class, grain);
+                let first_block = base + layout.header_size as usize;
+                let is_start = map::is_start_in_slab(first_block, layout.block_size, layout.blocks);
+                let passed = (base..base + layout.span_size as usize).filter(|&at| is_start(at));
+                let blocks = (first_block..).step_by(layout.block_size as usize);
+                assert!(passed.eq(blocks.take(layout.blocks as usize)), "class {class}");
+            }
+        }
+    }
 
     #[test]
     fn every_block_of_every_layout_has_its_own_index() {

@@ -2,6 +2,7 @@
 //! batches, so that a thread cache needs the pool's lock once for many blocks.
 
 use super::Msc;
+use super::slab::slab_of_freed;
 use super::span_cache::TakenSpan;
 use crate::arena::span::Span;
 use crate::arena::{Density, Grant, map};
@@ -21,8 +22,9 @@ impl Msc {
         let TakenSpan { span: slab, dirty } =
             self.spans.take(arena, layout.span_size as usize, 1, density)?;
         slab.dirty.set(dirty as u32);
+        layout.describe(class);
         // SAFETY: the span is this pool's, and empty.
-        unsafe { map::register(slab.range.get(), class as u8) };
+        unsafe { map::register_from(slab.range.get(), class as u8, layout.first_block(slab)) };
         layout.format(slab);
         slab.purged_pages.set(0);
         self.partial[class].add_new(slab);
@@ -93,8 +95,7 @@ impl Msc {
         let mut next = 0;
         let mut foreign = 0;
         while let Some(&block) = blocks.get(next) {
-            // SAFETY: the caller owns the block.
-            let slab = unsafe { map::span(block) };
+            let slab = slab_of_freed(block, class);
             if slab.owner.get() != self.spans.owner() {
                 blocks[foreign] = block;
                 foreign += 1;

@@ -57,8 +57,9 @@ impl CacheLimits {
         self.slots[1] != 0
     }
 
-    /// The bytes of a slot area, which has the slots of every bin when it is fully grown.
+    /// The bytes of a slot area, which has the slots of every bin when it is fully grown, and the word
+    /// after the last, which a free may read.
     pub fn area_size(&self) -> usize {
-        self.slot_ends[CLASSES - 1] as usize
+        self.slot_ends[CLASSES - 1] as usize + SLOT
     }
 }

@@ -104,6 +104,8 @@ pub(super) struct Cache {
     taken: [Cell<u32>; CLASSES],
     next_claimed: Cell<Option<&'static Cache>>,
     inline_slots: [[Cell<usize>; INLINE_SLOTS]; CLASSES],
+    /// A free may read the word after a bin's slots.
+    _after_slots: usize,
 }
 
 /// The size class of the block that a cache lies in.

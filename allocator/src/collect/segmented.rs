@@ -32,7 +32,9 @@ impl<'p, C: Segmented> Pool<'p, C> {
         Ok(point)
     }
 
-    /// [`segment_point`](Self::segment_point), also for a collected pool.
+    /// [`segment_point`](Self::segment_point) without its refusal of a collected pool. A
+    /// collector trusts every committed block to be an object, so the public way to such a point
+    /// is `object_point`, which is unsafe.
     pub(crate) fn any_segment_point(
         &'p self,
         rank_set: RankSet,

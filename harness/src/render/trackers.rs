@@ -72,6 +72,7 @@ fn ratios(case: &Case) -> Vec<Figure> {
                 Some(Some(Better::Higher)) => {
                     figures.push(Figure::ratio(ratio.inverse(), &format!("{name}-inverse-ratio")));
                 }
+                // The user's metric has no better direction, so a tracker could not judge it.
                 Some(None) => {}
             }
         }

@@ -2,6 +2,9 @@
 //!
 //! A point works as a thread cache of [`Weir`](crate::Weir) does. An empty bin is filled with a
 //! batch of blocks, and a full one gives back its older half. A large block passes the bins by.
+//!
+//! A bin is closed until its first use. To open it is to give it slots in the bins' storage, which
+//! is one block of the pool. The bins' traffic is the counts that they keep for the statistics.
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
@@ -14,8 +17,8 @@ use crate::pool::{Binned, Buffered, Direct, Manual};
 use crate::size_class::{CLASSES, block_size, class_of};
 use crate::{Arena, Error, Range};
 
-/// Has a suite measure an [`Msc`] pool of its own, as it does for the other classes. Nothing else
-/// reads it.
+/// Makes the harness create a separate [`Msc`] pool and measure that, as it does for the other
+/// classes, instead of the global allocator. Only the harness reads it.
 pub static PRIVATE: Param = Param::new(
     "pool.private",
     Kind::Flag,
@@ -47,7 +50,8 @@ unsafe impl Buffered for Msc {
 
     unsafe fn empty(&mut self, _: &Arena, _: &mut PointBins, _: Range) {}
 
-    /// Takes back the blocks and the storage of the bins. Their bytes are in the bins' traffic.
+    /// Takes back the blocks and the storage of the bins. It returns 0 in place of their bytes,
+    /// since the point takes its counts from the bins' traffic.
     fn drain(&mut self, arena: &Arena, bins: &mut PointBins) -> usize {
         for class in 1..CLASSES {
             if bins.is_open(class) {
@@ -172,7 +176,8 @@ impl Msc {
         // SAFETY: the caller's promise.
         let kind = unsafe { map::tag(block) }.kind;
         if kind != LARGE {
-            // The allocation must be in the counts before it is taken out of them.
+            // Move the bin's own count of allocations into the traffic, so that this allocation
+            // is there before it is cancelled.
             bins.settle(kind.into());
         }
         // SAFETY: the caller's promise.

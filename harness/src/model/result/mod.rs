@@ -183,7 +183,8 @@ pub(crate) struct Case {
     pub detail: Option<Detail>,
 }
 
-/// The names of the metrics that the user defined, each with the direction that is better.
+/// The names of the metrics that the user defined, each with the direction that is better, or
+/// `None` if the user gave none.
 pub(crate) type UserMetrics = IndexMap<String, Option<Better>>;
 
 /// A case's ratios to its baseline. Below 1, the case used less.

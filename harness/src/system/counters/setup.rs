@@ -189,7 +189,8 @@ impl Setup {
 struct Unusable {
     /// Their counters do not open.
     missing: Vec<Event>,
-    /// Their counters open, but count nothing of known work, or far too little.
+    /// Their counters open, but count nothing or far too little during "known work": a short test
+    /// that is sure to cause the event.
     dead: Vec<Event>,
 }
 

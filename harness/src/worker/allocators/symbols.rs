@@ -2,7 +2,8 @@
 
 use std::ffi::CStr;
 
-/// Looks a function up in the loaded libraries. The built-in allocators export none.
+/// Looks a function up in the loaded libraries. The allocators that are compiled into the harness
+/// export no functions, so one that is found is not theirs.
 ///
 /// # Safety
 /// `F` must be the pointer type of any function of this name.

@@ -189,8 +189,11 @@ static __inline__ size_t weir_last_byte_(size_t size) {
     return size == 0 ? 0 : size - 1;
 }
 
+/* Rounding the negated size down rounds the size up. The pointer then moves by one subtraction, which
+   is all that the next allocation must wait for. A class with one size keeps no bit, and sets its own. */
 static __inline__ size_t weir_block_size_(const weir_point *point, size_t size) {
-    return ((weir_last_byte_(size) & point->keep_bits) | point->set_bits) + 1;
+    size_t negated_size = ~weir_last_byte_(size);
+    return 0 - ((negated_size & point->keep_bits) | point->set_bits);
 }
 
 #ifdef __cplusplus

@@ -114,7 +114,7 @@ private:
     // saves their tests for other classes, and leaves a function that needs no stack frame.
     void *do_allocate(std::size_t size, std::size_t alignment) override {
         weir_point *point = point_.get();
-        // Setting the low bits of the address before and adding 1 rounds up, as for the size.
+        // Both the address and the size are rounded up by setting the low bits of one less.
         std::uintptr_t start = ((point->init - 1) | (alignment - 1)) + 1;
         std::size_t last_byte = size - 1;
         std::uintptr_t end = start + (last_byte | (pool_alignment - 1)) + 1;

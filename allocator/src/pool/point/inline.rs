@@ -32,15 +32,24 @@ const MAX_SIZE_IN_TABLE: usize = 1024;
 struct Rounding {
     /// A larger request is not cut from the region inline.
     max_size: usize,
-    /// The bits that stay of the offset of the request's last byte.
+    /// The bits that stay of the request's negated size.
     keep_bits: usize,
-    /// The bits that are then set, to give the offset of the block's last byte.
+    /// The bits that are then set, to give the block's negated size.
     set_bits: usize,
 }
 
 impl Rounding {
+    fn to_one_size(unit: usize) -> Self {
+        Self { max_size: unit, keep_bits: 0, set_bits: unit.wrapping_neg() }
+    }
+
+    fn to_multiple_of(alignment: usize) -> Self {
+        Self { max_size: MAX_REQUEST, keep_bits: !(alignment - 1), set_bits: 0 }
+    }
+
     fn block_size(self, size: usize) -> usize {
-        ((size.saturating_sub(1) & self.keep_bits) | self.set_bits) + 1
+        let negated_size = size.max(1).wrapping_neg();
+        ((negated_size & self.keep_bits) | self.set_bits).wrapping_neg()
     }
 }
 
@@ -79,7 +88,7 @@ impl InlineHead {
     }
 }
 
-/// The layout of a small request, as the bins take it.
+/// The layout of a request that the table has a bin for. The bins take a size of 0 as 1.
 fn layout_of(size: usize) -> Layout {
     Layout::array::<u8>(size.clamp(1, MAX_SIZE_IN_TABLE)).unwrap_or(Layout::new::<u8>())
 }
@@ -93,10 +102,9 @@ impl<C: Buffered> AllocationPoint<'_, C> {
     /// No other point has `head`. It and this point stay where they are until the point is dropped.
     pub unsafe fn move_into(&mut self, head: &InlineHead) {
         head.rounding.set(if C::IS_FIXED {
-            Rounding { max_size: self.pool.unit(), keep_bits: 0, set_bits: self.pool.unit() - 1 }
+            Rounding::to_one_size(self.pool.unit())
         } else {
-            let alignment = self.pool.alignment();
-            Rounding { max_size: MAX_REQUEST, keep_bits: usize::MAX, set_bits: alignment - 1 }
+            Rounding::to_multiple_of(self.pool.alignment())
         });
         if let Some(binned) = C::BINNED {
             for (index, entry) in head.bin_table.iter().enumerate() {

@@ -290,7 +290,8 @@ impl Arena {
             self.buffers.affects_reservoir.store(size > 0, SeqCst);
             state.resize_reservoir(self.buffers.count.load(SeqCst))
         };
-        logged!(self, Calls, self.with_state(set), |_| "reservoir_limit {size}")
+        let set_and_fill = || self.with_state(set).or_else(|_| self.fill_reservoir_after_reclaim());
+        logged!(self, Calls, set_and_fill(), |_| "reservoir_limit {size}")
     }
 
     /// Tops the reservoir up to its limit.
@@ -300,7 +301,15 @@ impl Arena {
     /// As for [`alloc`](Self::alloc). The reservoir keeps what it did get.
     pub fn ensure_reservoir_full(&self) -> Result<(), Error> {
         let fill = |state: &mut State| state.reservoir.ensure_full(&mut state.space);
-        logged!(self, Calls, self.with_state(fill), |_| "reservoir_fill")
+        let ensure = || self.with_state(fill).or_else(|_| self.fill_reservoir_after_reclaim());
+        logged!(self, Calls, ensure(), |_| "reservoir_fill")
+    }
+
+    /// The second try at filling the reservoir, with what pools and thread caches can spare.
+    #[cold]
+    fn fill_reservoir_after_reclaim(&self) -> Result<(), Error> {
+        self.reclaim();
+        self.with_state(|state| state.reservoir.ensure_full(&mut state.space))
     }
 
     /// Its sizes and counts.

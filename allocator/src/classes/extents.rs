@@ -73,7 +73,14 @@ impl Extents {
         preferred: usize,
     ) -> Result<Range, Error> {
         self.replenish_nodes(arena);
-        let extent = take_extent(arena, needed, preferred)?;
+        let mut taken = take_extent(arena, needed, preferred);
+        if taken.is_err() && self.free_size() == 0 {
+            // The nodes may have taken the last grain, and an empty land needs none.
+            // SAFETY: they came from the arena, and the land forgets them.
+            self.free.primary().clear(|block| unsafe { arena.free(block) });
+            taken = take_extent(arena, needed, preferred);
+        }
+        let extent = taken?;
         for base in (extent.base..extent.limit).step_by(grain()) {
             // SAFETY: the grain is this pool's.
             let span = unsafe { map::descriptor(base) };

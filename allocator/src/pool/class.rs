@@ -69,7 +69,8 @@ pub unsafe trait PoolClass: Debug + Send + Sized {
     }
 
     /// Gives the arena all the memory that it can do without. Before the arena refuses a request of
-    /// any of its pools, it calls this from the thread that made the request.
+    /// any of its pools, it calls this from the thread that made the request, even if the pool has
+    /// been forgotten. So this must use nothing that the class borrows, and make or drop no pool.
     fn trim(&mut self, _arena: &Arena) {}
 
     /// Checks its own structure.

@@ -178,7 +178,8 @@ fn a_pool_gives_up_its_free_memory_before_another_is_refused() {
         assert!(hoarder.stats().total_size < 100 * KIB, "{hoarder:?}");
         hoarder.check().unwrap();
     }
-    let requests: [fn(&Arena) -> bool; 3] = [
+    let requests: [fn(&Arena) -> bool; 4] = [
+        |arena| arena.set_reservoir_limit(1024 * KIB).is_ok(),
         |arena| Pool::<Mvff>::new(arena, &Config::new()).unwrap().alloc(bytes(64)).is_ok(),
         |arena| Pool::<Mbr>::new(arena, &Config::new()).unwrap().allocation_point().is_ok(),
         |arena| {
@@ -191,6 +192,22 @@ fn a_pool_gives_up_its_free_memory_before_another_is_refused() {
         check::<Msc>("pool.retain:1G", request);
         check::<Mvff>("pool.spare:1,pool.extend_by:8M", request);
     }
+}
+
+#[test]
+fn the_last_grain_serves_a_request_and_not_a_tree() {
+    fn check<C: Buffered + Manual>() {
+        let arena = Arena::new(&config("commit_limit:2M"));
+        let pool = Pool::<C>::new(&arena, &Config::new()).unwrap();
+        let point = pool.allocation_point().unwrap();
+        // SAFETY: the grain is not used again.
+        unsafe { arena.free(exhaust(&arena)[0]) };
+        assert!(point.alloc(bytes(64)).is_ok(), "{}", C::NAME);
+        pool.check().unwrap();
+    }
+    check::<Mvff>();
+    check::<Mvt>();
+    check::<Mbr>();
 }
 
 #[test]

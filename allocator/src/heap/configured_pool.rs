@@ -6,7 +6,6 @@
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
-use std::sync::OnceLock;
 
 use super::shards::ARENA;
 use crate::classes::{ALIGNMENT, Mfs, Msc, Mvff, Mvt};
@@ -14,6 +13,7 @@ use crate::params::{BUFFERED, Config};
 use crate::pool::PoolClass;
 use crate::range::pointer;
 use crate::size_class::MAX_SMALL;
+use crate::sync::OnceInPlace;
 use crate::{AllocationPoint, Checked, Error, Pool, PoolStats, os};
 
 /// The size of a header, which keeps the block after it aligned as `malloc` must.
@@ -56,22 +56,22 @@ impl Point {
 /// which the smallest thread stack cannot spare for classes that are not used.
 #[inline(never)]
 fn create_in<C: PoolClass>(
-    place: &'static OnceLock<Pool<'static, C>>,
+    place: &'static OnceInPlace<Pool<'static, C>>,
     config: &Config,
 ) -> Result<&'static Pool<'static, C>, Error> {
     // SAFETY: the class goes straight into a pool.
     let class = unsafe { C::new(config) }?;
-    let pool = Pool::with_class(&ARENA, class);
-    Ok(place.get_or_init(|| pool))
+    // SAFETY: `create_in` writes a whole pool, to a place that has its layout.
+    Ok(unsafe { place.get_or_write(|place| Pool::create_in(place, &ARENA, class)) })
 }
 
 impl ConfiguredPool {
     /// Creates the pool that `config` names, or none for `msc`. An error says why the class cannot
     /// serve a program.
     pub fn create(config: &Config) -> Result<Option<Self>, Error> {
-        static MFS: OnceLock<Pool<'static, Mfs>> = OnceLock::new();
-        static MVFF: OnceLock<Pool<'static, Mvff>> = OnceLock::new();
-        static MVT: OnceLock<Pool<'static, Mvt>> = OnceLock::new();
+        static MFS: OnceInPlace<Pool<'static, Mfs>> = OnceInPlace::new();
+        static MVFF: OnceInPlace<Pool<'static, Mvff>> = OnceInPlace::new();
+        static MVT: OnceInPlace<Pool<'static, Mvt>> = OnceInPlace::new();
 
         let aligned_for_headers = || {
             let alignment = config.get(&ALIGNMENT).max(HEADER as u64);

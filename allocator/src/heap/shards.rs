@@ -7,7 +7,6 @@
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
-use std::sync::OnceLock;
 
 use super::standalone::{self, NO_SHARD};
 use crate::arch::CacheLine;
@@ -18,8 +17,8 @@ use crate::params::{Config, PURGE_DELAY};
 use crate::pool::PoolState;
 use crate::range::{align_up, pointer};
 use crate::size_class::block_size;
-use crate::sync::Guard;
 use crate::sync::protocol::{self, inbox};
+use crate::sync::{Guard, OnceInPlace};
 use crate::{Arena, Checked, Pool, PoolStats, misuse, os};
 
 /// The most shards, however many processors there are.
@@ -57,7 +56,7 @@ struct Offer {
 }
 
 /// The first shard. The others are mapped when they are opened, so that a small program pays for one.
-static FIRST_SHARD: OnceLock<Shard> = OnceLock::new();
+static FIRST_SHARD: OnceInPlace<Shard> = OnceInPlace::new();
 /// The address of each shard that is open, or 0.
 static SHARDS: [AtomicUsize; MAX_SHARDS] = [const { AtomicUsize::new(0) }; _];
 /// One more than the highest number of a shard that is open.
@@ -77,20 +76,16 @@ pub(super) fn open(number: u8, config: &Config, borrow: Borrow) -> bool {
     let terms = LeaseTerms { owner: number, delay: config.get(&PURGE_DELAY), borrow };
     OPEN_LIMIT.fetch_max(usize::from(number) + 1, Relaxed);
     if number == 0 {
-        let shard = FIRST_SHARD.get_or_init(|| Shard::new(config, terms));
+        // SAFETY: `create_in` writes a whole shard, to a place that has its layout.
+        let shard =
+            unsafe { FIRST_SHARD.get_or_write(|place| Shard::create_in(place, config, terms)) };
         slot.store(core::ptr::from_ref(shard).expose_provenance(), Release);
         return true;
     }
-    map_shard(slot, config, terms)
-}
-
-/// The rest of [`open`]. It is apart because each copy of a shard takes several KiB of the stack.
-#[inline(never)]
-fn map_shard(slot: &AtomicUsize, config: &Config, terms: LeaseTerms) -> bool {
     let Some(memory) = ARENA.map_metadata(shard_mapping_size()) else { return false };
     // SAFETY: the memory is new, and has room. If another thread was first, nobody has seen it.
     unsafe {
-        pointer::<Shard>(memory.base).write(Shard::new(config, terms));
+        Shard::create_in(pointer(memory.base), config, terms);
         if protocol::publish(slot, memory.base).is_err() {
             ARENA.unmap_metadata(memory);
         }
@@ -142,22 +137,27 @@ pub(super) unsafe fn unmap_all() {
 }
 
 impl Shard {
-    #[inline(always)]
-    fn new(config: &Config, terms: LeaseTerms) -> Self {
-        Self {
-            pool: Pool::with_class(&ARENA, Msc::with_lease(config, terms)),
-            inbox: Inbox {
+    /// Makes a shard field by field, since a few copies of one would fill the smallest thread stack.
+    ///
+    /// # Safety
+    /// The place is writable, and has a shard's layout.
+    #[inline(never)]
+    unsafe fn create_in(place: *mut Self, config: &Config, terms: LeaseTerms) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            Pool::create_in(&raw mut (*place).pool, &ARENA, Msc::with_lease(config, terms));
+            (&raw mut (*place).inbox).write(Inbox {
                 first: AtomicUsize::new(0),
                 emptied: AtomicU64::new(0),
                 _line: CacheLine,
-            },
-            offer: Offer {
+            });
+            (&raw mut (*place).offer).write(Offer {
                 lendable_size: AtomicUsize::new(0),
                 activity: AtomicUsize::new(0),
                 unneeded_size: AtomicUsize::new(0),
                 watch_start: AtomicU64::new(0),
                 _line: CacheLine,
-            },
+            });
         }
     }
 

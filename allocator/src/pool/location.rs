@@ -2,6 +2,8 @@
 //!
 //! `arena::pool_list` says why the arena needs that.
 
+use core::mem::MaybeUninit;
+
 use super::{PoolClass, PoolState};
 use crate::Arena;
 use crate::arena::{PoolMapping, lock_unless_stuck};
@@ -10,58 +12,76 @@ use crate::sync::Lock;
 
 type LockedState<C> = Lock<PoolState<C>>;
 
-pub(super) enum Location<C> {
-    /// For the pools of the process's heap, which trims them itself; and for any other pool, if the
-    /// system refuses it a mapping.
-    Inline(LockedState<C>),
-    /// The pool is in its arena's list.
-    Listed(PoolMapping),
+/// It is no enum, so that a state of several KiB can be written in place, with no copy on the stack.
+pub(super) struct Location<C> {
+    /// The mapping of a pool that is in its arena's list.
+    mapping: Option<PoolMapping>,
+    /// The state, if there is no mapping. That is so for the pools of the process's heap, which
+    /// trims them itself; and for any other pool, if the system refuses it a mapping.
+    inline: MaybeUninit<LockedState<C>>,
 }
 
 impl<C: PoolClass> Location<C> {
-    pub fn inline(class: C) -> Self {
-        Self::Inline(Lock::new(PoolState::new(class)))
+    /// A location that the arena does not know of. It has no state until [`init`](Self::init).
+    #[inline(always)]
+    pub const fn inline() -> Self {
+        Self { mapping: None, inline: MaybeUninit::uninit() }
     }
 
-    /// A state that the arena can trim. [`release`](Self::release) must be called before it is
-    /// dropped, or else it is leaked.
-    pub fn listed(arena: &Arena, class: C) -> Self {
-        let Some(mapping) = arena.map_pool_state::<LockedState<C>>() else {
-            return Self::inline(class);
-        };
-        // SAFETY: the mapping has room for the state, which stays there until `release`.
+    /// As [`inline`](Self::inline), but the arena will be able to trim the class.
+    #[inline(always)]
+    pub fn listed(arena: &Arena) -> Self {
+        Self { mapping: arena.map_pool_state::<LockedState<C>>(), inline: MaybeUninit::uninit() }
+    }
+
+    /// Writes the state. It is leaked unless [`release`](Self::release) is called.
+    ///
+    /// # Safety
+    /// It is called once, with the pool's arena.
+    #[inline(always)]
+    pub unsafe fn init(&mut self, arena: &Arena, class: C) {
+        // SAFETY: the place has room for the state, which stays there until `release`.
         unsafe {
-            pointer::<LockedState<C>>(mapping.state).write(Lock::new(PoolState::new(class)));
-            arena.add_pool(mapping, trim::<C>);
+            PoolState::create_in(Lock::create_in(self.place()), class);
+            if let Some(mapping) = self.mapping {
+                arena.add_pool(mapping, trim::<C>);
+            }
         }
-        Self::Listed(mapping)
     }
 
     #[inline(always)]
-    pub fn state(&self) -> &LockedState<C> {
-        match self {
-            Self::Inline(state) => state,
-            // SAFETY: `listed` wrote the state, and nothing calls this after `release`.
-            Self::Listed(mapping) => unsafe { &*pointer(mapping.state) },
+    fn place(&mut self) -> *mut LockedState<C> {
+        self.mapping.map_or(self.inline.as_mut_ptr(), |mapping| pointer(mapping.state))
+    }
+
+    /// # Safety
+    /// The state has been written, and not released.
+    #[inline(always)]
+    pub unsafe fn state(&self) -> &LockedState<C> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self.mapping {
+                Some(mapping) => &*pointer(mapping.state),
+                None => self.inline.assume_init_ref(),
+            }
         }
     }
 
-    /// Gives the arena all the class's memory, and ends a listed state.
+    /// Gives the arena all the class's memory, and drops the state.
     ///
     /// # Safety
-    /// The arena is the pool's. No block is used again, and this is only dropped afterwards.
-    pub unsafe fn release(&self, arena: &Arena) {
+    /// The arena is the pool's. Neither a block nor the state is used again.
+    pub unsafe fn release(&mut self, arena: &Arena) {
         // SAFETY: the caller's promise. The pool leaves the list first, since a class that is
         // finished must not be trimmed.
         unsafe {
-            match *self {
-                Self::Inline(ref state) => state.lock().class.finish(arena),
-                Self::Listed(mapping) => {
-                    arena.remove_pool(mapping);
-                    self.state().lock().class.finish(arena);
-                    pointer::<LockedState<C>>(mapping.state).drop_in_place();
-                    arena.unmap_pool_state(mapping);
-                }
+            if let Some(mapping) = self.mapping {
+                arena.remove_pool(mapping);
+            }
+            self.state().lock().class.finish(arena);
+            self.place().drop_in_place();
+            if let Some(mapping) = self.mapping {
+                arena.unmap_pool_state(mapping);
             }
         }
     }

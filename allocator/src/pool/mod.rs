@@ -24,6 +24,7 @@ mod state;
 
 use core::alloc::Layout;
 use core::fmt;
+use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 pub(crate) use binned::{Binned, Traffic};
@@ -38,7 +39,7 @@ pub use crate::buffer::{BufferClass, BufferState, Plain};
 use crate::error::ensure;
 use crate::events::logged;
 use crate::params::Config;
-use crate::sync::Guard;
+use crate::sync::{Guard, Lock};
 use crate::{Arena, Checked, Error, Range, arch, os};
 use geometry::Geometry;
 use location::Location;
@@ -96,47 +97,71 @@ impl<'a, C: PoolClass> Pool<'a, C> {
         logged!(
             arena,
             Calls,
-            class.map(|class| Self::at(
-                arena,
-                Geometry::of(&class),
-                Location::listed(arena, class)
-            )),
+            class.map(|class| Self::listed(arena, class)),
             |pool| "pool_new {} {} {config}",
             pool.as_ref().map_or(0, |pool| pool.serial),
             C::NAME
         )
     }
 
-    /// A pool for the process's heap, around a class that has no memory yet. The arena does not trim
-    /// it before a refusal, since the heap does.
-    pub(crate) fn with_class(arena: &'a Arena, class: C) -> Self {
-        Self::at(arena, Geometry::of(&class), Location::inline(class))
+    /// A pool around a class that has no memory yet, which the arena trims before a refusal.
+    fn listed(arena: &'a Arena, class: C) -> Self {
+        let mut pool = MaybeUninit::uninit();
+        // SAFETY: the place is a whole pool once it has been written.
+        unsafe {
+            Self::write_to(pool.as_mut_ptr(), arena, Location::listed(arena), class);
+            pool.assume_init()
+        }
     }
 
-    fn at(arena: &'a Arena, geometry: Geometry, location: Location<C>) -> Self {
-        Self {
-            arena,
-            geometry,
-            #[cfg(feature = "events")]
-            serial: crate::buffer::next_serial(),
-            location,
+    /// Makes a pool for the process's heap, which trims it itself. It does so in place, since each
+    /// copy of a class takes several KiB, and the heap may be on the smallest thread stack.
+    ///
+    /// # Safety
+    /// The place is writable, and has a pool's layout.
+    #[inline(always)]
+    pub(crate) unsafe fn create_in(place: *mut Self, arena: &'a Arena, class: C) {
+        // SAFETY: the caller's promise.
+        unsafe { Self::write_to(place, arena, Location::inline(), class) }
+    }
+
+    /// # Safety
+    /// As for [`create_in`](Self::create_in). The location is new.
+    #[inline(always)]
+    unsafe fn write_to(place: *mut Self, arena: &'a Arena, location: Location<C>, class: C) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            place.write(Self {
+                arena,
+                geometry: Geometry::of(&class),
+                #[cfg(feature = "events")]
+                serial: crate::buffer::next_serial(),
+                location,
+            });
+            (*place).location.init(arena, class);
         }
+    }
+
+    #[inline(always)]
+    fn state(&self) -> &Lock<PoolState<C>> {
+        // SAFETY: `write_to` wrote the state, and only `drop` releases it.
+        unsafe { self.location.state() }
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Guard<'_, PoolState<C>> {
-        self.location.state().lock()
+        self.state().lock()
     }
 
     #[inline]
     pub(crate) fn try_lock(&self) -> Option<Guard<'_, PoolState<C>>> {
-        self.location.state().try_lock()
+        self.state().try_lock()
     }
 
     /// How long threads have waited for its lock.
     #[cfg(feature = "lock-stats")]
     pub(crate) fn lock_times(&self) -> crate::sync::LockTimes {
-        self.location.state().times.read()
+        self.state().times.read()
     }
 
     /// The arena that its memory comes from. See [`Pool`] for an example.
@@ -287,7 +312,7 @@ impl<C: PoolClass> fmt::Debug for Pool<'_, C> {
 
 impl<C: PoolClass> Drop for Pool<'_, C> {
     fn drop(&mut self) {
-        let finish = || {
+        let mut finish = || {
             // Reading the statistics also reports the last counts to the arena.
             let last_stats = self.stats();
             // SAFETY: blocks do not outlive their pool.

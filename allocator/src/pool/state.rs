@@ -33,8 +33,19 @@ pub(crate) struct PoolState<C> {
 }
 
 impl<C: PoolClass> PoolState<C> {
-    pub(super) fn new(class: C) -> Self {
-        Self { class, buffers: BufferList::new(), counts: Counts::ZERO, reported: Counts::ZERO }
+    /// Writes a new state field by field, so that the class is not copied on the way.
+    ///
+    /// # Safety
+    /// The place is writable, and has a state's layout.
+    #[inline(always)]
+    pub(super) unsafe fn create_in(place: *mut Self, class: C) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            (&raw mut (*place).class).write(class);
+            (&raw mut (*place).buffers).write(BufferList::new());
+            (&raw mut (*place).counts).write(Counts::ZERO);
+            (&raw mut (*place).reported).write(Counts::ZERO);
+        }
     }
 
     pub(super) fn stats(&self) -> PoolStats {

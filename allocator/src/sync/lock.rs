@@ -40,6 +40,22 @@ impl<T> Lock<T> {
         }
     }
 
+    /// Writes a lock but for its value, and returns the place for that. It is for a value that is too
+    /// large to pass through the stack.
+    ///
+    /// # Safety
+    /// The place is writable, and has a lock's layout. The caller writes the value before any use.
+    #[inline(always)]
+    pub unsafe fn create_in(place: *mut Self) -> *mut T {
+        // SAFETY: the caller's promise.
+        unsafe {
+            (&raw mut (*place).word).write(AtomicU32::new(0));
+            #[cfg(feature = "lock-stats")]
+            (&raw mut (*place).times).write(super::times::Counters::new());
+            UnsafeCell::raw_get(&raw const (*place).value)
+        }
+    }
+
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
         if !protocol::try_acquire(&self.word) {

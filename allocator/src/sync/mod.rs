@@ -9,11 +9,13 @@ pub(crate) mod gate;
 mod lock;
 #[cfg(test)]
 mod models;
+mod once;
 pub(crate) mod protocol;
 mod stall;
 #[cfg(feature = "lock-stats")]
 mod times;
 
 pub(crate) use lock::{Guard, Lock};
+pub(crate) use once::OnceInPlace;
 #[cfg(feature = "lock-stats")]
 pub use times::LockTimes;

@@ -1,8 +1,9 @@
 //! Programs that the harness times from outside. Each allocates as one kind of real program does.
 //!
 //! Each returns a number that depends on all its work, so that the optimizer can remove none, and
-//! the result can be compared between allocators. Copies that look needless are the work. A change
-//! to a count or to the order of allocations makes figures incomparable with earlier ones.
+//! the result can be compared between allocators. Some copies look needless, but their allocations
+//! are what is measured. A change to a count or to the order of allocations makes figures
+//! incomparable with earlier ones.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::mpsc;

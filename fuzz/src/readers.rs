@@ -104,7 +104,8 @@ pub fn profile(input: &[u8]) -> bool {
     text_trace(input)
 }
 
-/// A trace in any text format. It can be replayed, and reads the same as Windows would save it.
+/// A trace in any text format. If it is accepted, it must replay. It must also read the same with a
+/// byte order mark and CRLF, in UTF-8 and in UTF-16, as Windows would save it.
 pub fn text_trace(input: &[u8]) -> bool {
     let folder = Folder::new();
     let Some(summary) = folder.summary(input) else { return false };

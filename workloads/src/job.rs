@@ -41,7 +41,7 @@ pub struct Job {
 }
 
 impl Job {
-    /// The start of the same job, with about `ops` allocations in all.
+    /// The same job cut short, to about `ops` allocations in all.
     #[must_use]
     pub fn shortened(mut self, ops: u64) -> Self {
         let ops_per_thread = ops.div_ceil(self.workload.threads as u64);
@@ -56,8 +56,9 @@ impl Job {
         self
     }
 
-    /// The same job, of which this process is to do only the work of thread number `index`. That
-    /// thread sleeps on the core that it would have among the others.
+    /// The same job, of which this process is to do only the work of thread number `index`. Other
+    /// processes run the other threads. Between slices the thread is pinned to the same core as if
+    /// they were all in one process.
     ///
     /// `None` if there is no such thread, or the threads are not [independent](Self::can_be_split).
     #[doc(hidden)] // For the harness alone.
@@ -161,7 +162,8 @@ impl Job {
 
     /// A random number generator that depends only on the workload's seed and on `stream`.
     ///
-    /// A thread's index is its first stream. One that needs a second uses `!index`.
+    /// A *stream* is any number that picks one of many unrelated random sequences. A thread uses
+    /// its index. If it needs a second sequence, it uses `!index`, which is no thread's index.
     pub(crate) fn rng(&self, stream: usize) -> fastrand::Rng {
         let mixed_seed = fastrand::Rng::with_seed(self.workload.seed).u64(..);
         let stream_seed = mixed_seed ^ (stream as u64).wrapping_mul(GOLDEN_RATIO);

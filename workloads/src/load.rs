@@ -24,6 +24,7 @@ impl Job {
                 check_range("repeat", *repeat, 1, MAX_REPEAT)?;
                 match trace::open(path)? {
                     OpenedFile::Trace(reader) => load_trace(workload, reader, *repeat, scratch),
+                    // A size profile has no events to replay, so `churn` runs with its sizes.
                     OpenedFile::Profile(_) => {
                         let churn = workload.as_churn_on(path, *repeat);
                         Self::load::<S>(&churn, scratch)
@@ -65,6 +66,7 @@ fn load_trace(
     };
     Ok(Job {
         workload: workload.clone(),
+        // A replay draws no sizes, but every job has a mix.
         mix: SizeMix::load(&workload.sizes)?,
         shape,
         script: Some(script),

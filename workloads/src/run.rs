@@ -93,8 +93,8 @@ impl<S: PatternSet> Prepared<S> {
 
 impl Run {
     /// Runs the next slice, and returns the time from the first thread's start to the last one's
-    /// finish. Between slices every thread sleeps. A slice may be empty, and so is any past the
-    /// last.
+    /// finish. Between slices every thread sleeps. A slice may have no work. A call after the last
+    /// slice does nothing, and returns zero.
     pub fn slice(&mut self) -> Result<Duration, Failure> {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());

@@ -14,10 +14,11 @@ use super::shadow::Block;
 
 /// Blocks have up to 8 MiB.
 const MAX_SIZE_LOG2: usize = 23;
-/// The most threads that wait for a newer one.
+/// How deeply threads nest: each starts the next, and waits for it to end.
 const MAX_THREAD_DEPTH: u32 = 3;
 
-/// `Weir`, from threads that come and go.
+/// Runs the input's operations on `Weir`, from threads that come and go. Returns whether any block
+/// was allocated.
 pub fn heap(input: &[u8]) -> bool {
     let mut program = Program::new(input);
     run_thread(&mut program, 0);
@@ -30,6 +31,8 @@ pub fn heap(input: &[u8]) -> bool {
 /// The operations of one thread, for which `depth` others are waiting.
 fn run_thread(program: &mut Program, depth: u32) {
     while let Some(step) = program.choose_step() {
+        // A step is one of 16 numbers, so a range's width says how often its operation is chosen.
+        // `allocate_run` allocates several blocks of one layout.
         match step {
             // SAFETY: no size is 0.
             0..5 => program
@@ -73,6 +76,7 @@ unsafe fn alloc_and_check_zeros(layout: Layout) -> Option<NonNull<u8>> {
     // SAFETY: the caller's promise.
     let start = NonNull::new(unsafe { Weir.alloc_zeroed(layout) })?;
     let block = Block { address: start.as_ptr() as usize, layout, mark: 0 };
+    // Checks for the byte 0, with no limit on the length but the block's own.
     assert!(block.holds(0, usize::MAX));
     Some(start)
 }

@@ -3,6 +3,7 @@
 //! The input chooses the class, its parameters, and then operations until it ends. A pool is used
 //! in one of three ways: directly, through allocation points (per-thread buffers), or through an
 //! allocation point within frames. Its arena has a low commit limit, so that refusals are common.
+//! In each `match` on a choice, the width of a range says how often its operation is chosen.
 
 use weir_alloc::classes::{CLASS, Mbr, Mfs, Msc, Mvff, Mvt};
 use weir_alloc::params::{COMMIT_LIMIT, Config, Kind};
@@ -17,8 +18,8 @@ const MAX_SIZE_LOG2: usize = 21;
 const LIMIT_UNIT: u64 = 64 << 10;
 const MAX_FRAME_DEPTH: u32 = 20;
 
-/// One pool of any manual class, with any parameters, on an arena that runs out. Returns whether
-/// any block was allocated.
+/// Runs the input's operations on one pool of any class without a collector, with any parameters,
+/// on an arena that runs out. Returns whether any block was allocated.
 pub fn pools(input: &[u8]) -> bool {
     let program = &mut Program::new(input);
     match program.choose_below(7) {

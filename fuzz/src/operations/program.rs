@@ -10,10 +10,11 @@ use arbitrary::Unstructured;
 
 use super::shadow::{Block, Shadow};
 
-/// No new run of blocks starts beyond these, which keeps each input quick.
+/// Allocation pauses while this many blocks or bytes are live, which keeps each input quick.
 const MAX_LIVE_BLOCKS: usize = 2000;
 const MAX_LIVE_BYTES: usize = 64 << 20;
-/// A run of blocks ends once it has more than this many bytes.
+/// A *run* is a series of allocations with one layout. It ends once it has more than this many
+/// bytes.
 const MAX_RUN_BYTES: usize = 256 << 10;
 
 /// The program that an input describes.
@@ -67,8 +68,8 @@ impl<'a> Program<'a> {
         Layout::from_size_align(size, 1 << align_log2).unwrap()
     }
 
-    /// Allocates a run of equal blocks by `alloc`, up to its first refusal. It takes a run, and not
-    /// one block, to fill the allocator's spans and caches.
+    /// Allocates a run of equal blocks by `alloc`, up to its first refusal. Single blocks would
+    /// seldom fill the allocator's spans and caches.
     pub fn allocate_run(
         &mut self,
         max_size_log2: usize,
@@ -95,7 +96,7 @@ impl<'a> Program<'a> {
         self.live.push(block);
     }
 
-    /// Has the shadow allocator check a live block, and forgets it. The caller must free it.
+    /// Has the shadow check a live block, and forgets it. The caller must free it.
     pub fn remove_block(&mut self, index: usize) -> Block {
         let block = self.live.swap_remove(index);
         self.shadow.retire(block);
@@ -115,7 +116,8 @@ impl<'a> Program<'a> {
         self.free_each((kept..self.live.len()).rev(), free);
     }
 
-    /// The indices must fall, since removing a block moves a later one into its place.
+    /// Frees the live blocks at these indices, which must be in falling order, since removing a
+    /// block moves a later one into its place.
     fn free_each(
         &mut self,
         indices: impl Iterator<Item = usize>,

@@ -67,7 +67,8 @@ impl Error {
         self
     }
 
-    /// Prints the error and gives the exit status.
+    /// Prints the error and gives the exit status. After an interruption, that is the status that a
+    /// shell gives for the signal.
     pub(crate) fn report(&self) -> ExitCode {
         // With standard error closed there is nobody left to tell.
         let _ = writeln!(std::io::stderr(), "error: {self}");

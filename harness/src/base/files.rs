@@ -47,7 +47,8 @@ impl Replacement {
         let folder = target.parent().unwrap_or(&target);
         let temporary = tempfile::Builder::new().prefix(".weir-").make_in(folder, create)?;
         if let Some(permissions) = permissions {
-            // The umask may have taken some away. Not every file system lets them be set.
+            // The umask may have taken some permissions away, so set them again. A failure is
+            // ignored, since not every file system lets them be set.
             let _ = temporary.as_file().set_permissions(permissions);
         }
         Ok(Self { temporary, target })

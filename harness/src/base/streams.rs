@@ -40,8 +40,8 @@ pub(crate) fn warn(text: impl Display) {
     say(format_args!("warning: {text}"));
 }
 
-/// A progress bar on standard error, if that is a terminal. It is drawn only when it is stepped, so
-/// never while a worker is timed.
+/// A progress bar on standard error, if that is a terminal. It has no timer, and is redrawn only
+/// when it is advanced, so never while a worker is timed.
 pub(crate) struct Progress {
     bar: ProgressBar,
 }

@@ -18,7 +18,7 @@ pub(crate) fn digits(value: f64) -> String {
 
 /// Writes `value` in the largest of `units` that it reaches. Each unit is `factor` times the last.
 fn scaled(value: Option<f64>, factor: f64, units: &[&str]) -> String {
-    // A quotient with a count of 0 below the line is no figure either.
+    // A division by a count of 0 gives infinity or NaN, which is shown as missing too.
     let Some(value) = value.filter(|value| value.is_finite()) else { return MISSING.into() };
     let largest_power = (units.len() - 1) as f64;
     let power = value.max(1.0).log(factor).floor().min(largest_power);
@@ -45,7 +45,7 @@ pub(crate) fn time(nanos: impl Into<Option<f64>>) -> String {
     scaled(nanos.into(), 1000.0, &[" ns", " µs", " ms", " s"])
 }
 
-/// `part` as a share of `whole`, which counts as at least 1.
+/// `part` as a share of `whole`, which counts as at least 1 so that nothing is divided by 0.
 pub(crate) fn share(part: u64, whole: u64) -> f64 {
     part as f64 / whole.max(1) as f64
 }

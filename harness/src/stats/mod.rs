@@ -21,8 +21,9 @@ pub(crate) const USUAL_RISK: f64 = 0.05;
 pub(crate) const USUAL_THRESHOLD: f64 = 0.03;
 /// How often the bootstrap resamples. At the usual risk, 25 resamples lie beyond each end.
 const RESAMPLES: usize = 1000;
-/// Between two looks at a growing series of trials, it grows by one part in this many. A look reads
-/// all the trials, so a look after each would take quadratic time.
+/// A *look* is a check of whether the trials so far are enough. Between two looks, their number
+/// grows by one part in this many. A look reads all the trials, so a look after each trial would
+/// take quadratic time.
 const GROWTH_DIVISOR: usize = 16;
 
 /// An estimated ratio, with the ends of its confidence interval. One trial gives no interval.
@@ -202,7 +203,8 @@ impl Ratio {
         self.high.is_some_and(|high| high < value)
     }
 
-    /// Judges a ratio of times. `threshold` is the smallest change that counts, such as 0.03 for 3%.
+    /// Judges a ratio of times. `threshold` is the smallest change that counts, such as 0.03 for
+    /// 3%. An interval that lies wholly within the threshold is `Same`, even if it excludes 1.
     pub fn verdict(self, threshold: f64) -> Verdict {
         let tolerated = 1.0 + threshold;
         if self.is_above(1.0 / tolerated) && self.is_below(tolerated) {

@@ -17,9 +17,9 @@ use super::{Ratio, median};
 const STAKES: [f64; 5] = [0.95, 0.75, 0.5, 0.25, 0.1];
 /// The usual noise is taken from this many of the latest values, so that it follows a drift.
 const RECENT_VALUES: usize = 16;
-/// The tight width, in median distances between neighbouring values. For normal noise that is 0.7
-/// standard deviations. In simulations of 20 to 600 values, a width of 1.5 found up to 20 fewer of
-/// 100 changes in heavy-tailed noise, and at most 6 more in normal noise.
+/// The width for `Clipping::Tight`, in median distances between neighbouring values. For normal
+/// noise that is 0.7 standard deviations. In simulations of 20 to 600 values, a width of 1.5 found
+/// up to 20 fewer of 100 changes in heavy-tailed noise, and at most 6 more in normal noise.
 const TIGHT_WIDTH: f64 = 0.75;
 /// A search for a level halves its range this often, which leaves a millionth of it.
 const BISECTIONS: usize = 20;
@@ -73,8 +73,9 @@ impl SequentialTest {
         self.highest = self.highest.max(value);
     }
 
-    /// The width for the next value. It is not positive until two values have differed, and then
-    /// only the side of the level on which a value falls counts.
+    /// The width for the next value. It is not positive until two values have differed. Until then
+    /// `push` uses a tiny width, so that all that counts is on which side of the level a value
+    /// falls.
     fn next_width(&self) -> f64 {
         match self.clipping {
             Clipping::Loose => self.range(),
@@ -122,6 +123,8 @@ impl SequentialTest {
     pub fn lower_bound(&self, risk: f64) -> Option<f64> {
         let is_above = |level| self.is_above(level, risk);
         let far_below = self.lowest - self.range();
+        // Every bet against the lowest possible level wins in full. If even that shows nothing, the
+        // values are too few.
         is_above(f64::NEG_INFINITY).then(|| bisect(far_below, self.highest, is_above))
     }
 

@@ -17,8 +17,9 @@ pub(crate) fn noise(rng: &mut Rng, deviation: f64) -> f64 {
 
 /// The noise in the logarithm of a time on a shared machine. It has heavy tails, and it drifts.
 ///
-/// One value in ten has a stall, with a Pareto tail that has no variance. In busy spells, which are
-/// a third of the time and last 30 values on average, all of the noise is three times as large.
+/// One value in ten has a stall: an extra delay from a Pareto distribution whose variance is
+/// infinite. In busy spells, which are a third of the time and last 30 values on average, all of
+/// the noise is three times as large.
 pub(crate) struct RoughNoise {
     rng: Rng,
     /// The standard deviation outside of stalls and busy spells.

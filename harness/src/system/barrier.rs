@@ -1,8 +1,9 @@
 //! What lets several processes work in step: a barrier in shared memory, and a common clock.
 //!
-//! The harness resumes the processes of a case one after another, and the first may take the
-//! harness's core. So they wait for each other here before each slice. The last to arrive wakes the
-//! others and goes on, just as the first thread of a pattern wakes the other threads.
+//! A case can run each of its threads as a process. The harness resumes those one after another,
+//! and the first may take the harness's core, which delays the rest. So they wait for each other
+//! here before each slice. The last to arrive wakes the others and goes on, just as the first
+//! thread of a pattern wakes the other threads.
 
 use std::fs::File;
 use std::io;

@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 
 use super::sysfs;
 
-/// Version 1 reports "no limit" as a huge number. From this up, it means that.
+/// Version 1 reports "no limit" as a huge number. Any limit of at least this is taken as none.
 const UNLIMITED_BYTES: u64 = 1 << 60;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Hierarchy {
-    /// That of this controller.
+    /// Version 1's hierarchy for the controller of this name.
     Version1(&'static str),
     Version2,
 }
@@ -20,12 +20,12 @@ pub(crate) enum Hierarchy {
 /// Where a process's group is in the file system.
 pub(crate) struct Group {
     mount_point: PathBuf,
-    /// The way from there to the group's folder.
+    /// The path of the group's folder, relative to the mount point.
     below_mount: PathBuf,
 }
 
 impl Group {
-    /// This process's group in `hierarchy`, if that is mounted.
+    /// This process's group in `hierarchy`, if that is mounted. `root` is `/`, except in tests.
     pub fn own(root: &Path, hierarchy: Hierarchy) -> Option<Self> {
         let memberships = sysfs::read(root.join("proc/self/cgroup"))?;
         // The path of some other mount may not be UTF-8.
@@ -108,7 +108,8 @@ pub(crate) fn memory_limit(root: &Path) -> Option<u64> {
     let mut limits = Vec::new();
     for folder in limiting_folders(root, Hierarchy::Version2) {
         limits.extend(sysfs::number(folder.join("memory.max")));
-        // Above this one, nothing is killed, but everything is throttled.
+        // Above `memory.high` the kernel kills nothing, but throttles the group, so it counts as a
+        // limit too.
         limits.extend(sysfs::number(folder.join("memory.high")));
     }
     for folder in limiting_folders(root, Hierarchy::Version1("memory")) {
@@ -144,7 +145,7 @@ fn version_2_quota(folder: &Path) -> Option<f64> {
     Some(quota.parse::<f64>().ok()? / period.parse::<f64>().ok()?)
 }
 
-/// The quota is -1 if there is none.
+/// The file holds -1 if there is no quota. That is no `u64`, and so gives `None`.
 fn version_1_quota(folder: &Path) -> Option<f64> {
     let quota = sysfs::number(folder.join("cpu.cfs_quota_us"))?;
     let period = sysfs::number(folder.join("cpu.cfs_period_us"))?;

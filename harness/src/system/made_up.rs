@@ -1,4 +1,4 @@
-//! Made-up `/proc` and `/sys` trees, so that tests can stand on machines that they do not have.
+//! Made-up `/proc` and `/sys` trees, so that tests can simulate any kind of machine.
 
 use std::fs;
 use std::path::Path;

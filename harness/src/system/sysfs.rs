@@ -20,7 +20,7 @@ pub(crate) fn number(path: impl AsRef<Path>) -> Option<u64> {
     read(path)?.parse().ok()
 }
 
-/// The paths of a folder's entries, sorted. None if it cannot be read.
+/// The paths of a folder's entries, sorted. The list is empty if the folder cannot be read.
 pub(crate) fn entries(folder: impl AsRef<Path>) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();

@@ -1,7 +1,8 @@
 //! The library that weir preloads in front of an allocator, in a command's one untimed run.
 //!
 //! It counts each allocation and passes the call on to the next library. It also writes down which
-//! library that is. Frees do not pass through it. Each function has the contract of its namesake.
+//! library that is. Frees do not pass through it. Each function has the contract of the C or C++
+//! function of the same name.
 
 mod report;
 
@@ -70,10 +71,12 @@ extern "C-unwind" fn operator_new_array(size: usize) -> Block {
     pass_on_new(&NEXT, size)
 }
 
+/// Calls the next library's `operator new`, and sees that the allocation is counted once.
 fn pass_on_new(next: &Next, size: usize) -> Block {
     type Signature = extern "C-unwind" fn(usize) -> Block;
     if next.address().is_null() {
-        // A plug-in can load the C++ library where `dlsym` does not look.
+        // A plug-in can load the C++ library privately, where `dlsym` does not look. There is then
+        // no `new` to pass the call to, so use a substitute.
         next.address.store(new_from_malloc as *mut c_void, Relaxed);
     }
     // SAFETY: the address is that of an `operator new` that takes only a size.

@@ -17,7 +17,8 @@ const PATH_BYTES: usize = libc::PATH_MAX as usize;
 #[repr(C, align(128))]
 struct Counter(AtomicU64);
 
-/// The counters fill the file's first 4,096 bytes.
+/// Each processor adds to the counter of its number, modulo 32, and the harness sums them. They
+/// fill the file's first 4,096 bytes.
 type Counters = [Counter; 32];
 
 /// Null until the report exists. The few calls before that are not counted.
@@ -61,6 +62,8 @@ extern "C" fn start() {
     unsafe { *libc::__errno_location() = saved_errno };
 }
 
+/// Creates the report's file, and returns its descriptor. `None` if `WEIR_MONITOR` is unset, or the
+/// file cannot be made.
 fn create_file() -> Option<c_int> {
     // SAFETY: the name ends in a zero, and so does any value that `getenv` gives.
     let folder = unsafe { CStr::from_ptr(libc::getenv(c"WEIR_MONITOR".as_ptr()).as_ref()?) };
@@ -78,6 +81,7 @@ fn create_file() -> Option<c_int> {
     (file >= 0).then_some(file)
 }
 
+/// Writes the whole report: counters of zero, and then the three paths. `None` if that fails.
 fn write_paths(file: c_int) -> Option<()> {
     // Zeros are written and not skipped, or a full disk would kill the program at its first count.
     write_all(file, &[0; size_of::<Counters>()])?;
@@ -97,7 +101,8 @@ fn write_all(file: c_int, bytes: &[u8]) -> Option<()> {
     (written == bytes.len() as isize).then_some(())
 }
 
-/// The file whose `malloc` the loader finds first in this search order.
+/// The file whose `malloc` the loader finds first. `search` is `RTLD_DEFAULT` to look in all files,
+/// or `RTLD_NEXT` to look in those after this library.
 fn file_with_malloc(search: *mut c_void) -> Option<&'static CStr> {
     // SAFETY: all zeros is a valid `Dl_info`. The name that `dladdr` gives lives as long as its
     // file is loaded, and files that were loaded at the start are never unloaded.

@@ -1,8 +1,10 @@
-//! The layout of a raw log, the file that the recorder writes for each process image.
+//! The layout of a raw log, the file that the recorder writes for each process image. A new image
+//! begins at each `fork` and each `exec`.
 //!
-//! The first page is a [`LogHeader`]. *Chunks* follow, each of which belongs to one thread, and is
-//! a [`ChunkHeader`] and then [`Record`]s. Every record has a sequence number that is counted
-//! across all threads, so that a reader can put them back into one order.
+//! The first page is a [`LogHeader`]. *Chunks* follow, which here are parts of the file. Each
+//! belongs to one thread, and is a [`ChunkHeader`] and then [`Record`]s. Every record has a
+//! sequence number that is counted across all threads, so that a reader can put them back into one
+//! order.
 //!
 //! The reader is `trace/recording.rs` in `weir-workloads`, which must match this.
 

@@ -3,8 +3,8 @@
 //! It defines the functions of the malloc family. Each passes its call on to the next library,
 //! usually glibc, and appends a record to the raw log, which the harness later converts to a trace.
 //!
-//! Each function has the contract of its namesake in glibc. A free is recorded before the call and
-//! an allocation after it, so the log never shows an address in use twice.
+//! Each function has the contract of glibc's function of the same name. A free is recorded before
+//! the call and an allocation after it, so the log never shows an address in use twice.
 
 // The modules are layers: each uses only those above it in this list.
 

@@ -1,8 +1,9 @@
-//! Writes the raw log: a file for each process image, in the folder that `WEIR_SPOOL` names.
+//! Writes the raw log: a file for each process image, in the folder that `WEIR_SPOOL` names. A new
+//! image begins at each `fork` and each `exec`.
 //!
-//! Each thread maps a chunk of the file and writes records straight into it. So there is no lock,
-//! and nothing to flush: the records outlive a crash, a kill and an `exec`. `layout` describes the
-//! file.
+//! Each thread maps a part of the file, its *chunk*, and writes records straight into it. So there
+//! is no lock, and nothing to flush: the records outlive a crash, a kill and an `exec`. `layout`
+//! describes the file.
 //!
 //! All of this runs inside the program's `malloc`, so nothing here may allocate.
 
@@ -100,7 +101,8 @@ fn start_recording() -> bool {
     }
     STATE.store(if is_on { ON } else { OFF }, Release);
 
-    // This comes after the store because it may allocate, and would then wait for ever above.
+    // `pthread_atfork` may call `malloc`, so it comes after the store. While the state was still
+    // `STARTING`, that call would wait for ever in the loop above.
     if is_on && !is_forked_child {
         // SAFETY: the handler is a function of this library, which is never unloaded.
         unsafe { libc::pthread_atfork(None, None, Some(reset_in_forked_child)) };
@@ -152,8 +154,8 @@ fn new_log_path() -> Option<[u8; PATH_CAPACITY]> {
     Some(path)
 }
 
-/// A forked child takes the folder from its parent's log, since a server may have cleared its
-/// environment by then, as nginx does for its workers.
+/// The folder for the log, from `WEIR_SPOOL`. But a forked child takes the folder from its parent's
+/// log, since a server may have cleared its environment by then, as nginx does for its workers.
 fn log_folder() -> Option<&'static [u8]> {
     // SAFETY: the pointer is null, or a mapping that is never removed.
     if let Some(parents_log) = unsafe { LOG_HEADER.load(Relaxed).as_ref() } {

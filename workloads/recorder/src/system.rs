@@ -7,8 +7,8 @@
 use std::ffi::{c_long, c_void};
 use std::ptr::null_mut;
 
-/// A server that goes on as another user must still be able to open its log. The folder above the
-/// logs keeps everyone else out.
+/// Anyone may write a log, since a server that switches to another user must still be able to open
+/// its own. The folder above the logs keeps everyone else out.
 const FILE_MODE: libc::mode_t = 0o666;
 
 pub(crate) fn page_size() -> usize {
@@ -42,7 +42,8 @@ pub(crate) unsafe fn map_file(path: &[u8], offset: u64, length: u64) -> Option<*
         // If this fails, so does each call that is given its result.
         let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), flags, FILE_MODE);
         if offset == 0 {
-            // The mode of a new file is cut down by the program's umask.
+            // Offset 0 is the header of a new file. The program's umask has cut down its mode, so
+            // set that again.
             libc::syscall(libc::SYS_fchmod, file, FILE_MODE);
         }
         let start = if reserve_disk_space(file, offset, length) {

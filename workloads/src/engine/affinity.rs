@@ -35,8 +35,8 @@ impl Cores {
         (0..libc::CPU_SETSIZE as usize).filter(|&core| unsafe { libc::CPU_ISSET(core, &self.0) })
     }
 
-    /// The cores for a job with this many threads: the first ones of `order`. If that is empty, as
-    /// it is from a harness that sends none, they are the allowed ones with the highest numbers.
+    /// The cores for a job with this many threads: the first ones of `order`, which lists cores
+    /// from the best down. If that is empty, they are the allowed ones with the highest numbers.
     pub fn for_threads(threads: usize, order: &[usize]) -> Self {
         if order.is_empty() {
             return Self::from_numbers(Self::allowed().numbers().rev().take(threads));
@@ -64,8 +64,8 @@ pub(crate) struct Affinity {
 impl Affinity {
     /// Gives each of `threads` threads a home core.
     ///
-    /// None gets one if there is only one, which has nobody to collide with, or if there
-    /// are more threads than cores, which must share anyway.
+    /// A lone thread gets no home, since it has nobody to collide with. Nor does any thread if they
+    /// outnumber the cores, since they must then share anyway.
     pub fn assign(threads: usize) -> Vec<Self> {
         let all = Cores::allowed();
         if threads <= 1 || threads > all.numbers().count() {

@@ -3,8 +3,8 @@
 //! A *tag* is a 32-bit number that the caller picks for each block, so that blocks differ. It has
 //! nothing to do with the tags of the allocator's address map.
 //!
-//! They show whether the allocator overwrote a live block or handed it out twice. They also make a
-//! workload touch every page of its blocks, as a real program would.
+//! Canaries show whether the allocator overwrote a live block or handed it out twice. They also
+//! make a workload touch every page of its blocks, as a real program would.
 //!
 //! | Size of the block | Canaries |
 //! |---|---|

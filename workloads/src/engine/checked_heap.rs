@@ -88,7 +88,8 @@ impl<T: ThreadHeap> CheckedThreadHeap<T> {
         self.checksum = self.checksum.wrapping_add(totals.checksum);
     }
 
-    /// Allocates a block and writes its canaries. A size of 0 is taken as 1.
+    /// Allocates a block and writes its canaries. A size of 0 is taken as 1, since a heap is never
+    /// asked for 0 bytes.
     #[inline(always)]
     pub fn alloc(&mut self, mut size: u32) -> Result<Block, Failure> {
         let tag = self.serial as u32;
@@ -114,7 +115,8 @@ impl<T: ThreadHeap> CheckedThreadHeap<T> {
         Ok(Block { start, size, tag })
     }
 
-    /// Checks a block's canaries and frees it. A damaged block is leaked instead.
+    /// Checks a block's canaries and frees it. A damaged block is leaked instead, since the heap
+    /// may have handed it out twice.
     #[inline(always)]
     pub fn free(&mut self, block: Block) -> Result<(), Failure> {
         let Block { start, size, tag } = block;
@@ -139,7 +141,8 @@ impl<T: ThreadHeap> CheckedThreadHeap<T> {
         Ok(())
     }
 
-    /// As [`alloc`](Self::alloc), but writes no inner canaries.
+    /// As [`alloc`](Self::alloc), but writes canaries only at the block's ends, and not the *inner*
+    /// ones on each page in between.
     #[inline(always)]
     pub fn alloc_sparse(&mut self, size: u32) -> Result<SparseBlock, Failure> {
         if !canary::has_two_words(size as usize) {
@@ -205,6 +208,8 @@ impl<T: ThreadHeap> CheckedThreadHeap<T> {
         Ok(resized)
     }
 
+    /// Adds a block whose canaries were found intact. Every correct heap gives the same sum, so the
+    /// sums of two runs show whether they did the same work.
     #[inline(always)]
     fn add_to_checksum(&mut self, block: &Block) {
         self.checksum = self.checksum.wrapping_add(u64::from(block.tag) * u64::from(block.size));

@@ -57,7 +57,8 @@ impl<T: ThreadHeap> NodeHeap<'_, T> {
     #[inline(always)]
     fn alloc_leaf(&mut self, size: u32, tag: u32) -> Result<*mut Node, Failure> {
         self.totals.ops += 1;
-        // A collected heap refuses the commit if a collection came in between. Then try again.
+        // `commit` tells a garbage-collected heap that the node is initialized. It fails if a
+        // collection has run since the `alloc`. The block is then gone, so try again.
         loop {
             // SAFETY: a block that is not null has room for a node, and for the copy of its tag.
             unsafe {

@@ -23,7 +23,7 @@ pub(crate) struct Replacement {
 }
 
 /// How many operations to generate for a thread that first fills `live` slots, and does `ops` in
-/// all.
+/// all. That is one for each slot and then one cycle, or only `ops` if the run is shorter.
 pub(crate) fn sequence_len(ops: u64, live: usize) -> usize {
     let cycle_len = MIN_CYCLE_LEN.max(live * CYCLE_LEN_PER_BLOCK);
     ops.min((live + cycle_len) as u64) as usize

@@ -139,6 +139,7 @@ impl<H: Heap, W: Worker> WorkerState<H, W> {
         if result.is_err() {
             self.worker.on_failure();
         }
+        // Sleep on a core of its own, so that no two threads wake on one for the next slice.
         if !slice.is_last() {
             self.affinity.pin();
         }
@@ -200,6 +201,8 @@ impl<H: Heap, W: Worker> ThreadPool<H, W> {
         context: Context<H>,
         amend_outcome: impl Fn(&mut Outcome) + 'static,
     ) -> Result<Box<dyn Executor>, Failure> {
+        // With `only_thread`, other processes run the job's other threads. This one keeps the index
+        // and the core that it would have among them.
         let first_index = context.only_thread.map_or(0, |only| only.index);
         let job_threads = context.only_thread.map_or(workers.len(), |only| only.count);
         let affinities = Affinity::assign(job_threads);

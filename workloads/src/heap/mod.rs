@@ -116,8 +116,8 @@ pub unsafe trait ThreadHeap: 'static {
         }
     }
 
-    /// Declares the block that was allocated last to be initialized. Only a traceable workload
-    /// calls it.
+    /// Declares the block that was allocated last to be initialized. Only a workload whose blocks a
+    /// collector can follow calls it.
     ///
     /// Returns false if a collection came between the allocation and this call. The block is then
     /// gone, and the caller must allocate it again.

@@ -19,7 +19,8 @@ pub struct Needs {
     pub realloc: bool,
     /// Whether a block may be freed by another thread than the one that allocated it.
     pub cross_thread_frees: bool,
-    /// Whether every block lies in a frame, so that a heap that frees only by frames can run it.
+    /// Whether every block lies in a frame: a scope whose blocks are freed together. A heap that
+    /// frees only by frames can then run the workload.
     pub frames: bool,
     /// Whether every block is a [`Node`](crate::Node) whose pointers a collector can follow.
     pub traceable: bool,

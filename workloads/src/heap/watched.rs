@@ -194,8 +194,8 @@ unsafe impl Heap for Watched {
 impl WatchedThread {
     /// Makes one call to the inner heap, and records it.
     ///
-    /// `freed` is the block that the call gives up, and `requested` the layout that it asks for.
-    /// A `realloc` has both.
+    /// `freed` is the block that the call gives up, and `requested` the layout that it asks for. A
+    /// `realloc` has both. Returns what the call returned, or null if that block is misplaced.
     #[inline(always)]
     fn observe(
         &mut self,

@@ -88,7 +88,8 @@ impl Read for Input {
     }
 }
 
-/// A reader of the file's content, chosen by its magic number.
+/// A reader of the file's content, chosen by its magic number. The compressed bytes that it reads
+/// are added to `count`.
 fn decompressor(mut file: File, count: ByteCount) -> io::Result<Box<dyn Read>> {
     let mut magic = Vec::new();
     file.by_ref().take(4).read_to_end(&mut magic)?;
@@ -100,6 +101,7 @@ fn decompressor(mut file: File, count: ByteCount) -> io::Result<Box<dyn Read>> {
     }
     let reader = BufReader::new(CountingReader { inner: file, count });
     Ok(match magic[..] {
+        // gzip.
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(reader)),
         // zstd starts with an ordinary frame or a skippable one.
         [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {

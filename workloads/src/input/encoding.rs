@@ -16,6 +16,8 @@ pub(super) fn encoding_from_start(start: &[u8]) -> Option<&'static Encoding> {
         return Some(encoding);
     }
     match start {
+        // An ASCII character is its byte and then a zero in little-endian, and the reverse in
+        // big-endian. The short patterns are for a text of one character.
         [1..0x80, 0, _, 0, ..] | [1..0x80, 0] => Some(UTF_16LE),
         [0, 1..0x80, 0, ..] | [0, 1..0x80] => Some(UTF_16BE),
         _ => None,

@@ -58,7 +58,7 @@ fn free_order(job: &Job, thread: usize) -> Result<MappedArray<u32>, Failure> {
     let mut order = MappedArray::from_fn(job.live(), |slot| slot as u32)?;
     match job.word(ORDER.name) {
         "lifo" => order.reverse(),
-        // The stream `thread` draws the sizes, so the shuffle takes another.
+        // `rng(thread)` draws the sizes. `!thread` gives the shuffle unrelated numbers.
         "random" => job.rng(!thread).shuffle(&mut order),
         // For "fifo" the slots are in order already.
         _ => {}
@@ -76,6 +76,7 @@ impl Worker for BatchWorker {
         slice: Slice,
     ) -> Result<(), Failure> {
         let live = self.slots.len() as u64;
+        // Each batch takes two whole passes, even a last one that fills only some slots.
         let total_steps = 2 * self.ops.next_multiple_of(live);
         let mut steps = slice.share_of(total_steps);
         while !steps.is_empty() {

@@ -121,8 +121,9 @@ struct Expiry {
 ///
 /// The tables list the same sizes, weighted by allocation rate and by live count. Each block gets
 /// an exponential lifetime, whose mean is its size's live count over its rate, and each operation
-/// replaces the block that expires first. By Little's law the live set then has the profile's live
-/// counts, scaled to `slot_count`. It is first filled by those counts, and so starts in that state.
+/// replaces the block that expires first. By Little's law (live count = rate × lifetime) the live
+/// set then has the profile's live counts, scaled to `slot_count`. It is first filled by those
+/// counts, and so starts in that state.
 fn replacements_by_lifetime(
     len: usize,
     slot_count: usize,

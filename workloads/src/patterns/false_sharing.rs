@@ -86,8 +86,8 @@ impl PreparedPattern for FalseSharing {
 }
 
 impl Writer {
-    /// Allocates the initial blocks of all threads, interleaved, and sends them off. Does nothing
-    /// but on the first thread's first call.
+    /// Allocates the initial blocks of all threads, interleaved, and sends them off. Only the first
+    /// thread's first call does anything, since no other finds any handovers.
     #[inline(always)]
     fn hand_out_initial_blocks<T: ThreadHeap>(
         &mut self,
@@ -125,6 +125,7 @@ impl Worker for Writer {
             return Ok(());
         };
 
+        // The initial blocks count among this thread's `ops`, so that many fewer are left.
         let positions = slice.share_of(self.ops - slots.len() as u64);
         let mut slot = (positions.start % slots.len() as u64) as usize;
         for &size in self.sizes.chunks(positions).flatten() {

@@ -44,7 +44,8 @@ struct Mutator {
     /// The number in the first node's canary. Later nodes count up from it.
     first_tag: u32,
     steps: Sequence<Step>,
-    /// Only this thread writes them. `AtomicPtr` is a pointer that may be sent to it.
+    /// The first node of each tree, or null. Only this thread writes them. They are `AtomicPtr`s
+    /// because a raw pointer is not `Send`.
     roots: MappedArray<AtomicPtr<Node>>,
 }
 

@@ -84,7 +84,8 @@ struct LowMemoryWorker {
 
 /// Enough slots for any one thread to hold twice the limit, in blocks of the mean size.
 fn slot_count(job: &Job) -> usize {
-    /// For when few blocks fit the limit, and their sizes may be far from the mean.
+    /// If only a few blocks fit the limit, they may all be far below the mean size. These extra
+    /// slots cover that.
     const SPARE_SLOTS: usize = 1024;
     let limit = job.number(LIMIT.name) as f64;
     (2.0 * limit / job.mix.mean()) as usize + SPARE_SLOTS
@@ -98,7 +99,7 @@ fn handler_sizes(job: &Job, thread: usize) -> Vec<u32> {
     }
     let mut sizes = Vec::new();
     let mut total_bytes = 0;
-    // The stream `thread` draws the sizes that fill the heap, so the handler takes another.
+    // `rng(thread)` draws the sizes that fill the heap. `!thread` gives unrelated ones.
     for size in job.sizes(!thread) {
         if total_bytes >= handler_bytes {
             break;
@@ -180,9 +181,13 @@ impl LowMemoryWorker {
     ) -> Result<(), Failure> {
         while let Ok(block) = heap.alloc(self.mix.draw(&mut self.rng)) {
             self.held_bytes += u64::from(block.size());
+            // Only what is granted before any thread's first refusal counts as usable. Later blocks
+            // may reuse memory that was freed.
             if episode == 0 && !self.score.was_refused.load(Relaxed) {
                 self.score.usable_bytes.fetch_add(block.size().into(), Relaxed);
             }
+            // A heap that grants a quarter more than the limit is not bound by it, and its figures
+            // would mean nothing.
             let is_far_over_limit = self.held_bytes > self.limit + self.limit / 4;
             if is_far_over_limit || self.held_blocks == self.slots.len() {
                 return Err(Failure::Unsupported(

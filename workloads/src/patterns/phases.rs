@@ -1,8 +1,9 @@
 //! The `phases` pattern: the size mix shifts while some blocks survive, which causes fragmentation.
 //!
-//! `sizes` is cut into as many equally likely bands as there are phases. Each phase fills the live
-//! set from one band, replaces random blocks as `churn` does, and frees all but a few survivors.
-//! Those stay to the end of the run, and pin memory that later phases would like to reuse.
+//! `sizes` is cut into *bands*: equally likely ranges of sizes, one for each phase. Each phase
+//! fills the live set from one band, replaces random blocks as `churn` does, and frees all but a
+//! few survivors. Those stay to the end of the run, and pin memory that later phases would like to
+//! reuse.
 
 use super::{PreparedPattern, churn, one_per_thread};
 use crate::engine::{

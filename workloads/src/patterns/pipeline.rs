@@ -1,4 +1,5 @@
-//! The `pipeline` pattern: producers allocate and consumers free, so every free is a remote one.
+//! The `pipeline` pattern: producers allocate and consumers free, so each block is freed by another
+//! thread than the one that allocated it.
 //!
 //! Threads work in pairs. With an odd number, the last thread is its own producer and consumer.
 //! Blocks travel in batches, so that the channel's lock is a small part of the time. Full batches

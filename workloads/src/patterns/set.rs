@@ -23,7 +23,8 @@ pub trait PatternSet: Dispatch + 'static {
     /// Every pattern, in the order of a listing.
     fn list() -> Vec<PatternInfo>;
 
-    /// The pattern of this name. Of two with one name, the later one counts.
+    /// The pattern of this name. Of two with one name, the later one counts, so that a user's
+    /// pattern can replace a built-in one.
     fn find(name: &str) -> Option<PatternInfo> {
         Self::list().into_iter().rfind(|info| info.name == name)
     }

@@ -1,7 +1,8 @@
 //! The `swell` pattern: each thread's heap swells to a peak and shrinks to nothing, again and again.
 //!
-//! Whenever a heap grows or shrinks, an allocator gets memory from its back end or returns it. The
-//! threads share no block, so whatever they lose to each other is lost there.
+//! Whenever a heap grows or shrinks, an allocator gets memory from its back end, the shared layer
+//! below its caches, or returns it there. The threads share no block, so if they slow each other
+//! down, they do it in that layer.
 //!
 //! It differs from `batch` in two ways. The peak changes from round to round, so that no cache of
 //! one size fits every round. And only the ends of a block are written, since the time to touch
@@ -72,7 +73,7 @@ impl PreparedPattern for Swell {
 /// Random peaks from half of `live` to all of it. The first is `live`, so that every run gets there.
 fn peaks(job: &Job, thread: usize) -> Result<MappedArray<u32>, Failure> {
     let live = job.live() as u32;
-    // The stream `thread` draws the sizes, so the peaks take another.
+    // `rng(thread)` draws the sizes. `!thread` gives the peaks unrelated numbers.
     let mut rng = job.rng(!thread);
     MappedArray::from_fn(PEAK_COUNT, |round| match round {
         0 => live,

@@ -64,6 +64,7 @@ impl PreparedPattern for Trees {
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
         let threads = job.workload.threads;
+        // Each step replaces half of the trees, so even a small live set needs two.
         let nodes_per_tree = job.live().div_ceil(2).min(MAX_TREE_NODES);
         let tree_count = (threads * job.live()).div_ceil(nodes_per_tree).next_multiple_of(2);
         let mut rng = job.rng(0);
@@ -156,7 +157,8 @@ impl<H: Heap> TreesExecutor<H> {
         })
     }
 
-    /// Replaces the even or the odd trees, as the step's number is, and then reads all of them.
+    /// Replaces the even trees in an even step, and the odd ones in an odd step. Then reads all the
+    /// trees.
     fn run_step(&self, step: u64) -> Result<(), Failure> {
         let Trees { total_nodes, nodes_per_tree, roots, sizes, .. } = &self.trees;
         let half = Selection { first: (step % 2) as usize, stride: 2 };
@@ -207,7 +209,8 @@ impl<H: Heap> Executor for TreesExecutor<H> {
             Ok(start.elapsed())
         };
 
-        // Pinning moves each thread to a core of its own, where it stays for now when unpinned.
+        // Two threads could have woken on one core, so pinning moves each to a core of its own.
+        // Unpinning does not move it back, and lets the allocator see all the cores again.
         self.pool.broadcast(|thread| {
             self.affinities[thread.index()].pin();
             self.affinities[thread.index()].unpin();

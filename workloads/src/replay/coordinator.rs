@@ -1,9 +1,9 @@
 //! Drives a replay, one segment of its script at a time.
 //!
-//! A *segment* is some thousands of operations, and a *task* is one worker's share of them.
-//! For each segment the coordinator reads the operations, starts any new threads and waits until they
-//! are ready, none of which is timed. It then gives each worker its task, and times them until all
-//! have finished.
+//! A *segment* is some thousands of operations of the script, and a *task* is one worker's share of
+//! them. For each segment the coordinator reads the operations, starts any new threads and waits
+//! until they are ready, none of which is timed. It then gives each worker its task, and times them
+//! until all have finished.
 //!
 //! The caller's thread is both the coordinator and the first worker, so that a trace of one thread
 //! is replayed in a process of one thread.

@@ -58,7 +58,8 @@ pub(super) struct Op {
     pub slot: u32,
     /// The size of the new block. A free ignores it.
     pub size: u32,
-    /// Of the new block for an allocation, and of the old one for a free or a resize.
+    /// For an allocation, the generation of the new block. For a free or a resize, that of the old
+    /// one.
     pub generation: u32,
 }
 
@@ -127,7 +128,8 @@ impl Script {
         (BYTES_PER_SLOT * self.slots + BUFFER_BYTES) as u64
     }
 
-    /// Leaves about this many operations. The blocks that are live then are never freed.
+    /// Cuts the script after about this many operations. The blocks that are live at the cut are
+    /// never freed.
     pub fn shorten(&mut self, ops: u64) {
         self.segments = self.segments.min(ops.div_ceil(SEGMENT_OPS as u64));
     }

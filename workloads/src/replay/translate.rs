@@ -24,7 +24,8 @@ use crate::trace::tracker::{CallSink, FIRST_THREAD, track};
 use crate::trace::{Summary, TraceReader};
 
 /// A thread that has ended in the trace keeps its worker until the segment ends. A segment is cut
-/// short once this many have, so that a replay has few more threads at once than the program had.
+/// short once this many have, so that a replay never has many more threads at once than the program
+/// had.
 const MAX_ENDING_THREADS: usize = 64;
 /// A fast level of zstd, since the file is only a scratch file.
 const COMPRESSION_LEVEL: i32 = 1;

@@ -27,7 +27,8 @@ impl Dialect {
     }
 
     /// Whether the cell has a mark that could stand between thousands, and that is not the file's
-    /// decimal mark.
+    /// decimal mark. `1.000` is ambiguous in a file that has decimal commas, and `1,000` in any
+    /// other.
     pub fn is_ambiguous(&self, cell: &str) -> bool {
         let has_comma = cell.contains(',');
         may_have_thousands_mark(cell) && has_comma != self.has_decimal_commas

@@ -104,7 +104,7 @@ impl SizeMix {
         })
     }
 
-    /// The size below which the share `quantile`, in `0.0..1.0`, of allocations lie.
+    /// The size at a quantile in `0.0..1.0`: 0.5 gives the median size of an allocation.
     pub fn size_at(&self, quantile: f64) -> u32 {
         match *self {
             Self::Uniform { min, max } => {

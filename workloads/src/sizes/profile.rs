@@ -186,6 +186,7 @@ fn parse_row(cells: &[&str], columns: &Columns, dialect: &Dialect) -> Result<Row
     }
     let size = parse_cell(cells, columns.size, dialect)?;
     let size_cell = cells[columns.size];
+    // A size such as `1.000` parses as 1, but may have been meant as a thousand.
     if size.fract() != 0.0 || may_have_thousands_mark(size_cell) || size > MAX_BLOCK_SIZE as f64 {
         return Err(format!(
             "the size `{size_cell}` must be a whole number of bytes up to 2 GiB, with no separators"

@@ -43,9 +43,9 @@ pub struct Key {
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the fields' names say it all")]
 pub enum KeyKind {
-    /// A [`Value::Number`] in which `k` means 1000.
+    /// A [`Value::Number`]. In a suite, its suffix `k` means 1000.
     Count { min: u64, max: u64, default: u64 },
-    /// A [`Value::Number`] in which `k` means 1024.
+    /// A [`Value::Number`] of bytes. In a suite, its suffix `k` means 1024.
     Bytes { min: u64, max: u64, default: u64 },
     /// A [`Value::Word`] from this list. The first is the default.
     Choice(&'static [&'static str]),

@@ -109,6 +109,7 @@ impl Workload {
     /// A trace, replayed `repeat` times.
     pub fn trace(path: impl Into<PathBuf>, repeat: u64) -> Self {
         let source = Source::Trace { path: path.into(), repeat };
+        // A trace ignores these values, so they need only be valid.
         Self { source, threads: 1, ops: 1, live: 1, sizes: Sizes::Fixed(1), seed: 0 }
     }
 

@@ -76,7 +76,8 @@ pub fn summarize(path: &Path) -> Result<Summary, Error> {
 /// whether the file was cut off.
 ///
 /// If `visit` refuses a line, the error names that line. But a refused last line that has no line
-/// ending is taken as the place of a cut, unless it is the only line.
+/// ending is taken as the place of a cut. That does not hold for a file's only line, since nothing
+/// then shows that the format is right.
 pub fn for_each_line(
     path: &Path,
     mut visit: impl FnMut(&str) -> Result<(), String>,

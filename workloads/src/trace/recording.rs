@@ -1,11 +1,11 @@
 //! Converts the raw logs that `weir record` leaves behind into traces.
 //!
 //! The recorder is a library that is preloaded into the program. It writes one raw log for each
-//! process image: a header page, and then *chunks*, each with the records of one thread. Every
-//! record has a sequence number that is counted across all threads, by which the conversion merges
-//! the threads' records back into one order.
+//! process image, which begins at a `fork` or an `exec`. A log is a header page, and then *chunks*,
+//! each with the records of one thread. Every record has a sequence number that is counted across
+//! all threads, by which the conversion merges the threads' records back into one order.
 //!
-//! `raw_log.rs` in the recorder defines the layout, and the constants here must match it. The
+//! `layout.rs` in the recorder defines the layout, and the constants here must match it. The
 //! recorded program could have overwritten any of the log, so nothing in it is trusted.
 
 use std::cmp::Reverse;
@@ -47,7 +47,7 @@ pub struct Recording {
     path: PathBuf,
     /// The start of the program's name.
     pub program: String,
-    /// Whether the recorder never had to give up, as it does when the disk is full.
+    /// False if the recorder had to give up, as it does when the disk is full.
     pub is_whole: bool,
 }
 
@@ -81,7 +81,8 @@ impl Recording {
         let mut threads = find_threads(&file);
         let mut writer = Writer::new(out)?;
 
-        // Merge the threads: the one whose next record is earliest goes on until another's is.
+        // Merge the threads. Take the one whose next record is earliest, and convert its records
+        // until another thread has an earlier one.
         let mut queue = BinaryHeap::new();
         for (index, thread) in threads.iter().enumerate() {
             if let Some(chunk) = thread.chunks.front() {

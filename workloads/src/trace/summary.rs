@@ -38,7 +38,8 @@ fn band_of(value: u64) -> u64 {
     if value <= MAX_EXACT {
         return value;
     }
-    // A band ends at a round number, and so `value - 1` has the same leading bits throughout it.
+    // A band ends at a round number, as 65..=72 does. So `value - 1` has the same leading bits
+    // throughout it. The three bits after the first say which eighth of its doubling it is.
     let below = value - 1;
     let doubling = u64::from(below.ilog2() - MAX_EXACT.ilog2());
     let leading_bits = below >> (below.ilog2() - BANDS_PER_DOUBLING.ilog2());

@@ -127,7 +127,8 @@ struct Tracker<'a, S: CallSink> {
     thread_numbers: FxHashMap<u64, u32>,
     /// Saves a look-up, since most events are from the same thread as the one before.
     last_thread: Option<KnownThread>,
-    /// The `serial` of the block that was freed last, to count frees of blocks born in a row.
+    /// The `serial` of the block that was freed last, to notice when blocks that were allocated one
+    /// after the other are also freed one after the other.
     last_freed_serial: u64,
 }
 

@@ -2,22 +2,24 @@
 //! at which a figure changed.
 //!
 //! It fits all the steps at once (optimal partitioning), so a change that is later undone is found
-//! as easily as one that lasts. Each value's share of the misfit is capped, so an outlier neither
-//! hides a step nor passes for one. Then it takes out the steps that are too small to count, or
-//! that chance could explain.
+//! as easily as one that lasts. The fit minimizes the *misfit*: the sum of each value's squared
+//! distance from its level, in standard deviations of the noise, plus a penalty for each step. Each
+//! value's share is capped, so an outlier neither hides a step nor passes for one. Then it takes
+//! out the steps that are too small to count, or that chance could explain.
 
 use std::ops::Range;
 
 use super::{mean, student};
 
-/// The fewest values at a level. Fewer runs than this could be one bad day.
+/// The fewest values at a level. Each value is from one run, and fewer than this could all be from
+/// a spell in which the machine was disturbed.
 const MIN_RUNS: usize = 3;
 /// A value further than this many deviations from its level is an outlier.
 const OUTLIER_DISTANCE: f64 = 3.0;
 /// The most that one value adds to the misfit.
 const MAX_MISFIT: f64 = OUTLIER_DISTANCE * OUTLIER_DISTANCE;
-/// What each step adds to the misfit. It is a little more than an outlier does, so that two steps
-/// cost more than two outliers in a row, and less than [`MIN_RUNS`] of them.
+/// What each step adds to the misfit. It is a little more than an outlier adds. A step away and a
+/// step back then cost more than two outliers in a row, but less than [`MIN_RUNS`] outliers.
 const STEP_PENALTY: f64 = MAX_MISFIT + 1.0;
 /// The levels that are tried are at least this many deviations apart, which bounds the work.
 const LEVEL_SPACING: f64 = 0.25;
@@ -80,7 +82,7 @@ fn deviation(logs: &[f64]) -> f64 {
 /// A way to fit levels to the values up to some index.
 #[derive(Clone, Copy)]
 struct Fit {
-    /// That of all the values, with the penalties of all the steps.
+    /// The misfit of all those values, with the penalties of all the steps.
     misfit: f64,
     /// Where its last level begins, and what that is.
     start: usize,
@@ -164,8 +166,10 @@ impl Series<'_> {
         segments
     }
 
-    /// Whether a segment is too short to be a level of its own. A figure that often jumps to a second
-    /// value will stay there for a few runs now and then, so such a level needs more runs.
+    /// Whether a segment is too short to be a level of its own. A figure that often jumps to a
+    /// second value will stay there for a few runs now and then, so such a level needs more runs.
+    /// The more of the `outliers` lie near the segment's level, the likelier it is that chance put
+    /// some in a row.
     fn could_be_outliers(&self, segment: &Segment, outliers: &[f64], risk: f64) -> bool {
         let runs = segment.inliers.len();
         let level = segment.level();
@@ -191,7 +195,7 @@ impl Series<'_> {
         let places = self.logs.len() + 1 - 2 * MIN_RUNS;
         let critical_value = student(degrees_of_freedom, risk / places as f64)?;
 
-        // A step's size over the least that would count.
+        // A step's *strength* is its size divided by the least size that would count.
         let strength = |pair: &[Segment]| {
             let weight: f64 = pair.iter().map(|segment| 1.0 / segment.inliers.len() as f64).sum();
             let by_chance = critical_value * (variance * weight).sqrt();

@@ -34,6 +34,7 @@ const OPTIONS: &[&str] = &[
     "--vgdb=no",
     // Valgrind runs one thread at a time. Without this, one that spins could starve the others.
     "--fair-sched=try",
+    // Valgrind's default limit is below the threads that a workload may have.
     "--max-threads=4200",
     "--cache-sim=yes",
     "--branch-sim=yes",
@@ -44,8 +45,8 @@ const OPTIONS: &[&str] = &[
     "--combine-dumps=yes",
 ];
 
-/// The C library's functions before which a command's counts are dumped. A new process starts with
-/// a copy of the counts that its parent has not dumped, and an `exec` discards them.
+/// The C library's functions before which a command's counts are dumped. Counts that are not yet
+/// dumped would be copied into a new process and counted twice, or be lost in an `exec`.
 const DUMP_BEFORE: &[&str] = &[
     "fork",
     "_Fork",
@@ -60,7 +61,7 @@ const DUMP_BEFORE: &[&str] = &[
     "fexecve",
 ];
 
-/// The script through which a command's valgrind is started. It says why.
+/// The script through which a command's valgrind is started. Its own comments say why it is needed.
 const START_SCRIPT: &str = "start_valgrind.sh";
 
 /// What a simulation counts.

@@ -2,8 +2,9 @@
 //! sequences of instructions that valgrind recognizes, and that do nothing on a real processor.
 //!
 //! Callgrind's own collection switch belongs to one thread, and would miss the threads that a
-//! workload or an allocator starts. Zeroing and dumping act on all threads, so a slice is the span
-//! from a zeroing to a dump with our label.
+//! workload or an allocator starts. Two other requests act on all threads: one zeroes the counts,
+//! and one *dumps* them to the output file. So a slice begins with a zeroing, and ends with a dump
+//! that has our label.
 
 use std::ffi::CStr;
 

@@ -68,7 +68,8 @@ impl Event {
         }
     }
 
-    /// Whether any work at all causes it, so that a count of 0 can only come from a dead counter.
+    /// Whether any work at all causes it, so that a count of 0 can only come from a counter that
+    /// does not work.
     pub fn is_never_zero(self) -> bool {
         matches!(self, Event::Instructions | Event::Cycles | Event::Branches)
     }
@@ -138,7 +139,7 @@ impl Counts {
     }
 }
 
-/// What a meter read.
+/// What was counted over one worker's slices, or over one command.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reading {

@@ -4,8 +4,8 @@
 //! processor has one unit for each kind of core. When there are more events than counters, the
 //! kernel *multiplexes* them: they take turns, and each count must be scaled up.
 //!
-//! Events are opened singly, not as a group: an inherited group cannot be read, and a group that
-//! is too large for the unit never runs.
+//! Events are opened singly, not as a group: a group that new threads inherit cannot be read, and a
+//! group that is too large for the unit never runs.
 
 use std::io;
 use std::os::fd::AsRawFd;

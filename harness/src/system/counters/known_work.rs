@@ -31,7 +31,8 @@ pub(super) fn cause(event: Event) {
 }
 
 /// The least that a working counter shows for [`cause`]. It leaves wide room, since a counter that
-/// is wrongly distrusted is lost for the whole run. Only the loop's counts are known exactly.
+/// is wrongly distrusted is lost for the whole run. Only for the events of `run_loop` can the count
+/// be predicted. For the others, any count above 0 will do.
 pub(super) fn least_count(event: Event) -> u64 {
     match event {
         Event::Instructions => LOOP_INSTRUCTIONS / 2,
@@ -66,7 +67,7 @@ fn branch_at_random() {
 fn load_uncached_lines() {
     let memory = vec![1u8; PAGES * PAGE_BYTES];
     let mut bytes: Vec<&u8> = memory.iter().step_by(PAGE_BYTES).collect();
-    // In this order, no prefetcher gets there first.
+    // A random order keeps the prefetcher from loading a page's line ahead of time.
     fastrand::shuffle(&mut bytes);
     for byte in bytes {
         evict(byte);

@@ -26,7 +26,7 @@ impl Design {
     pub fn of_machine(root: &Path) -> Self {
         let cpuinfo = sysfs::read(root.join("proc/cpuinfo")).unwrap_or_default();
         let family = sysfs::field(&cpuinfo, "cpu family").and_then(|it| it.parse::<u32>().ok());
-        // Apple's units are not of Arm's design.
+        // 0x61 is Apple, whose performance counters are not of Arm's design.
         let is_arm = sysfs::field(&cpuinfo, "CPU implementer").is_some_and(|it| it != "0x61");
         match (sysfs::field(&cpuinfo, "vendor_id"), family) {
             (Some("GenuineIntel"), _) => Self::Intel,

@@ -11,7 +11,8 @@ use super::software::Usage;
 
 /// Counts all the threads of this process, present and future, between `start` and `stop`.
 ///
-/// Neither of those allocates. Call them from any one thread, outside the clock's readings.
+/// Neither of those allocates. Call them from any one thread, before and after the stretch that is
+/// timed, so that their own cost is not in the time.
 pub struct Meter {
     counters: Counters,
     /// The kernel's totals when the current slice began. `None` between slices.
@@ -33,7 +34,8 @@ impl Meter {
             return;
         }
         self.slice_start = Some(Usage::of_process());
-        // In reverse, so that instructions and cycles see the least of this switching.
+        // Instructions and cycles come first in the list. Enabling them last keeps the work of
+        // enabling the others out of their counts.
         for (_, counter) in self.counters.hardware.iter_mut().rev() {
             counter.enable();
         }
@@ -114,6 +116,7 @@ impl Counters {
         }
         for (event, mut counter) in self.hardware {
             let Some(estimate) = counter.read() else { continue };
+            // All work causes such an event, so the counter is faulty. Leave the count missing.
             if estimate.count == 0 && event.is_never_zero() {
                 continue;
             }

@@ -3,7 +3,7 @@
 //! 1. The harness calls [`Setup::choose`] once, stores it in the result and sends it to each worker.
 //! 2. A worker opens a [`Meter`] and brackets each timed slice with `start` and `stop`. A command's
 //!    launcher opens a [`ChildMeter`] instead. Either gives a [`Reading`].
-//! 3. If the source is [`CounterSource::Simulated`], the harness runs the same trial once more through a
+//! 3. If the source is [`CounterSource::Simulated`], the harness runs the trial again in a
 //!    [`Simulation`], throws that run's times away, and adds its counts with [`Counts::fill_from`].
 
 mod callgrind;

@@ -145,6 +145,7 @@ impl Setup {
     ) -> Result<Setup, SetupError> {
         let wanted: Vec<Event> =
             chosen.iter().copied().filter(|event| !event.is_software()).collect();
+        // Count the kernel's work too if this user may, which shows in whether a counter opens so.
         let includes_kernel = wanted.iter().any(|&event| probe(event, true).is_ok());
         let mut unusable = Unusable::default();
         for &event in &wanted {

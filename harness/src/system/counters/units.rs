@@ -2,7 +2,8 @@
 //! for an event.
 //!
 //! A processor with several kinds of core has a unit for each kind, which counts only on its own
-//! cores. So an event must be opened on every unit.
+//! cores. So an event must be opened on every unit. A *generic* event is one that the kernel names
+//! alike on all processors, and maps to one of the unit's own.
 
 use std::path::{Path, PathBuf};
 
@@ -14,7 +15,7 @@ const PERF_TYPE_HARDWARE: u32 = 0;
 const PERF_TYPE_HW_CACHE: u32 = 3;
 /// Where the `config` of a generic event names its unit.
 const PERF_PMU_TYPE_SHIFT: u32 = 32;
-/// What a cache's number is joined with to ask for the reads that miss it.
+/// ORed with a cache's number, this asks for the reads that miss that cache.
 const READ_MISSES: u64 = 1 << 16;
 
 /// The fields `type` and `config` of a `perf_event_attr`, which select an event.

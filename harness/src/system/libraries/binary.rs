@@ -38,7 +38,8 @@ pub(super) struct Binary {
     pub is_library: bool,
     /// The loader that it asks for. A static program has none.
     pub interpreter: Option<String>,
-    /// Whether it gives the loader a `malloc`; `None` if it has no section that tells.
+    /// Whether it gives the loader a `malloc`; `None` if it has no section of dynamic symbols,
+    /// which would tell.
     pub exports_malloc: Option<bool>,
     /// Whether it has a `malloc` inside, exported or not, as far as its symbols tell.
     pub contains_malloc: bool,

@@ -72,7 +72,8 @@ impl Cache {
         Ok(path)
     }
 
-    /// Makes a link to the library `target`, under a name with no special characters.
+    /// Makes a link to the library `target`, under a name with none of the characters that are
+    /// special in `LD_PRELOAD`. Gives the link's path.
     pub fn link(&self, target: &Path) -> Result<PathBuf, LoadError> {
         let name = format!("link-{}.so", digest(target.as_os_str().as_encoded_bytes()));
         let path = self.folder.join(name);

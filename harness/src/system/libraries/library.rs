@@ -47,6 +47,7 @@ impl Library {
         if !binary.is_library {
             return Err(LoadError::unfit(path, "is not a shared library"));
         }
+        // If the file does not tell, accept it. The loader is asked before anything is measured.
         if binary.exports_malloc == Some(false) {
             return Err(LoadError::unfit(path, "exports no `malloc`"));
         }

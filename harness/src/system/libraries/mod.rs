@@ -7,7 +7,7 @@
 //! - A worker calls [`verify_own_malloc`] before it measures.
 //! - Each process of a command's untimed run is judged by a [`ProviderFinder`]. Where that run
 //!   tells too little, [`Program::verify_malloc`] asks the loader about the command's first program.
-//! - Both are started without the [`inherited_settings`].
+//! - Workers and commands are started without the [`inherited_settings`] of the user's shell.
 
 mod binary;
 mod cache;

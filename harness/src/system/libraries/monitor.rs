@@ -12,8 +12,11 @@ use super::binary::open_regular;
 /// The variable that tells the library where to write.
 pub const MONITOR_VARIABLE: &str = "WEIR_MONITOR";
 
+/// A report starts with this many bytes of counters, whose sum is the number of allocations.
 const COUNTERS_BYTES: usize = 4096;
+/// Each counter is a `u64`, padded to a cache line of its own.
 const BYTES_PER_COUNTER: usize = 128;
+/// The counters, and three paths of up to 4096 bytes each.
 const MAX_REPORT_BYTES: u64 = 4 * 4096;
 
 /// What the monitor found in one program.

@@ -76,7 +76,8 @@ impl Program {
     }
 }
 
-/// The absolute path of an allocator's `program`, which is in `folder` or else in `PATH`.
+/// The absolute path of the program that an allocator's key `program` names in a suite. It is
+/// looked for in `folder`, and then in `PATH`.
 pub fn find_build(name: &str, folder: &Path) -> Result<PathBuf, LoadError> {
     let mut search_path = OsString::from(".:");
     search_path.push(inherited_path());

@@ -61,8 +61,9 @@ impl<'a> ProviderFinder<'a> {
         mapped: &BTreeSet<String>,
         report: Option<&MonitorReport>,
     ) -> Provider {
-        // This comes before the report, since a setuid program obeys a preload while it is traced.
-        // The loader itself looks static, but runs the program that it is given as any other.
+        // Check for an obstacle before trusting the report. A setuid program obeys a preload while
+        // it is traced, but would not in the timed runs. The loader (`ld-*`) is exempt: it looks
+        // static, but preloads as usual when it is run with a program as its argument.
         if !has_name(executable, "ld-")
             && let Some(cause) = self.obstacle(executable)
         {
@@ -88,7 +89,8 @@ impl<'a> ProviderFinder<'a> {
         }
     }
 
-    /// An allocator other than the preloaded one that the program links, for people.
+    /// An allocator other than the preloaded one that the program links, named as a message would
+    /// show it.
     pub fn linked_allocator(
         &mut self,
         executable: &Path,

@@ -66,8 +66,9 @@ pub(super) fn verify_binding(
         Some(library) => same_file(library, provider),
         None => provider.file_name().is_some_and(|name| name.as_bytes().starts_with(b"libc.so")),
     };
-    // A program that is not position-independent stands in for each function whose address it
-    // takes, and passes the calls on. That it has no `malloc` of its own was checked before.
+    // Ignore bindings to the executable itself. One that is not position-independent has a stub for
+    // each function whose address it takes, and the stub only passes calls on. The caller has
+    // checked that it has no real `malloc` of its own.
     let providers: Vec<&Path> = log
         .lines()
         .filter_map(malloc_provider)

@@ -29,7 +29,8 @@ const READING_SHARE: f64 = 0.004;
 const READING_SHARE_OF_FREE_CORE: f64 = 0.02;
 /// The share of the time for which walks may hold up a tree that is at work.
 const WALK_SHARE: f64 = 0.004;
-/// The share of the time that walks may take while the whole tree sleeps, and so waits for none.
+/// The share of the time that walks may take while the whole tree sleeps, and so is held up by
+/// none.
 const WALK_SHARE_WHILE_ASLEEP: f64 = 0.1;
 /// A tree that used less than this share of a core since the last sample counts as asleep.
 const ASLEEP_BELOW: f64 = 0.02;
@@ -106,7 +107,7 @@ pub(crate) struct Accountant {
     longest_gap: Duration,
     sampling_cpu: Duration,
     /// The seconds that walks may still take while the tree is at work. It grows with the running
-    /// time, and is below 0 while a walk is being paid off.
+    /// time, and is below 0 after a walk that cost more than was left.
     walk_allowance: f64,
     /// The running time before which a sleeping tree is not walked again.
     next_free_walk: Duration,
@@ -139,7 +140,8 @@ impl Accountant {
         }
     }
 
-    /// Says that the tree runs from now on, and did not since the last sample.
+    /// Call it when the tree is continued. The time since the last sample, for which it was
+    /// stopped, then counts neither as running time nor as a gap between samples.
     pub fn resume(&mut self) {
         self.last_sample = Instant::now();
         self.last_sleep_check = None;
@@ -213,7 +215,7 @@ impl Accountant {
         if self.memory.needs_walk() {
             let expected_cost = self.memory.bytes_to_walk() as f64 * self.walk_seconds_per_byte;
             // A tree whose memory is steady is not held up by a walk, and needs only the one. So
-            // that one may be paid off afterwards.
+            // that walk may exceed the allowance, which then stays below 0 for a while.
             let is_on_credit = self.memory.is_steady && self.walk_allowance >= 0.0;
             if budget == Budget::Unlimited {
                 self.walk();
@@ -228,7 +230,8 @@ impl Accountant {
         self.sampling_cpu += whole_cost;
 
         let pause = match budget {
-            // Half of a core at most, so that the tree is not starved.
+            // Pausing as long as the sample took uses half a core at most, so that the tree is not
+            // starved.
             Budget::Unlimited => whole_cost,
             Budget::Limited if self.is_a_core_free(busy_cores) => {
                 reading_cost.div_f64(READING_SHARE_OF_FREE_CORE)

@@ -59,7 +59,7 @@ pub(crate) struct Crash {
 
 /// What the census knows of a living process.
 struct Living {
-    /// The index of what it runs.
+    /// What it runs, as an index into the census's `executions`.
     execution: usize,
     /// How much of its processor time has been given to some execution.
     counted_cpu: Duration,
@@ -73,10 +73,12 @@ pub(crate) struct Census {
 }
 
 impl Census {
-    /// Finds the forks and `exec`s since the last call, for want of a tracer. `root` is the
-    /// command's first process, which is a copy of this program until its `exec`.
+    /// Finds the forks and `exec`s since the last call, by reading `/proc`. It is for when there is
+    /// no tracer. `root` is the command's first process, which is a copy of this program until its
+    /// `exec`.
     pub fn discover(&mut self, root: i32) {
         for process in descendants() {
+            // A *plain fork* is a process that has made no `exec` since its `fork`.
             if process.is_zombie() || process.pid == root && process.is_plain_fork {
                 continue;
             }
@@ -102,6 +104,8 @@ impl Census {
         process.is_some_and(|it| self.executions[it.execution].executable == *executable)
     }
 
+    /// Notes that `child` runs its parent's program. Does nothing if the parent is unknown, or the
+    /// child is known already.
     pub(super) fn note_fork(&mut self, parent: i32, child: i32) {
         let Some(execution) = self.living.get(&parent).map(|it| it.execution) else { return };
         if self.living.contains_key(&child) {
@@ -147,6 +151,8 @@ impl Census {
         }
     }
 
+    /// Adds the time that a process has used since it was last counted to the execution that it
+    /// runs.
     pub(super) fn count_cpu(&mut self, pid: i32) {
         let Some(process) = self.living.get_mut(&pid) else { return };
         let Some(now) = cpu_time(pid) else { return };

@@ -1,8 +1,9 @@
 //! A control group (version 2) of its own for a command, where this user may make one.
 //!
-//! It gives the exact processor time of all that ever ran in it, and needs no controller for that.
-//! It is not used for memory. A group is charged for the page cache of the files that it reads and
-//! writes, and not for a library that another group touched first, so its figure is not the heap's.
+//! It gives the exact processor time of all that ever ran in it, and needs none of the kernel's
+//! resource controllers to be enabled for that. It is not used for memory. A group is charged for
+//! the page cache of the files that it reads and writes, and not for a library that another group
+//! touched first, so its figure is not the heap's.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -32,6 +33,7 @@ impl Cgroup {
         let folder = parent.join(format!("{NAME_PREFIX}{}", std::process::id()));
         fs::create_dir(&folder).ok()?;
         let group = Self { folder };
+        // The group is of no use unless its time can be read.
         group.cpu_time()?;
         fs::write(group.folder.join("cgroup.procs"), pid.to_string()).ok()?;
         Some(group)

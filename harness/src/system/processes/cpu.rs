@@ -1,9 +1,9 @@
 //! The processor time of a tree of processes, without a cgroup.
 //!
-//! When a process is waited for, the kernel adds its time to its parent's count for children. So
-//! the tree's time is this process's count, plus each living descendant's own time and count. That
-//! is exact, but for the children of a process that ignores `SIGCHLD`: they vanish with their
-//! times, and only what the last sample saw of them is known.
+//! When a process is waited for, the kernel adds its time to its parent's *children's time*. So the
+//! tree's time is the children's time of this process, plus the own time and the children's time of
+//! each living descendant. That is exact, but for the children of a process that ignores `SIGCHLD`:
+//! they vanish with their times, and only what the last sample saw of them is known.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -47,7 +47,8 @@ impl CpuTally {
         }
         for (key, seen) in before {
             if key.is_alive() {
-                // It was missed when the tree was listed, as it may be while it is being adopted.
+                // It was missed when the tree was listed, which can happen while an orphan moves to
+                // a new parent.
                 self.living.insert(key, seen);
                 continue;
             }
@@ -72,7 +73,7 @@ impl CpuTally {
         self.ended + self.living.values().map(|seen| seen.own).sum::<Duration>()
     }
 
-    /// The tree's time as of the last update. `waited_for` is this process's count for children.
+    /// The tree's time as of the last update. `waited_for` is the children's time of this process.
     pub fn total(&self, waited_for: Duration) -> Duration {
         let living: Duration = self.living.values().map(|seen| seen.own + seen.children).sum();
         // `SA_NOCLDWAIT` drops children's times too, and `/proc` does not show it. The samples

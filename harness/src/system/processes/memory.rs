@@ -84,8 +84,9 @@ impl Counters {
 /// What a walk of one process finds.
 #[derive(Clone, Copy, Debug, Default)]
 struct Walked {
-    /// Its part of the pages that it maps. The kernel does not divide hugetlb pages, so of those
-    /// this has only the ones that no other process maps.
+    /// Its part of the pages that it maps: a page that N processes map counts as 1/N. The kernel
+    /// does not divide hugetlb pages, so of those this has only the ones that no other process
+    /// maps.
     part: Resident,
     shared_hugetlb: u64,
 }
@@ -123,7 +124,8 @@ type Members = HashMap<ProcessKey, Member>;
 #[derive(Default)]
 pub(super) struct MemoryTally {
     members: Members,
-    /// Stands for the state of the tree at the last walk.
+    /// The state of the tree at the last walk. While that lasts, another walk would find nothing
+    /// new.
     walked_state: Option<TreeState>,
     /// Whether nothing changed between the last two readings.
     pub is_steady: bool,
@@ -138,7 +140,8 @@ pub(super) struct MemoryTally {
     pub was_refused: bool,
 }
 
-/// Changes whenever the sharing of pages may have.
+/// A few totals of the tree. While they stay the same, its sharing of pages is taken to be the same
+/// too.
 #[derive(Clone, Copy, PartialEq)]
 struct TreeState {
     processes: usize,
@@ -153,6 +156,8 @@ impl MemoryTally {
         let mut counters_by_pid = HashMap::new();
         for process in tree {
             let Some(counters) = Counters::read(process) else { continue };
+            // A child that runs in its parent's address space is left out, or that memory would
+            // count twice.
             let is_borrowed = counters_by_pid
                 .get(&process.parent)
                 .is_some_and(|parent| borrows_parents_memory(process, &counters, parent));
@@ -220,11 +225,13 @@ impl MemoryTally {
             let Some(earlier) = before.get(key) else { continue };
             let mut least = member.clone();
             least.counters.resident = member.counters.resident.at_most(earlier.counters.resident);
-            // One that maps shared memory may have reached its mark by mapping more of that.
+            // Skip a process with much shared memory. It may have reached its mark by mapping pages
+            // that are already counted for another.
             let shared = member.counters.resident.shared.max(earlier.counters.resident.shared);
             let has_new_mark = member.counters.high_water > earlier.counters.high_water;
             if has_new_mark && shared < NEGLIGIBLE_BYTES {
-                // Pages of files and shared memory that it gained may be counted for others.
+                // Count only the heap, since its pages of files and shared memory may already be
+                // counted for other processes.
                 let not_heap = member.counters.resident.shared + member.counters.resident.files;
                 let heap_at_mark = member.counters.high_water.saturating_sub(not_heap);
                 let excess = heap_at_mark.saturating_sub(least.counters.resident.anonymous);
@@ -280,6 +287,7 @@ impl MemoryTally {
                 }
                 None => self.was_refused = true,
             }
+            // It may have grown or shrunk during the walk. Keep the lesser size, to err low.
             member.counters.resident = member.counters.resident.at_most(counters.resident);
             self.members.insert(key, member);
         }
@@ -340,7 +348,8 @@ fn borrows_parents_memory(process: &Process, own: &Counters, parents: &Counters)
     if order >= 0 {
         return order == 0;
     }
-    // A true fork starts with almost none of its parent's pages of files mapped.
+    // A child with an address space of its own starts with almost none of its parent's pages of
+    // files resident. So equal figures mean that the space is shared.
     own.virtual_bytes == parents.virtual_bytes && own.resident.files == parents.resident.files
 }
 

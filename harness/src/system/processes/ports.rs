@@ -27,6 +27,7 @@ pub(crate) enum Listener {
     Nobody,
     /// A descendant of this process, as far as can be told.
     Descendant,
+    /// Some other program.
     Stranger,
 }
 
@@ -65,6 +66,8 @@ fn listening_sockets(table: impl BufRead, port: u16) -> Vec<String> {
     sockets
 }
 
+/// Whether a descendant has one of these sockets open. One whose descriptors may not be read, as
+/// when it has become another user, is assumed to have.
 fn may_be_held_by_descendant(sockets: &[String]) -> bool {
     let is_hidden = |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied;
     let may_be_wanted = |entry: fs::DirEntry| match fs::read_link(entry.path()) {

@@ -12,7 +12,7 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 /// The kernel's `PF_FORKNOEXEC`: the process was forked, and has executed no program since.
 const FORKED_WITHOUT_EXEC: u64 = 0x40;
 
-/// Names one process for good, although its id may be used again.
+/// Identifies one process by its id and its start time, since the id alone may be used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ProcessKey {
     pub pid: i32,
@@ -85,6 +85,8 @@ impl Process {
     pub fn signal(&self, signal: Signal) {
         let Some(pid) = Pid::from_raw(self.pid) else { return };
         let Ok(handle) = pidfd_open(pid, PidfdFlags::empty()) else { return };
+        // The handle stays with whichever process had the id when it was opened. Checking
+        // afterwards proves that it was this one.
         if self.key().is_alive() {
             let _ = pidfd_send_signal(handle, signal);
         }

@@ -17,7 +17,8 @@ const OPTIONS: libc::c_int = libc::PTRACE_O_TRACEFORK
     | libc::PTRACE_O_TRACEEXIT
     | libc::PTRACE_O_EXITKILL;
 
-/// A fault signal that one process sent to another.
+/// A *fault signal*, one such as `SIGSEGV` that usually means a crash, that one process sent to
+/// another.
 #[derive(PartialEq, Eq, Hash)]
 struct SentSignal {
     receiver: i32,
@@ -27,7 +28,8 @@ struct SentSignal {
 pub(crate) struct Tracer {
     /// The threads that have stopped at least once.
     known_threads: HashSet<i32>,
-    /// The processes that have not ended. A thread's id is here only if it is its process's.
+    /// The processes that have not ended. Each is known by the id of its first thread, which is
+    /// also the process's id.
     processes: HashSet<i32>,
     sent_signals: HashSet<SentSignal>,
     /// How often a thread has been stopped.
@@ -73,7 +75,7 @@ impl Tracer {
                 signal_to_deliver = signal;
             }
             libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK | libc::PTRACE_EVENT_CLONE => {
-                // By the child's own first stop, its parent may have ended.
+                // Note the child now. By its own first stop, its parent may have ended.
                 self.meet(new_child_of(thread), census);
             }
             libc::PTRACE_EVENT_EXEC => census.note_exec(thread),

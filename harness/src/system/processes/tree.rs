@@ -36,7 +36,7 @@ fn walk(root: &Process, mut children_of: impl FnMut(&Process) -> Vec<Process>) -
         found.extend(children);
         next += 1;
     }
-    // A process that is adopted during the walk is met twice.
+    // An orphan that moves to a new parent during the walk can be met twice.
     let mut seen = HashSet::new();
     found.retain(|process| seen.insert(process.pid));
     found
@@ -57,8 +57,9 @@ pub(crate) fn kill_descendants() {
     kill_all(descendants);
 }
 
-/// Kills what a launcher has left to the harness by dying. Those are the children in other process
-/// groups that are not launchers themselves. Their own children then become such children too.
+/// Kills the *strays*: orphans that the harness has adopted because their launcher died. They are
+/// its children in other process groups that are not launchers themselves. Killing one makes strays
+/// of its own children, which are killed in turn.
 pub(crate) fn kill_strays() {
     let Some(this) = Process::read(std::process::id() as i32) else { return };
     let executable = |pid: i32| std::fs::read_link(format!("/proc/{pid}/exe")).ok();

@@ -1,9 +1,9 @@
 //! Chooses the CPUs that workers run on. A *CPU* is what the kernel numbers: one hardware thread.
 //!
 //! The choice is an order, of which a job with N threads gets the first N. Unless the user gives
-//! it, it comes from the topology. From the weightiest rule down:
+//! it, it comes from the topology. The rules are these, the most important first:
 //!
-//! 1. Each core gives one thread before any gives a second, since those would share it.
+//! 1. One CPU of each core comes before any core's second, since those two would share the core.
 //! 2. Faster kinds of core come first.
 //! 3. CPUs of one package, and then of one last-level cache, stay together.
 //! 4. Higher numbers come first, since CPU 0 tends to get the most interrupts.
@@ -65,7 +65,8 @@ pub(crate) fn confine_to(list: &CpuList) -> Result<()> {
     Ok(())
 }
 
-/// Where one CPU is. Each group of CPUs is known by its highest number.
+/// Where one CPU is. A core, a cache or a package is identified by the highest number among its
+/// CPUs.
 struct Cpu {
     number: usize,
     core: usize,

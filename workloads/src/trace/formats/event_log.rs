@@ -70,7 +70,8 @@ struct Point {
     /// Whether its pool ignores a free, and reclaims blocks only by frames.
     frees_by_frames: bool,
     is_collected: bool,
-    /// Whether the log has given its rank set. A weir that logged no collections did not.
+    /// Whether the log had a `point_rank` line for it. A version of weir that writes none also logs
+    /// no collections, so its log cannot tell when objects die.
     has_rank_set: bool,
 }
 
@@ -97,11 +98,12 @@ pub(super) struct EventLog {
     framed_pools: Vec<u64>,
     /// The ids of the collected pools.
     collected_pools: Vec<u64>,
-    /// The addresses of their objects that have not been reclaimed.
+    /// The addresses of the collected pools' objects that have not been reclaimed.
     objects: BTreeSet<u64>,
-    /// By their ids.
+    /// The allocation points, by their ids.
     points: FxHashMap<u64, Point>,
-    /// The frees of the last `pop` or `pool_reclaimed`. They are taken from the end, so the youngest block dies first.
+    /// The frees of the last `pop` or `pool_reclaimed`. They are taken from the end, so a frame's
+    /// youngest block dies first.
     queued_frees: Vec<Event>,
 }
 
@@ -214,6 +216,7 @@ impl EventLog {
                     self.queued_frees.push(Event::Free { thread, block });
                 }
             }
+            // These calls allocate and free no block of the trace.
             b"cancel" | b"detach" | b"pool_trim" | b"pool_trap" | b"pool_drop" => {}
             b"pool_add_root" | b"pool_add_thread" | b"pool_remove_root" => {}
             b"pool_collect" | b"pool_collected" => {}

@@ -1,4 +1,5 @@
-//! Reads the traces of heaptrack, in both its raw and its interpreted form.
+//! Reads the traces of heaptrack, in both its forms: the *raw* one that it records, and the
+//! *interpreted* one that it makes from that.
 //!
 //! heaptrack records no threads, and records a `realloc` as a free and a `malloc`. Each line starts
 //! with one character, and its numbers are hexadecimal. Lines with any other letter than these
@@ -15,7 +16,8 @@
 use super::text::{LineParser, Problem, hex, words};
 use crate::trace::Event;
 
-/// A name that no block has, for a free whose kind has no live block.
+/// A name that no block has, for a free whose kind has no live block. The summary then counts it as
+/// a free of an unknown block.
 const UNKNOWN_BLOCK: u64 = u64::MAX;
 
 /// One kind of allocation of the interpreted form.

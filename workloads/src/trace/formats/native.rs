@@ -41,7 +41,8 @@ const COMPRESSION_LEVEL: i32 = 1;
 /// Records are collected up to this many bytes, which saves a call to zstd for each.
 const WRITE_BUFFER_BYTES: usize = 2 << 10;
 const READ_BUFFER_BYTES: usize = 64 << 10;
-/// The writer lets this many bytes compress by any ratio. Readers allow more.
+/// A reader refuses a file that expands too far, so `compress_buffer` limits the compression ratio.
+/// This many bytes are exempt from that limit. Readers exempt more.
 const UNLIMITED_RATIO_BYTES: u64 = 1 << 20;
 
 pub(super) const FORMAT: Format = Format {

@@ -25,7 +25,8 @@ const SLICES_PER_TRIAL: usize = 16;
 const UPDATES_PER_SLICE: usize = if cfg!(debug_assertions) { 20_000 } else { 1_000_000 };
 /// The words of the table that it updates: 1 MiB, so that competition for the caches shows.
 const TABLE_WORDS: usize = 1 << 17;
-/// Noise of this many percent would hide a change of the default threshold's size.
+/// Noise of this many percent would hide a change of 3%, which is the smallest that counts by
+/// default.
 const TOO_NOISY_PERCENT: f64 = 3.0;
 
 /// What was found about one topic.
@@ -179,6 +180,7 @@ fn noise() -> Diagnosis {
         log_ratios.push((first_side / second_side).ln());
     }
     // The standard deviation of logarithms is close to the relative deviation.
+    // `raw` is the noise in one side's time. `paired` is what is left of it in the ratio.
     let raw = 100.0 * stats::variance(&log_times).sqrt();
     let paired = 100.0 * stats::variance(&log_ratios).sqrt();
     let found =

@@ -25,7 +25,8 @@ pub(crate) struct Advice {
 const LARGE_SIZE: u64 = 1024;
 /// A block that is freed within this many allocations counts as short-lived.
 const SHORT_LIFETIME: u64 = 1024;
-/// The size weights of a resembling suite add up to about this. Rarer sizes are left out.
+/// The size weights of a resembling suite add up to about this. A size whose weight would be below
+/// 1 is left out.
 const TOTAL_WEIGHT: f64 = 10_000.0;
 /// A thread counts as busy if it makes this share of the allocations.
 const BUSY_THREAD_SHARE: f64 = 0.05;
@@ -34,7 +35,7 @@ const MAX_LIVE_BYTES: u64 = 1 << 30;
 /// A resembling suite makes at least this many allocations, so that it can be timed.
 const MIN_OPS: u64 = 2_000_000;
 
-/// The share of a histogram that is in the bands whose upper bounds pass the test.
+/// The share of a histogram that is in the bands (its buckets) whose upper bounds pass `test`.
 fn share_where(bands: &Bands, test: fn(u64) -> bool) -> f64 {
     let weight: f64 = bands.iter().filter(|&(top, _)| test(top)).map(|(_, weight)| weight).sum();
     weight / bands.total()
@@ -71,6 +72,7 @@ pub(crate) fn advice(summary: &Summary) -> Vec<Advice> {
     }
 
     // Temporal fit suits blocks that are freed in the order of their allocation.
+    // A *neighbour* is the block that was allocated just before or after the one freed last.
     let freed_in_order = share(summary.neighbour_frees, summary.frees);
     let is_mostly_in_order = freed_in_order >= 0.5;
     if is_mostly_in_order {

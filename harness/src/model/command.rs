@@ -13,6 +13,8 @@ use crate::system::libraries::inherited_path;
 /// A program and its arguments. No shell reads them.
 pub(crate) type Words = Vec<OsString>;
 
+// Placeholders, which a suite may put in a program's words and settings. They stand for a server's
+// port, a scratch folder, and the path that an allocator's `program` key gives.
 pub(crate) const PORT: &str = "{port}";
 pub(crate) const DIR: &str = "{dir}";
 pub(crate) const PROGRAM: &str = "{program}";
@@ -105,7 +107,7 @@ impl CommandWorkload {
         }
     }
 
-    /// Whether the measured program is told of this placeholder, in its words or its settings.
+    /// Whether this placeholder appears in the measured program's words, variables or files.
     pub fn mentions(&self, placeholder: &str) -> bool {
         let files = self.service.iter().flat_map(|service| service.files.values());
         self.words.iter().any(|word| word.to_string_lossy().contains(placeholder))
@@ -133,6 +135,7 @@ impl CommandWorkload {
         for pattern in &self.path {
             let mut folders: Vec<_> = glob::glob(pattern).into_iter().flatten().flatten().collect();
             // Where folders are named after versions, as PostgreSQL's are, the newest comes first.
+            // Sorting by length first puts `9` before `10`.
             folders.sort_by_key(|folder| (folder.as_os_str().len(), folder.clone()));
             for folder in folders.iter().rev() {
                 search.push(":");

@@ -26,8 +26,10 @@ pub(crate) struct CommandPlan {
 }
 
 impl CommandPlan {
-    /// `workload` has paths that hold from any folder, and `allocators` are those that will run it.
+    /// Checks `workload`, whose paths must not depend on the current folder. `allocators` are those
+    /// that will run it. A missing package is no error: it sets `skip_reason`.
     pub fn new(workload: CommandWorkload, allocators: &[AllocatorSpec]) -> Result<Self> {
+        // A *build* is a version of the user's program that has an allocator linked in.
         let is_build = |spec: &AllocatorSpec| matches!(spec.origin, AllocatorOrigin::Program(_));
         let mut plan = Self {
             directory: workload.directory.clone().unwrap_or_default(),
@@ -68,7 +70,8 @@ impl CommandPlan {
         }
     }
 
-    /// Whether the program that this word names is known only once an instance has been prepared.
+    /// Whether the program that this word names cannot be looked up in advance, because its path
+    /// depends on the allocator or on a run's scratch folder.
     pub fn is_made_for_each_run(&self, word: &OsStr) -> bool {
         let text = word.to_string_lossy();
         let has_placeholder = text.contains(PROGRAM) || text.contains(DIR);
@@ -76,6 +79,7 @@ impl CommandPlan {
         self.has_placeholders && (has_placeholder || is_in_scratch && text.contains('/'))
     }
 
+    /// The reason to skip the workload, if a program in its `packages` is not installed.
     fn missing_packages(&self) -> Option<String> {
         let is_missing = |(program, _): &(&String, &String)| {
             locate_program(program.as_ref(), &self.search_path, &self.directory).is_err()
@@ -124,6 +128,7 @@ impl CommandPlan {
         Ok(())
     }
 
+    /// The user that a service is to run as. Only root can change user, so others ignore the key.
     fn find_user(&self) -> Result<Option<User>> {
         let name = self.workload.service.as_ref().and_then(|service| service.user.as_ref());
         match name {

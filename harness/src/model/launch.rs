@@ -1,8 +1,8 @@
 //! What the harness and a launcher say to each other. A launcher is a worker that runs one program
 //! as its child, and is always the same build as the harness.
 //!
-//! After its [`Launch`], a launcher answers each [`LauncherOrder`] with one [`LauncherReply`].
-//! When the harness hangs up, for any reason, it ends every process that the program has left.
+//! After its [`Launch`], a launcher answers each [`LauncherOrder`] with one [`LauncherReply`]. When
+//! the harness hangs up, for any reason, the launcher ends every process that the program has left.
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -37,7 +37,8 @@ pub(crate) enum Observation {
     Helper,
     /// All its processes are accounted for, at a cost that does not show in its time.
     Timed,
-    /// All its processes are traced as well, at any cost.
+    /// All its processes are traced with `ptrace` as well. That slows them, so the run is not
+    /// timed.
     Watched,
 }
 
@@ -50,7 +51,7 @@ pub(crate) struct ServerLaunch {
     pub stop_signal: i32,
 }
 
-/// The first order starts the program.
+/// What the harness tells a launcher to do. The first order also starts the program.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum LauncherOrder {
     /// Waits at most this long for the program to end. The reply is `Progress`.
@@ -91,7 +92,7 @@ pub(crate) struct ServerState {
 pub(crate) struct RunReport {
     /// How the first process ended, as `wait` gives it. `None` if it had not ended by itself.
     pub status: Option<i32>,
-    /// The time for which it was let run.
+    /// How long it ran, without the time for which it was stopped.
     pub wall: Duration,
     /// A digest of its standard output.
     pub checksum: String,
@@ -100,12 +101,14 @@ pub(crate) struct RunReport {
     /// For each of [`Launch::metrics`], its value or why it has none.
     pub metrics: Vec<Result<f64, String>>,
     pub counters: Counts,
+    /// Counters that ran for only part of the time, and were scaled up.
     pub multiplexed: Vec<Event>,
     /// `None` for a helper.
     pub usage: Option<Usage>,
     /// A server's memory over time.
     pub samples: Vec<Sample>,
-    /// The descendants that were seen to crash. Without a tracer, those are only the orphans.
+    /// The descendants that were seen to crash. Without a tracer, the launcher sees only the ends
+    /// of orphans, which it adopts.
     pub crashes: Vec<Crash>,
     pub watch: Option<WatchReport>,
 }
@@ -118,6 +121,7 @@ pub(crate) struct WatchReport {
     pub executions: Vec<Execution>,
     /// How often tracing stopped a thread.
     pub stops: u64,
-    /// Whether one of its processes sent a fault signal to another.
+    /// Whether one of its processes sent another a signal that usually means a crash, such as
+    /// `SIGSEGV`.
     pub saw_sent_fault: bool,
 }

@@ -114,6 +114,7 @@ fn parse_number(text: &str) -> Option<f64> {
         let is_grouped = (1..=3).contains(&groups[0].len())
             && groups[1..].iter().all(|group| group.len() == 3)
             && text.matches(',').count() == groups.len() - 1;
+        // `1,234` alone could be a fraction. A second comma or a point rules that out.
         let is_clear = groups.len() > 2 || text.contains('.');
         if !is_grouped || !is_clear {
             return None;

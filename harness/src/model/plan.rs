@@ -29,7 +29,8 @@ pub(crate) struct Benchmark {
     pub workload: String,
     pub threads: Option<usize>,
     pub kind: BenchmarkKind,
-    /// Present if its workload runs both as threads and as processes. It has no ratios yet.
+    /// Present if its workload runs both as threads and as processes. The ratios in it are empty
+    /// until its cases have been measured.
     pub scaling: Option<Scaling>,
     /// The workload as a suite file would have it, without its lists of threads, processes and
     /// allocators, which can change without changing this benchmark.
@@ -217,7 +218,7 @@ impl Loader<'_> {
         let WorkloadKind::InProcess(mut workload, _) = spec.kind else { return Ok(Vec::new()) };
         let mut jobs = Vec::new();
         for count in spec.processes {
-            // One thread shares with nobody, so the pattern is asked about two at least.
+            // Check with at least two threads, since a job of one thread never shares anything.
             workload.threads = count.max(2);
             if !self.job(&workload)?.can_be_split() {
                 let cause =

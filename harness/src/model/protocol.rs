@@ -18,8 +18,9 @@ use crate::model::launch::{Launch, LauncherOrder, LauncherReply};
 use crate::model::result::{Detail, Status, Trial};
 use crate::system::counters;
 
-/// Raise it with any change here, to a [`Job`], or to what a pattern does: `weir gate` runs the
-/// workers of other builds. It never runs their launchers, whose messages may change freely.
+/// The protocol's version. Raise it with any change here, to a [`Job`], or to what a pattern does:
+/// `weir gate` runs the workers of other builds. It never runs their launchers, whose messages may
+/// change freely.
 pub(crate) const VERSION: u32 = 1;
 
 /// The first message to a worker: what it is to run.
@@ -27,8 +28,9 @@ pub(crate) const VERSION: u32 = 1;
 pub(crate) struct Request {
     pub protocol: u32,
     pub counters: counters::Setup,
-    /// A job with N threads runs on the first N of these. A build that lacks this field takes the
-    /// highest numbers that it is allowed, so the harness allows it only those N.
+    /// A job with N threads runs on the first N of these. An older build ignores this field, and
+    /// takes the highest-numbered CPUs of its affinity mask. So the harness limits that mask to
+    /// those N.
     #[serde(default)]
     pub cpus: Vec<usize>,
     #[serde(rename = "work")]
@@ -42,8 +44,8 @@ pub(crate) enum RequestKind {
     Probe(AllocatorChoice),
     /// Run a pattern or a trace inside the worker.
     Job(AllocatorChoice, Box<Job>, Pass),
-    /// Time one thread of a pattern, in step with the workers that run the others. A build that
-    /// lacks this refuses it, so it needs no new [`VERSION`].
+    /// Time one thread of a pattern, in step with the workers that run the others. An older build
+    /// answers this with an error and cannot misread it, so it needs no new [`VERSION`].
     Thread(AllocatorChoice, Box<Job>, ThreadSpec),
     /// Launch another program, and measure it.
     Command(Box<Launch>),
@@ -104,7 +106,7 @@ pub(crate) enum Pass {
 pub(crate) enum Order {
     Slice,
     Finish,
-    /// A launcher takes only these.
+    /// An order for a launcher, which takes no other kind.
     Launcher(LauncherOrder),
 }
 

@@ -13,7 +13,7 @@ use crate::model::plan::Plan;
 use crate::model::result::{Builds, Results, RunInfo};
 use crate::system::libraries::build_id;
 
-/// The checkpoint's path for when `out` holds a finished run.
+/// Where an unfinished run is saved if `out` holds a finished one, which must not be overwritten.
 pub(super) fn partial_path(out: &Path) -> PathBuf {
     out.with_added_extension("partial")
 }

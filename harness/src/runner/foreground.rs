@@ -33,6 +33,8 @@ pub(super) struct Ending {
     pub has_left_processes: bool,
 }
 
+/// Runs the program to its end. This process adopts its orphans meanwhile, so that it can find
+/// them.
 pub(super) fn run(mut command: Command) -> io::Result<Ending> {
     set_child_subreaper(Some(getpid()))?;
     for signal in ENDING_SIGNALS.into_iter().chain(OTHER_SIGNALS) {
@@ -110,8 +112,9 @@ fn wait_for(child: Pid) -> io::Result<ExitStatus> {
     }
 }
 
-/// If the program was told to end, tells the processes that it has left, as a wrapper script leaves
-/// its server, and waits for them. Says whether none is left. `spared` are not the program's.
+/// If the program was told to end, sends the same signal to the processes that it has left behind,
+/// and waits for them. A wrapper script may leave its server so. Returns true if none is left.
+/// `spared` are the processes that weir had before it started the program.
 fn stop_orphans(spared: &HashSet<i32>) -> bool {
     let start = Instant::now();
     let mut signalled = HashSet::new();

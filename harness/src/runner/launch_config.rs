@@ -61,7 +61,7 @@ pub(crate) fn setting_variables(
         }
         Family::Glibc => {
             for (name, value) in options {
-                // The loader knows no words for a flag.
+                // glibc's loader reads only numbers, so `true` and `false` become 1 and 0.
                 let value = parse_flag(&value).map_or(value, |flag| u8::from(flag).to_string());
                 let setting = format!("{}={value}", glibc_tunable(name));
                 append(&mut variables, "GLIBC_TUNABLES", ":", &setting);
@@ -253,7 +253,8 @@ impl LaunchConfig {
     pub fn for_probe(&self) -> Self {
         let mut config = self.clone();
         let jemalloc = JemallocVariables::of(self.library().is_some());
-        // Only the measured copy of jemalloc may speak.
+        // A worker may have two copies of jemalloc, built in and preloaded. Only the measured one
+        // may print about its settings, so the other's variable is removed.
         config.variables.retain(|(name, _)| name != jemalloc.other);
         for (name, value) in &mut config.variables {
             if name == jemalloc.read {
@@ -265,6 +266,7 @@ impl LaunchConfig {
         if self.variables.iter().any(|(name, _)| mimalloc_option(name).is_some()) {
             let is_verbose = |name: &str| mimalloc_option(name).is_some_and(|it| it == "verbose");
             let is_off = |value: &OsString| value.to_str().and_then(parse_flag) == Some(false);
+            // The probe needs mimalloc to be verbose, so a variable that turns that off is removed.
             // Any other value of the user's stays, so that it is checked too.
             config.variables.retain(|(name, value)| !(is_verbose(name) && is_off(value)));
             if !config.variables.iter().any(|(name, _)| is_verbose(name)) {

@@ -45,7 +45,7 @@ impl<'a> Measurement<'a> {
         let start = Instant::now();
         let run_count = self.runs.len();
         for place in 0..run_count {
-            // Each trial starts with another comparison.
+            // The comparison that goes first rotates from trial to trial.
             let run = &mut self.runs[(self.trials + place) % run_count];
             on_start(&run.comparison.benchmark.name());
             run.add_trial(runner, self.trials as u64)?;

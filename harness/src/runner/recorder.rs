@@ -39,7 +39,7 @@ pub(crate) fn record(words: &[OsString], out: &Path) -> Result<ExitStatus> {
         );
     }
 
-    // A first Ctrl-C lets the traces be finished.
+    // From here on, a first Ctrl-C is only noted, so that it does not cut the traces short.
     interrupt::catch();
     write_traces(spool.folder.path(), out)?;
     Ok(ending.status)

@@ -67,7 +67,7 @@ fn oversubscription(benchmark: &Benchmark) -> Option<String> {
     })
 }
 
-/// Whether the fastest allocator's median time is too short to trust.
+/// A warning if the fastest allocator's median time is too short to trust.
 fn too_short(cases: &[Case]) -> Option<String> {
     let median_ns = |case: &Case| median(case.trials.iter().map(|trial| trial.wall_ns as f64));
     let shortest_ns = cases.iter().filter_map(median_ns).reduce(f64::min)?;
@@ -77,7 +77,8 @@ fn too_short(cases: &[Case]) -> Option<String> {
     })
 }
 
-/// Output that changes from run to run anyway says nothing about the allocator.
+/// Whether all of a case's trials had the same output. Output that changes from run to run anyway
+/// says nothing about the allocator.
 fn has_repeatable_output(case: &Case) -> bool {
     case.trials.len() > 1
         && case.trials.iter().all(|trial| trial.checksum == case.trials[0].checksum)

@@ -42,7 +42,8 @@ impl Processes {
     }
 
     fn run_slice(&mut self) -> Result<SliceProgress, Fault> {
-        // None starts until all have their order, so no reply may be awaited before then.
+        // Give every worker its order before waiting for any reply. They meet at a barrier, so none
+        // replies until all have started.
         self.workers.iter_mut().for_each(WorkerProcess::order_slice);
         let mut intervals = Vec::new();
         let mut progress = SliceProgress::Finished;

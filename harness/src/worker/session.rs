@@ -108,6 +108,8 @@ impl Session<'_> {
         let mut trial = Trial::default();
         let mut detail = Detail::default();
 
+        // The timed pass uses the heap itself, and returns from within this `match`. The others put
+        // a watcher in front of the heap, and choose here what it records.
         let watch = match &pass {
             Pass::Timed { .. } => {
                 let run = prepared.start(heap, hooks.clone())?;
@@ -160,7 +162,8 @@ impl Session<'_> {
         })?;
         trial.peak_rss_bytes = baseline.peak_bytes().map(|peak| peak.max(sampled_peak));
         add_metrics(&mut trial);
-        // By the end everything is freed, so the heap's sizes are those from half-way through.
+        // By the end everything is freed, so the metrics that are sizes are replaced by their
+        // values from half-way through.
         let sizes = halfway.metrics.into_iter().filter(|(name, _)| name.ends_with("_size"));
         trial.metrics.extend(sizes);
         Ok(trial)

@@ -1,8 +1,9 @@
 //! Replays the calls on one collected pool and on its allocation points.
 //!
-//! Only a collection that the program asked for is started by the replay. The pool starts the others
-//! itself, as it did in the log, so that other parameters change when they come. Each finds dead the
-//! objects that the log has reclaimed by then: see `live_objects`.
+//! The replay starts a collection only where the logged program asked for one. The pool starts the
+//! others itself, as it did in the log, so other parameters can change when they happen. A replayed
+//! object is a *stand-in*: it has the logged size and no references. It stays alive until the log
+//! says that it was reclaimed (see `live_objects`).
 
 use std::collections::HashMap;
 use std::ptr::NonNull;
@@ -19,25 +20,29 @@ use super::{CollectionFigures, Compared, Ending, PoolFigures};
 /// The name of the collected class.
 pub(super) const CLASS_NAME: &str = "ams";
 
+/// An allocation point of a collected pool, with what the log has said of it.
 struct ObjectPoint {
     held: HeldPoint<weir_alloc::classes::Ams<StandIn>>,
     /// The object of the last reserve, until its commit.
     reserved: Option<LoggedBlock>,
-    /// Whether the log has given its rank set. A weir that logged no collections did not.
+    /// Whether the log has given its rank set. Versions of weir that did not log collections left
+    /// that out too, and this is how their logs are recognized.
     has_rank_set: bool,
 }
 
-/// All that borrows a pool.
+/// Everything that borrows the pool, and so must be dropped before it.
 #[derive(Default)]
 struct Clients {
     points: HashMap<u64, ObjectPoint>,
-    /// The log's roots and threads, by their numbers there. Each is a table with no words.
+    /// The log's roots and threads, by their numbers there. Each is an empty table here, since
+    /// `objects` is what keeps objects alive.
     roots: HashMap<u64, Root<'static>>,
     objects: LiveObjects,
     /// The registration of the replay's one thread.
     thread: Option<Thread<'static>>,
 }
 
+/// A collected pool of the replay.
 pub(super) struct CollectedPool {
     /// It is boxed until this is dropped.
     pool: NonNull<StandInPool>,
@@ -126,7 +131,7 @@ impl CollectedPool {
                 point.held.reserve(logged.layout);
             }
             "commit" if arguments.number()? == 0 => {
-                // If the commit succeeds this time, its object is garbage.
+                // The logged commit failed. If it succeeds this time, nothing keeps its object.
                 self.logged.failed_commits += 1;
                 point.reserved = None;
                 commit_stand_in(point);
@@ -136,8 +141,8 @@ impl CollectedPool {
                 objects.make_room(pool).map_err(|error| error.to_string())?;
                 let mut object = commit_stand_in(point);
                 if object.is_none() {
-                    // A collection that the log did not have came between the steps. Nothing can
-                    // come between these two.
+                    // The logged commit succeeded, but this one failed: the replay had an extra
+                    // collection after the reserve. So reserve again, and commit at once.
                     point.held.reserve(logged.layout);
                     object = commit_stand_in(point);
                 }

@@ -20,7 +20,8 @@ impl<C: Buffered> HeldPoint<C> {
         Self { point: NonNull::from(Box::leak(Box::new(point))), reservation: None }
     }
 
-    /// The point. A reservation that is open is cancelled: the logged program must have forgotten it.
+    /// The point. An open reservation is cancelled: the logged program could use its point again
+    /// only if it had leaked that, as `mem::forget` does.
     pub fn point(&mut self) -> &mut AllocationPoint<'static, C> {
         self.cancel();
         // SAFETY: the box is live, and no reservation borrows it.

@@ -20,7 +20,8 @@ use weir_alloc::classes::Collections;
 pub(crate) use file::{Replay, replay};
 pub(crate) use replayer::Replayer;
 
-/// A pool's sizes and its buffers' counts, in bytes. JSON has them as a list, in this order.
+/// A pool's sizes and the traffic through its buffers, in bytes. JSON has them as a list, in this
+/// order.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(into = "[u64; 6]")]
 pub(crate) struct PoolFigures {

@@ -61,7 +61,7 @@ pub(super) trait AnyPoint {
     /// # Safety
     /// The block is live in this point's pool with this layout.
     unsafe fn free(&mut self, block: Block, layout: Layout);
-    /// The `AllocationPoint` itself.
+    /// The `AllocationPoint` itself, so that a caller can downcast it to reach one class's methods.
     fn as_any(&mut self) -> &mut dyn std::any::Any;
 }
 

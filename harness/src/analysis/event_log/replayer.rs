@@ -26,13 +26,16 @@ pub(crate) struct Replayer {
     points: HashMap<u64, ReplayedPoint>,
     /// Each of these has its own points.
     collected_pools: BTreeMap<u64, CollectedPool>,
-    /// Memory that was taken straight from the arena and is still held, by its logged address.
+    /// The *grants* that are still held, by their logged addresses. A grant is memory that the
+    /// program took straight from the arena, with no pool.
     grants: BTreeMap<u64, Range>,
     endings: Vec<Ending>,
 }
 
 impl Replayer {
     /// Replays one line: the header `weir-events VERSION KINDS`, or `THREAD PERMIT CALL ARGUMENTS`.
+    /// `THREAD` is ignored, since one thread makes all the calls. `PERMIT` is 1 if the caller had a
+    /// permit.
     pub fn line(&mut self, line: &str) -> LineResult {
         let mut words = line.split_whitespace();
         let first_words = (words.next(), words.next(), words.next());
@@ -71,6 +74,7 @@ impl Replayer {
 
     fn call(&mut self, call: &str, arguments: &mut Arguments) -> LineResult {
         if call == "arena_new" && self.arena.is_none() {
+            // An arena has no class, but a `Config` needs one.
             let config = self.config("msc", arguments.word())?;
             self.arena = Some(Box::leak(Box::new(Arena::new(&config))));
             return Ok(());
@@ -86,6 +90,7 @@ impl Replayer {
             }
             "arena_free" => self.free_grains(arena, arguments.size()?, arguments.address()?),
             "arena_trim" => _ = arena.trim(),
+            // The replayer's own `drop` does this, once the pools are gone.
             "arena_drop" => {}
             "reservoir_limit" => _ = arena.set_reservoir_limit(arguments.size()?),
             "reservoir_fill" => _ = arena.ensure_reservoir_full(),

@@ -112,7 +112,8 @@ fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
     }
 
     let mut criteria = rules.criteria(case);
-    // One peak is of all a command's processes, and the other only of its largest.
+    // Older results have the peak of a command's largest process, and newer ones that of all its
+    // processes. The two cannot be compared.
     if base.case.has_total_memory() != case.has_total_memory() {
         criteria.retain(|criterion| criterion.measure != Measure::Memory);
     }
@@ -128,7 +129,8 @@ fn judge(base: CasePair, new: CasePair, rules: &Rules) -> Option<Judgement> {
         let loss_at = |risk| {
             Ratio::between(&criterion.as_losses(&base_logs), &criterion.as_losses(&new_logs), risk)
         };
-        // Claims of a change use the wider interval of the corrected risk.
+        // A regression or an improvement must show in the wider interval, whose risk is corrected
+        // for the number of tests. The usual interval is enough to rule a regression out.
         let (Some(usual), Some(corrected)) = (loss_at(USUAL_RISK), loss_at(rules.risk)) else {
             continue;
         };
@@ -188,7 +190,8 @@ fn caveats(base: &Results, new: &Results) -> Vec<String> {
     notes
 }
 
-/// A note for each two kinds of machine that some case ran on. Merged shards can have several.
+/// A note for each case that ran on different kinds of machine in the two results. It goes case by
+/// case, since merged shards can come from several machines. Repeated notes are dropped later.
 fn machine_notes(base: &Results, new: &Results) -> Vec<String> {
     let base_cases: IndexMap<_, _> = base.cases.iter().map(|case| (case.id(), case)).collect();
     let mut notes = Vec::new();

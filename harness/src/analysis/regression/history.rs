@@ -16,7 +16,7 @@ use crate::stats::change_points;
 /// The version of an entry's file format.
 pub(crate) const FORMAT: u64 = 1;
 const FOLDER: &str = "history";
-/// The chance of naming any step in a whole history that has none.
+/// The chance of reporting a step (a lasting change in a ratio) in a history that has none.
 const RISK: f64 = 0.005;
 
 /// One run, or its part that ran on one kind of machine, as its file has it.

@@ -60,8 +60,9 @@ pub(crate) struct Judgement {
     /// The user's metrics. Above 1 the new side has more, whichever way is better.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub metrics: IndexMap<String, Ratio>,
-    /// For an undecided case, each measure that kept it from passing, with the change beyond which
-    /// any is ruled out: 0.05 for 5% worse. That is `None` if the trials were too few to tell.
+    /// For an undecided case, each measure that kept it from passing, with the largest loss that
+    /// the trials have not ruled out: 0.05 for 5% worse. That is `None` if the trials were too few
+    /// to tell.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub ruled_out: IndexMap<String, Option<f64>>,
     /// What regressed, or why there are no figures.
@@ -108,6 +109,7 @@ impl Judgements {
     pub fn new(cases: Vec<Judgement>, threshold: f64, notes: Vec<String>) -> Self {
         let passed =
             !cases.iter().any(|case| matches!(case.verdict, Change::Regression | Change::Failed));
+        // Several cases may give the same note. Keep the first of each.
         let notes = notes.into_iter().collect::<IndexSet<_>>().into_iter().collect();
         Self { format: FORMAT, passed, threshold, notes, cases }
     }

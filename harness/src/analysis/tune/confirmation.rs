@@ -1,5 +1,6 @@
 //! The last step of a search: measures the chosen point on seeds that the search never saw, and
-//! gives the verdict. Where there is no gain, it says why.
+//! gives the verdict. Where there is no gain, it says why. The parent module defines *point*,
+//! *candidate*, *finding* and *bound*.
 
 use super::space::Point;
 use super::state::Candidate;
@@ -49,6 +50,7 @@ impl Search<'_> {
         let logs = &self.objective_losses(fresh);
         let is_significant =
             Ratio::of(logs, CONFIRMING_RISK).is_some_and(|ratio| ratio.is_below(1.0));
+        // The losses are logarithms, so a mean of -0.01 is a gain of about 1%.
         if is_significant && stats::mean(logs) < -MIN_GAIN {
             return None;
         }

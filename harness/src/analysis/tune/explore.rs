@@ -15,7 +15,7 @@ use crate::base::error::Result;
 use crate::runner::derive_seed;
 use crate::stats::{self, Ratio};
 
-/// The candidates that run together, and so share the cost of one run of the start.
+/// This many candidates run together, and share one run of the start (the untuned allocator).
 const BATCH_SIZE: usize = 3;
 /// This many candidates are drawn at random, before there is enough to learn from.
 const RANDOM_CANDIDATES: usize = 9;
@@ -28,7 +28,8 @@ const GUIDED_ATTEMPTS: usize = 40;
 const MAX_ATTEMPTS: usize = 300;
 /// The share of the budget before which no small steps are taken. Then they grow ever likelier.
 const STEPS_BEGIN: f64 = 0.1;
-/// Exploring gets at least this share of a time budget.
+/// Exploring gets at least this share of a time budget, whatever the later steps are expected to
+/// take.
 const MIN_TIME_SHARE: f64 = 0.3;
 /// The share of the progress bar that stands for exploring.
 const PROGRESS_SHARE: f64 = 0.7;
@@ -58,7 +59,8 @@ impl Search<'_> {
             Budget::Time(budget) => {
                 let budget_ms = budget.as_millis() as f64;
                 let spent_ms = self.finding.search_ms as f64;
-                // Each trial uses one seed.
+                // Set time aside for the later steps, at the mean cost of a trial so far. Each
+                // trial uses one seed, so the seeds count the trials.
                 let trials_so_far = self.finding.seeds_used.max(1) as f64;
                 let later_ms = self.later_trials() as f64 * spent_ms / trials_so_far;
                 spent_ms / (budget_ms - later_ms).max(MIN_TIME_SHARE * budget_ms)
@@ -71,6 +73,7 @@ impl Search<'_> {
         let selecting: usize =
             FINAL_ROUNDS.iter().map(|round| round.finalists * round.trials / BATCH_SIZE).sum();
         // These two steps run fewer allocators at a time, so a trial of theirs counts as a half.
+        // The number of parameters to prune is not known yet, and is guessed from that of the axes.
         let pruning = PRUNING_TRIALS * (self.axes.len().min(6) + 2) / 2;
         let confirming = CONFIRMING_TRIALS / 2;
         selecting + pruning + confirming

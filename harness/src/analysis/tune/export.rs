@@ -9,7 +9,7 @@ use crate::model::result::benchmark_name;
 use crate::model::suite::{self, AllocatorOrigin, AllocatorSpec, Axis, Suite, WorkloadKind};
 use crate::runner;
 
-/// The start, with the finding's best parameters and a name of its own.
+/// The start (the untuned allocator), with the finding's best parameters and a name of its own.
 pub(super) fn tuned_spec(
     start: &AllocatorSpec,
     axes: &[Axis],

@@ -119,7 +119,7 @@ impl Search<'_> {
         }
     }
 
-    /// The same, turned so that below 0 is a gain.
+    /// The same, negated if higher is better, so that below 0 is always a gain.
     fn objective_losses(&self, candidate: &Candidate) -> Vec<f64> {
         let measure = self.tuning.minimize.measure();
         // This is `None` if the objective is not one of the user's metrics, as time is not, and

@@ -12,8 +12,8 @@ use crate::model::suite::{AllocatorSpec, Axis, Domain};
 /// The share of the candidates so far that count as good.
 const GOOD_SHARE: f64 = 0.15;
 
-// An estimator proposes the most promising of this many draws. A choice gets few, so that one which
-// only looks best so far does not shut the others out.
+// An estimator proposes the most promising of this many draws. An axis that is a list of choices
+// gets few, so that a value which only looks best so far does not shut the others out.
 const DRAWS_FOR_CHOICE: usize = 3;
 const DRAWS_FOR_RANGE: usize = 12;
 /// The width of the window within which a small step lands, as a share of the axis.
@@ -32,8 +32,8 @@ pub(super) fn random(axes: &[Axis], rng: &mut fastrand::Rng) -> Vec<f64> {
     axes.iter().map(|axis| rng.f64() * axis.span()).collect()
 }
 
-/// Random places, but each of the start's choices is kept half of the time. Of points with every
-/// choice changed, nearly all would be losers.
+/// Random places, but each choice keeps the value that it has in `start`, the untuned allocator,
+/// half of the time. Of points with every choice changed, nearly all would be losers.
 pub(super) fn near_start(
     axes: &[Axis],
     start: &AllocatorSpec,

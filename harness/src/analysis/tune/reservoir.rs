@@ -2,8 +2,8 @@
 //!
 //! The reservoir is memory that weir holds back, so that a program's out-of-memory handler can
 //! still allocate. This finds the smallest one with which every handler of a low-memory workload
-//! survives. A size either works or does not, so it is a bisection: a few dozen runs, with no
-//! budget.
+//! survives. A size either works or does not, so the search is a bisection. That takes a few dozen
+//! runs, and ignores the user's budget.
 
 use weir_alloc::params::RESERVOIR;
 

@@ -1,5 +1,6 @@
 //! The second and third steps of a search: picks a winner among the best candidates, and then
-//! prunes the parameters that it does not need.
+//! prunes the parameters that it does not need. A *score* is the mean logarithm of a candidate's
+//! ratios to the untuned allocator, and lower is better: a gap of 0.01 is about 1%.
 
 use std::ops::Range;
 
@@ -57,6 +58,7 @@ impl Search<'_> {
             let mut without_key = kept.clone();
             without_key.shift_remove(key);
             let simpler = apply_point(self.start, self.axes, &without_key)?;
+            // The value is the one that applies anyway, so it goes with no need to measure.
             if have_same_settings(&spec_at(self.start, self.axes, &kept)?, &simpler.spec) {
                 kept = simpler.effective;
                 continue;
@@ -65,6 +67,7 @@ impl Search<'_> {
             if self.score(&pruned) - self.score(&full) <= TOLERATED_LOSS {
                 kept = simpler.effective;
             } else if full.ratios().is_some() && pruned.ratios().is_some() {
+                // The parameter stays. Record what it is worth, for the report.
                 let with = stats::mean(self.objective_logs(&full));
                 let without = stats::mean(self.objective_logs(&pruned));
                 self.finding.mattered.insert(key.clone(), (without - with).exp());

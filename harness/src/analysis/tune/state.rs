@@ -11,8 +11,8 @@ use crate::stats::{self, Ratio};
 
 /// The version of the stored form of [`TuningState`].
 pub(crate) const FORMAT: u64 = 1;
-/// A slower candidate joins the front only with less than this share of a faster one's memory. A
-/// saving of under 2% is noise more often than not.
+/// A slower candidate joins the Pareto front (`Finding::front`) only with less than this share of a
+/// faster one's memory. A saving of under 2% is noise more often than not.
 const LEANER: f64 = 0.98;
 
 /// The findings for a whole suite.
@@ -55,7 +55,8 @@ pub(crate) struct Finding {
     pub memory: Option<Ratio>,
     /// For each parameter of `best`: the objective without it, as a ratio to the objective with it.
     pub mattered: IndexMap<String, f64>,
-    /// Variables that give a whole program the same settings, if it can have them.
+    /// `NAME=VALUE` words to paste into a shell, which give a whole program the same settings.
+    /// `None` if there is no best point, or its pool class cannot serve a program.
     pub paste: Option<String>,
     /// Why there is no gain.
     pub note: Option<String>,

@@ -14,9 +14,9 @@ use crate::model::registry::Registry;
 use crate::model::suite::{Axis, Family, Goal, Suite, Tuning};
 use crate::runner::{ProcessRunner, Runner};
 
-/// Returns the tuning that a suite asks for, or by default that of weir for time. Makes the
-/// allocator that the search starts from the suite's only one; `start` names it in place of the
-/// suite's choice, and `minimize` the goal.
+/// Returns the tuning that a suite asks for, or by default that of weir for time. It also changes
+/// the suite, whose only allocator becomes the one that the search starts from. `start` and
+/// `minimize` come from the command line, and override the suite's `tune` section.
 pub(crate) fn prepare(
     suite: &mut Suite,
     start: Option<&str>,

@@ -1,4 +1,5 @@
-//! Asks the allocator, before a search, which values of its space it takes.
+//! Asks the allocator, before a search, which values of the search space it accepts. That space has
+//! an *axis* for each parameter that may vary.
 //!
 //! Which options exist depends on the allocator's version, and so on whether it is built in or
 //! preloaded. One that is refused would fail every candidate that has it.
@@ -50,7 +51,8 @@ impl Vetting<'_> {
     fn require_taken(&mut self, axes: &[Axis], point: &Point) -> Result<()> {
         match spec_at(self.start, axes, point) {
             Ok(spec) => self.runner.require_loadable(self.benchmark, &spec),
-            // Such a point suits some pool classes and not others. The search notes it, and goes on.
+            // The harness itself refuses these values, as when they do not suit the pool class.
+            // That is no error here: the search records such a candidate as failed, and goes on.
             Err(_) => Ok(()),
         }
     }

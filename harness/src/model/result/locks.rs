@@ -3,7 +3,7 @@
 use super::{Case, Trial};
 use crate::stats;
 
-/// Ends the version of a weir that times its locks.
+/// What is appended to weir's version string in a build that times its locks.
 pub(crate) const LOCK_STATS_MARK: &str = " lock-stats";
 
 const HOLDINGS: &str = "arena_lock_holdings";
@@ -12,6 +12,7 @@ const WAITED_NS: &str = "arena_lock_waited_ns";
 const SHARDS_WAITED_NS: &str = "shard_locks_waited_ns";
 
 /// Totals over all threads. All but the last are of the arena's lock, which all threads share.
+/// A *holding* is one taking of the lock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LockTotals {
     pub holdings: u64,

@@ -54,7 +54,7 @@ pub(crate) struct Results {
 #[serde(default)]
 pub(crate) struct RunInfo {
     pub interleave: Option<Interleave>,
-    /// With `--detail`: how long after the last free memory was sampled again.
+    /// With `--detail`: the times, counted from the last free, at which memory was sampled again.
     pub detail_waits_ms: Option<Vec<u64>>,
     /// The value of `--precision`: 0.02 for 2%.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -139,7 +139,8 @@ pub(crate) enum Linkage {
     /// Compiled into the loop, and told the size at each free.
     Builtin,
     Preloaded,
-    /// The C library's, which both kinds of program reach in the same way.
+    /// The C library's own `malloc`. It is called in the same way whether it is compared with a
+    /// built-in allocator or a preloaded one.
     Libc,
 }
 
@@ -221,7 +222,7 @@ pub(crate) struct Trial {
     /// For a command or a service: the peak of all its processes, with shared pages counted once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peak_total_bytes: Option<u64>,
-    /// For those: the user and system time of all their processes.
+    /// For a command or a service: the user and system time of all their processes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu_ns: Option<u64>,
     /// A service's total memory after its idle time.
@@ -242,7 +243,8 @@ pub(crate) struct Trial {
     pub multiplexed: Vec<Event>,
     #[serde(default)]
     pub metrics: Metrics,
-    /// Where the allocators had to run in groups: the time of the baseline in this one's group.
+    /// If the allocators did not all fit in memory at once, they ran in groups, each with the
+    /// baseline. This is the baseline's time in this trial's group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub baseline_wall_ns: Option<u64>,
 }

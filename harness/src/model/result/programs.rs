@@ -18,7 +18,8 @@ pub(crate) struct ProcessSummary {
     pub cpu_share: f64,
     /// The file name of the library that served them, or `static`, `own` or `unknown`.
     pub malloc: String,
-    /// Whether that is the case's allocator. Null if it is not known, or the allocator is a build.
+    /// Whether that is the case's allocator. Null if it is not known, or the allocator is linked
+    /// into the user's own program.
     pub has_allocator: Option<bool>,
     /// Their allocations. Null if they could not be counted.
     pub malloc_calls: Option<u64>,
@@ -70,6 +71,7 @@ impl MetricVerdict {
 
 impl JudgedRatio {
     pub fn new(ratio: Ratio, better: Option<Better>) -> Self {
+        // `Verdict` has the words for a time: `Faster` means below 1, and `Slower` above.
         let verdict = match (ratio.verdict(USUAL_THRESHOLD), better) {
             (Verdict::Same, _) => MetricVerdict::Same,
             (Verdict::Inconclusive, _) => MetricVerdict::Inconclusive,

@@ -54,8 +54,8 @@ impl<'a> Criterion<'a> {
         criteria
     }
 
-    /// Turns the logarithms of ratios so that above 0 is worse. There are none if the measure has
-    /// no better direction.
+    /// The logarithms of ratios, negated if higher is better, so that above 0 is always worse. The
+    /// result is empty if the measure has no better direction.
     pub fn as_losses(self, logs: &[f64]) -> Vec<f64> {
         match self.better {
             Some(Better::Lower) => logs.to_vec(),
@@ -95,7 +95,8 @@ impl<'a> Measure<'a> {
     pub fn log_ratio(self, trial: &Trial, baseline: &Trial) -> Option<f64> {
         let value = self.of(trial)?;
         let mut baseline_value = self.of(baseline)?;
-        // If allocators ran in groups, compare with the baseline's time in this trial's group.
+        // Allocators that do not all fit in memory run in groups, each with the baseline. Compare
+        // with the baseline's time in this trial's group.
         if let (Self::Time, Some(in_group)) = (self, trial.baseline_wall_ns) {
             baseline_value *= in_group as f64 / baseline.wall_ns as f64;
         }
@@ -130,7 +131,7 @@ impl Versus {
         ratios
     }
 
-    /// The ratio of one of those, with its verdict.
+    /// One of the ratios that only commands and services have, with its verdict.
     pub fn judged(&self, measure: Measure) -> Option<JudgedRatio> {
         match measure {
             Measure::Cpu => self.cpu,
@@ -149,7 +150,8 @@ impl Case {
     /// The typical value of a named metric over the trials.
     pub fn metric(&self, name: &str) -> Option<f64> {
         let values = self.trials.iter().filter_map(|trial| trial.metric(name));
-        // `survived` takes the mean: a median would hide a single trial that did not survive.
+        // The `low-memory` pattern's `survived` takes the mean: a median would hide a single trial
+        // that did not survive. A user's metric of that name is treated like any other.
         if name == "survived" && self.user_metrics.is_empty() {
             Some(stats::mean(&values.collect::<Vec<_>>())).filter(|mean| mean.is_finite())
         } else {

@@ -29,8 +29,9 @@ pub(crate) struct AllocatorSpec {
     pub options: IndexMap<String, String>,
     /// Environment variables for the measured process.
     pub env: IndexMap<String, String>,
-    /// Whether it was typed with its settings in brackets. Its name then looks like that of a part
-    /// of a sweep, but the text before the brackets does not select it.
+    /// Whether it was typed with its settings in brackets, as `weir[cache_size=20KiB]` is. The
+    /// members of a sweep have such names too. The difference is that `weir` selects them, and does
+    /// not select this one.
     pub has_settings_in_place: bool,
 }
 
@@ -130,7 +131,8 @@ impl AllocatorSpec {
         Ok(())
     }
 
-    /// Judges by the name, so `/usr/lib/libjemalloc.so.2` is of jemalloc's family.
+    /// Which allocator's settings it takes. This goes by the name, so `/usr/lib/libjemalloc.so.2`
+    /// is of jemalloc's family.
     pub fn family(&self) -> Family {
         let stem = match &self.origin {
             AllocatorOrigin::Builtin(name) => name,
@@ -247,7 +249,7 @@ impl AllocatorSpec {
 }
 
 /// The allocator that a single word stands for: a library's file, or a built-in or known name.
-/// It may have settings in place.
+/// Settings may follow in brackets.
 pub(super) fn named(field: Field, registry: &Registry) -> Result<AllocatorSpec> {
     let name = field.name()?;
     let find_base = |base: &str| named_plainly(base, registry);
@@ -332,8 +334,8 @@ pub(super) fn read(entry: Field, registry: &Registry) -> Result<Vec<AllocatorSpe
     Ok(specs)
 }
 
-/// Takes each of weir's parameters from the members of a sweep on which it has no effect. Fails if
-/// it has none on any.
+/// Removes from each member of a sweep the parameters of weir that have no effect on it. Fails if a
+/// parameter has no effect on any member.
 fn drop_unused_parameters(sweep: &mut [AllocatorSpec]) -> Result<()> {
     let Some(first) = sweep.first() else { return Ok(()) };
     for (param, _) in first.config.iter() {
@@ -389,7 +391,7 @@ fn take_base(entry: Field, fields: &mut Fields, registry: &Registry) -> Result<A
     if let Some(name) = name {
         base.name = name.name()?;
     }
-    // An entry with keys of its own may be a sweep, which its name selects.
+    // An entry that is a map may be a sweep, and its name must then select all the members.
     base.has_settings_in_place = false;
     Ok(base)
 }

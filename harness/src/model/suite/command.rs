@@ -199,7 +199,8 @@ fn words_value(words: &Words) -> Json {
 ///
 /// These keys go into a case's *definition*: the digest that tells whether two results measured the
 /// same case. A command's key is left out if it has its default, so that a key which a suite does
-/// not use cannot change that digest, and part new results from stored ones.
+/// not use cannot change that digest. If it did, new results could not be compared with stored
+/// ones.
 pub(super) fn to_keys(workload: &CommandWorkload) -> Map<String, Json> {
     let mut keys = Map::new();
     let mut set = |key: &str, value: Json| keys.insert(key.into(), value);

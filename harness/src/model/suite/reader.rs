@@ -25,7 +25,8 @@ impl Suite {
     pub fn parse(path: &Path, text: &str, registry: &Registry) -> Result<Self> {
         let document = &YamlDocument::parse(&path.to_string_lossy(), text)?;
         let mut fields = Fields::of(document, &document.root, "a suite")?;
-        // Such keys are only there to hold YAML anchors.
+        // Keys that start with `x-` or `.` are ignored, so that users have a place for YAML
+        // anchors.
         fields
             .entries
             .retain(|entry| !entry.name.starts_with("x_") && !entry.name.starts_with('.'));

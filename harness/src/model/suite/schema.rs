@@ -11,7 +11,7 @@ use crate::model::metric::Better;
 use crate::model::registry::Registry;
 use crate::system::counters::Event;
 
-/// A value that matches the schema `one`, or a list of such values.
+/// A value that matches the schema `one`, or a list of such values. Most such lists are sweeps.
 fn swept(help: &str, one: Value) -> Value {
     json!({"description": help, "anyOf": [one, {"type": "array", "minItems": 1, "items": one}]})
 }
@@ -62,6 +62,7 @@ fn allocator(registry: &Registry) -> Value {
         keys[name] = schema;
     }
     let mut map = object(keys, &[]);
+    // Dotted keys, such as `pool.class`, may stand in for the nested maps.
     map["patternProperties"] = json!({"^(pool|options|env)\\.": {}});
     json!({"anyOf": [name, map]})
 }

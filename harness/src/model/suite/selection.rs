@@ -39,7 +39,8 @@ fn split_names(lists: &[String], is_known: impl Fn(&str) -> bool) -> Vec<String>
 
 impl Suite {
     /// The allocators that a name on the command line stands for: the suite's of that name or
-    /// sweep, or else a built-in or known one, or else a file. It may have settings in place.
+    /// sweep, or else a built-in or known one, or else a file. Settings may follow in brackets, as
+    /// in `weir[huge_pages=never]`.
     pub fn allocators_named(&self, name: &str, registry: &Registry) -> Result<Vec<AllocatorSpec>> {
         let in_suite: Vec<_> =
             self.allocators.iter().filter(|spec| spec.answers_to(name)).cloned().collect();
@@ -74,7 +75,8 @@ impl Suite {
         Ok(vec![AllocatorSpec::new(name, origin)])
     }
 
-    /// The allocator that settings in place are added to: never a whole sweep.
+    /// The allocator that the part of a name before its brackets stands for. It must be a single
+    /// one, and not a whole sweep.
     fn one_allocator_named(&self, name: &str, registry: &Registry) -> Result<AllocatorSpec> {
         let in_suite = self.allocators.iter().find(|spec| spec.name == name).cloned();
         match in_suite.or_else(|| AllocatorSpec::by_name(name, registry)) {
@@ -83,7 +85,8 @@ impl Suite {
         }
     }
 
-    /// Whether some workload runs `{program}`. The path of an executable is then a build to run.
+    /// Whether some workload runs `{program}`. The path of an executable then means a build of the
+    /// user's program, with an allocator inside.
     fn runs_builds(&self) -> bool {
         self.workloads.iter().any(|spec| match &spec.kind {
             WorkloadKind::Command(workload) => workload.mentions(PROGRAM),
@@ -180,7 +183,7 @@ impl Suite {
     }
 
     /// Leaves out the known libraries that are not installed. A shipped suite names those that are
-    /// worth racing, and must run on any machine.
+    /// worth comparing, and must run on any machine.
     pub(super) fn drop_missing_libraries(&mut self) {
         for spec in std::mem::take(&mut self.allocators) {
             if let AllocatorOrigin::Library(name) = &spec.origin

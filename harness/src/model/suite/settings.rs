@@ -1,5 +1,6 @@
-//! What is known of an allocator's settings without running it: whose each variable is, and which
-//! of weir's parameters go unused. All else is asked of the allocator, in `worker::options`.
+//! What is known of an allocator's settings without running it: which allocator each environment
+//! variable belongs to, and which of weir's parameters have no effect. Everything else is checked
+//! by asking the running allocator, in `worker::options`.
 
 use weir_alloc::classes::Msc;
 use weir_alloc::params::{BUFFER_SIZE, BUFFERED, CACHE_SIZE, Config, Param};
@@ -22,7 +23,7 @@ pub(crate) const GLIBC_ALIASES: &[(&str, &str)] = &[
     ("MALLOC_TRIM_THRESHOLD_", "glibc.malloc.trim_threshold"),
 ];
 
-/// Whose settings an allocator takes.
+/// Which kind of settings an allocator takes. A built-in copy and a library are of one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Family {
     Weir,

@@ -99,7 +99,8 @@ pub(crate) enum Domain {
 }
 
 impl Axis {
-    /// The declarations of this key: of the general parameter, or of each class that has it.
+    /// weir's parameters with this name: a general one, or one from each pool class that has it.
+    /// There are none if the key is another allocator's option, or a variable.
     pub fn declarations(key: &str) -> impl Iterator<Item = &'static Param> {
         let of_classes = classes::ALL.iter().flat_map(|class| class.params);
         params::GENERAL
@@ -203,7 +204,8 @@ pub(super) fn read(section: Field, suite: &Suite, registry: &Registry) -> Result
     if let Some(field) = fields.take("start") {
         let text = field.text()?;
         if text.ends_with(']') && suite.allocator_named(field).is_err() {
-            // It has its settings in place.
+            // It is no allocator of the suite, so the brackets hold settings, as in
+            // `weir[huge_pages=never]`. Check that they are valid.
             let named = suite.allocators_named(text, registry);
             named.map_err(|error| field.document.locate(field.node, error))?;
             tuning.start = text.into();

@@ -161,6 +161,7 @@ fn read_trace(path: Field, mut fields: Fields) -> Result<WorkloadKind> {
 /// Reads and removes the key `processes` of a pattern. A pattern from another crate may have a key
 /// of its own by that name, and then keeps it.
 fn take_processes(fields: &mut Fields, registry: &Registry) -> Result<Vec<usize>> {
+    // `pattern` is taken from a copy, since the caller has yet to read it.
     let Some(patterns) = fields.clone().take("pattern") else { return Ok(Vec::new()) };
     for pattern in patterns.items()? {
         let name = fold(pattern.text()?);

@@ -106,8 +106,8 @@ impl<'a> Reader<'a> {
         Ok(id)
     }
 
-    /// The reader of a child. In a map, entry `n` has its key at index `2n` and its value at `2n +
-    /// 1`.
+    /// The reader of a child. In a map, keys and values are counted alike: entry `n` has its key at
+    /// index `2n`, and its value at the next.
     fn child(self, index: usize) -> Self {
         let shape = self.shape.and_then(|shape| match &shape.value {
             Value::List(items) => items.get(index),

@@ -31,7 +31,8 @@ impl<'a> Pending<'a> {
         Ok(Self { launcher, instance, waited: Duration::ZERO })
     }
 
-    /// Gives the launcher an order, and says whether the command needs more time and may have it.
+    /// Gives the launcher an order, and returns true if the command should get another turn: it has
+    /// not ended, failed or used up its timeout.
     fn advance(&mut self, order: LauncherOrder) -> bool {
         let Ok(launcher) = &mut self.launcher else { return false };
         let start = Instant::now();
@@ -71,6 +72,7 @@ impl Concluded<'_> {
     }
 }
 
+/// The trial that a report gives. Fails if the command ended badly, or a metric is missing.
 fn judge(settings: RunSettings, report: &RunReport) -> Result<Trial, Fault> {
     let workload = &settings.plan.workload;
     check_end("the command", report, &workload.exit_codes, settings.timeout)?;

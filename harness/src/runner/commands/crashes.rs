@@ -1,7 +1,8 @@
 //! Decides whether a descendant's crash is the allocator's doing.
 //!
 //! Some programs crash on purpose, as the probes of a `configure` script do. Such a crash happens
-//! under every allocator. One that some other run did not have is a failure.
+//! under every allocator. So a crash counts as a failure only if a run under another allocator did
+//! not have it.
 
 use std::collections::HashSet;
 
@@ -18,8 +19,8 @@ pub(super) struct CrashRecord {
 impl CrashRecord {
     /// The first of its crashes that has no counterpart in `other`.
     ///
-    /// A counterpart has the same signal and program. A probe may have a new name in each run, so a
-    /// program that `other` never ran is matched by the signal alone.
+    /// A counterpart has the same signal and program. A `configure` script's test program may have
+    /// a new name in each run, so a program that `other` never ran is matched by the signal alone.
     pub fn crash_absent_from(&self, other: &Self) -> Option<&Crash> {
         let mut unmatched: Vec<_> = other.crashes.iter().collect();
         for crash in &self.crashes {

@@ -56,8 +56,8 @@ fn is_far_above(value: f64, other: f64, least_difference: f64) -> bool {
 
 impl Runs<'_> {
     pub fn warnings(&self) -> Vec<String> {
-        // The watched run may be that odd first run, so the other checks could only repeat this
-        // one.
+        // If the first run differs from the rest, that is the only warning. The watched run may be
+        // that first run, and the other checks would then report the same thing again.
         let mut warnings = Vec::from_iter(self.first_run_differs());
         if let Some(watched) = self.watched
             && warnings.is_empty()
@@ -96,6 +96,7 @@ impl Runs<'_> {
     }
 
     fn work_differs(&self, watched: &Trial) -> Option<String> {
+        // Without the cost of watching, the run's processor time would lie between these two.
         let most = cpu_ns(watched);
         let least = (most - self.cost_of_watching_ns).max(0.0);
         let odd = self.timed.iter().map(cpu_ns).find(|&timed| {
@@ -110,7 +111,8 @@ impl Runs<'_> {
         ))
     }
 
-    /// The watched run is sampled as often as can be, and the timed runs only as is cheap.
+    /// Warns if the timed runs seem to have missed a short peak of memory. The watched run is
+    /// sampled as often as possible, and the timed runs only as often as does not slow them.
     fn peak_is_missed(&self, watched: &Trial) -> Option<String> {
         let closely = watched.peak_total_bytes? as f64;
         let cheaply = median(self.timed.iter().filter_map(|it| Some(it.peak_total_bytes? as f64)))?;

@@ -39,7 +39,7 @@ pub(super) struct RunSettings<'a> {
     pub prefix: &'a [OsString],
 }
 
-/// All that came of an instance.
+/// Everything that an instance produced: its trial or its fault, and what else was seen.
 pub(super) struct Run {
     pub trial: Result<Trial, Fault>,
     /// How the first process ended, as `wait` gives it.
@@ -61,7 +61,8 @@ pub(super) struct Evidence {
     pub cpu: Duration,
     pub reports: MonitorReports,
     pub preloads: Preloads,
-    /// Keeps any copies of the libraries until they have been compared with.
+    /// Keeps any copies of the preloaded libraries on disk, since `proof` compares the processes'
+    /// libraries with them.
     _scratch: Option<TempDir>,
 }
 
@@ -90,6 +91,7 @@ impl Run {
     }
 }
 
+/// One run of a command, or one life of a server, from its `prepare` to its `cleanup`.
 pub(super) struct Instance<'a> {
     pub settings: RunSettings<'a>,
     config: &'a LaunchConfig,
@@ -116,7 +118,8 @@ impl<'a> Instance<'a> {
         if settings.plan.has_placeholders {
             instance.fill_placeholders()?;
         }
-        // A build with its own allocator is not preloaded with anything.
+        // A build of the user's program that has its own allocator gets no preload, not even the
+        // monitor.
         if settings.observation == Observation::Watched && config.own_program.is_none() {
             instance.make_folder(MONITOR_FOLDER)?;
             instance.preloads.monitor = Embedded::Monitor.path().ok();

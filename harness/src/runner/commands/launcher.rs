@@ -28,7 +28,7 @@ pub(super) struct PausedServer {
 impl Launcher {
     /// Starts a launcher. Its program starts with the first order.
     pub fn new(launch: Launch, counters: counters::Setup) -> Result<Self, Fault> {
-        // Should the launcher be killed, what it leaves comes to this process, which then ends it.
+        // If the launcher is killed, this process adopts its orphans, and `drop` ends them.
         let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
         let command = without_inherited_settings(Command::new(std::env::current_exe()?));
         let kind = RequestKind::Command(Box::new(launch));

@@ -54,7 +54,9 @@ impl Proof {
         self.processes.iter().filter_map(|summary| summary.malloc_calls).sum()
     }
 
-    /// For a build with its own allocator, which has nothing to prove.
+    /// Keeps the list of processes, and passes whatever they show. This is for a build of the
+    /// user's program that has its own allocator: nothing is preloaded, so nothing can have failed
+    /// to load.
     pub fn without_judgement(mut self) -> Self {
         for summary in &mut self.processes {
             summary.has_allocator = None;
@@ -63,7 +65,8 @@ impl Proof {
     }
 }
 
-/// `allocator` is the name of the one that was meant.
+/// `allocator` is the name of the allocator that the run should have had. The verdict is a fault if
+/// most of the processor time was spent without it.
 pub(super) fn prove(evidence: &mut Evidence, allocator: &str) -> Proof {
     let mut groups = group_executions(evidence);
     groups.sort_by(|_, left, _, right| right.cpu_seconds.total_cmp(&left.cpu_seconds));
@@ -184,6 +187,8 @@ fn why_not_loaded(provider: &Provider, expected: Option<&Path>, allocator: &str)
     }
 }
 
+/// Warns if the program calls `malloc` too seldom for the allocator to matter. It says nothing
+/// unless the calls were counted for most of the processor time.
 fn warn_of_few_calls(processes: &[ProcessSummary], total_seconds: f64) -> Option<String> {
     let served = || processes.iter().filter(|summary| summary.has_allocator == Some(true));
     let counted_share: f64 =
@@ -196,7 +201,8 @@ fn warn_of_few_calls(processes: &[ProcessSummary], total_seconds: f64) -> Option
     };
     let all_calls = served().filter_map(|summary| summary.malloc_calls).sum();
     let busiest = served().next()?;
-    // A wrapper's start can make more calls than all of the program that it runs.
+    // The busiest program is judged by itself too. A wrapper script's start-up alone can make
+    // enough calls to hide that the program which it runs makes almost none.
     let does_most_without_calls = busiest.cpu_share > 1.0 - NOTABLE
         && busiest.malloc_calls.is_some_and(|it| is_idle(it, busiest.cpu_share * total_seconds));
     (is_idle(all_calls, total_seconds) || does_most_without_calls).then(|| {

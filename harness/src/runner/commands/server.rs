@@ -158,7 +158,8 @@ impl<'a> Server<'a> {
     fn explain_early_end(&mut self) -> Result<NotReady, Fault> {
         let is_port_held = self.instance.placeholders.port.is_some_and(|port| !is_port_free(port));
         let fault = self.fault_of_end("before it was ready")?;
-        // The program that took the port may have let it go since.
+        // Look at the server's message too: the program that took the port may have let it go
+        // since.
         let text = fault.error.to_lowercase();
         let says_so = text.contains("already in use") || text.contains("address in use");
         Ok(if is_port_held || says_so { NotReady::PortTaken(fault) } else { fault.into() })
@@ -182,7 +183,8 @@ impl<'a> Server<'a> {
 
     fn fail(&mut self, fault: Fault) {
         self.fault = Some(fault);
-        // It must not run on beside the others. It is asked first, so that it can tidy up.
+        // A failed server must not keep running beside the others. It gets its stop signal before
+        // it is killed, so that it can tidy up.
         if self.report.is_none() {
             let limit = self.instance.settings.timeout.min(Duration::from_secs(1));
             let _ = self.launcher.advance(LauncherOrder::Stop(limit));
@@ -255,7 +257,8 @@ impl<'a> Server<'a> {
         drop(load);
         let outcome = check_end("the load", &report, &plan.workload.exit_codes, timeout);
         if outcome.is_err() {
-            // A server that is dying closes its connections before its end can be seen.
+            // The load may have failed because the server is dying. That closes its connections
+            // before its end can be seen, so wait a moment for it.
             self.launcher.advance(LauncherOrder::Run(10 * READY_CHECK_PERIOD))?;
         }
         self.pause()?;
@@ -281,7 +284,7 @@ impl<'a> Server<'a> {
             );
             return Err(Fault::new(Status::Timeout, cause));
         }
-        // Servers differ in the status with which they obey, so only a crash counts against one.
+        // Servers exit with various statuses on their stop signal, so only a crash is a failure.
         let status = report.status.unwrap_or_default();
         if ExitStatus::from_raw(status).signal().is_some_and(is_fault_signal) {
             return Err(end_fault("as it stopped, the service", status, report));

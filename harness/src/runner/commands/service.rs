@@ -41,7 +41,8 @@ pub(super) fn run_in_turns(
     }
     for _ in 0..service.rounds {
         each(&mut servers, Server::run_round);
-        // Each has every place in turn, so that a steady drift falls on all alike.
+        // Each server has every place in the order in turn, so that a steady drift falls on all
+        // alike.
         if !servers.is_empty() {
             servers.rotate_left(1);
         }

@@ -66,6 +66,7 @@ impl CaseRecord {
     }
 }
 
+/// The state of one command or service across its trials: what each allocator's runs have shown.
 pub(in crate::runner) struct CommandSession {
     plan: CommandPlan,
     settings: SessionSettings,
@@ -234,8 +235,9 @@ impl CommandSession {
         }
         self.check_crashes(contender, watched, warnings)?;
         watched.check_loaded(&self.plan, &contender.config)?;
-        // A program that cannot bear being watched fails every time, and its timed runs decide.
-        // One that passes now has simply failed once.
+        // If the watched run failed, try it again. A program that fails again is taken to fail
+        // because it is watched, and its timed runs decide. If it passes this time, watching was
+        // not the cause, so the first failure counts.
         if let Err(fault) = &watched.trial
             && self.watch(&[contender])[0].trial.is_ok()
         {
@@ -255,7 +257,8 @@ impl CommandSession {
         let unexcused = |references: &[CrashRecord]| {
             references.iter().find_map(|reference| own.crash_absent_from(reference))
         };
-        // Each allocator so far may be at fault, so a run with none of them has the last word.
+        // Every reference has these crashes, but each had an allocator or settings that may be at
+        // fault. So add a reference with neither.
         if unexcused(&self.references).is_none()
             && !self.has_plain_reference
             && contender.config.own_program.is_none()
@@ -317,8 +320,9 @@ impl CommandSession {
         }
     }
 
-    /// Output that is new in every run, such as a time, says nothing by differing. Nor does that of
-    /// a command whose output holds the user's own measurements (`metrics`).
+    /// Whether a difference in output would mean anything: some two runs had the same output.
+    /// Output that holds a time differs in every run. So may output that holds the user's own
+    /// measurements, and a workload with `metrics` never counts as repeatable.
     fn is_output_repeatable(&self) -> bool {
         let mut seen = HashSet::new();
         let mut checksums = self.cases.values().flat_map(|case| {
@@ -332,8 +336,8 @@ impl CommandSession {
 /// Adds a timed run to its case, and gives its trial.
 fn record_timed(case: &mut CaseRecord, run: Run) -> Result<Trial, Fault> {
     let trial = run.trial?;
-    // Nothing traces a timed run, but the launcher does see how an orphan dies. That is
-    // ignored if the watched run had signals of a fault too.
+    // Nothing traces a timed run, but the launcher does see how an orphan dies. That is ignored if
+    // the watched run had crash signals too, such as `SIGSEGV`.
     let is_usual = case.watched.as_ref().is_some_and(|watched| watched.has_fault_signals);
     if let Some(crash) = run.crashes.first()
         && !is_usual

@@ -30,7 +30,8 @@ pub(super) struct Watched {
     /// The end of the program's error output.
     pub errors: Vec<u8>,
     pub cost_of_watching_ns: f64,
-    /// Whether a death by a fault signal is nothing unusual for this program.
+    /// Whether a process of this run crashed, or sent another a crash signal such as `SIGSEGV`. If
+    /// so, a crash in a timed run is taken to be usual for this program.
     pub has_fault_signals: bool,
     /// Whether its first process crashed, which nothing excuses.
     has_root_crashed: bool,

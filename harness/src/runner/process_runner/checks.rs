@@ -38,7 +38,7 @@ impl ProcessRunner {
     /// Starts a worker with the allocator, and verifies its options.
     fn probe(&self, spec: &AllocatorSpec, config: LaunchConfig) -> Result<ProbedAllocator, Fault> {
         if config.own_program.is_some() {
-            // Its allocator is in no worker.
+            // The allocator is inside the user's own program, so a worker has nothing to probe.
             return Ok(ProbedAllocator { config, version: None, start_bytes: 0 });
         }
         let request = RequestKind::Probe(config.allocator.clone());
@@ -159,7 +159,7 @@ fn has_options(spec: &AllocatorSpec) -> bool {
 /// Fails if a variable sets another allocator than this one. It is for jobs alone: a command may
 /// have that other allocator inside.
 fn refuse_foreign_variables(spec: &AllocatorSpec) -> Result<(), Fault> {
-    // Such a library may be any allocator under another name.
+    // A library that weir does not know may be a known allocator under another name.
     if spec.family() == Family::Other {
         return Ok(());
     }

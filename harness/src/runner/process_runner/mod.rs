@@ -143,7 +143,8 @@ impl ProcessRunner {
         if config.is_another_build
             && let Some(job) = kind.job()
         {
-            // It may not know `Request::cpus`, and must run on the same CPUs as the others.
+            // An older build of weir may ignore `Request::cpus`. It must still run on the same CPUs
+            // as the other workers, so it is confined to them from outside.
             start_on(&mut command, Cores::for_threads(job.threads(), &cpus));
         }
         WorkerProcess::spawn(command, &Request { protocol: VERSION, counters, cpus, kind }, timeout)

@@ -16,7 +16,7 @@ fn key_of(spec: &AllocatorSpec) -> String {
 }
 
 impl ProcessRunner {
-    /// The session of a command or a service, which begins at the first call.
+    /// The record of all the runs of a command or a service. The first call makes it.
     pub(super) fn session(
         &mut self,
         benchmark: &Benchmark,

@@ -100,8 +100,9 @@ impl ProcessRunner {
 
 /// The intended length of the benchmark's slices.
 ///
-/// Where numbers of threads are compared with each other, threads that must share a core get
-/// [`SLICE`] each. Otherwise the cost of waking them would pass for poor scaling.
+/// In a workload that measures scaling, the slice grows with the number of threads that share a
+/// core, so that each gets [`SLICE`]. Otherwise the cost of waking them would pass for poor
+/// scaling.
 fn slice_length(benchmark: &Benchmark) -> Duration {
     match benchmark.job() {
         Some(job) if benchmark.scaling.is_some() => {

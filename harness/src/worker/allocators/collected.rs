@@ -88,7 +88,7 @@ pub(super) struct Mutator {
     _registration: Thread<'static>,
 }
 
-// SAFETY: it is given only workloads that are traceable, which never free.
+// SAFETY: this heap is given only workloads whose blocks are all nodes, and those never free.
 unsafe impl Heap for CollectedHeap {
     type Thread = Mutator;
 

@@ -46,8 +46,9 @@ impl Mimalloc {
         }
     }
 
-    /// What this copy has printed. It keeps that for the first function that is registered for its
-    /// output, so this can be called once. From then on, its output is not shown.
+    /// What this copy has printed so far. mimalloc buffers its early output, and hands it to the
+    /// first output function that is registered. So call this only once. From then on, its output
+    /// is not shown.
     pub fn output_so_far(&self) -> String {
         static OUTPUT: Mutex<String> = Mutex::new(String::new());
         unsafe extern "C" fn collect(message: *const c_char, _argument: *mut c_void) {

@@ -80,6 +80,7 @@ fn with_unit_size(config: Config, needs: Needs) -> Result<Config, Fault> {
             needs.min_size, needs.max_size
         )));
     };
+    // Units lie this far apart, so it decides how they are aligned.
     let stride = unit.next_multiple_of(MFS_UNIT_MULTIPLE).max(MFS_MIN_UNIT);
     if needs.max_size > unit || !stride.is_multiple_of(needs.max_align) {
         return Err(Fault::unsupported(format!(
@@ -119,7 +120,8 @@ impl Allocator for Weir {
             return session.run::<S, _>(Self);
         };
 
-        // Padding each block to this alignment would cost more than a pool that is aligned so.
+        // If the workload needs `malloc`'s alignment, make that the pool's own. Otherwise each
+        // block would be padded to reach it, which costs more.
         if config.given(&ALIGNMENT).is_none() && needs.max_align >= MALLOC_ALIGNMENT {
             config = config.with(&ALIGNMENT, MALLOC_ALIGNMENT).map_err(Fault::unsupported)?;
         }

@@ -15,6 +15,7 @@ pub(super) const SEARCHED_BYTES: usize = 8 << 20;
 /// The most that a pipe holds, unless the machine's limit has been raised.
 const MAX_PIPE_BYTES: usize = 1 << 20;
 
+/// What has been read of a stream so far. The reading thread and [`Output::end`] both add to it.
 struct Captured {
     digest: Digest,
     end: Vec<u8>,
@@ -29,6 +30,7 @@ impl Captured {
         let bytes = &self.buffer[..count];
         self.digest = self.digest.add(bytes);
         self.end.extend(bytes);
+        // Trim only at twice the size, so that the bytes are not moved at every read.
         if self.end.len() > 2 * self.kept_bytes {
             self.end.drain(..self.end.len() - self.kept_bytes);
         }
@@ -71,6 +73,7 @@ impl Output {
     pub fn end(&self) -> Vec<u8> {
         let mut captured = lock(&self.captured);
         let mut total = 0;
+        // Take what is still in the pipe. The bound ends the loop if a process keeps writing.
         while total <= MAX_PIPE_BYTES
             && let Ok(count @ 1..) = captured.read_from(&self.pipe)
         {

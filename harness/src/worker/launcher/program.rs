@@ -29,7 +29,8 @@ use crate::system::processes::{
 const HASTY_STOP: Duration = Duration::from_millis(500);
 /// How often a server that is stopping is searched for processes that have not had the signal.
 const STOP_CHECK_PERIOD: Duration = Duration::from_millis(20);
-/// How long the reaper gets to collect processes that have been killed.
+/// How long the reaper (the thread that waits for children) gets to collect processes that have
+/// been killed.
 const REAPING_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Dropping it ends all its processes.
@@ -58,7 +59,8 @@ impl<'a> RunningProgram<'a> {
         let meter = ChildMeter::open(counters);
         let forked = spawn::fork(launch)?;
         let root = forked.pid;
-        // A core that a server leaves idle may be its load's.
+        // The accountant may take more samples while the program leaves some of its own cores idle.
+        // A server is given none, since a core that it leaves idle may be running its load.
         let own_cores = if launch.server.is_some() { 0 } else { machine::cores() };
         let accountant = is_measured.then(|| Accountant::new(Cgroup::holding(root), own_cores));
 

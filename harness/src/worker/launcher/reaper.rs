@@ -103,7 +103,8 @@ struct Event {
 /// Waits for the next event. `None` if this process has no child left.
 fn next_event() -> Option<Event> {
     loop {
-        // The child is left as it is at first, since its name goes when it is waited for.
+        // `WNOWAIT` only looks at the child, so that its name can still be read from `/proc`. The
+        // `waitpid` below then collects it.
         let options = libc::WEXITED | libc::WNOWAIT | libc::__WALL;
         // SAFETY: all zeros is a valid `siginfo_t`, and the call writes only to it.
         let (result, pid, code) = unsafe {

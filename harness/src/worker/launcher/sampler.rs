@@ -12,6 +12,7 @@ use crate::system::processes::{Accountant, Budget, Usage};
 
 /// Enough points for a plot of memory over time.
 const MAX_SAMPLES: usize = 200;
+/// The wait before the first sample. The accountant chooses each later one.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 
 /// Memory over time. It keeps fewer and fewer of the samples as the run goes on.
@@ -88,7 +89,8 @@ impl Sampler {
         }
     }
 
-    /// Waits for `pause`, or until the program falls asleep.
+    /// Waits for `pause`, or until the program *falls asleep*, which is when it stops using the
+    /// processor. A sample then does not slow it.
     fn wait_for_next_sample(&self, pause: Duration) {
         let start = Instant::now();
         let period = lock(&self.state).accountant.sleep_check_period();
@@ -105,6 +107,8 @@ impl Sampler {
     fn take_sample(&self, state: &mut State, budget: Budget) {
         if self.observation == Observation::Watched {
             let mut reaped = self.reaper.reaped();
+            // The census lists the program's processes. With no tracer to report new ones, it has
+            // to search for them.
             if reaped.tracer.is_none() {
                 reaped.census.discover(self.root);
             }

@@ -75,7 +75,8 @@ fn environment(launch: &Launch) -> io::Result<StringList> {
     )
 }
 
-/// Forks. The caller must be the launcher's only thread, and must live as long as the launcher.
+/// Forks. The caller must be the launcher's only thread, and must live as long as the launcher: the
+/// child is killed when the thread that forked it ends.
 pub(super) fn fork(launch: &Launch) -> io::Result<Forked> {
     let arguments = StringList::new(&launch.words)?;
     let variables = environment(launch)?;
@@ -103,16 +104,17 @@ pub(super) fn fork(launch: &Launch) -> io::Result<Forked> {
     let directory_name = directory.as_ptr();
 
     // The child calls libc directly, with values that are ready. Each page of our code that it runs
-    // before `exec` counts toward its peak, and wrappers raised that by 2.7 MiB in a debug build.
-    // SAFETY: this process has one thread. The child only passes live strings and descriptors to
-    // the C library, and never returns.
+    // before `exec` counts toward its peak, and Rust's wrappers around these calls raised that by
+    // 2.7 MiB in a debug build. SAFETY: this process has one thread. The child only passes live
+    // strings and descriptors to the C library, and never returns.
     let pid = unsafe {
         let pid = libc::fork();
         if pid == 0 {
             // With its own copy of the writing end open, its read would never see the pipe close.
             libc::close(release_fd);
             libc::setpgid(0, 0);
-            // Rust ignores the first, and a shell's background job may inherit the second ignored.
+            // An ignored signal stays ignored after `exec`. Rust ignores `SIGPIPE`, and a shell may
+            // have started weir in the background with the stop signal ignored.
             libc::signal(libc::SIGPIPE, libc::SIG_DFL);
             libc::signal(stop_signal, libc::SIG_DFL);
             libc::dup2(streams[0], 0);

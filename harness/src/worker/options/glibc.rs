@@ -1,7 +1,8 @@
 //! Asks glibc what it made of its tunables.
 //!
 //! The loader parses them, and can list what it took. `malloc` then ignores some of those values,
-//! by limits that differ between versions. It has no way to read a setting back, so it is tried out.
+//! by limits that differ between versions. It has no way to read a setting back, so this file calls
+//! `malloc` and looks at how it behaves.
 
 use std::hint::black_box;
 use std::path::Path;
@@ -128,7 +129,8 @@ fn checks_blocks() -> bool {
 }
 
 fn caches_as_many_as(count: u64) -> bool {
-    // The default is above 0, so that is tried with one block, which must not be kept.
+    // A count of 0 is tested with one block, which must not be cached. The default count would
+    // cache it.
     let tried = count.clamp(1, MAX_TRIED_BLOCKS) as usize;
     are_all_cached(tried, 1) == (count > 0)
 }

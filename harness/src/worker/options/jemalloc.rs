@@ -25,7 +25,8 @@ const TEXT_OPTIONS: &[&str] = &[
 /// Options that are read back in another form than they are given, and which it never changes.
 const RECODED_OPTIONS: &[&str] = &["hpa_dirty_mult", "stats_interval_opts", "stats_print_opts"];
 
-/// An option that starts with the first text does nothing unless the second option is true.
+/// Pairs of a prefix and a *switch*. An option with that prefix does nothing unless the switch,
+/// which is another option, is true.
 const SWITCHES: &[(&str, &str)] = &[("hpa_", "hpa"), ("prof_", "prof"), ("lg_prof_", "prof")];
 
 /// Checks the options in `variable`, which is the one that this copy of jemalloc reads.
@@ -41,6 +42,7 @@ pub(super) fn verify(control: &Control, variable: &str) -> Check {
         if name == "confirm_conf" {
             continue;
         }
+        // A jemalloc that cannot confirm an option only complains of those that it refuses.
         let is_accepted = if can_confirm {
             output.contains(&format!("Set conf value: {name}:{value}\n"))
         } else {
@@ -107,7 +109,7 @@ fn check_value(control: &Control, name: &str, value: &str, output: &str) -> Chec
 fn read_number(control: &Control, name: &str) -> Option<u64> {
     match control.read(&format!("opt.{name}")) {
         Some(RawSetting(number)) => Some(number),
-        // From 5.3, this one only sets another.
+        // From 5.3, this option only sets `tcache_max`, so it is worked out from that.
         None if name == "lg_tcache_max" => {
             read_number(control, "tcache_max")?.checked_ilog2().map(u64::from)
         }

@@ -77,7 +77,8 @@ impl Listing<'_> {
 
     /// `listed` is the rest of the option's line.
     fn check_value(&self, name: &str, value: &str, listed: &str) -> Check {
-        // Version 2.0 does not show the unit of its one size.
+        // Version 2.0 has one option that is a size, `reserve_os_memory`, and lists it with no
+        // unit.
         let is_size = listed.contains("KiB") || name == "reserve_os_memory";
         let unit = if is_size { " KiB" } else { "" };
         let actual = listed.split_whitespace().next().unwrap_or_default();
@@ -98,7 +99,8 @@ impl Listing<'_> {
         }
     }
 
-    /// The range into which mimalloc moves `value` where it uses it. These are from the source of 3.
+    /// The range into which mimalloc moves `value` where it uses it. The limits are from the source
+    /// of mimalloc 3.
     fn range_in_use(&self, name: &str, value: i64) -> Option<RangeInclusive<i64>> {
         let is_version_3 = self.version.starts_with("3.");
         match name {

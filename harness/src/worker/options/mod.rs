@@ -19,7 +19,7 @@ use crate::system::huge_pages;
 use crate::system::sysfs::real_root;
 use crate::worker::allocators::{Control, Mimalloc, Preloaded};
 
-/// An error is the cause for which a setting is refused.
+/// The outcome of checking settings. An error says why one is refused.
 type Check = Result<(), String>;
 
 /// Fails unless each of the allocator's settings has taken effect.

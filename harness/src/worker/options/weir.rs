@@ -11,7 +11,8 @@ use super::{Check, no_effect, own_output, require_transparent_huge_pages};
 use crate::model::suite::why_unused;
 use crate::worker::allocators::MALLOC_ALIGNMENT;
 
-/// The built-in weir refuses an entry that it cannot parse when it is set up.
+/// Checks the built-in weir's settings. An entry that cannot be parsed is skipped here, since it is
+/// refused when the allocator is set up.
 pub(super) fn verify_builtin() -> Check {
     let config = parsable_settings();
     if config.class().name != Msc::NAME {
@@ -20,8 +21,8 @@ pub(super) fn verify_builtin() -> Check {
     check_used(&config)
 }
 
-/// Built in, any class but `msc` runs in a pool of its own. That has none of what only the heap of
-/// a whole process has.
+/// Built in, any class but `msc` runs in a pool of its own. Such a pool has no purge thread and no
+/// soft limit, which only a process's heap has, so those settings are refused.
 fn check_without_process_heap(config: &Config) -> Check {
     let reason = format!("built in, {} runs in a pool of its own", config.class().name);
     if shown(&PURGE_THREAD, config) == "always" {

@@ -1,8 +1,10 @@
 //! What a gate's trials show about one measure of one case, and the rules by which that is judged.
 //!
-//! A *loss* is the logarithm of a trial's ratio of the new side to the base, turned so that above 0
-//! is worse. Two sequential tests follow the losses. One is of the typical trial, which outliers
-//! hardly slow. The other is of nearly the mean, which finds a loss that only some trials have.
+//! A *loss* is the logarithm of a trial's ratio of the new side to the base, with its sign chosen
+//! so that above 0 is worse. Two sequential tests follow the losses. (Such a test stays valid
+//! however often it is consulted.) The *typical* test clips outliers tightly, so they hardly delay
+//! its verdict. The *overall* test clips loosely and so is close to the mean, which finds a loss
+//! that only some trials have.
 
 use crate::model::metric::Better;
 use crate::model::result::{Criterion, Measure, Trial};
@@ -13,7 +15,8 @@ use crate::stats::{Ratio, USUAL_RISK};
 const FALSE_ALARM_RISK: f64 = 0.01;
 /// The risk at each end of a 95% interval.
 const END_RISK: f64 = USUAL_RISK / 2.0;
-/// A loss that has this risk of being chance is worth a few trials beyond the budget.
+/// A loss that shows at this lenient risk makes a case *suspect*, which earns it a few trials
+/// beyond the gate's time budget.
 const SUSPICION_RISK: f64 = 0.1;
 /// How many sequential tests follow each measure.
 const TESTS_PER_MEASURE: usize = 2;
@@ -28,7 +31,8 @@ pub(super) struct Rules {
 }
 
 impl Rules {
-    /// `measures` counts those of all the gate's cases.
+    /// `measures` is the number of measures in all the gate's cases together. Their tests share the
+    /// risk of a false alarm equally.
     pub fn new(threshold: f64, measures: usize) -> Self {
         let tests = TESTS_PER_MEASURE * measures.max(1);
         Self { limit: threshold.ln_1p(), alarm_risk: FALSE_ALARM_RISK / tests as f64 }
@@ -94,12 +98,14 @@ impl<'a> Evidence<'a> {
         [&self.typical, &self.overall]
     }
 
-    /// Whether it has a say in the verdict. The questions below are only for one that has.
+    /// Whether this measure counts towards the verdict: it has a better direction, and ratios. Call
+    /// the `is_` methods below only if it does.
     pub fn is_judged(&self) -> bool {
         self.criterion.better.is_some() && self.count > 0 && !self.lacks_ratio
     }
 
-    /// Whether it is a regression, if no more trials can be had.
+    /// Whether it shows some loss, and the estimate is beyond the threshold. That is enough to fail
+    /// a case once the budget is spent.
     pub fn is_worse(&self) -> bool {
         self.tests().iter().any(|test| self.rules.is_worse(test, self.rules.alarm_risk))
     }
@@ -143,7 +149,8 @@ impl<'a> Evidence<'a> {
         if only_mean_is_worse || self.is_worse() { &self.overall } else { &self.typical }
     }
 
-    /// The change beyond which any is ruled out: 0.05 for 5% worse. `None` with too few trials.
+    /// The largest loss that the trials have not ruled out: 0.05 for 5% worse. `None` with too few
+    /// trials.
     pub fn ruled_out(&self) -> Option<f64> {
         let upper_bound = self.shown_test().upper_bound(END_RISK)?;
         Some(upper_bound.max(self.mean_loss()).exp_m1())

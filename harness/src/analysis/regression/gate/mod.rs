@@ -25,7 +25,8 @@ use crate::stats;
 /// The trials that each case gets whatever the budget: the fewest that give a 95% interval.
 const MIN_TRIALS: usize = 8;
 /// A suspected regression is followed up to this many trials whatever the budget, so that a slow
-/// workload can fail too. A plain one needs 11 in a gate of one case, and 19 in a gate of 100.
+/// workload can fail too. To be proved, a clear regression needs 11 trials in a gate of one case,
+/// and 19 in a gate of 100.
 const MAX_SUSPECT_TRIALS: usize = 24;
 
 /// The settings of one gate. [`Gate::run`] does the work.
@@ -78,6 +79,7 @@ impl<'a> CaseState<'a> {
         }
     }
 
+    /// Whether it has no verdict yet.
     fn is_open(&self) -> bool {
         self.verdict == Change::Undecided
     }
@@ -166,11 +168,13 @@ impl Gate<'_> {
         Ok(())
     }
 
-    /// Shares the time evenly among the open cases, until none is left of one or the other.
+    /// Shares the time evenly among the open cases, until the time is up or every case has a
+    /// verdict.
     fn spend_budget(&mut self, cases: &mut [CaseState]) -> Result<()> {
         while self.has_time() {
             let open_cases = cases.iter_mut().filter(|case| case.is_open());
             let Some(case) = open_cases.min_by_key(|case| case.spent) else { break };
+            // The number of trials at which the case is next judged.
             let next_look = stats::next_look(case.trials);
             while case.is_open() && case.trials < next_look && self.has_time() {
                 self.add_trial(case)?;

@@ -25,7 +25,8 @@ pub(crate) fn linkage_notes(
     }
 }
 
-/// What the runs of a command or a service have given cause to doubt, once the gate has run.
+/// The warnings from both sides' runs of a command or a service, and a note for each metric that is
+/// not judged. Call it after the gate has run.
 pub(crate) fn program_notes(
     runner: &ProcessRunner,
     benchmark: &Benchmark,

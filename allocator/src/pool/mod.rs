@@ -312,17 +312,16 @@ impl<C: PoolClass> fmt::Debug for Pool<'_, C> {
 
 impl<C: PoolClass> Drop for Pool<'_, C> {
     fn drop(&mut self) {
-        let mut finish = || {
-            // Reading the statistics also reports the last counts to the arena.
-            let last_stats = self.stats();
-            // SAFETY: blocks do not outlive their pool.
-            unsafe { self.location.release(self.arena) };
-            last_stats
-        };
         logged!(
             self.arena,
             Calls,
-            finish(),
+            {
+                // Reading the statistics also reports the last counts to the arena.
+                let last_stats = self.stats();
+                // SAFETY: blocks do not outlive their pool.
+                unsafe { self.location.release(self.arena) };
+                last_stats
+            },
             |stats| "pool_drop {} {} {} {} {} {} {}",
             self.serial,
             stats.total_size,

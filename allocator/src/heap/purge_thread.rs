@@ -1,11 +1,11 @@
 //! The purge thread, which runs `decay` while the program makes no call.
 //!
-//! It is started late, by an allocation: once the heap is large enough to be worth it, and with
-//! `purge_thread:auto` only if the process has other threads just then. A free never starts it, since
-//! glibc frees while it holds a lock that `pthread_create` takes.
+//! It is started late, by a slow call: once the heap is large enough to be worth it, and with
+//! `purge_thread:auto` only if the process has other threads just then.
 //!
 //! It must not keep the process alive. That cannot happen while the main thread lives, whose exit it
-//! is told of. Once that has exited, or if it has never allocated, the thread polls.
+//! is told of. Once that has exited, or if it has no cache, the thread polls whether it is the last,
+//! and ends whenever it has nothing to do.
 
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -16,12 +16,14 @@ use super::decay;
 use super::process::{Process, PurgeThread};
 use super::shards::ARENA;
 use crate::arena::{Purger, without_permit};
-use crate::os;
 use crate::sync::gate;
 use crate::thread::{Field, Flag};
+use crate::unwind::Caller;
+use crate::{os, unwind};
 
-/// The milliseconds between two counts of the process's threads, for a start.
-const START_INTERVAL: u64 = 100;
+/// The milliseconds between two tries at a start. Each takes some 20 microseconds, to count the
+/// process's threads.
+const START_INTERVAL: u64 = 20;
 /// The milliseconds after which a start that failed is tried again.
 const RETRY_INTERVAL: u64 = 10_000;
 /// How often the thread looks whether it is the last one, if nothing would tell it.
@@ -41,8 +43,8 @@ static STATE: AtomicU32 = AtomicU32::new(FORBIDDEN);
 static HANDLE: AtomicUsize = AtomicUsize::new(0);
 /// The process that [`STATE`] is about. The child of a `vfork` or of a `_Fork` has another id.
 static PROCESS_ID: AtomicI32 = AtomicI32::new(0);
-/// No start is tried before this time.
-static NEXT_START: AtomicU64 = AtomicU64::new(0);
+/// For each kind of [`Call`], the time before which it tries no start.
+static NEXT_START: [AtomicU64; 2] = [const { AtomicU64::new(0) }; _];
 /// Whether the main thread is alive, and has a cache, whose destructor will tell of its exit.
 static IS_MAIN_WATCHED: AtomicBool = AtomicBool::new(false);
 
@@ -53,13 +55,32 @@ static AT_LOAD: extern "C" fn() = allow;
 
 extern "C" fn allow() {
     os::find_single_threaded_flag();
+    unwind::use_loader();
     PROCESS_ID.store(os::process_id(), Relaxed);
     STATE.store(ABSENT, Release);
 }
 
-/// Starts the thread if it is wanted. The caller is allocating, and is outside the fork gate.
+/// The kind of call that may start the thread.
+#[derive(Clone, Copy)]
+pub(super) enum Call {
+    Alloc,
+    Free,
+}
+
+impl Call {
+    /// Whether `pthread_create` is safe within this call. The loader allocates while its list of
+    /// libraries is half changed, and glibc frees while it holds the lock on its threads' stacks.
+    fn allows_start(self) -> bool {
+        match self {
+            Self::Alloc => unwind::caller() != Some(Caller::Loader),
+            Self::Free => unwind::caller() == Some(Caller::Other),
+        }
+    }
+}
+
+/// Starts the thread if it is wanted. The caller is outside the fork gate.
 #[inline]
-pub(super) fn start_if_wanted() {
+pub(super) fn start_if_wanted(call: Call) {
     if STATE.load(Relaxed) != ABSENT {
         return;
     }
@@ -69,25 +90,39 @@ pub(super) fn start_if_wanted() {
         PurgeThread::Always => true,
         PurgeThread::Never => false,
     };
-    if may_be_wanted && os::now() >= NEXT_START.load(Relaxed) {
-        without_permit(|| try_start(process));
+    if may_be_wanted && os::now() >= NEXT_START[call as usize].load(Relaxed) {
+        without_permit(|| try_start(process, call));
     }
 }
 
 #[cold]
-fn try_start(process: &Process) {
+fn try_start(process: &Process, call: Call) {
     let is_bad_time = Field::FORK_DEPTH.get() > 0
         || [Flag::INSIDE_GATE, Flag::IN_HANDLER, Flag::EXITING].into_iter().any(Flag::is_set);
-    if is_bad_time || STATE.compare_exchange(ABSENT, STARTING, Acquire, Relaxed).is_err() {
+    if is_bad_time {
         return;
     }
-    NEXT_START.store(os::now() + START_INTERVAL, Relaxed);
+    if !call.allows_start() {
+        // The loader's calls are few, and the next allocation may be the program's last.
+        if matches!(call, Call::Free) {
+            NEXT_START[call as usize].store(os::now() + START_INTERVAL, Relaxed);
+        }
+        return;
+    }
+    set_next_start(os::now() + START_INTERVAL);
+    if STATE.compare_exchange(ABSENT, STARTING, Acquire, Relaxed).is_err() {
+        return;
+    }
     let is_same_process = os::process_id() == PROCESS_ID.load(Relaxed);
     let has_started = is_same_process && start(process);
     // This fails if the library is being unloaded.
     let state = if has_started { RUNNING } else { ABSENT };
     let _ = STATE.compare_exchange(STARTING, state, SeqCst, Relaxed);
     ARENA.wake_purger();
+}
+
+fn set_next_start(time: u64) {
+    NEXT_START.iter().for_each(|next_start| next_start.store(time, Relaxed));
 }
 
 /// Says whether it has started the thread.
@@ -100,7 +135,7 @@ fn start(process: &Process) -> bool {
         return false;
     }
     let Some(handle) = os::spawn(main) else {
-        NEXT_START.store(os::now() + RETRY_INTERVAL, Relaxed);
+        set_next_start(os::now() + RETRY_INTERVAL);
         if has_threads {
             ARENA.set_purger(Purger::OtherThreads);
         }
@@ -140,20 +175,23 @@ extern "C" fn main(_argument: *mut c_void) -> *mut c_void {
     }
     ARENA.set_purger(Purger::None);
     let _ = STATE.compare_exchange(RUNNING, ABSENT, Release, Relaxed);
+    // The last thread runs the program's exit handlers.
+    if !IS_MAIN_WATCHED.load(SeqCst) && os::living_threads() == Some(1) {
+        os::unblock_all_signals();
+    }
     core::ptr::null_mut()
 }
 
-/// Whether the program still has a thread, or with `auto` either two threads or memory to purge.
+/// Whether the thread is to go on. Its counts of threads include itself.
 fn is_needed() -> bool {
-    let is_watched = IS_MAIN_WATCHED.load(SeqCst);
-    let is_auto = Process::get().purge_thread == PurgeThread::Auto;
-    let needs_two_threads = is_auto && !decay::is_pending();
-    if is_watched && (!needs_two_threads || decay::has_several_caches()) {
-        return true;
+    if !IS_MAIN_WATCHED.load(SeqCst) {
+        // The other threads may be those of further copies of weir, which wait in the same way.
+        return decay::is_pending() && os::living_threads().is_some_and(|count| count > 1);
     }
-    let least = if needs_two_threads { 2 } else { 1 };
-    // The count includes this thread.
-    os::living_threads().map_or(is_watched, |count| count > least)
+    Process::get().purge_thread == PurgeThread::Always
+        || decay::is_pending()
+        || decay::has_several_caches()
+        || os::living_threads().is_none_or(|count| count > 2)
 }
 
 /// Does one step of what is due. The gate is left between steps, so a `fork` waits for one at most.
@@ -180,12 +218,12 @@ pub(super) fn set_main_watched(is_watched: bool) {
     }
 }
 
-/// Has the next allocation count the threads again, since there is a new one.
+/// Has the next slow call count the threads again, since there is a new one.
 pub(super) fn note_new_thread() {
-    let next_start = NEXT_START.load(Relaxed);
+    let next_start = NEXT_START[Call::Alloc as usize].load(Relaxed);
     if STATE.load(Relaxed) == ABSENT && next_start != 0 && next_start <= os::now() + START_INTERVAL
     {
-        NEXT_START.store(0, Relaxed);
+        set_next_start(0);
     }
 }
 
@@ -193,7 +231,7 @@ pub(super) fn note_new_thread() {
 pub(super) fn forget_in_child(has_cache: bool) {
     HANDLE.store(0, Relaxed);
     PROCESS_ID.store(os::process_id(), Relaxed);
-    NEXT_START.store(0, Relaxed);
+    set_next_start(0);
     IS_MAIN_WATCHED.store(has_cache, Relaxed);
     if STATE.load(Relaxed) != FORBIDDEN {
         STATE.store(ABSENT, Relaxed);

@@ -70,7 +70,7 @@ fn serve_arena(own_cache: Option<&Cache>) {
         }
         // A program with threads can count on its resident memory falling.
         if purge_thread::is_overdue() {
-            ARENA.trim();
+            trim();
         }
         ARENA.free_spare_lazily();
     }

@@ -8,6 +8,7 @@ use core::alloc::Layout;
 
 use super::cache::{Cache, Route};
 use super::process::Process;
+use super::purge_thread::Call;
 use super::rates::Pick;
 use super::samples::{self, Sample};
 use super::shards::{self, ARENA};
@@ -94,7 +95,7 @@ fn grant_ordinary(layout: Layout, contents: Contents) -> Option<Grant> {
     if ARENA.is_reservoir_depleted() {
         close_own_bins();
     }
-    purge_thread::start_if_wanted();
+    purge_thread::start_if_wanted(Call::Alloc);
     Some(grant)
 }
 
@@ -180,6 +181,7 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
         reclaim::do_due_work(cache);
         drop(pass);
     }
+    purge_thread::start_if_wanted(Call::Free);
     if Process::is_picking() {
         profiling::write_if_requested();
     }

@@ -4,48 +4,46 @@
 
 use core::ffi::{CStr, c_int, c_void};
 use core::mem::MaybeUninit;
+use core::ptr::{null, null_mut};
 
 use super::preserving_errno;
 
-/// The thread needs little itself. But if it is the last, the program's exit handlers run on it.
-const STACK_SIZE: usize = 256 << 10;
-
 pub(crate) type ThreadMain = extern "C" fn(*mut c_void) -> *mut c_void;
 
+/// The bytes of the kernel's set of signals.
+const KERNEL_SET_SIZE: usize = 8;
+
 /// Starts a thread that has all signals blocked, and gives its handle. It allocates.
+///
+/// The stack has the default size. glibc takes the thread-local data from it, and if the thread is the
+/// last one, the program's exit handlers run on it.
 pub(crate) fn spawn(main: ThreadMain) -> Option<usize> {
-    // SAFETY: the sets are plain bits, and the calls write to them alone.
+    // SAFETY: the sets are plain bits, and the calls write only to them and to the handle, which is
+    // initialized after a success.
     preserving_errno(|| unsafe {
         let mut all_signals: libc::sigset_t = core::mem::zeroed();
         let mut own_mask: libc::sigset_t = core::mem::zeroed();
         libc::sigfillset(&mut all_signals);
         // A new thread inherits its creator's mask.
-        libc::pthread_sigmask(libc::SIG_SETMASK, &all_signals, &mut own_mask);
-        let handle = match create(main, Some(STACK_SIZE)) {
-            // glibc takes the thread-local data from the stack, and there may be more than fits.
-            Err(libc::EINVAL) => create(main, None),
-            other => other,
-        };
-        libc::pthread_sigmask(libc::SIG_SETMASK, &own_mask, core::ptr::null_mut());
-        handle.ok()
+        libc::pthread_sigmask(libc::SIG_BLOCK, &all_signals, &mut own_mask);
+        let mut handle = MaybeUninit::uninit();
+        let error = libc::pthread_create(handle.as_mut_ptr(), null(), main, null_mut());
+        set_signal_mask(&own_mask);
+        (error == 0).then(|| handle.assume_init() as usize)
     })
 }
 
-/// Calls `pthread_create`. An error is its error number.
-fn create(main: ThreadMain, stack_size: Option<usize>) -> Result<usize, c_int> {
-    let mut attributes = MaybeUninit::uninit();
-    let mut handle = MaybeUninit::uninit();
-    // SAFETY: the attributes are initialized before their use, and the handle is after a success.
-    unsafe {
-        libc::pthread_attr_init(attributes.as_mut_ptr());
-        if let Some(size) = stack_size {
-            libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), size);
-        }
-        let argument = core::ptr::null_mut();
-        let error = libc::pthread_create(handle.as_mut_ptr(), attributes.as_ptr(), main, argument);
-        libc::pthread_attr_destroy(attributes.as_mut_ptr());
-        if error == 0 { Ok(handle.assume_init() as usize) } else { Err(error) }
-    }
+/// It is the raw call, since glibc's would unblock the signal that its own timer thread keeps blocked.
+fn set_signal_mask(mask: &libc::sigset_t) {
+    // SAFETY: the kernel reads the start of the mask.
+    preserving_errno(|| unsafe {
+        libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_SETMASK, mask, 0usize, KERNEL_SET_SIZE)
+    });
+}
+
+pub(crate) fn unblock_all_signals() {
+    // SAFETY: zeros are the empty set.
+    set_signal_mask(&unsafe { core::mem::zeroed() });
 }
 
 /// Waits until a thread has ended. It returns at once if that is the calling thread. It may free.
@@ -66,7 +64,7 @@ pub(crate) unsafe fn join(handle: usize) {
         // A thread must not be cancelled inside the allocator.
         let mut cancel_state = 0;
         pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancel_state);
-        libc::pthread_join(handle as libc::pthread_t, core::ptr::null_mut());
+        libc::pthread_join(handle as libc::pthread_t, null_mut());
         pthread_setcancelstate(cancel_state, &mut cancel_state);
     });
 }

@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicU8, AtomicUsize};
 
 use super::files::{for_each_line, number};
 use super::find_symbol;
+use super::preserving_errno;
 use crate::range::pointer;
 
 /// The threads of the process that have not exited, or `None` without `/proc`.
@@ -48,4 +49,20 @@ pub(crate) fn may_have_threads() -> bool {
     // SAFETY: the flag is a byte that lasts as long as the C library.
     let flag = unsafe { pointer::<AtomicU8>(SINGLE_THREADED_FLAG.load(Relaxed)).as_ref() };
     flag.is_none_or(|is_single_threaded| is_single_threaded.load(Relaxed) == 0)
+}
+
+/// An address in the dynamic loader, or 0 if the program was not started through one.
+pub(crate) fn address_in_loader() -> usize {
+    // SAFETY: reads a value that the kernel gave the process.
+    preserving_errno(|| unsafe { libc::getauxval(libc::AT_BASE) }) as usize
+}
+
+/// An address in glibc, or 0. It is that of a string, since a function's may be that of a stub in the
+/// program.
+pub(crate) fn address_in_c_library() -> usize {
+    cfg_select! {
+        // SAFETY: takes no arguments and cannot fail.
+        target_env = "gnu" => unsafe { libc::gnu_get_libc_version() }.addr(),
+        _ => 0,
+    }
 }

@@ -10,9 +10,11 @@
 //! | `registers` | What differs between processors |
 //! | `object`, `finder` | A loaded program or library; which one has an address |
 //! | `entry` | Finding a function's entry in an object's `.eh_frame` |
+//! | `caller` | Whose code has called the allocator |
 //! | `memo` | Remembering what `rules` has worked out |
 //! | `rules` | Running that entry, which leads to the caller's registers |
 
+mod caller;
 mod entry;
 mod finder;
 mod memo;
@@ -21,6 +23,7 @@ mod reader;
 mod registers;
 mod rules;
 
+pub(crate) use caller::{Caller, caller};
 pub(crate) use finder::use_loader;
 pub(crate) use object::Object;
 

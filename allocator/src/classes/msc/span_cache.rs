@@ -158,9 +158,9 @@ impl SpanCache {
         }
         self.empty[size / GRANULE].push(span);
         self.empty_size += size;
+        self.lease.request_decay(arena);
         if has_lease_room {
             self.lease.set_overflow(self.overflow_size());
-            arena.request_decay();
         } else if are_lists_full {
             // A quarter goes at once, so that the next frees need not do this too.
             self.trim(arena, self.max_empty_size / 4 * 3);

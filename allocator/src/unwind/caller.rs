@@ -1,0 +1,42 @@
+//! Whose code has called `libweir.so`. The loader and the C library call `malloc` and `free` while
+//! their own state is half changed, and the allocator must then not call back into them.
+
+use super::registers::Registers;
+use super::{MAX_STEPS, Object, step};
+use crate::os;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Caller {
+    Loader,
+    CLibrary,
+    /// The program, or any other library.
+    Other,
+}
+
+/// `None` if that cannot be told, as when the allocator is linked into the program. It unwinds only
+/// the allocator's own frames.
+#[inline(never)]
+pub(crate) fn caller() -> Option<Caller> {
+    if !cfg!(feature = "static-tls") {
+        return None;
+    }
+    let mut registers = Registers::here()?;
+    let own = Object::at(registers.pc).filter(|object| !object.is_executable())?;
+    for _ in 0..MAX_STEPS {
+        step(&own, None, &mut registers)?;
+        if !own.range.has(registers.instruction()) {
+            return Object::at(registers.instruction()).map(|object| classify(&object));
+        }
+    }
+    None
+}
+
+fn classify(object: &Object) -> Caller {
+    if object.range.has(os::address_in_loader()) {
+        Caller::Loader
+    } else if object.range.has(os::address_in_c_library()) {
+        Caller::CLibrary
+    } else {
+        Caller::Other
+    }
+}

@@ -221,6 +221,9 @@ impl WatchedThread {
 
         let allocated = if block.is_null() { None } else { requested };
         let allocated_bytes = allocated.map_or(0, |layout| layout.size() as i64);
+        // A realloc that fails leaves the old block live.
+        let has_failed = requested.is_some() && block.is_null();
+        let freed = freed.filter(|_| !has_failed);
         let freed_bytes = freed.map_or(0, |(_, layout)| layout.size() as i64);
         self.count_live_bytes(allocated_bytes - freed_bytes);
 

@@ -177,7 +177,7 @@ impl Record {
         let [first, second]: [u64; 2] = bytemuck::pod_read_unaligned(bytes);
         let align_log2 = (first >> ADDRESS_BITS) as u8;
         Self {
-            sequence: base_sequence + (second >> 32),
+            sequence: base_sequence.saturating_add(second >> 32),
             kind: (first >> 56) as u8,
             // The remainder keeps the shift in range if the log was overwritten.
             align: if align_log2 == 0 { 0 } else { 1 << (align_log2 % 64) },

@@ -26,7 +26,7 @@ const MAX_LOADED_WORKLOADS: usize = 20;
 /// A result is entered in the history this many times, so that there is a trend to analyse.
 const HISTORY_LENGTH: u64 = 7;
 
-/// A suite reads the same once weir has written it out, and with other line ends.
+/// Parses a suite. It must read the same with CRLF line ends, and after weir has written it out.
 pub fn suite(text: &str) -> bool {
     let registry = Registry::with_usual_names();
     let parse = |text: &str| Suite::parse(Path::new("s.yaml"), text, &registry);
@@ -49,7 +49,7 @@ pub fn suite(text: &str) -> bool {
     true
 }
 
-/// A log is replayed or refused, and leaves the arena sound.
+/// Replays an event log. Whether or not it is accepted, the arena and pools must pass their checks.
 pub fn event_log(text: &str) -> bool {
     let mut replayer = Replayer::default();
     // So that no input can take all the machine's memory.
@@ -59,7 +59,8 @@ pub fn event_log(text: &str) -> bool {
     is_accepted
 }
 
-/// Whatever is read as a stored file can be shown in every way, and its text stays text.
+/// Reads a file as a result, a tuning's state and a history entry. Whatever is accepted must render
+/// in every format, and none of its text may become a script in the HTML page.
 pub fn stored(path: &Path) -> bool {
     let mut inputs = ReportInputs::default();
     let mut entries = Vec::from_iter(files::read_stored(path, "", history::FORMAT));

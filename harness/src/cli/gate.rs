@@ -108,5 +108,6 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
     drop(progress);
     let title = format!("{} against {}", args.new, args.base);
     let outcome = args.verdict.deliver(&judgements, &title)?;
+    // A gate that could compare no case found no regression, but must not pass.
     Ok(if judgements.compared_nothing() { Outcome::CASE_FAILED } else { outcome })
 }

@@ -33,8 +33,9 @@ struct Package {
     link_flags: &'static str,
 }
 
-/// The static libraries need `-ldl` and `-pthread` before glibc 2.34. Without `-u malloc`, a program
-/// that calls `malloc` only through other libraries would take nothing from the archive.
+/// The packages that `--install` describes to `pkg-config`. The static libraries need `-ldl` and
+/// `-pthread` before glibc 2.34. Without `-u malloc`, a program that calls `malloc` only through
+/// other libraries would take nothing from the archive.
 const PACKAGES: [Package; 3] = [
     Package {
         name: "weir",
@@ -101,7 +102,8 @@ fn install(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// The file is replaced in one step, so a program that is running on the old one is not disturbed.
+/// Writes one file, and prints its path. The file is replaced in one step, so a program that is
+/// running on the old one is not disturbed.
 fn install_file(folder: &Path, name: &str, contents: &[u8]) -> Result<()> {
     fs::create_dir_all(folder).context(format_args!("cannot create {}", folder.display()))?;
     let path = folder.join(name);

@@ -1,6 +1,7 @@
 //! Groups of flags that several commands share, and the parsers of their values.
 //!
 //! A command includes a group with `#[command(flatten)]`. Each flag overrides what the suite says.
+//! The groups have plain comments, since clap turns doc comments into help text.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -48,7 +48,9 @@ fn words(text: &str) -> Result<Words, String> {
     if words.is_empty() {
         return Err("expected a program and its arguments".into());
     }
-    // Without a shell, the first program would get these as arguments, and the rest would not run.
+    // Refuse a shell's operators. With no shell, the first program would get them as arguments, and
+    // the rest would not run. A text with any quoting is let through, since the operator may be a
+    // quoted argument, and the split words do not show that.
     let operators = ["&&", "||", "|", ">", ">>", "<", "2>&1"];
     let has_quotes = text.contains(['\'', '"', '\\']);
     match words.iter().find(|word| operators.contains(&word.as_str()) && !has_quotes) {

@@ -86,6 +86,8 @@ impl Observer for Reporter<'_> {
 
     fn finished(&mut self, state: &TuningState, index: usize) {
         let finding = &state.workloads[index];
+        // The other formats show the note in their text. JSON usually goes to a program, so tell
+        // the user too.
         if self.format == Format::Json
             && let Some(note) = &finding.note
         {

@@ -135,7 +135,7 @@ impl CommandWorkload {
         for pattern in &self.path {
             let mut folders: Vec<_> = glob::glob(pattern).into_iter().flatten().flatten().collect();
             // Where folders are named after versions, as PostgreSQL's are, the newest comes first.
-            // Sorting by length first puts `9` before `10`.
+            // Lengths are compared first, so that `10` counts as newer than `9`.
             folders.sort_by_key(|folder| (folder.as_os_str().len(), folder.clone()));
             for folder in folders.iter().rev() {
                 search.push(":");

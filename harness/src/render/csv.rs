@@ -38,6 +38,7 @@ const PROGRAM_COLUMNS: [&str; 4] = ["peak_total_bytes", "cpu_ns", "idle_bytes", 
 
 /// Puts an apostrophe before a cell that a spreadsheet would otherwise run as a formula.
 fn escape_formula(cell: String) -> String {
+    // A lone dash and a negative number are figures, and stay as they are.
     let is_formula = cell.trim_start().starts_with(['=', '+', '-', '@'])
         && cell != "-"
         && !(cell.starts_with('-') && cell.parse().is_ok_and(f64::is_finite));
@@ -149,6 +150,7 @@ pub(super) fn first_table(document: &Document) -> String {
         }
         cells
     };
+    // The header's line takes this first value, as the title of the added column.
     let mut group = "group";
     let mut lines = vec![line(group, header.clone())];
     for row in rows {

@@ -10,7 +10,8 @@ use crate::stats;
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 /// The most bars in a sparkline. In a longer trend, each bar is the mean of several runs.
 const MAX_BARS: usize = 16;
-/// A sparkline's height stands for at least about 10%, so that noise looks flat.
+/// The full height of a sparkline (a graph in one line of text) stands for at least about 10%, so
+/// that noise looks flat.
 const MIN_LOG_RANGE: f64 = 0.1;
 
 /// A graph of the ratios in one line of text, on a logarithmic scale.

@@ -44,6 +44,7 @@ pub(crate) fn document(judgements: &Judgements, title: &str) -> Document {
     document
 }
 
+/// The whole comparison's result in a few words, for the heading.
 fn outcome(judgements: &Judgements) -> &'static str {
     if !judgements.passed {
         "REGRESSION"

@@ -11,12 +11,14 @@ use super::{Document, Row};
 use crate::model::registry::Registry;
 use crate::model::suite::shipped;
 
-/// An item that may have settings of its own.
+/// The JSON object of an allocator, a pool class, a pattern or a suite. `parameters` are its
+/// settings.
 fn item(name: &str, summary: &str, parameters: Vec<Value>) -> Value {
     json!({"name": name, "summary": summary, "parameters": parameters})
 }
 
-/// An item that a suite can give a value. `values` says which are allowed.
+/// The JSON object of a parameter or a pattern's key, which a suite can give a value. `values` says
+/// which are allowed.
 fn setting(name: &str, help: &str, default: impl ToString, values: impl ToString) -> Value {
     json!({
         "name": name,

@@ -65,8 +65,9 @@ impl Format {
         }
     }
 
-    /// Refuses the formats that exist only for the results of a run. A command with other output
-    /// calls this before its work, so that the work is not wasted.
+    /// Fails unless this is a *general* format, which any command can print. The others exist only
+    /// for the results of a run. A command with other output calls this before its work, so that
+    /// the work is not wasted.
     pub fn require_general(self) -> Result<()> {
         match self {
             Self::Bmf | Self::Github | Self::GithubRatios => {

@@ -12,6 +12,7 @@ use crate::system::processes::AccountingMethod;
 
 /// What a time and a peak mean for these results' commands and services.
 pub(super) fn notes_on_time_and_peak(results: &Results) -> Vec<&'static str> {
+    // A case with no number of threads is a command or a service.
     let programs =
         || results.cases.iter().filter(|it| it.threads.is_none() && !it.trials.is_empty());
     let mut notes = Vec::new();
@@ -38,7 +39,8 @@ pub(super) fn further_measures(results: &Results) -> Vec<Measure<'_>> {
     measures
 }
 
-/// The median of one of those. A pattern's own figure is not taken for a user's metric of its name.
+/// A case's median of one of the `further_measures`. A metric counts only if the user defined it
+/// for this case, since a pattern may report a figure of the same name.
 pub(super) fn value_of(case: &Case, measure: Measure) -> Option<f64> {
     match measure {
         Measure::Metric(name) if !case.user_metrics.contains_key(name) => None,
@@ -46,7 +48,7 @@ pub(super) fn value_of(case: &Case, measure: Measure) -> Option<f64> {
     }
 }
 
-/// What to call one of those measures in a heading or a caption.
+/// What to call one of the `further_measures` in a heading or a caption.
 pub(super) fn title(measure: Measure<'_>) -> &str {
     match measure {
         Measure::Cpu => "Processor time",
@@ -55,7 +57,7 @@ pub(super) fn title(measure: Measure<'_>) -> &str {
     }
 }
 
-/// A table for each of those measures.
+/// Adds a table for each of the `further_measures`.
 pub(super) fn add_measures(document: &mut Document, results: &Results) {
     let accounting = accounting_note(results);
     for measure in further_measures(results) {

@@ -206,6 +206,7 @@ pub(super) fn add_counters(document: &mut Document, results: &Results) {
         results.cases.iter().any(|case| case.median(Measure::Counter(event)).is_some())
     };
     let all_events: Vec<_> = Event::ALL.iter().copied().filter(was_read).collect();
+    // Only a pattern or a trace has a number of threads, and its counts are per allocation.
     let has_jobs = results.cases.iter().any(|case| case.threads.is_some());
     let unit = if has_jobs { "allocation" } else { "run" };
     let heading = format!("{}, for each {unit}", counters_title(results));
@@ -249,7 +250,8 @@ fn counter_cells(case: &Case, events: &[Event]) -> Option<Vec<String>> {
 
 /// The figures that only some workloads or allocators report.
 pub(super) fn add_metrics(document: &mut Document, results: &Results) {
-    // A user's metric may have the same name as one of these.
+    // Leave out the cases that have metrics of the user's, since one of those may have the same
+    // name as a figure below.
     let cases = results.cases.iter().filter(|case| case.user_metrics.is_empty()).cloned().collect();
     let results = &Results { cases, ..results.clone() };
     Section::new("Low memory", &["survived", "usable", "limited by", "withdrawals"])

@@ -15,7 +15,7 @@ pub(super) const COLUMNS: usize = 80;
 const GAP: usize = 2;
 /// A column of text is not narrowed to less than this.
 const MIN_TEXT_WIDTH: usize = 10;
-/// The width of the widest letters.
+/// The width of the widest letters. A cell is wrapped to at least this, so that any letter fits.
 const WIDE_LETTER: usize = 2;
 
 pub(super) fn lines(block: &Block) -> Vec<String> {
@@ -136,6 +136,7 @@ fn partial_table(header: &[String], rows: &[Row], chosen: Range<usize>) -> Vec<S
         .iter()
         .filter_map(|row| match row {
             Row::Cells(cells) => Some(Row::Cells(pick(cells))),
+            // A remark is shown once, in the first part.
             Row::Remark(..) if !is_first_part => None,
             other => Some(other.clone()),
         })

@@ -25,6 +25,7 @@ fn histogram(bands: &Bands, show: fn(f64) -> String) -> Vec<Row> {
 
 /// Each count by its name in the JSON. It is `None` where the trace's format does not record it.
 fn counts(summary: &Summary) -> Vec<(&'static str, Option<u64>)> {
+    // A size profile has no events, and some formats of trace name no threads.
     let of_events = |count| summary.has_events.then_some(count);
     let of_threads = |count| summary.has_threads.then_some(count);
     vec![

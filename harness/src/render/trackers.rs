@@ -64,7 +64,8 @@ fn ratios(case: &Case) -> Vec<Figure> {
         figures.extend(versus.memory.map(|memory| Figure::ratio(memory, "memory-ratio")));
         for (measure, ratio) in versus.further_ratios() {
             let name = measure.name().replace('_', "-");
-            // Less must be better, so a metric of the other kind is turned upside down.
+            // Less must be better, so the ratio is inverted for a metric of which higher is better.
+            // `None` is a measure of weir's own, of which less is better.
             match case.user_metrics.get(measure.name()) {
                 None | Some(Some(Better::Lower)) => {
                     figures.push(Figure::ratio(ratio, &format!("{name}-ratio")));

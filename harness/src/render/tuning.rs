@@ -1,4 +1,6 @@
 //! What `weir tune` prints: a summary of all the workloads, and then each one's finding in detail.
+//! A *finding* is what the search for one workload has learnt. Its ratios are to the *start*, the
+//! allocator before tuning.
 
 use super::{Document, Row, interval};
 use crate::analysis::tune::{Finding, TuningState, TuningVerdict, describe};
@@ -18,6 +20,7 @@ pub(crate) fn document(tuned: &TuningState) -> Document {
 
 /// A row for each workload, with its verdict and its ratios.
 pub(super) fn summary(tuned: &TuningState) -> Document {
+    // Time and memory always have a column. Any other goal gets one too, except the reservoir.
     let has_own_column = !matches!(tuned.minimize, Goal::Time | Goal::Memory | Goal::Reservoir);
     let row = |finding: &Finding| {
         let verdict = match finding.verdict {

@@ -27,6 +27,7 @@ fn tick_label(value: f64) -> String {
     if value >= 1000.0 { number(value) } else { ((value * 1e4).round() / 1e4).to_string() }
 }
 
+/// A logarithmic axis that always shows 1. It suits any figures that span orders of magnitude.
 pub(super) fn ratio_axis(title: &str) -> PlotAxis<'_> {
     PlotAxis { title, is_ratio: true, label: tick_label }
 }
@@ -35,6 +36,7 @@ pub(super) fn linear_axis(title: &str) -> PlotAxis<'_> {
     PlotAxis { title, is_ratio: false, label: tick_label }
 }
 
+/// A linear axis on which only whole numbers are labelled.
 pub(super) fn threads_axis() -> PlotAxis<'static> {
     let whole_only =
         |value: f64| if value.fract() == 0.0 { tick_label(value) } else { String::new() };
@@ -123,7 +125,8 @@ pub(super) fn memory_ratios(results: &Results) -> Option<Plot> {
 /// A plot of ratios for processor time, idle memory and each of the user's metrics.
 pub(super) fn further_ratios(results: &Results) -> Vec<Plot> {
     let plot = |measure: Measure| {
-        // Two workloads may give one name different directions.
+        // Two workloads may have a metric of one name, and disagree on whether higher is better.
+        // The plot then says neither.
         let directions: IndexSet<_> =
             results.cases.iter().filter_map(|it| it.user_metrics.get(measure.name())).collect();
         let better = match measure {
@@ -314,7 +317,8 @@ pub(super) fn latency(results: &Results) -> Vec<Plot> {
     plots
 }
 
-/// A tuning's candidates by time and memory, with those on the Pareto front set apart.
+/// A tuning's candidates by time and memory. Those on the Pareto front, which no other beats in
+/// both, are a series of their own.
 pub(super) fn front(finding: &Finding) -> Option<Plot> {
     if finding.front.is_empty() {
         return None;
@@ -335,7 +339,8 @@ pub(super) fn front(finding: &Finding) -> Option<Plot> {
     Some(Plot { caption: benchmark_name(&finding.workload, finding.threads), svg })
 }
 
-/// For each case of a history, a line for each measure. The legend names the steps.
+/// For each case of a history, a line for each measure. The legend names the commit of each step,
+/// which is a lasting change of level.
 pub(super) fn history(trends: &[Trend]) -> Vec<Plot> {
     let is_same_case = |left: &Trend, right: &Trend| {
         left.machine == right.machine && left.suite == right.suite && left.case == right.case

@@ -35,6 +35,7 @@ pub(super) fn threads_against_processes(results: &Results) -> Option<Plot> {
 pub(super) fn speed_ups(results: &Results) -> Vec<Plot> {
     let mut plots = Vec::new();
     for cases in results.cases.chunk_by(|left, right| left.workload == right.workload) {
+        // A line needs more than one number of threads.
         if cases.iter().all(|case| case.threads == cases[0].threads) {
             continue;
         }

@@ -76,6 +76,7 @@ impl Scale {
             high = high.max(value);
         }
         if axis.is_ratio {
+            // The margin keeps marks off the edges.
             low /= 1.07;
             high *= 1.07;
         } else {
@@ -207,8 +208,8 @@ fn image(description: &str, height: f64, body: &str) -> String {
     format!(r#"<svg {namespace} {attributes} aria-label="{description}">{body}</svg>"#)
 }
 
-/// A band for each row, in which each series has a mark with its interval. A point's `y` is its
-/// row.
+/// A horizontal band for each row, in which each series has a mark with its interval. A point's `y`
+/// is its row.
 pub(super) fn intervals(rows: &[String], all_series: &[Series], axis: PlotAxis) -> String {
     const NAMES_WIDTH: f64 = 126.0;
     const MARK_SPACING: f64 = 8.0;
@@ -275,7 +276,8 @@ pub(super) fn lines(all_series: &[Series], across: PlotAxis, up: PlotAxis) -> St
     })
 }
 
-/// A legend, two axes, and each series as `draw` draws it from its style and its points' pixels.
+/// A plot with a legend, a horizontal axis `across` and a vertical axis `up`. `draw` makes the
+/// shapes of one series, from its style and its points' pixels.
 fn with_two_axes(
     all_series: &[Series],
     across: PlotAxis,

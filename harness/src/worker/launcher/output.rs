@@ -15,7 +15,7 @@ pub(super) const SEARCHED_BYTES: usize = 8 << 20;
 /// The most that a pipe holds, unless the machine's limit has been raised.
 const MAX_PIPE_BYTES: usize = 1 << 20;
 
-/// What has been read of a stream so far. The reading thread and [`Output::end`] both add to it.
+/// What has been read of a stream so far. The reading thread and `Output::end` both add to it.
 struct Captured {
     digest: Digest,
     end: Vec<u8>,

@@ -144,6 +144,9 @@ void weir_pool_get_stats(weir_pool *pool, struct weir_pool_stats *stats, size_t 
 /* Names that end in _, and the fields of these two structures, are for the inline functions alone.
    Their places and meanings never change, so a compiled program runs on later libraries. */
 
+/* A point's two tables have an entry for each 8 bytes, up to the largest small size. */
+enum { WEIR_MAX_SMALL_ = 1024, WEIR_USE_BINS_ = 1 };
+
 /* The start of a stack of free blocks of one size. */
 struct weir_bin_ {
     void **top; /* it points to NULL if there are none */
@@ -152,21 +155,21 @@ struct weir_bin_ {
 
 /* The start of a point, which cannot be copied. */
 typedef struct weir_point {
+    size_t block_sizes[WEIR_MAX_SMALL_ / 8]; /* more than any buffer, for a size that is refused */
     size_t max_size;  /* no larger block is cut from the buffer inline */
-    size_t keep_bits; /* this and the next round a size up: see weir_block_size_ */
+    size_t keep_bits; /* this and the next round up other sizes: see weir_block_size_ */
     size_t set_bits;
-    struct weir_bin_ *const *bins; /* one for each 8 bytes, up to WEIR_MAX_BINNED_ */
+    struct weir_bin_ *const *bins; /* a table, if the limit can be WEIR_USE_BINS_ */
     volatile uintptr_t init;       /* the end of the committed blocks */
     uintptr_t library_own;
     /* The end of the buffer; or WEIR_USE_BINS_; or 0 for the slow path, which any thread may set. */
     volatile uintptr_t limit;
 } weir_point;
 
-enum { WEIR_USE_BINS_ = 1, WEIR_MAX_BINNED_ = 1024 };
-
 /* This fails to compile if an option or the target gives another layout than the library's. */
-typedef char weir_layout_check_[offsetof(weir_point, bins) == 24 && offsetof(weir_point, init) == 32 &&
-                                offsetof(weir_point, limit) == 48 &&
+typedef char weir_layout_check_[offsetof(weir_point, bins) == 1048 &&
+                                offsetof(weir_point, init) == 1056 &&
+                                offsetof(weir_point, limit) == 1072 &&
                                 offsetof(struct weir_bin_, allocations) == 8 ? 1 : -1];
 
 /* In a collected pool, the point's objects have exact references. */
@@ -189,10 +192,11 @@ static __inline__ size_t weir_last_byte_(size_t size) {
     return size == 0 ? 0 : size - 1;
 }
 
-/* Rounding the negated size down rounds the size up. The pointer then moves by one subtraction, which
-   is all that the next allocation must wait for. A class with one size keeps no bit, and sets its own. */
+/* For a small size that the compiler knows, this is one load. */
 static __inline__ size_t weir_block_size_(const weir_point *point, size_t size) {
     size_t negated_size = ~weir_last_byte_(size);
+    if (size <= WEIR_MAX_SMALL_) return point->block_sizes[weir_last_byte_(size) / 8];
+    /* Rounding the negated size down rounds the size up. A class with one size keeps no bit. */
     return 0 - ((negated_size & point->keep_bits) | point->set_bits);
 }
 
@@ -208,12 +212,13 @@ static __inline__ void *weir_reserve(weir_point *point, size_t size) {
     uintptr_t start = point->init;
     uintptr_t end = start + weir_block_size_(point, size);
     uintptr_t limit = point->limit;
-    if (__builtin_expect(size <= point->max_size, 1) && __builtin_expect(end <= limit, 1)) {
+    int is_size_usable = size <= WEIR_MAX_SMALL_ || size <= point->max_size;
+    if (__builtin_expect(is_size_usable, 1) && __builtin_expect(end <= limit, 1)) {
         /* This spares the caller its test for NULL. */
         if (start == 0) __builtin_unreachable();
         return WEIR_CAST_(void *, start);
     }
-    if (limit == WEIR_USE_BINS_ && size <= WEIR_MAX_BINNED_) {
+    if (limit == WEIR_USE_BINS_ && size <= WEIR_MAX_SMALL_) {
         void *block = *point->bins[weir_last_byte_(size) / 8]->top;
         if (block) return block;
     }
@@ -231,7 +236,7 @@ static __inline__ int weir_commit(weir_point *point, void *block, size_t size) {
     point->init = end;
     __asm__ __volatile__("" : : : "memory");
     if (__builtin_expect(point->limit > WEIR_USE_BINS_, 1)) return 1;
-    if (point->limit == WEIR_USE_BINS_ && size <= WEIR_MAX_BINNED_) {
+    if (point->limit == WEIR_USE_BINS_ && size <= WEIR_MAX_SMALL_) {
         struct weir_bin_ *bin = point->bins[weir_last_byte_(size) / 8];
         if (*bin->top == block) {
             bin->top++;

@@ -21,10 +21,12 @@ use crate::buffer::Buffer;
 use crate::pool::Buffered;
 use crate::{Error, Range};
 
-/// The header finds the bin of a size in a table, which has an entry for each this many bytes.
+/// The header finds the block size and the bin of a small request in tables, which have an entry for
+/// each this many bytes.
 const BYTES_PER_ENTRY: usize = 8;
 /// The header has the same bound. A larger block takes long enough to fill that a call adds little.
 const MAX_SIZE_IN_TABLE: usize = 1024;
+const ENTRIES: usize = MAX_SIZE_IN_TABLE / BYTES_PER_ENTRY;
 
 /// How the header turns the size of a request into that of a block, by one formula for all classes.
 #[derive(Clone, Copy)]
@@ -47,6 +49,15 @@ impl Rounding {
         Self { max_size: MAX_REQUEST, keep_bits: !(alignment - 1), set_bits: 0 }
     }
 
+    fn table(self) -> [usize; ENTRIES] {
+        /// No region is this long, and no address overflows if it is added.
+        const NEVER_FITS: usize = 1 << 62;
+        core::array::from_fn(|index| {
+            let size = (index + 1) * BYTES_PER_ENTRY;
+            if size <= self.max_size { self.block_size(size) } else { NEVER_FITS }
+        })
+    }
+
     fn block_size(self, size: usize) -> usize {
         let negated_size = size.max(1).wrapping_neg();
         ((negated_size & self.keep_bits) | self.set_bits).wrapping_neg()
@@ -56,29 +67,33 @@ impl Rounding {
 /// What `struct weir_point` of the C header is the start of.
 #[repr(C)]
 pub struct InlineHead {
+    /// What `rounding` gives, or more than any region if the class refuses the size.
+    block_sizes: Cell<[usize; ENTRIES]>,
     rounding: Cell<Rounding>,
     /// The start of `bin_table`, if the class has bins.
     bins: Cell<*const Cell<*mut ()>>,
     buffer: UnsafeCell<MaybeUninit<Buffer>>,
     /// The block that the slow path has taken from the bins for a reserve, until its commit; or 0.
     uncommitted: Cell<usize>,
-    bin_table: [Cell<*mut ()>; MAX_SIZE_IN_TABLE / BYTES_PER_ENTRY],
+    bin_table: [Cell<*mut ()>; ENTRIES],
 }
 
 // These offsets are in users' programs for ever. `Buffer` and the bins of `msc` check their own.
 const _: () = {
-    assert!(offset_of!(InlineHead, rounding) == 0);
+    assert!(offset_of!(InlineHead, block_sizes) == 0);
+    assert!(offset_of!(InlineHead, rounding) == 1024);
     assert!(offset_of!(Rounding, max_size) == 0);
     assert!(offset_of!(Rounding, keep_bits) == 8);
     assert!(offset_of!(Rounding, set_bits) == 16);
-    assert!(offset_of!(InlineHead, bins) == 24);
-    assert!(offset_of!(InlineHead, buffer) == 32);
+    assert!(offset_of!(InlineHead, bins) == 1048);
+    assert!(offset_of!(InlineHead, buffer) == 1056);
 };
 
 impl InlineHead {
     /// A head that no point has yet.
     pub const fn unused() -> Self {
         Self {
+            block_sizes: Cell::new([0; _]),
             rounding: Cell::new(Rounding { max_size: 0, keep_bits: 0, set_bits: 0 }),
             bins: Cell::new(null()),
             buffer: UnsafeCell::new(MaybeUninit::uninit()),
@@ -101,11 +116,13 @@ impl<C: Buffered> AllocationPoint<'_, C> {
     /// # Safety
     /// No other point has `head`. It and this point stay where they are until the point is dropped.
     pub unsafe fn move_into(&mut self, head: &InlineHead) {
-        head.rounding.set(if C::IS_FIXED {
+        let rounding = if C::IS_FIXED {
             Rounding::to_one_size(self.pool.unit())
         } else {
             Rounding::to_multiple_of(self.pool.alignment())
-        });
+        };
+        head.rounding.set(rounding);
+        head.block_sizes.set(rounding.table());
         if let Some(binned) = C::BINNED {
             for (index, entry) in head.bin_table.iter().enumerate() {
                 let layout = layout_of((index + 1) * BYTES_PER_ENTRY);

@@ -294,6 +294,14 @@ static void mfs_refuses_more_than_its_unit(void) {
     CHECK(reserve_and_commit(point, 24) == first + 24);
     CHECK_REFUSED(weir_reserve(point, 25), EINVAL, "unit");
     CHECK_REFUSED(weir_pool_alloc(pool, 25), EINVAL, "unit");
+
+    /* Above 1 KiB, the header rounds by a formula and not by its table. */
+    pool = created(weir_pool_create("pool.class:mfs,pool.unit_size:2008"));
+    point = created(weir_point_create(pool));
+    first = created(reserve_and_commit(point, 1024));
+    CHECK(reserve_and_commit(point, 1025) == first + 2008);
+    CHECK(reserve_and_commit(point, 2008) == first + 2 * 2008);
+    CHECK_REFUSED(weir_reserve(point, 2009), EINVAL, "unit");
 }
 
 static void frames_nest_and_free_their_blocks(void) {

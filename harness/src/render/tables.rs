@@ -208,7 +208,12 @@ pub(super) fn add_counters(document: &mut Document, results: &Results) {
     let all_events: Vec<_> = Event::ALL.iter().copied().filter(was_read).collect();
     // Only a pattern or a trace has a number of threads, and its counts are per allocation.
     let has_jobs = results.cases.iter().any(|case| case.threads.is_some());
-    let unit = if has_jobs { "allocation" } else { "run" };
+    let has_commands = results.cases.iter().any(|case| case.threads.is_none());
+    let unit = match (has_jobs, has_commands) {
+        (true, true) => "allocation, or each run of a command",
+        (true, false) => "allocation",
+        (false, _) => "run",
+    };
     let heading = format!("{}, for each {unit}", counters_title(results));
     for events in all_events.chunks(EVENTS_PER_TABLE) {
         let mut columns: Vec<_> =

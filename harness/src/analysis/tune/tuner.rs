@@ -140,7 +140,10 @@ impl<'a> Tuner<'a> {
         let stored: TuningState = files::read_stored(path, "a tuning's state", FORMAT)?;
         // A default space depends on the allocator's version, which the definition does not cover.
         let has_same_axes = stored.workloads.iter().zip(&self.spaces).all(|(finding, axes)| {
-            finding.candidates.iter().all(|candidate| candidate.places.len() == axes.len())
+            // The search for a reservoir uses no axes.
+            let mut place_counts =
+                finding.candidates.iter().map(|candidate| candidate.places.len());
+            place_counts.all(|count| count == 0 || count == axes.len())
         });
         if !has_same_axes
             || stored.definition != self.state.definition

@@ -134,7 +134,10 @@ impl Suite {
         self.workloads.retain(|spec| spec.allocators.as_ref().is_none_or(|list| !list.is_empty()));
         self.baseline.take_if(|name| !chosen.contains_key(name));
         self.allocators = chosen.into_values().collect();
-        if self.workloads.is_empty() || self.allocators.len() > MAX_CASES {
+        if self.allocators.len() > MAX_CASES {
+            return Err(Error::new(format!("more than {MAX_CASES} allocators are chosen")));
+        }
+        if self.workloads.is_empty() {
             return Err(Error::new("no chosen workload runs any of the chosen allocators"));
         }
         Ok(())

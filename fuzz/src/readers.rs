@@ -9,7 +9,9 @@ use std::path::{Path, PathBuf};
 use weir_alloc::params::{Bytes, Config, parse_size};
 use weir_harness::fuzzing;
 use weir_workloads::trace::{Summary, recordings, summarize};
-use weir_workloads::{Builtin, Global, Job, NoHooks, Watch, Watched, Workload, decode};
+use weir_workloads::{
+    Builtin, Global, Job, MAX_BLOCK_SIZE, NoHooks, Sizes, Watch, Watched, Workload, decode,
+};
 
 // A job at or beyond any of these is only loaded and not run, which keeps each input quick.
 const MAX_RUN_BYTES: u64 = 1 << 20;
@@ -99,8 +101,20 @@ pub fn settings(input: &[u8]) -> bool {
     is_accepted
 }
 
-/// A size profile. The property is that of [`text_trace`]; only the seed inputs differ.
+/// A size profile. It has the property of [`text_trace`]. And since a profile makes a job that is too
+/// long for that to run, a short job on its sizes is run here.
 pub fn profile(input: &[u8]) -> bool {
+    let folder = Folder::new();
+    let mut workload = Workload::pattern(&Builtin::find("churn").unwrap());
+    workload.sizes = Sizes::Profile(folder.save(input));
+    workload.ops = 200;
+    workload.live = 20;
+    if let Ok(job) = Job::load::<Builtin>(&workload, folder.path()) {
+        assert!(job.needs().max_size <= MAX_BLOCK_SIZE);
+        if is_small(&job) {
+            run_and_check(&job);
+        }
+    }
     text_trace(input)
 }
 

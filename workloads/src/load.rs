@@ -39,12 +39,12 @@ fn load_pattern<S: PatternSet>(mut workload: Workload, name: &str) -> Result<Job
     let unknown = || Error::key("pattern", format!("cannot be `{name}`: there is none such"));
     let info = S::find(name).ok_or_else(unknown)?;
     info.check_and_complete(&mut workload)?;
-    let mix = SizeMix::load(&workload.sizes)?;
+    let mut warnings = Vec::new();
+    let mix = SizeMix::load(&workload.sizes, &mut warnings)?;
 
     // The pattern reads the job to work out its shape, so the job starts with the default one.
     let shape = Shape::default_for(&workload, &mix);
-    let mut job =
-        Job { workload, mix, shape, script: None, warnings: Vec::new(), only_thread: None };
+    let mut job = Job { workload, mix, shape, script: None, warnings, only_thread: None };
     job.shape = S::shape(name, &job).ok_or_else(unknown)?;
     Ok(job)
 }
@@ -55,7 +55,7 @@ fn load_trace(
     repeat: u64,
     scratch: &Path,
 ) -> Result<Job, Error> {
-    let (script, summary) = replay::translate(reader, scratch)?;
+    let (script, mut summary) = replay::translate(reader, scratch)?;
     let shape = Shape {
         needs: script.needs(&summary),
         threads: script.workers,
@@ -67,7 +67,7 @@ fn load_trace(
     Ok(Job {
         workload: workload.clone(),
         // A replay draws no sizes, but every job has a mix.
-        mix: SizeMix::load(&workload.sizes)?,
+        mix: SizeMix::load(&workload.sizes, &mut summary.warnings)?,
         shape,
         script: Some(script),
         warnings: summary.warnings,

@@ -205,6 +205,38 @@ fn every_text_format_gives_the_known_answer_however_it_is_saved() {
 }
 
 #[test]
+fn no_line_of_a_heaptrack_command_is_taken_for_a_record() {
+    let folder = Folder::new();
+    let script = "import os\n\na = 3\na 10 1\n+ 0\n- item\r# note\nI 1 2\n  print(a)";
+    for plain in [HEAPTRACK_RAW, HEAPTRACK_INTERPRETED] {
+        let text = plain.replacen('\n', &format!("\nX python3 -c {script}\nI 1000 3e8\n"), 1);
+        assert_eq!(folder.summarize(&text), folder.summarize(plain));
+        for saved in ways_to_save(&text) {
+            assert_eq!(folder.summarize(&saved), folder.summarize(plain), "{saved:?}");
+        }
+        assert!(folder.summarize(text + "print(a)\n").is_err());
+    }
+}
+
+#[test]
+fn blocks_above_2_gib_are_left_out_with_a_warning() {
+    let folder = Folder::new();
+    let text = "1: malloc 0x10 3000000000\n1: malloc 0x20 8\n1: free 0x10\n\
+                1: realloc 0x30 0x20 5000000000\n1: realloc 0x40 0x30 24\n";
+    let summary = folder.summarize(text).unwrap();
+    assert_eq!((summary.allocations, summary.frees, summary.unknown_frees), (2, 1, 0));
+    assert_eq!(summary.peak_live_bytes, 24);
+    assert!(summary.warnings[0].ends_with("left out, which are 2 of its 4 allocations"));
+    assert_eq!(folder.replay(folder.save(text), 1, 2).ops, 2);
+
+    let profile = folder.save("16,3,100\n4294967296,1,1\n");
+    assert_eq!(summarize(&profile).unwrap().peak_live_bytes, 1600 + (1 << 32));
+    let job = Job::load::<Builtin>(&Workload::trace(profile, 1), folder.0.path()).unwrap();
+    assert_eq!(job.needs().max_size, 16);
+    assert!(job.warnings()[0].contains("25% of its allocations"), "{:?}", job.warnings());
+}
+
+#[test]
 fn bad_input_is_refused_with_its_cause() {
     let folder = Folder::new();
     let assert_refused = |bytes: &[u8], cause: &str| {

@@ -8,6 +8,7 @@ use std::path::Path;
 
 use serde::Serialize;
 use serde_json::{Value, json};
+use weir_workloads::MAX_BLOCK_SIZE;
 use weir_workloads::trace::{Bands, Summary, summarize};
 
 use crate::base::error::{Error, Result};
@@ -98,11 +99,12 @@ pub(crate) fn advice(summary: &Summary) -> Vec<Advice> {
     advice
 }
 
-/// A whole-number weight for each size, with the sizes rounded up to multiples of 8.
+/// A whole-number weight for each size, with the sizes rounded up to multiples of 8. A size that
+/// no pattern can allocate is left out.
 fn size_weights(sizes: &Bands) -> BTreeMap<u64, u64> {
     let mut weights = BTreeMap::new();
     for (size, count) in sizes.iter() {
-        if count >= sizes.total() / TOTAL_WEIGHT {
+        if count >= sizes.total() / TOTAL_WEIGHT && size <= MAX_BLOCK_SIZE {
             let weight = (TOTAL_WEIGHT * count / sizes.total()).round() as u64;
             *weights.entry(size.next_multiple_of(8).max(8)).or_default() += weight;
         }

@@ -3,6 +3,7 @@
 //! A workload gives its sizes as [`Sizes`], which may be invalid or name a file. Loading that gives
 //! a [`SizeMix`], which is valid, complete in itself, and can be sampled.
 
+mod columns;
 mod dialect;
 mod profile;
 mod table;
@@ -58,8 +59,9 @@ fn checked_size(bytes: u64) -> Result<u32, Error> {
 }
 
 impl SizeMix {
-    /// Validates `sizes`, and reads the profile if it names one.
-    pub fn load(sizes: &Sizes) -> Result<Self, Error> {
+    /// Validates `sizes`, and reads the profile if it names one. Adds to `warnings` what it leaves
+    /// out.
+    pub fn load(sizes: &Sizes, warnings: &mut Vec<String>) -> Result<Self, Error> {
         match *sizes {
             Sizes::Uniform { min, max } | Sizes::Log { min, max } if min > max => {
                 Err(Error::key("sizes", format!("is an empty range: {min} is above {max}")))
@@ -75,7 +77,7 @@ impl SizeMix {
                 Ok(Self::Log { min: checked_size(min)?, max: checked_size(max)? })
             }
             Sizes::Weights(ref weights) => Self::from_weights(weights),
-            Sizes::Profile(ref path) => Self::from_profile(path),
+            Sizes::Profile(ref path) => Self::from_profile(path, warnings),
         }
     }
 
@@ -92,11 +94,14 @@ impl SizeMix {
         Ok(Self::Table(table))
     }
 
-    fn from_profile(path: &Path) -> Result<Self, Error> {
-        let rows = Profile::read(path)?.rows;
-        let by_rate = SizeTable::new(rows.iter().map(|row| (row.size, row.rate)).collect());
-        let by_live_count = SizeTable::new(rows.iter().map(|row| (row.size, row.live)).collect());
-        let allocated = by_rate.ok_or_else(|| Error::file(path, "no size has a rate above 0"))?;
+    fn from_profile(path: &Path, warnings: &mut Vec<String>) -> Result<Self, Error> {
+        let profile = Profile::read(path)?;
+        warnings.extend(profile.left_out().map(|what| format!("{}: {what}", path.display())));
+        let rows = || profile.rows.iter().filter(|row| row.is_runnable());
+        let by_rate = SizeTable::new(rows().map(|row| (row.size as u32, row.rate)).collect());
+        let by_live_count = SizeTable::new(rows().map(|row| (row.size as u32, row.live)).collect());
+        let allocated =
+            by_rate.ok_or_else(|| Error::file(path, "no size up to 2 GiB has a rate above 0"))?;
         Ok(match by_live_count {
             Some(live) => Self::Profile { allocated, live },
             // With no live counts, the profile says nothing about lifetimes.

@@ -7,7 +7,10 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::dialect::{Dialect, detect_delimiter, may_have_thousands_mark, parse_number, trim_cell};
+use super::columns::{Columns, Field, Header};
+use super::dialect::{
+    Dialect, Role, detect_delimiter, is_number, may_have_thousands_mark, trim_cell,
+};
 use crate::error::Error;
 use crate::input::{Input, decode};
 use crate::spec::MAX_BLOCK_SIZE;
@@ -18,16 +21,29 @@ const MAX_BYTES: u64 = 16 << 20;
 const MAX_HEADINGS: usize = 5;
 /// The cells that a row needs: a size, a rate and a live count.
 const REQUIRED_CELLS: usize = 3;
+/// No address space is larger, so a size above this is a mistake.
+const MAX_SIZE: u64 = 1 << 57;
 /// The most characters of a bad cell that an error quotes.
 const MAX_QUOTED_CHARS: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Row {
-    pub size: u32,
+    pub size: u64,
     /// Allocations of this size, in any unit of time.
     pub rate: f64,
     /// Live blocks of this size.
     pub live: f64,
+}
+
+impl Row {
+    /// Whether a pattern can allocate blocks of this size.
+    pub fn is_runnable(&self) -> bool {
+        self.size <= MAX_BLOCK_SIZE
+    }
+
+    pub fn live_bytes(&self) -> f64 {
+        self.size as f64 * self.live
+    }
 }
 
 /// A profile, with at least one row.
@@ -43,41 +59,42 @@ struct ParseError {
     problem: String,
 }
 
-/// Which cell of a row holds which value.
-struct Columns {
-    size: usize,
-    rate: usize,
-    live: usize,
-    /// The most cells that a row may have.
-    count: usize,
-}
-
-impl Columns {
-    const WITHOUT_HEADER: Self = Self { size: 0, rate: 1, live: 2, count: REQUIRED_CELLS };
-
-    /// Reads a header. `None` unless it names all three columns.
-    fn from_header(header: &[&str]) -> Option<Self> {
-        let size = find_column(header, &["size", "bytes"], &[])?;
-        let rate = find_column(header, &["rate", "alloc"], &[size])?;
-        let live = find_column(header, &["live", "count"], &[size, rate])?;
-        Some(Self { size, rate, live, count: header.len() })
-    }
-}
-
-/// The first column, of those not `taken`, whose title contains a keyword. Earlier keywords win.
-fn find_column(header: &[&str], keywords: &[&str], taken: &[usize]) -> Option<usize> {
-    keywords.iter().find_map(|keyword| {
-        let mut candidates = (0..header.len()).filter(|column| !taken.contains(column));
-        candidates.find(|&column| header[column].to_lowercase().contains(keyword))
-    })
-}
-
 impl Profile {
-    /// Whether the start of a file looks like a profile: an early line begins with three numbers.
+    /// Whether the start of a file looks like a profile, even one that lacks a column: an early line
+    /// begins with two numbers, or has a number below a header.
     pub fn recognizes(start: &str) -> bool {
         let lines = start.split(['\n', '\r']).filter(|line| !line.trim().is_empty());
+        let mut has_header = false;
         // Twice the headings, to leave room for comments.
-        lines.take(2 * MAX_HEADINGS).any(starts_with_three_numbers)
+        for line in lines.take(2 * MAX_HEADINGS) {
+            let Some(Ok(record)) = records(line).next() else { continue };
+            let cells = cells_of(&record);
+            let leading_numbers = cells.iter().take_while(|cell| is_number(cell)).count();
+            if leading_numbers >= 2 || has_header && has_number(&cells) {
+                return true;
+            }
+            has_header |= Header::read(&cells).is_some();
+        }
+        false
+    }
+
+    /// What a run leaves out, as the rest of a sentence. `None` if it can run every row.
+    pub fn left_out(&self) -> Option<String> {
+        let count = self.rows.iter().filter(|row| !row.is_runnable()).count();
+        if count == 0 {
+            return None;
+        }
+        let share = |weight: fn(&Row) -> f64| {
+            let part: f64 = self.rows.iter().filter(|row| !row.is_runnable()).map(weight).sum();
+            percent(part, self.rows.iter().map(weight).sum())
+        };
+        Some(format!(
+            "a run leaves out the sizes above 2 GiB, which are {count} of its {} rows, {} of its \
+             allocations and {} of its live bytes",
+            self.rows.len(),
+            share(|row| row.rate),
+            share(Row::live_bytes)
+        ))
     }
 
     pub fn read(path: &Path) -> Result<Self, Error> {
@@ -103,24 +120,48 @@ impl Profile {
 
     /// Parses a text whose lines end in LF.
     fn parse(text: &str) -> Result<Self, ParseError> {
-        let dialect = Dialect::detect(text);
-        let mut reader = csv::ReaderBuilder::new()
-            .has_headers(false)
-            .flexible(true)
-            .delimiter(dialect.delimiter)
-            .from_reader(text.as_bytes());
+        let records: Vec<_> = records(text)
+            .collect::<Result<_, _>>()
+            .map_err(|cause| ParseError { line: None, problem: cause.to_string() })?;
+        let Table { header, data } = Table::new(&records);
+        let Some(first) = data.first() else {
+            let problem = "there is no row of size, allocation rate and live count".into();
+            return Err(ParseError { line: None, problem });
+        };
+        let columns = Columns::new(header.as_ref(), cells_of(first).len())
+            .map_err(|problem| ParseError { line: None, problem })?;
+        let all_cells: Vec<_> = data.iter().flat_map(|record| cells_of(record)).collect();
+        let dialect = Dialect::detect(text, &all_cells);
+
         let mut rows = Vec::new();
-        let mut columns = Columns::WITHOUT_HEADER;
+        for record in data {
+            let row = parse_row(&cells_of(record), &columns, &dialect)
+                .map_err(|problem| ParseError { line: line_of(record, text), problem })?;
+            rows.push(row);
+        }
+        Ok(Self { rows })
+    }
+}
+
+/// A file's records, without its titles, comments and empty rows.
+struct Table<'a> {
+    header: Option<Header>,
+    data: Vec<&'a csv::StringRecord>,
+}
+
+impl<'a> Table<'a> {
+    fn new(records: &'a [csv::StringRecord]) -> Self {
+        let mut table = Self { header: None, data: Vec::new() };
         let mut headings = 0;
-        for record in reader.records() {
-            let record =
-                record.map_err(|cause| ParseError { line: None, problem: cause.to_string() })?;
-            let cells = cells_of(&record);
-            let has_number = cells.iter().any(|cell| dialect.number(cell).is_some());
-            let is_heading = rows.is_empty() && !has_number;
+        for record in records {
+            let cells = cells_of(record);
+            let is_heading = table.data.is_empty() && !has_number(&cells);
             // A header counts even if it is commented out.
-            if is_heading && let Some(named) = Columns::from_header(&cells) {
-                columns = named;
+            if is_heading && let Some(header) = Header::read(&cells) {
+                let has_complete_header = table.header.as_ref().is_some_and(Header::is_complete);
+                if header.is_complete() || !has_complete_header {
+                    table.header = Some(header);
+                }
             }
             if cells.is_empty() || is_comment(&cells) {
                 continue;
@@ -129,22 +170,33 @@ impl Profile {
                 headings += 1;
                 continue;
             }
-            let row = parse_row(&cells, &columns, &dialect)
-                .map_err(|problem| ParseError { line: line_of(&record, text), problem })?;
-            rows.push(row);
+            table.data.push(record);
         }
-        if rows.is_empty() {
-            let problem = "there is no row of size, allocation rate and live count".into();
-            return Err(ParseError { line: None, problem });
-        }
-        Ok(Self { rows })
+        table
     }
 }
 
-fn starts_with_three_numbers(line: &str) -> bool {
-    let delimiter = detect_delimiter(line);
-    let first_cells = line.split(char::from(delimiter)).map(trim_cell).take(REQUIRED_CELLS);
-    first_cells.filter_map(|cell| parse_number(cell, delimiter)).count() == REQUIRED_CELLS
+fn records(text: &str) -> csv::StringRecordsIntoIter<&[u8]> {
+    csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(detect_delimiter(text))
+        .from_reader(text.as_bytes())
+        .into_records()
+}
+
+fn has_number(cells: &[&str]) -> bool {
+    cells.iter().any(|cell| is_number(cell))
+}
+
+/// `part` as a percentage of `whole`, with two significant digits however small it is.
+fn percent(part: f64, whole: f64) -> String {
+    if part == 0.0 {
+        return "0%".into();
+    }
+    let value = 100.0 * part / whole;
+    let decimals = (1.0 - value.log10().floor()).clamp(0.0, 12.0) as usize;
+    format!("{value:.decimals$}%")
 }
 
 /// A record's cells, without the empty ones that a spreadsheet may add at the end.
@@ -178,81 +230,64 @@ fn is_comment(cells: &[&str]) -> bool {
 
 /// Reads a row of data, or says what is wrong with it.
 fn parse_row(cells: &[&str], columns: &Columns, dialect: &Dialect) -> Result<Row, String> {
-    if !(REQUIRED_CELLS..=columns.count).contains(&cells.len()) {
+    let count = cells.len();
+    if count > columns.count {
         return Err(format!(
-            "a row needs three cells (a size, an allocation rate and a live count), and this has {}",
-            cells.len()
+            "a row may have {} cells, and this has {count}; a number with a comma needs quotes",
+            columns.count
         ));
     }
-    let size = parse_cell(cells, columns.size, dialect)?;
-    let size_cell = cells[columns.size];
-    // A size such as `1.000` parses as 1, but may have been meant as a thousand.
-    if size.fract() != 0.0 || may_have_thousands_mark(size_cell) || size > MAX_BLOCK_SIZE as f64 {
+    if let Some(missing) = Field::ALL.iter().find(|&&field| columns.index_of(field) >= count) {
         return Err(format!(
-            "the size `{size_cell}` must be a whole number of bytes up to 2 GiB, with no separators"
+            "the {} is missing: a row needs a size, an allocation rate and a live count",
+            missing.name()
         ));
+    }
+    let value = |field: Field| parse_cell(cells[columns.index_of(field)], field, dialect);
+    let size = value(Field::Size)?;
+    let size_cell = cells[columns.index_of(Field::Size)];
+    // A size of `1.000` is more likely a thousand than one.
+    let is_doubtful =
+        may_have_thousands_mark(size_cell) && dialect.role_in(size_cell) != Some(Role::Thousands);
+    if size.fract() != 0.0 || is_doubtful {
+        return Err(format!(
+            "the size `{}` must be a whole number of bytes; write it with no separators",
+            quote(size_cell)
+        ));
+    }
+    if size > MAX_SIZE as f64 {
+        return Err(format!("the size `{}` is larger than any address space", quote(size_cell)));
     }
     Ok(Row {
         // `malloc(0)` is valid, but a heap is never asked for 0 bytes.
-        size: (size as u32).max(1),
-        rate: parse_cell(cells, columns.rate, dialect)?,
-        live: parse_cell(cells, columns.live, dialect)?,
+        size: (size as u64).max(1),
+        rate: value(Field::Rate)?,
+        live: value(Field::Live)?,
     })
 }
 
-/// Reads the number in one column of a row, which must not be negative.
-fn parse_cell(cells: &[&str], column: usize, dialect: &Dialect) -> Result<f64, String> {
-    let cell = cells.get(column).copied().unwrap_or_default();
+/// Reads the number in a cell, which must not be negative.
+fn parse_cell(cell: &str, field: Field, dialect: &Dialect) -> Result<f64, String> {
+    let name = field.name();
     if cell.is_empty() {
-        return Err(format!("cell {} is empty", column + 1));
+        return Err(format!("the cell of the {name} is empty"));
     }
-    let quoted: String = cell.escape_debug().take(MAX_QUOTED_CHARS).collect();
     if dialect.is_ambiguous(cell) {
-        return Err(format!("`{quoted}` is ambiguous; write it with no mark between thousands"));
+        let cell = quote(cell);
+        return Err(format!(
+            "the {name} `{cell}` is ambiguous; write it with no mark between thousands"
+        ));
     }
     match dialect.number(cell) {
         Some(number) if number >= 0.0 => Ok(number),
-        _ => Err(format!("`{quoted}` is not a number from 0 up")),
+        _ => Err(format!("the {name} `{}` is not a number from 0 up", quote(cell))),
     }
+}
+
+/// The start of a cell, in a form that is safe to print.
+fn quote(cell: &str) -> String {
+    cell.escape_debug().take(MAX_QUOTED_CHARS).collect()
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_way_to_save_a_table_reads_the_same() {
-        let expected = Profile::parse("16,2.5,100\n4096,0.5,3\n").unwrap();
-        assert_eq!(expected.rows[1], Row { size: 4096, rate: 0.5, live: 3.0 });
-        for text in [
-            "Größen, März\nsize,rate,live\n\n16, 2.5, 100  \n4096,0.5,3,\n,,\n",
-            "Größe;Rate;Anzahl\n16;2,5;100\n4096;0,5;3\n",
-            "16\t2,5\t1e2\n\"4096\"\t0.5\t3",
-            "live count,size,allocation rate\n100,16,2.5\n3,4096,0.5\n",
-            "# live,size,rate\n100,16,2.500\n#1,8,1\n3,4096,0.5\n####\n# The end; really",
-            "16;2,500;100\n4096;0,500;3\n",
-        ] {
-            assert!(Profile::recognizes(text), "{text}");
-            assert_eq!(Profile::parse(text).as_ref(), Ok(&expected), "{text}");
-        }
-    }
-
-    #[test]
-    fn a_doubtful_row_is_named_by_its_line() {
-        for text in [
-            "8,1,1\n\n16,2,5,100",
-            "8;1;1\n\n1.000;1;1",
-            "8,1,1\n\n16,-1,1",
-            "8,1,1\n\n16,1",
-            "8,1,1\n\nsize,rate,live",
-            "a\nb\n1x,1,1",
-            "8,1,1\n\n#DIV/0!,1,1",
-            "8;1;1\n\n#NV;1;1",
-            "8;0,5;1\n\n16;1;1.000",
-            "8\t0.5\t1\n\n16\t1\t1,000",
-        ] {
-            assert_eq!(Profile::parse(text).unwrap_err().line, Some(3), "{text}");
-        }
-        assert_eq!(Profile::parse("8,1,1\n16,,1").unwrap_err().problem, "cell 2 is empty");
-    }
-}
+mod tests;

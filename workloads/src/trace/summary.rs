@@ -143,18 +143,19 @@ impl Summary {
         let rows = &profile.rows;
         let total_rate: f64 = rows.iter().map(|row| row.rate).sum();
         let live_blocks: f64 = rows.iter().map(|row| row.live).sum();
-        let live_bytes: f64 = rows.iter().map(|row| f64::from(row.size) * row.live).sum();
+        let live_bytes: f64 = rows.iter().map(|row| row.live_bytes()).sum();
         let mut summary = Self {
             format: "size profile",
             peak_live_bytes: live_bytes.round() as u64,
             peak_live_blocks: live_blocks.round() as u64,
+            warnings: Vec::from_iter(profile.left_out()),
             ..Self::default()
         };
         for row in rows.iter().filter(|row| row.rate > 0.0) {
             // By Little's law a block lives for `live / rate` units of time, and each unit has
             // `total_rate` allocations.
             let lifetime = row.live / row.rate * total_rate;
-            summary.sizes.add(row.size.into(), row.rate);
+            summary.sizes.add(row.size, row.rate);
             summary.lifetimes.add(lifetime.min(MAX_LIFETIME) as u64, row.rate);
         }
         summary

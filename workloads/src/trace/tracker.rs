@@ -7,7 +7,7 @@
 //! A *name* is the number by which the trace knows a block or a thread, such as an address or a
 //! thread ID. It may be used again later. The block name 0 is the null pointer.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Event, Summary, TraceReader};
 use crate::error::Error;
@@ -15,6 +15,9 @@ use crate::spec::MAX_BLOCK_SIZE;
 
 /// The largest alignment that a trace may ask for.
 const MAX_ALIGN: u64 = 1 << 30;
+/// A larger block is taken for a sign of a damaged trace. Smaller ones that are still too large to
+/// replay are left out.
+const MAX_PLAUSIBLE_SIZE: u64 = 1 << 40;
 /// The number of the thread that appears first in a trace.
 pub(crate) const FIRST_THREAD: u32 = 0;
 
@@ -81,6 +84,8 @@ pub(crate) fn track(reader: TraceReader, sink: &mut impl CallSink) -> Result<Sum
             ..Summary::default()
         },
         live_blocks: FxHashMap::default(),
+        oversized_blocks: FxHashSet::default(),
+        oversized_allocations: 0,
         thread_numbers: FxHashMap::default(),
         last_thread: None,
         last_freed_serial: 0,
@@ -89,7 +94,15 @@ pub(crate) fn track(reader: TraceReader, sink: &mut impl CallSink) -> Result<Sum
         tracker.on_event(event).map_err(|problem| events.error(problem))?;
     }
 
+    let left_out = tracker.oversized_allocations;
     let mut summary = tracker.finish().map_err(|problem| Error::file(&path, problem))?;
+    if left_out > 0 {
+        summary.warnings.push(format!(
+            "{}: blocks above 2 GiB are left out, which are {left_out} of its {} allocations",
+            path.display(),
+            summary.allocations + left_out
+        ));
+    }
     if events.is_cut_off() {
         summary.warnings.push(format!(
             "{} is cut off; the {} events before the cut are used",
@@ -123,6 +136,9 @@ struct Tracker<'a, S: CallSink> {
     summary: Summary,
     /// By their names in the trace.
     live_blocks: FxHashMap<u64, LiveBlock<S::Block>>,
+    /// The names of the live blocks that were left out, so that their frees are left out too.
+    oversized_blocks: FxHashSet<u64>,
+    oversized_allocations: u64,
     /// The numbers of the threads that have not ended, by their names in the trace.
     thread_numbers: FxHashMap<u64, u32>,
     /// Saves a look-up, since most events are from the same thread as the one before.
@@ -177,7 +193,10 @@ impl<S: CallSink> Tracker<'_, S> {
             return Ok(());
         }
         let align = checked_align(align)?;
-        let size = checked_size(size)?;
+        if size > MAX_BLOCK_SIZE {
+            return self.leave_out(name, size);
+        }
+        let size = size as u32;
         self.summary.max_align = self.summary.max_align.max(align.into());
         let sink_block = self.sink.alloc(thread, size, align, is_zeroed)?;
         self.record_allocation(thread, name, size, sink_block)
@@ -190,13 +209,17 @@ impl<S: CallSink> Tracker<'_, S> {
             // the block as it was.
             return if size == 0 { self.on_free(thread, old) } else { Ok(()) };
         }
-        let size = checked_size(size)?;
+        if size > MAX_BLOCK_SIZE {
+            self.on_free(thread, old)?;
+            return self.leave_out(new, size);
+        }
+        let size = size as u32;
         let sink_block = match self.record_free(thread, old) {
             Some(old_block) => {
                 self.summary.reallocations += 1;
                 self.sink.realloc(thread, old_block, size)?
             }
-            // The old block is null, or from before the recording.
+            // The old block is null, left out, or from before the recording.
             None => self.sink.alloc(thread, size, 0, false)?,
         };
         self.record_allocation(thread, new, size, sink_block)
@@ -208,6 +231,17 @@ impl<S: CallSink> Tracker<'_, S> {
             Some(sink_block) => self.sink.free(thread, sink_block),
             None => Ok(()),
         }
+    }
+
+    /// Counts a block that is too large to replay, and keeps it from the sink and the summary.
+    #[cold]
+    fn leave_out(&mut self, name: u64, size: u64) -> Result<(), String> {
+        if size > MAX_PLAUSIBLE_SIZE {
+            return Err(format!("a block of {size} bytes is above the limit of 1 TiB"));
+        }
+        self.oversized_allocations += 1;
+        self.oversized_blocks.insert(name);
+        Ok(())
     }
 
     /// Forgets the thread's name, which the system may give to a later thread.
@@ -279,7 +313,8 @@ impl<S: CallSink> Tracker<'_, S> {
     fn record_free(&mut self, thread: u32, name: u64) -> Option<S::Block> {
         let summary = &mut self.summary;
         let Some(block) = self.live_blocks.remove(&name) else {
-            if name != 0 {
+            let was_left_out = self.oversized_blocks.remove(&name);
+            if name != 0 && !was_left_out {
                 summary.unknown_frees += 1;
             }
             return None;
@@ -306,13 +341,6 @@ impl<S: CallSink> Tracker<'_, S> {
         self.summary.threads = self.summary.by_thread.len() as u64;
         Ok(self.summary)
     }
-}
-
-fn checked_size(size: u64) -> Result<u32, String> {
-    if size > MAX_BLOCK_SIZE {
-        return Err(format!("a block of {size} bytes is above the limit of 2 GiB"));
-    }
-    Ok(size as u32)
 }
 
 /// Rounds an alignment up to a power of two, as glibc's `memalign` does. 0, for none, stays 0.

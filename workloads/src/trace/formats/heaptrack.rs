@@ -12,6 +12,10 @@
 //! | Interpreted | `a SIZE STACK` | Declares a *kind* of allocation. Kinds are indexed from 0 |
 //! | Interpreted | `+ INDEX` | An allocation of that kind |
 //! | Interpreted | `- INDEX` | A free of some block of that kind |
+//!
+//! The file's header has the program's command, after `X`, with its line breaks as they were. A line
+//! of an inline script can look like any record, so the whole header is skipped. It ends with the
+//! record `I PAGE_SIZE PAGES`, which heaptrack writes right after the command.
 
 use super::text::{LineParser, Problem, hex, words};
 use crate::trace::Event;
@@ -33,11 +37,21 @@ pub(super) struct Heaptrack {
     kinds: Vec<Kind>,
     /// The interpreted form has no addresses, so its blocks are named by counting from 1.
     last_block: u64,
+    /// The `I` lines up to the end of the header. All but the last are part of the command.
+    system_lines_left: usize,
 }
 
 impl Heaptrack {
     fn kind(&mut self, index: u64) -> Result<&mut Kind, Problem> {
         self.kinds.get_mut(index as usize).ok_or("the index has no `a` line")
+    }
+}
+
+/// Whether the line has the form of the record that ends the header.
+fn is_system_line(line: &[u8]) -> bool {
+    match words(line).collect::<Vec<_>>()[..] {
+        [b"I", page_size, pages] => hex(Some(page_size)).is_ok() && hex(Some(pages)).is_ok(),
+        _ => false,
     }
 }
 
@@ -61,7 +75,21 @@ impl LineParser for Heaptrack {
         letter == Some(b"v") && hex(version).is_ok()
     }
 
+    /// heaptrack writes at most 4 KiB of the command, so the header ends within the file's start.
+    fn for_file(first_text: &str) -> Self {
+        let lines = first_text.split(['\n', '\r']).map(str::as_bytes);
+        let from_command = lines.skip_while(|line| words(line).next() != Some(b"X"));
+        let system_lines_left = from_command.filter(|line| is_system_line(line)).count();
+        Self { system_lines_left, ..Self::default() }
+    }
+
     fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, Problem> {
+        if self.system_lines_left > 0 {
+            if is_system_line(line) {
+                self.system_lines_left -= 1;
+            }
+            return Ok(None);
+        }
         let mut words = words(line);
         let is_raw = self.kinds.is_empty();
         match words.next().unwrap_or_default() {

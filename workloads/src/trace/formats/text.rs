@@ -5,7 +5,7 @@
 
 use super::Format;
 use crate::error::Error;
-use crate::input::{Input, Lines};
+use crate::input::{Input, Lines, decode};
 use crate::trace::{Event, EventSource};
 
 /// The most characters of a bad line that an error quotes.
@@ -23,6 +23,11 @@ pub(super) trait LineParser: Default + 'static {
 
     /// Whether a file that starts with this line has this format.
     fn recognizes(first_line: &str) -> bool;
+
+    /// A parser for a file with this start, for a format that must look ahead.
+    fn for_file(_first_text: &str) -> Self {
+        Self::default()
+    }
 
     /// The line's event, if it has one.
     fn parse(&mut self, line: &[u8]) -> Result<Option<Event>, Problem>;
@@ -51,8 +56,10 @@ fn recognizes<P: LineParser>(_first_bytes: &[u8], first_text: &str) -> bool {
 }
 
 fn open<P: LineParser>(input: Input) -> Result<Box<dyn EventSource>, Error> {
+    let (first_text, _is_doubtful) = decode(input.first_bytes());
+    let parser = P::for_file(&first_text);
     let lines = Lines::new(input);
-    Ok(Box::new(TextReader { lines, parser: P::default(), is_last_line_cut: false }))
+    Ok(Box::new(TextReader { lines, parser, is_last_line_cut: false }))
 }
 
 struct TextReader<P> {

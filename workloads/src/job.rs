@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{OnlyThread, Replacement, Slot, layout_for, sequence_len};
+use crate::engine::{OnlyThread, Replacement, Slot, Step, layout_for, sequence_len};
 use crate::heap::Needs;
 use crate::replay::Script;
 use crate::sizes::SizeMix;
@@ -14,7 +14,7 @@ use crate::spec::{Source, Value, Workload};
 /// 2^64 divided by the golden ratio. Multiplying by it spreads small numbers over all 64 bits.
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// What is known of a job before it runs. [`Job`] has a documented accessor for each field.
+/// What is known of a job before it runs. [`Job`] documents the fields in its accessors.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
     pub(crate) needs: Needs,
@@ -23,6 +23,9 @@ pub struct Shape {
     pub(crate) live_bytes: u64,
     pub(crate) own_bytes: u64,
     pub(crate) memory_limit: Option<u64>,
+    /// Where the heap first reaches its size, if the pattern has such a point. It is optional in a
+    /// serialized job too, so builds with and without it can run each other's jobs.
+    pub(crate) warm_from: Option<Step>,
 }
 
 /// A valid [`Workload`] with its files read. It can be serialized and sent to another process.
@@ -46,6 +49,7 @@ impl Job {
     pub fn shortened(mut self, ops: u64) -> Self {
         let ops_per_thread = ops.div_ceil(self.workload.threads as u64);
         self.workload.ops = self.workload.ops.min(ops_per_thread);
+        self.shape.warm_from = None;
         if let Some(script) = &mut self.script
             && let Source::Trace { repeat, .. } = &mut self.workload.source
         {
@@ -175,6 +179,11 @@ impl Job {
         self.workload.live.min(self.workload.ops) as usize
     }
 
+    /// The first step that follows `ops` allocations, if each step makes `ops_per_step` of them.
+    pub(crate) fn step_after(&self, ops: u64, ops_per_step: u64) -> Step {
+        Step { index: ops.div_ceil(ops_per_step), count: self.workload.ops.div_ceil(ops_per_step) }
+    }
+
     /// How many operations to generate in advance for one thread.
     pub(crate) fn sequence_len(&self) -> usize {
         sequence_len(self.workload.ops, self.live())
@@ -205,6 +214,7 @@ impl Shape {
             live_bytes: ((threads * live) as f64 * mix.mean()) as u64,
             own_bytes: threads * (slot_bytes + sequence_bytes as u64),
             memory_limit: None,
+            warm_from: None,
         }
     }
 }

@@ -63,6 +63,7 @@ fn load_trace(
         live_bytes: summary.peak_live_bytes,
         own_bytes: script.own_bytes(),
         memory_limit: None,
+        warm_from: None,
     };
     Ok(Job {
         workload: workload.clone(),

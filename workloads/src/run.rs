@@ -9,7 +9,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::{Context, Executor, Hooks, OnlyThread, Outcome, Slice};
+use crate::engine::{Context, Executor, Hooks, OnlyThread, Outcome, Slice, Step};
 use crate::error::Failure;
 use crate::heap::{Heap, Needs};
 use crate::job::Job;
@@ -25,6 +25,7 @@ pub struct Prepared<S> {
     seed: u64,
     needs: Needs,
     only_thread: Option<OnlyThread>,
+    warm_from: Option<Step>,
     patterns: PhantomData<S>,
 }
 
@@ -32,6 +33,10 @@ pub struct Prepared<S> {
 pub struct Run {
     executor: Box<dyn Executor>,
     next: Slice,
+    /// Where the heap first reaches its size, if the job has such a point.
+    warm_from: Option<Step>,
+    /// The time since that point. `None` until the run gets there.
+    warm_time: Option<Duration>,
     /// The first failure, which every later call returns again.
     failure: Option<Failure>,
 }
@@ -56,6 +61,7 @@ impl Job {
             seed: self.workload.seed,
             needs: self.needs(),
             only_thread: self.only_thread,
+            warm_from: self.shape.warm_from,
             patterns: PhantomData,
         })
     }
@@ -87,7 +93,13 @@ impl<S: PatternSet> Prepared<S> {
             }
             Err(pattern) => S::start(pattern, context)?,
         };
-        Ok(Run { executor, next: Slice { index: 0, count: self.slices }, failure: None })
+        Ok(Run {
+            executor,
+            next: Slice::first_of(self.slices),
+            warm_from: self.warm_from,
+            warm_time: None,
+            failure: None,
+        })
     }
 }
 
@@ -102,12 +114,37 @@ impl Run {
         if self.next.index == self.next.count {
             return Ok(Duration::ZERO);
         }
-        let time = self.executor.run_slice(self.next);
+        let time = self.run_and_add_warm_time(self.next);
         self.next.index += 1;
         if let Err(failure) = &time {
             self.failure = Some(failure.clone());
         }
         time
+    }
+
+    /// Runs a slice, and returns its time. The slice in which the heap reaches its size runs as two
+    /// pieces, so that the warm time covers the same work however many slices there are.
+    fn run_and_add_warm_time(&mut self, slice: Slice) -> Result<Duration, Failure> {
+        if let Some(warm_time) = &mut self.warm_time {
+            let time = self.executor.run_slice(slice)?;
+            *warm_time += time;
+            return Ok(time);
+        }
+        let Some(point) = self.warm_from.filter(|&point| slice.ends_after(point)) else {
+            return self.executor.run_slice(slice);
+        };
+        let (cold, warm) = slice.cut_at(point);
+        let cold_time = self.executor.run_slice(cold)?;
+        let warm_time = self.executor.run_slice(warm)?;
+        self.warm_time = Some(warm_time);
+        Ok(cold_time + warm_time)
+    }
+
+    /// The part of the slices' time that came after the heap first reached its size. `None` until
+    /// then, and for a job whose heap has no such size or reaches it only at the end.
+    #[doc(hidden)] // For the harness alone.
+    pub fn warm_time(&self) -> Option<Duration> {
+        self.warm_time
     }
 
     /// Runs any slices that are left, frees what is still live, and ends the threads.

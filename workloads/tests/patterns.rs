@@ -3,8 +3,8 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::mem::discriminant;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use weir_workloads::*;
 
@@ -253,4 +253,53 @@ fn the_threads_of_a_job_do_the_same_work_when_each_runs_alone() {
         split.push(name);
     }
     assert_eq!(split, ["churn", "batch", "swell", "grow", "phases", "requests", "graph"]);
+}
+
+/// Notes the heap's live bytes at the end of each timed stretch.
+struct LiveAtEachPause {
+    counter: &'static Counting,
+    live_bytes: Mutex<Vec<i64>>,
+}
+
+impl Hooks for LiveAtEachPause {
+    fn timing_ended(&self) {
+        self.live_bytes.lock().unwrap().push(self.counter.live_bytes.load(Relaxed));
+    }
+}
+
+#[test]
+fn the_warm_time_starts_when_the_heap_is_first_full() {
+    for pattern in ["churn", "batch", "swell", "graph", "trees"] {
+        // With these numbers of slices, the heap fills up within the first.
+        for slices in [1, 2] {
+            let mut workload = Workload::pattern(&Builtin::find(pattern).unwrap());
+            workload.threads = 1;
+            workload.sizes = Sizes::Fixed(32);
+            workload.live = 1020;
+            workload.ops = 3060;
+            let job = Job::load::<Builtin>(&workload, &std::env::temp_dir()).unwrap();
+            let counter = leak(Counting::default());
+            let pauses = Arc::new(LiveAtEachPause { counter, live_bytes: Mutex::default() });
+            let prepared = job.prepare::<Builtin>(slices).unwrap();
+            let mut run = prepared.start(leak(Global(counter)), pauses.clone()).unwrap();
+            assert_eq!(run.warm_time(), None);
+
+            let time = run.slice().unwrap();
+            assert_eq!(pauses.live_bytes.lock().unwrap()[0], 1020 * 32, "{pattern}");
+            assert!(run.warm_time().unwrap() < time, "{pattern}");
+            let cold_time = time - run.warm_time().unwrap();
+            let rest = run.slice().unwrap();
+            assert_eq!(run.warm_time(), Some(time + rest - cold_time), "{pattern}");
+        }
+    }
+}
+
+#[test]
+fn a_heap_that_grows_to_the_end_has_no_warm_time() {
+    let mut workload = Workload::pattern(&Builtin::find("churn").unwrap());
+    workload.ops = workload.live;
+    let job = Job::load::<Builtin>(&workload, &std::env::temp_dir()).unwrap();
+    let mut run = job.prepare::<Builtin>(1).unwrap().start(&Global(System), NoHooks).unwrap();
+    run.slice().unwrap();
+    assert_eq!(run.warm_time(), None);
 }

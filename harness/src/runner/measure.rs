@@ -142,6 +142,7 @@ impl<'a> ComparisonRun<'a> {
         warnings::add_to_cases(benchmark, &mut cases);
         let by_allocator = cases.iter().map(|case| (case.allocator.as_str(), &case.warnings[..]));
         warnings::summarize(&benchmark.name(), by_allocator).iter().for_each(warn);
+        warnings::add_those_of_job(benchmark, &mut cases);
         Ok(cases)
     }
 

@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 
 use crate::base::units;
 use crate::model::plan::Benchmark;
-use crate::model::result::{Case, Measure, Status, Trial};
+use crate::model::result::{Case, CasePair, Measure, Status, Trial};
 use crate::stats::median;
 use crate::system::machine;
 
@@ -15,7 +15,12 @@ const SHORTEST_NS: u64 = 5_000_000;
 
 /// Adds to each case that has figures the warnings that concern it.
 pub(super) fn add_to_cases(benchmark: &Benchmark, cases: &mut [Case]) {
-    let for_all = [oversubscription(benchmark), too_short(cases)];
+    let too_short = too_short(cases);
+    // A single interruption can double a time that is too short.
+    if too_short.is_none() {
+        add_two_groups(cases);
+    }
+    let for_all = [oversubscription(benchmark), too_short];
     let first_repeatable = cases.iter().find(|case| has_repeatable_output(case)).cloned();
     for case in cases.iter_mut().filter(|case| case.status == Status::Ok) {
         let mut warnings: Vec<_> = for_all.iter().flatten().cloned().collect();
@@ -26,6 +31,15 @@ pub(super) fn add_to_cases(benchmark: &Benchmark, cases: &mut [Case]) {
         }
         warnings.extend(timed_locks(case));
         case.warnings.extend(warnings);
+    }
+}
+
+/// Records what was said of the benchmark's trace or profile when it was read, such as that a part
+/// was left out. Those warnings have been printed already.
+pub(super) fn add_those_of_job(benchmark: &Benchmark, cases: &mut [Case]) {
+    let Some(job) = benchmark.job() else { return };
+    for case in cases.iter_mut().filter(|case| case.status == Status::Ok) {
+        case.warnings.extend_from_slice(job.warnings());
     }
 }
 
@@ -50,6 +64,14 @@ pub(crate) fn summarize<'a>(
         }
     };
     allocators_by_warning.into_iter().map(line).collect()
+}
+
+/// Warns of each case whose trials fall into two groups.
+fn add_two_groups(cases: &mut [Case]) {
+    let warnings: Vec<_> = CasePair::all_in(cases).map(CasePair::two_groups_warning).collect();
+    for (case, warning) in cases.iter_mut().zip(warnings) {
+        case.warnings.extend(warning);
+    }
 }
 
 fn timed_locks(case: &Case) -> Option<String> {

@@ -116,7 +116,8 @@ fn covering_ns(intervals: &[Range<u64>]) -> u64 {
 }
 
 /// The trial of several processes together. A figure that one of them lacks is left out, and so
-/// are the metrics, of which not all can be added up.
+/// are the metrics, of which not all can be added up. So is the warm time, since the processes do
+/// not wait for each other where it begins.
 fn sum_of(trials: &[Trial], wall_ns: u64) -> Trial {
     let mut sum = Trial {
         wall_ns,

@@ -8,6 +8,7 @@ pub(crate) mod change_points;
 pub(crate) mod sequential;
 #[cfg(test)]
 pub(crate) mod simulation;
+pub(crate) mod groups;
 
 use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, StudentsT};

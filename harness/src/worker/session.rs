@@ -223,6 +223,7 @@ impl Session<'_> {
             self.channel.send(&reply)?;
         }
         self.channel.receive::<Order>()?;
+        let warm_time = run.warm_time();
         let outcome = run.finish()?;
         if outcome.ops == 0 && limit.is_some() {
             let reason = "the allocator cannot start under this resource limit";
@@ -230,6 +231,7 @@ impl Session<'_> {
         }
         let mut trial = Trial {
             wall_ns: time.as_nanos() as u64,
+            warm_ns: warm_time.map(|time| time.as_nanos() as u64),
             ops: Some(outcome.ops),
             checksum: outcome.checksum.map(|sum| format!("{sum:016x}")),
             ..Trial::default()

@@ -7,6 +7,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::Failure;
 
 /// Calls that a run makes around its timed work, so that the caller can start and stop counters.
@@ -74,24 +76,62 @@ pub trait Executor {
     fn finish(self: Box<Self>) -> Result<Outcome, Failure>;
 }
 
-/// One of `count` equal parts of a run.
+/// The start of one of the `count` steps that a pattern divides with [`Slice::share_of`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub index: u64,
+    pub count: u64,
+}
+
+/// Which of its steps a slice does. A slice is cut in two where the warm part of the run begins.
+#[derive(Debug, Clone, Copy)]
+enum Piece {
+    Whole,
+    Before(Step),
+    From(Step),
+}
+
+/// One of `count` equal parts of a run, or a piece of one.
 #[derive(Debug, Clone, Copy)]
 pub struct Slice {
     /// Counts from 0.
     pub(crate) index: u32,
     pub(crate) count: u32,
+    piece: Piece,
 }
 
 impl Slice {
+    pub(crate) fn first_of(count: u32) -> Self {
+        Self { index: 0, count, piece: Piece::Whole }
+    }
+
     /// This slice's share of the steps `0..total`. The shares of all slices cover each step once.
     pub(crate) fn share_of(self, total: u64) -> Range<u64> {
         let start_of =
             |index: u32| (u128::from(total) * u128::from(index) / u128::from(self.count)) as u64;
-        start_of(self.index)..start_of(self.index + 1)
+        let start = start_of(self.index);
+        let end = start_of(self.index + 1);
+        match self.piece {
+            Piece::Whole => start..end,
+            Piece::Before(point) => start..point.index.clamp(start, end),
+            Piece::From(point) => point.index.clamp(start, end)..end,
+        }
     }
 
+    /// Whether the run ends with it.
     pub(crate) fn is_last(self) -> bool {
-        self.index + 1 == self.count
+        self.index + 1 == self.count && !matches!(self.piece, Piece::Before(_))
+    }
+
+    /// Whether `point` comes before the end of this slice.
+    pub(crate) fn ends_after(self, point: Step) -> bool {
+        let end = u128::from(self.index + 1) * u128::from(point.count);
+        u128::from(point.index) * u128::from(self.count) < end
+    }
+
+    /// Its pieces before and after `point`. It must be the first slice that ends after that point.
+    pub(crate) fn cut_at(self, point: Step) -> (Self, Self) {
+        (Self { piece: Piece::Before(point), ..self }, Self { piece: Piece::From(point), ..self })
     }
 }
 
@@ -131,5 +171,29 @@ pub struct Outcome {
 impl From<Totals> for Outcome {
     fn from(totals: Totals) -> Self {
         Self { ops: totals.ops, checksum: Some(totals.checksum), metrics: Vec::new() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cutting_a_slice_loses_no_step_and_repeats_none() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..1000 {
+            let total = rng.u64(1..50);
+            let point = Step { index: rng.u64(..total), count: total };
+            let mut slice = Slice::first_of(rng.u32(1..20));
+            while !slice.ends_after(point) {
+                slice.index += 1;
+            }
+            let (before, after) = slice.cut_at(point);
+            let steps: Vec<_> = before.share_of(total).chain(after.share_of(total)).collect();
+            assert_eq!(steps, Vec::from_iter(slice.share_of(total)));
+            assert_eq!(after.share_of(total).start, point.index);
+            assert!(!before.is_last());
+            assert_eq!(after.is_last(), slice.is_last());
+        }
     }
 }

@@ -25,7 +25,7 @@ mod threads;
 pub(crate) use affinity::Affinity;
 pub use affinity::Cores;
 pub(crate) use checked_heap::{CheckedThreadHeap, Slot, SparseBlock, layout_for};
-pub(crate) use executor::{Context, Executor, OnlyThread, Slice, Totals};
+pub(crate) use executor::{Context, Executor, OnlyThread, Slice, Step, Totals};
 pub use executor::{Hooks, NoHooks, Outcome};
 pub(crate) use mapped_array::MappedArray;
 pub use node::Node;

@@ -36,6 +36,8 @@ pub(crate) trait Worker: Send + 'static {
 struct Progress {
     /// The slice that is being run, or was run last.
     slice: Option<Slice>,
+    /// How many slices have been requested. Each piece of one counts.
+    requests: u64,
     is_shutting_down: bool,
     /// Threads that have yet to report that they have started up, or finished the slice.
     busy_threads: usize,
@@ -71,16 +73,17 @@ impl SharedState {
     fn request_slice(&self, slice: Slice, threads: usize) {
         let mut progress = lock(&self.progress);
         progress.slice = Some(slice);
+        progress.requests += 1;
         progress.busy_threads = threads;
         drop(progress);
         self.slice_requested.notify_all();
     }
 
-    /// Sleeps until the slice with this index is requested. `None` if the pool shuts down instead.
-    fn wait_for_slice(&self, index: u32) -> Option<Slice> {
+    /// Sleeps until there are more requests than the `served` ones. `None` if the pool shuts down
+    /// instead.
+    fn wait_for_slice(&self, served: u64) -> Option<Slice> {
         let progress = wait_while(&self.slice_requested, &self.progress, |progress| {
-            let is_requested = progress.slice.is_some_and(|slice| slice.index == index);
-            !is_requested && !progress.is_shutting_down
+            progress.requests == served && !progress.is_shutting_down
         });
         if progress.is_shutting_down { None } else { progress.slice }
     }
@@ -171,10 +174,10 @@ impl<H: Heap, W: Worker> WorkerState<H, W> {
         affinity.pin();
         shared.report(lock(&shared.progress), Ok(()));
 
-        let mut next_index = 0;
-        while let Some(slice) = shared.wait_for_slice(next_index) {
+        let mut served = 0;
+        while let Some(slice) = shared.wait_for_slice(served) {
             state.run_slice(shared, slice);
-            next_index += 1;
+            served += 1;
         }
     }
 }

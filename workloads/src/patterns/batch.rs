@@ -5,11 +5,12 @@
 
 use super::{PreparedPattern, one_per_thread, size_sequence};
 use crate::engine::{
-    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, Slot, ThreadPool, Worker,
+    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, Slot, Step, ThreadPool,
+    Worker,
 };
 use crate::error::Failure;
 use crate::heap::Heap;
-use crate::job::Job;
+use crate::job::{Job, Shape};
 use crate::spec::{Key, KeyKind, PatternInfo};
 
 const ORDER: Key =
@@ -35,6 +36,13 @@ impl PreparedPattern for Batch {
             keys: &[ORDER],
             ..PatternInfo::new("batch", "Allocate `live` blocks, then free them all")
         }
+    }
+
+    /// Frees are steps of the run too. Its first `live` steps fill the heap.
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
+        let live = job.live() as u64;
+        shape.warm_from =
+            Some(Step { index: live, count: 2 * job.workload.ops.next_multiple_of(live) });
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

@@ -36,6 +36,7 @@ impl PreparedPattern for Churn {
     fn adjust_shape(job: &Job, shape: &mut Shape) {
         let live_blocks = shape.threads * job.live();
         shape.live_bytes = (live_blocks as f64 * job.mix.mean_live()) as u64;
+        shape.warm_from = Some(job.step_after(job.workload.live, 1));
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

@@ -9,7 +9,8 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use super::{PreparedPattern, one_per_thread, size_sequence};
 use crate::engine::{
-    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, Slot, ThreadPool, Worker,
+    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, Slot, Step, ThreadPool,
+    Worker,
 };
 use crate::error::Failure;
 use crate::heap::{Heap, ThreadHeap};
@@ -58,8 +59,10 @@ impl PreparedPattern for FalseSharing {
         }
     }
 
-    fn adjust_shape(_: &Job, shape: &mut Shape) {
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
         shape.needs.cross_thread_frees = shape.threads > 1;
+        // The initial blocks are handed out before the first step.
+        shape.warm_from = Some(Step { index: 0, count: job.workload.ops - job.live() as u64 });
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

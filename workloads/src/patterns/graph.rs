@@ -58,9 +58,10 @@ impl PreparedPattern for Graph {
         }
     }
 
-    fn adjust_shape(_: &Job, shape: &mut Shape) {
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
         trees::adjust_needs_for_nodes(&mut shape.needs);
         shape.needs.traceable = true;
+        shape.warm_from = Some(job.step_after(job.workload.live, TREE_NODES as u64));
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

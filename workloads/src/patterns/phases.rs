@@ -83,6 +83,9 @@ impl PreparedPattern for Phases {
         shape.live_bytes = ((largest_phase_bytes + survivor_bytes) * shape.threads as f64) as u64;
         // The pattern's own data grows too, since each phase has a sequence of operations.
         shape.own_bytes = shape.own_bytes.saturating_mul(phase_count);
+        // The second phase has the largest blocks, unless there is only one.
+        let earlier_ops = if phase_count > 1 { job.workload.ops.div_ceil(phase_count) } else { 0 };
+        shape.warm_from = Some(job.step_after(earlier_ops + job.workload.live, 1));
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

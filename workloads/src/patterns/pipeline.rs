@@ -122,6 +122,10 @@ struct PipelineWorker {
     oldest: usize,
 }
 
+fn batch_size(job: &Job) -> usize {
+    job.live().div_ceil(MAX_BATCHES)
+}
+
 impl PreparedPattern for Pipeline {
     fn info() -> PatternInfo {
         PatternInfo {
@@ -134,10 +138,12 @@ impl PreparedPattern for Pipeline {
         let producers = shape.threads.div_ceil(2) as u64;
         shape.ops = Some(producers * job.workload.ops);
         shape.needs.cross_thread_frees = shape.threads > 1;
+        // A consumer keeps `live` blocks, and up to as many are on their way to it.
+        shape.warm_from = Some(job.step_after(2 * job.workload.live, batch_size(job) as u64));
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
-        let batch_size = job.live().div_ceil(MAX_BATCHES);
+        let batch_size = batch_size(job);
         let batch_count = job.live() / batch_size;
         // Each producer makes the channels, and leaves them here for the next thread.
         let mut channels_for_consumer = None;

@@ -32,8 +32,10 @@ impl PreparedPattern for Requests {
         }
     }
 
-    fn adjust_shape(_: &Job, shape: &mut Shape) {
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
         shape.needs.frames = true;
+        let live = job.live() as u64;
+        shape.warm_from = Some(job.step_after(live, live));
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

@@ -49,6 +49,7 @@ impl PreparedPattern for Server {
     fn adjust_shape(job: &Job, shape: &mut Shape) {
         Churn::adjust_shape(job, shape);
         shape.needs.cross_thread_frees = true;
+        shape.warm_from = Some(job.step_after(job.workload.live, job.number(LIFETIME.name)));
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

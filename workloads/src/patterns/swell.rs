@@ -10,12 +10,12 @@
 
 use super::{PreparedPattern, one_per_thread, size_sequence};
 use crate::engine::{
-    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, SparseBlock, ThreadPool,
-    Worker,
+    CheckedThreadHeap, Context, Executor, MappedArray, Sequence, Slice, SparseBlock, Step,
+    ThreadPool, Worker,
 };
 use crate::error::Failure;
 use crate::heap::Heap;
-use crate::job::Job;
+use crate::job::{Job, Shape};
 use crate::spec::PatternInfo;
 
 /// The peaks repeat after this many rounds. It is a prime, so that they do not fall into step with
@@ -50,6 +50,12 @@ struct Round {
 impl PreparedPattern for Swell {
     fn info() -> PatternInfo {
         PatternInfo::new("swell", "Grow the heap to a peak of up to `live` blocks, then empty it")
+    }
+
+    /// Frees are steps of the run too. Its first `live` steps fill the heap.
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
+        let live = job.live() as u64;
+        shape.warm_from = Some(Step { index: live, count: 2 * job.workload.ops });
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {

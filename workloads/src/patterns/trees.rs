@@ -14,7 +14,7 @@ use rayon::prelude::*;
 use super::PreparedPattern;
 use crate::engine::{
     Affinity, Context, Executor, MappedArray, NODE_ALIGN, NODE_SIZE, Node, NodeHeap, Outcome,
-    Slice, Totals, cannot_start_thread, catch_panic,
+    Slice, Step, Totals, cannot_start_thread, catch_panic,
 };
 use crate::error::Failure;
 use crate::heap::{Heap, Needs};
@@ -47,6 +47,15 @@ pub(super) fn adjust_needs_for_nodes(needs: &mut Needs) {
     needs.max_align = NODE_ALIGN.into();
 }
 
+/// Each step replaces half of the trees, so even a small live set needs two.
+fn nodes_per_tree(job: &Job) -> usize {
+    job.live().div_ceil(2).min(MAX_TREE_NODES)
+}
+
+fn tree_count(job: &Job) -> usize {
+    (job.workload.threads * job.live()).div_ceil(nodes_per_tree(job)).next_multiple_of(2)
+}
+
 impl PreparedPattern for Trees {
     fn info() -> PatternInfo {
         PatternInfo {
@@ -57,23 +66,26 @@ impl PreparedPattern for Trees {
         }
     }
 
-    fn adjust_shape(_: &Job, shape: &mut Shape) {
+    fn adjust_shape(job: &Job, shape: &mut Shape) {
         adjust_needs_for_nodes(&mut shape.needs);
         shape.needs.cross_thread_frees = shape.threads > 1;
+        // Each step builds half of the forest, so two steps fill it.
+        let nodes_per_step = tree_count(job) / 2 * nodes_per_tree(job);
+        let total_nodes = shape.threads as u64 * job.workload.ops;
+        shape.warm_from =
+            Some(Step { index: 2, count: total_nodes.div_ceil(nodes_per_step as u64) });
     }
 
     fn prepare(job: &Job) -> Result<Self, Failure> {
         let threads = job.workload.threads;
-        // Each step replaces half of the trees, so even a small live set needs two.
-        let nodes_per_tree = job.live().div_ceil(2).min(MAX_TREE_NODES);
-        let tree_count = (threads * job.live()).div_ceil(nodes_per_tree).next_multiple_of(2);
+        let nodes_per_tree = nodes_per_tree(job);
         let mut rng = job.rng(0);
         let draw_size = |_| Node::round_up_size(job.mix.draw(&mut rng));
         Ok(Self {
             threads,
             total_nodes: threads as u64 * job.workload.ops,
             nodes_per_tree,
-            roots: MappedArray::new(tree_count)?,
+            roots: MappedArray::new(tree_count(job))?,
             sizes: MappedArray::from_fn(SIZE_CYCLE_LEN + nodes_per_tree, draw_size)?,
         })
     }

@@ -75,6 +75,8 @@ impl Judgement {
     fn set_ratio(&mut self, measure: Measure, ratio: Option<Ratio>) {
         match measure {
             Measure::Time => self.time = ratio,
+            // It is only reported: a case is judged by its whole time.
+            Measure::WarmTime => {}
             Measure::Memory => self.memory = ratio,
             Measure::Cpu => self.cpu = ratio,
             Measure::IdleMemory => self.idle_memory = ratio,

@@ -3,6 +3,7 @@
 //!
 //! `docs/formats.md` describes it. Users keep these files, so fields may be added but never changed.
 
+mod groups;
 mod locks;
 mod origin;
 mod precision;
@@ -195,6 +196,8 @@ pub(crate) struct Versus {
     pub time: Ratio,
     pub memory: Option<Ratio>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub warm_time: Option<JudgedRatio>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu: Option<JudgedRatio>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_memory: Option<JudgedRatio>,
@@ -215,6 +218,9 @@ pub(crate) type Metrics = IndexMap<String, serde_json::Number>;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Trial {
     pub wall_ns: u64,
+    /// For a pattern: the part of `wall_ns` that came after its heap first reached its size.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warm_ns: Option<u64>,
     /// The number of allocations, if it is known.
     pub ops: Option<u64>,
     /// The peak of the largest process.
@@ -247,6 +253,9 @@ pub(crate) struct Trial {
     /// baseline. This is the baseline's time in this trial's group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub baseline_wall_ns: Option<u64>,
+    /// Likewise, the baseline's warm time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub baseline_warm_ns: Option<u64>,
 }
 
 impl Trial {
@@ -384,14 +393,7 @@ impl Results {
 
     /// Each case, with the case of its baseline.
     pub fn pairs(&self) -> impl Iterator<Item = CasePair<'_>> {
-        self.by_benchmark().flat_map(|group| {
-            group.iter().map(|case| {
-                let is_baseline = |other: &&Case| {
-                    other.allocator == case.baseline && other.allocator != case.allocator
-                };
-                CasePair { case, baseline: group.iter().find(is_baseline) }
-            })
-        })
+        self.by_benchmark().flat_map(CasePair::all_in)
     }
 }
 
@@ -401,4 +403,16 @@ pub(crate) struct CasePair<'a> {
     pub case: &'a Case,
     /// `None` if the case is itself the baseline, or the result lacks it.
     pub baseline: Option<&'a Case>,
+}
+
+impl<'a> CasePair<'a> {
+    /// Each case of one benchmark, with the case of its baseline.
+    pub fn all_in(group: &'a [Case]) -> impl Iterator<Item = Self> {
+        group.iter().map(|case| {
+            let is_baseline = |other: &&Case| {
+                other.allocator == case.baseline && other.allocator != case.allocator
+            };
+            Self { case, baseline: group.iter().find(is_baseline) }
+        })
+    }
 }

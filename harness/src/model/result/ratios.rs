@@ -19,6 +19,8 @@ const MIN_PEAK_BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Measure<'a> {
     Time,
+    /// A pattern's time after its heap first reached its size, for all those allocations together.
+    WarmTime,
     /// The peak. For a command or a service, that of all its processes together.
     Memory,
     Cpu,
@@ -69,6 +71,7 @@ impl<'a> Measure<'a> {
     pub fn name(self) -> &'a str {
         match self {
             Self::Time => "time",
+            Self::WarmTime => "warm_time",
             Self::Memory => "memory",
             Self::Cpu => "cpu",
             Self::IdleMemory => "idle_memory",
@@ -83,6 +86,7 @@ impl<'a> Measure<'a> {
         let per_op = |total: u64| total as f64 / trial.ops.unwrap_or(1).max(1) as f64;
         match self {
             Self::Time => Some(per_op(trial.wall_ns)),
+            Self::WarmTime => trial.warm_ns.map(|ns| ns as f64),
             Self::Memory => trial.peak_total_bytes.or(trial.peak_rss_bytes).map(|it| it as f64),
             Self::Cpu => trial.cpu_ns.map(|ns| ns as f64),
             Self::IdleMemory => trial.idle_bytes.map(|bytes| bytes as f64),
@@ -99,6 +103,9 @@ impl<'a> Measure<'a> {
         // with the baseline's time in this trial's group.
         if let (Self::Time, Some(in_group)) = (self, trial.baseline_wall_ns) {
             baseline_value *= in_group as f64 / baseline.wall_ns as f64;
+        }
+        if let (Self::WarmTime, Some(in_group)) = (self, trial.baseline_warm_ns) {
+            baseline_value = in_group as f64;
         }
         let is_memory = matches!(self, Self::Memory | Self::IdleMemory);
         let floor = if is_memory { MIN_PEAK_BYTES as f64 } else { 0.0 };
@@ -131,9 +138,10 @@ impl Versus {
         ratios
     }
 
-    /// One of the ratios that only commands and services have, with its verdict.
+    /// The ratio of the warm time, or one that only commands and services have, with its verdict.
     pub fn judged(&self, measure: Measure) -> Option<JudgedRatio> {
         match measure {
+            Measure::WarmTime => self.warm_time,
             Measure::Cpu => self.cpu,
             Measure::IdleMemory => self.idle_memory,
             Measure::Metric(name) => self.metrics.get(name).copied(),
@@ -190,6 +198,7 @@ impl Case {
             verdict: time.verdict(USUAL_THRESHOLD),
             time,
             memory: ratio(Measure::Memory),
+            warm_time: judged(Measure::WarmTime, Some(Better::Lower)),
             cpu: judged(Measure::Cpu, Some(Better::Lower)),
             idle_memory: judged(Measure::IdleMemory, Some(Better::Lower)),
             metrics,

@@ -197,12 +197,13 @@ impl TimedTrial<'_> {
         for group in others.chunks(capacity - 1) {
             let mut group_outcomes = self.run_in_slices(&[baseline, group].concat());
             let baseline_outcome = group_outcomes.remove(0);
-            let baseline_wall_ns = match &baseline_outcome {
-                Ok(trial) if self.first_is_baseline => Some(trial.wall_ns),
-                _ => None,
-            };
-            for trial in group_outcomes.iter_mut().flatten() {
-                trial.baseline_wall_ns = baseline_wall_ns;
+            if let Ok(baseline_trial) = &baseline_outcome
+                && self.first_is_baseline
+            {
+                for trial in group_outcomes.iter_mut().flatten() {
+                    trial.baseline_wall_ns = Some(baseline_trial.wall_ns);
+                    trial.baseline_warm_ns = baseline_trial.warm_ns;
+                }
             }
             if outcomes.is_empty() {
                 outcomes.push(baseline_outcome);

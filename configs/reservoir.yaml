@@ -4,7 +4,7 @@ trials: 3
 allocators:
   - system
   - jemalloc
-  - {name: weir, use: weir, reservoir: [0, 128 KiB, 1 MiB]}
+  - {name: weir, use: weir, reservoir: [0, 128 KiB, 256 KiB, 512 KiB, 1 MiB]}
 workloads:
   - {name: last-gasp, pattern: low-memory, limit: 64 MiB, handler: 256 KiB, sizes: 64..4096}
   - name: one-block

@@ -14,7 +14,7 @@ use crate::model::registry::Registry;
 use crate::model::result::Results;
 use crate::model::suite::{Suite, WorkloadKind, to_text};
 use crate::render::report::{self, ReportInputs};
-use crate::render::{self, Format};
+use crate::render::{self, Extent, Format};
 use crate::stats::USUAL_THRESHOLD;
 use crate::system::cgroups::{Group, Hierarchy};
 use crate::system::counters::{Event, Scope, Totals};
@@ -66,7 +66,7 @@ pub fn stored(path: &Path) -> bool {
     let mut entries = Vec::from_iter(files::read_stored(path, "", history::FORMAT));
     if let Ok(results) = Results::read(path) {
         for format in <Format as clap::ValueEnum>::value_variants() {
-            format.results(&results);
+            format.results(&results, Extent::Brief);
         }
         // Nothing is a regression against itself.
         let judgements = compare::compare(&results, &results, USUAL_THRESHOLD);

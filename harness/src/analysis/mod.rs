@@ -7,5 +7,6 @@
 pub(crate) mod diagnosis;
 pub(crate) mod event_log;
 pub(crate) mod regression;
+pub(crate) mod standings;
 pub(crate) mod trace;
 pub(crate) mod tune;

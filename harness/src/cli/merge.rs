@@ -3,13 +3,13 @@
 
 use std::path::PathBuf;
 
+use super::show::Output;
 use crate::analysis::regression::merge::merge;
 use crate::base::error::{Outcome, Result};
 use crate::base::files;
-use crate::base::streams::{print, warn};
+use crate::base::streams::warn;
 use crate::model::registry::Registry;
 use crate::model::result::Results;
-use crate::render::Format;
 
 /// Joins the shards of a run
 #[derive(clap::Args)]
@@ -21,9 +21,8 @@ pub(super) struct Args {
     /// The result file to write
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// What goes to standard output
-    #[arg(long, default_value = "table", ignore_case = true)]
-    format: Format,
+    #[command(flatten)]
+    output: Output,
 }
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
@@ -39,6 +38,6 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
         );
     }
     files::write(&args.out, &files::json(&whole))?;
-    print(&args.format.results(&whole))?;
+    args.output.print(&whole)?;
     Ok(Outcome::DONE)
 }

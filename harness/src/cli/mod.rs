@@ -22,6 +22,7 @@ mod replay;
 mod report;
 mod run;
 mod schema;
+mod show;
 mod tune;
 
 use clap::Parser;
@@ -50,6 +51,7 @@ macro_rules! commands {
 commands! {
     Run => run,
     Exec => exec,
+    Show => show,
     Record => record,
     Inspect => inspect,
     Replay => replay,

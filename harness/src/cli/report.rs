@@ -53,7 +53,7 @@ pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
 }
 
 /// Tells a tuning's state from a result file: only the state has the field `minimize`.
-fn is_tuning_state(path: &Path) -> Result<bool> {
+pub(super) fn is_tuning_state(path: &Path) -> Result<bool> {
     #[derive(serde::Deserialize)]
     struct Head {
         minimize: Option<serde::de::IgnoredAny>,

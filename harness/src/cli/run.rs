@@ -4,9 +4,10 @@
 use std::path::PathBuf;
 
 use super::options::{self, Allocators, Trials, Workloads};
+use super::show::Output;
 use crate::base::error::{Outcome, Result};
 use crate::base::files;
-use crate::base::streams::{print, say, warn};
+use crate::base::streams::{say, warn};
 use crate::model::plan::Plan;
 use crate::model::registry::Registry;
 use crate::model::result::{RunInfo, Shard};
@@ -49,9 +50,8 @@ pub(super) struct RunOptions {
     /// Writes the result file
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// What goes to standard output
-    #[arg(long, default_value = "table", ignore_case = true)]
-    format: Format,
+    #[command(flatten)]
+    output: Output,
 }
 
 /// Whether a run keeps the cases that its `--out` file already has.
@@ -119,12 +119,12 @@ pub(super) fn run_suite(
     let results = suite_run.measure(&mut runner, run)?;
     // Both are tried before either error is returned, so that one failure cannot lose the results.
     let saved = suite_run.save(&results);
-    print(&flags.format.results(&results))?;
+    flags.output.print(&results)?;
     saved?;
 
     let failed: Vec<_> = results.cases.iter().filter(|case| case.status.is_failure()).collect();
     // A table shows its failures. Other formats usually go to a file or a program.
-    if flags.format != Format::Table {
+    if flags.output.format != Format::Table {
         for case in &failed {
             warn(format_args!(
                 "{} under {}: {}: {}",

@@ -3,6 +3,7 @@
 //! All its text is plain. Each format escapes it as it writes it, so a name that a user chose can
 //! never become markup or a terminal's control code.
 
+use super::colour::{Colour, Tone};
 use super::{markdown, terminal};
 
 #[derive(Clone, Debug, Default)]
@@ -29,6 +30,8 @@ pub(crate) enum Row {
     /// Names the rows that follow.
     Group(String),
     Cells(Vec<String>),
+    /// Cells, and the verdict on each, which a terminal shows by colour.
+    Judged(Vec<String>, Vec<Tone>),
     /// A first cell, and a text that spans the other columns, such as why they have no figures.
     Remark(String, String),
 }
@@ -41,12 +44,11 @@ pub(super) fn has_groups(rows: &[Row]) -> bool {
 /// Whether a column holds figures, and so is aligned to the right. The first always holds names.
 pub(crate) fn is_numeric(rows: &[Row], column: usize) -> bool {
     let is_figure = |cell: &String| {
-        cell.is_empty()
-            || cell == "-"
+        matches!(cell.trim_end(), "" | "-" | "failed")
             || cell.starts_with(|first: char| first.is_ascii_digit() || first == '+')
     };
     let fits = |row: &Row| match row {
-        Row::Cells(cells) => cells.get(column).is_none_or(is_figure),
+        Row::Cells(cells) | Row::Judged(cells, _) => cells.get(column).is_none_or(is_figure),
         Row::Group(_) | Row::Remark(..) => true,
     };
     column > 0 && rows.iter().all(fits)
@@ -74,9 +76,15 @@ impl Document {
         self.blocks.extend(other.blocks);
     }
 
-    /// The document for a terminal. It fits 80 columns, and has no colour.
+    /// The document as plain text that fits 80 columns.
     pub fn to_text(&self) -> String {
-        self.write_with(terminal::lines)
+        self.write_with(|block| terminal::lines(block, Colour::Off))
+    }
+
+    /// The same text for standard output, in colour if that wants it.
+    pub fn to_terminal(&self) -> String {
+        let colour = Colour::of_standard_output();
+        self.write_with(|block| terminal::lines(block, colour))
     }
 
     pub fn to_markdown(&self) -> String {
@@ -84,7 +92,7 @@ impl Document {
     }
 
     /// The lines of each block, with an empty line between blocks.
-    fn write_with(&self, lines: fn(&Block) -> Vec<String>) -> String {
+    fn write_with(&self, lines: impl Fn(&Block) -> Vec<String>) -> String {
         let blocks: Vec<_> =
             self.blocks.iter().map(|block| lines(block).join("\n") + "\n").collect();
         blocks.join("\n")

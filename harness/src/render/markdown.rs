@@ -51,7 +51,7 @@ fn table(header: &[String], rows: &[Row]) -> Vec<String> {
     for row in rows {
         lines.push(line(match row {
             Row::Group(name) => vec![format!("**{}**", escape(name))],
-            Row::Cells(cells) => escape_all(cells),
+            Row::Cells(cells) | Row::Judged(cells, _) => escape_all(cells),
             Row::Remark(first, text) => vec![escape(first), escape(text)],
         }));
     }

@@ -4,6 +4,8 @@
 //! `terminal`, `markdown`, `csv` and `report` (HTML) each write a document out. To add an output
 //! format, add a file and a variant of [`Format`].
 
+mod answer;
+mod colour;
 mod csv;
 pub(crate) mod diagnosis;
 mod document;
@@ -22,8 +24,10 @@ mod terminal;
 pub(crate) mod trace;
 mod trackers;
 pub(crate) mod tuning;
+mod warm;
 
 pub(crate) use document::{Block, Document, Row, is_numeric};
+pub(crate) use programs::warning_lines;
 pub(crate) use ratios::{interval, ratio};
 
 use crate::base::error::{Error, Result};
@@ -51,14 +55,23 @@ pub(crate) enum Format {
     GithubRatios,
 }
 
+/// How much of a run's results is printed. It matters to the terminal, and a little to CSV.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Extent {
+    /// The answer, and one main table.
+    Brief,
+    /// The answer, and every table.
+    Full,
+}
+
 impl Format {
     /// The results of a run, in this format.
-    pub fn results(self, results: &Results) -> String {
+    pub fn results(self, results: &Results, extent: Extent) -> String {
         match self {
-            Self::Table => tables::all(results).to_text(),
+            Self::Table => answer::document(results, extent).to_terminal(),
             Self::Json => files::json(results),
-            Self::Csv => csv::cases(results),
-            Self::Markdown => tables::all(results).to_markdown(),
+            Self::Csv => csv::cases(results, extent),
+            Self::Markdown => answer::document(results, Extent::Full).to_markdown(),
             Self::Bmf => files::json(&trackers::bmf(results)),
             Self::Github => files::json(&trackers::github(results)),
             Self::GithubRatios => files::json(&trackers::github_ratios(results)),
@@ -84,7 +97,7 @@ impl Format {
             Self::Json => files::json(data),
             Self::Csv => csv::first_table(document),
             Self::Markdown => document.to_markdown(),
-            _ => document.to_text(),
+            _ => document.to_terminal(),
         })
     }
 }

@@ -48,9 +48,10 @@ pub(super) fn value_of(case: &Case, measure: Measure) -> Option<f64> {
     }
 }
 
-/// What to call one of the `further_measures` in a heading or a caption.
+/// What to call a measure in a heading or a caption.
 pub(super) fn title(measure: Measure<'_>) -> &str {
     match measure {
+        Measure::Memory => "Peak memory",
         Measure::Cpu => "Processor time",
         Measure::IdleMemory => "Memory when idle",
         other => other.name(),
@@ -70,14 +71,19 @@ pub(super) fn add_measures(document: &mut Document, results: &Results) {
     }
 }
 
-fn measure_cells(case: &Case, measure: Measure) -> Option<Vec<String>> {
-    let value = value_of(case, measure)?;
-    let figure = match measure {
-        Measure::Cpu => time(value),
-        Measure::IdleMemory => size(value),
+/// A value of a measure, in that measure's unit.
+pub(super) fn with_unit(value: f64, measure: Measure) -> String {
+    match measure {
+        Measure::Time | Measure::WarmTime | Measure::Cpu => time(value),
+        Measure::Memory | Measure::IdleMemory => size(value),
         _ if value < 0.0 => format!("-{}", number(-value)),
         _ => number(value),
-    };
+    }
+}
+
+fn measure_cells(case: &Case, measure: Measure) -> Option<Vec<String>> {
+    let value = value_of(case, measure)?;
+    let figure = with_unit(value, measure);
     Some(match case.vs_baseline.as_ref().and_then(|versus| versus.judged(measure)) {
         Some(judged) => vec![figure, interval(judged.ratio), judged.verdict.name().into()],
         None if case.allocator == case.baseline => vec![figure, String::new(), "baseline".into()],
@@ -122,7 +128,7 @@ pub(super) fn add_processes(document: &mut Document, results: &Results) {
 }
 
 /// The cases' warnings, each once.
-pub(super) fn warning_lines(results: &Results) -> Vec<String> {
+pub(crate) fn warning_lines(results: &Results) -> Vec<String> {
     let of_benchmark = |cases: &[Case]| {
         let by_allocator = cases.iter().map(|case| (case.allocator.as_str(), &case.warnings[..]));
         warnings::summarize(&cases[0].benchmark_name(), by_allocator)

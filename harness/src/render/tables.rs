@@ -3,7 +3,7 @@
 //! Each `add_` function appends one kind of table to a document, or nothing if the run has no such
 //! figures. A *case* is one benchmark under one allocator, and has one row.
 
-use super::{Document, Row, interval, programs, ratio, scaling};
+use super::{Document, Row, interval, programs, ratio, scaling, warm};
 use crate::base::units::{MISSING, number, size, time};
 use crate::model::result::{Case, Measure, OverallRatios, Percentiles, Results, Status};
 use crate::stats::{self, USUAL_THRESHOLD, Verdict};
@@ -14,21 +14,16 @@ const MIB: f64 = 1048576.0;
 const EVENTS_PER_TABLE: usize = 2;
 
 /// Every table that the results have figures for.
-pub(crate) fn all(results: &Results) -> Document {
-    let mut document = Document::default();
-    document.heading(format!("{}, on {}", results.name(), results.machine.kind()));
-    if !results.machine.optimized {
-        document.text("This build is not optimized, so its times say nothing.");
-    }
-    add_time_and_memory(&mut document, results);
-    programs::add_measures(&mut document, results);
-    add_counters(&mut document, results);
-    add_metrics(&mut document, results);
-    add_detail(&mut document, results);
-    scaling::add_threads_and_processes(&mut document, results);
-    scaling::add_locks(&mut document, results);
-    add_overall(&mut document, results);
-    document
+pub(super) fn add_all(document: &mut Document, results: &Results) {
+    add_time_and_memory(document, results);
+    warm::add_table(document, results);
+    programs::add_measures(document, results);
+    add_counters(document, results);
+    add_metrics(document, results);
+    add_detail(document, results);
+    scaling::add_threads_and_processes(document, results);
+    scaling::add_locks(document, results);
+    add_overall(document, results);
 }
 
 /// The rows of the cases that have one, under the name of their benchmark.
@@ -92,18 +87,25 @@ fn is_mixed(case: &Case) -> bool {
 
 /// The main table: each case's time and peak memory, with their ratios to the baseline.
 pub(super) fn add_time_and_memory(document: &mut Document, results: &Results) {
-    let rows = grouped_rows(results, |case| Some(time_and_memory_row(case)));
+    let mut rows = Vec::new();
+    for cases in results.by_benchmark() {
+        rows.push(Row::Group(cases[0].benchmark_name()));
+        for case in cases {
+            rows.push(time_and_memory_row(case));
+            if warm::is_shown_beside_time(cases) {
+                rows.extend(warm::row(case));
+            }
+        }
+    }
     document.table(&["allocator", "time", "ratio (95%)", "verdict", "peak", "ratio"], rows);
 
-    let has_tiny_peak = |case: &Case| case.median(Measure::Memory).is_some_and(|peak| peak < MIB);
     let mut notes = vec!["Lower is better."];
     if results.cases.iter().any(|case| case.threads.is_some()) {
         notes.push("A time is for one allocation with its free. ×N is N threads.");
     }
+    notes.extend(warm::note(results));
     notes.extend(programs::notes_on_time_and_peak(results));
-    if results.cases.iter().any(has_tiny_peak) {
-        notes.push("In a ratio, a peak below 1 MiB counts as 1 MiB.");
-    }
+    notes.extend(note_on_tiny_peaks(results));
     if results.cases.iter().any(is_mixed) {
         notes.push(
             "† Mixed: one side is compiled in and the other preloaded, which is slower in itself.",
@@ -116,6 +118,11 @@ pub(super) fn add_time_and_memory(document: &mut Document, results: &Results) {
         notes.push("‡ Its locks were timed, so its time cannot be compared.");
     }
     document.text(notes.join(" "));
+}
+
+pub(super) fn note_on_tiny_peaks(results: &Results) -> Option<&'static str> {
+    let is_tiny = |case: &Case| case.median(Measure::Memory).is_some_and(|peak| peak < MIB);
+    results.cases.iter().any(is_tiny).then_some("In a ratio, a peak below 1 MiB counts as 1 MiB.")
 }
 
 fn time_and_memory_row(case: &Case) -> Row {
@@ -286,11 +293,14 @@ pub(super) fn add_metrics(document: &mut Document, results: &Results) {
     );
 }
 
+/// A share of handlers, rounded down so that 100% means every one.
+pub(super) fn survival_percent(share: f64) -> String {
+    format!("{:.0}%", (share * 100.0).floor())
+}
+
 fn low_memory_cells(case: &Case) -> Option<Vec<String>> {
-    // Rounded down, so that 100% means every one.
-    let survived = format!("{:.0}%", (case.metric("survived")? * 100.0).floor());
     Some(vec![
-        survived,
+        survival_percent(case.metric("survived")?),
         size(case.metric("usable_bytes")),
         case.limited_by.clone()?,
         number(case.metric("reservoir_withdrawals")),

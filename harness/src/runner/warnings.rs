@@ -145,3 +145,20 @@ fn inexact_accounting(trials: &[Trial]) -> Vec<String> {
     }
     warnings
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_groups_are_warned_of_unless_the_trials_are_too_short() {
+        let is_warned = |fast_ns: u64| {
+            let trial = |factor: u64| Trial { wall_ns: factor * fast_ns, ..Trial::default() };
+            let mut cases = [Case { trials: [1, 4, 1, 4, 1].map(trial).into(), ..Case::default() }];
+            add_to_cases(&Benchmark::placeholder("w"), &mut cases);
+            cases[0].warnings.iter().any(|warning| warning.contains("fall into two groups"))
+        };
+        assert!(is_warned(2 * SHORTEST_NS));
+        assert!(!is_warned(SHORTEST_NS / 2));
+    }
+}

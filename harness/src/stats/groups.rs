@@ -59,7 +59,7 @@ pub(crate) fn two_groups(logs: &[f64], min_factor: f64) -> Option<TwoGroups> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::stats::noise;
+    use crate::stats::simulation::noise;
 
     const EXPERIMENTS: usize = 1000;
 

@@ -5,10 +5,10 @@
 //! 0.05 gives a 95% interval. Everything here is a pure function.
 
 pub(crate) mod change_points;
+pub(crate) mod groups;
 pub(crate) mod sequential;
 #[cfg(test)]
 pub(crate) mod simulation;
-pub(crate) mod groups;
 
 use serde::{Deserialize, Serialize};
 use statrs::distribution::{ContinuousCDF, StudentsT};
@@ -62,6 +62,23 @@ impl Verdict {
 
 pub(crate) fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
+}
+
+/// The mean of the first trials of several cases, then that of their second trials, and so on.
+///
+/// There are as many means as the shortest case has trials. A longer case is cut into that many
+/// batches, so that all its trials count.
+pub(crate) fn mean_by_trial(cases: &[Vec<f64>]) -> Vec<f64> {
+    let trial_count = cases.iter().map(Vec::len).min().unwrap_or(0);
+    let mut means = vec![0.0; trial_count];
+    for values in cases {
+        for (index, sum) in means.iter_mut().enumerate() {
+            let batch =
+                index * values.len() / trial_count..(index + 1) * values.len() / trial_count;
+            *sum += mean(&values[batch]) / cases.len() as f64;
+        }
+    }
+    means
 }
 
 /// The sample variance, which is NaN for a single value.

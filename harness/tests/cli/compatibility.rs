@@ -47,6 +47,28 @@ fn stored_shards_of_two_machines_open_whole() {
 }
 
 #[test]
+fn a_stored_result_with_scaling_and_warm_times_opens_whole() {
+    let folder = Folder::new();
+    folder.shell("cp $CRATE/tests/stored/result-1-scaling.json r.json").exits(0);
+    let result = folder.json("r.json");
+    assert!(keeps(&result, &folder.weir("show r.json --format json").exits(0).json()));
+
+    // The fourth case is weir on two threads, and the sixth is weir in two processes.
+    let text = folder.weir("show r.json --format csv --full").exits(0).out;
+    let rows: Vec<std::collections::HashMap<String, String>> =
+        csv::Reader::from_reader(text.as_bytes()).deserialize().map(Result::unwrap).collect();
+    let case = &result["cases"][3];
+    for (column, stored) in [
+        ("warm_time_ratio", &case["vs_baseline"]["warm_time"]["ratio"]),
+        ("speed_up_low", &case["scaling"]["speed_up"]["low"]),
+        ("vs_processes_high", &case["scaling"]["vs_processes"]["high"]),
+    ] {
+        assert_eq!(rows[3][column].parse::<f64>().unwrap(), stored.as_f64().unwrap(), "{column}");
+    }
+    assert_eq!([&rows[3]["processes"], &rows[5]["processes"]], ["", "2"]);
+}
+
+#[test]
 fn each_stored_format_opens_whole() {
     let folder = Folder::new();
     folder.shell("cp -r $CRATE/tests/stored/* .").exits(0);

@@ -13,6 +13,7 @@ mod replay;
 mod run;
 mod scaling;
 mod services;
+mod show;
 mod track;
 mod tune;
 mod verdicts;

@@ -106,6 +106,7 @@ fn the_commands_that_only_read_run_nothing_and_load_nothing() {
         "check suite.yaml",
         "inspect t.trace",
         "compare r.json r.json",
+        "show r.json",
         "report r.json --out r.html",
     ] {
         folder.weir(words).exits(0);

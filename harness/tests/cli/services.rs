@@ -132,7 +132,8 @@ fn daemons_wrappers_and_each_kind_of_readiness_work() {
         assert!(figure(case, "peak_total_bytes") > 32.0 * MIB, "{keys:?}: {case}");
         assert_eq!(running_servers(&folder), 0);
     }
-    let flags = r"--allocators system,weir --trials 1 --rounds 1 --idle 0s --interleave runs";
+    let flags =
+        r"--allocators system,weir --trials 1 --rounds 1 --idle 0s --interleave runs --full";
     let exec = format!(
         "$WEIR exec {flags} --load './server load {{port}}' --metric 'rate=rate (\\d+)' \
          -- ./server serve {{port}}"

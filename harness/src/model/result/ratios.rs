@@ -264,13 +264,5 @@ fn mean_ratio(pairs: &[(&Case, &Case)], measure: Measure) -> Option<Ratio> {
         .iter()
         .map(|(case, baseline)| measure.log_ratios(&case.trials, &baseline.trials))
         .collect();
-    let trial_count = logs_by_case.iter().map(Vec::len).min()?;
-    let mut samples = vec![0.0; trial_count];
-    for logs in &logs_by_case {
-        for (index, sample) in samples.iter_mut().enumerate() {
-            let batch = index * logs.len() / trial_count..(index + 1) * logs.len() / trial_count;
-            *sample += stats::mean(&logs[batch]) / logs_by_case.len() as f64;
-        }
-    }
-    Ratio::of(&samples, USUAL_RISK)
+    Ratio::of(&stats::mean_by_trial(&logs_by_case), USUAL_RISK)
 }

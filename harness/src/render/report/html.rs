@@ -44,7 +44,7 @@ fn table(header: &[String], rows: &[Row]) -> String {
     for row in rows {
         let cells = match row {
             Row::Group(name) => format!(r#"<th colspan="{columns}">{}</th>"#, escape(name)),
-            Row::Cells(cells) => cells_as("td", cells),
+            Row::Cells(cells) | Row::Judged(cells, _) => cells_as("td", cells),
             Row::Remark(first, text) => {
                 format!(
                     r#"{}<td colspan="{}">{}</td>"#,

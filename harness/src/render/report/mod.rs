@@ -11,7 +11,7 @@ mod svg;
 use crate::analysis::regression::history::Trend;
 use crate::analysis::tune::TuningState;
 use crate::model::result::{OverallRatios, Results};
-use crate::render::{self, Document, programs, scaling, tables};
+use crate::render::{self, Document, answer, programs, scaling, tables, warm};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
 use html::{Section, tag};
 
@@ -69,6 +69,7 @@ fn results_part(results: &Results) -> String {
     let mut ratios = Section::new("Ratios", ratio_plots.into_iter().flatten().collect());
     ratios.is_wide = true;
     tables::add_time_and_memory(&mut ratios.tables, results);
+    warm::add_table(&mut ratios.tables, results);
     tables::add_overall(&mut ratios.tables, results);
 
     let mut trade_off =
@@ -121,17 +122,8 @@ fn results_part(results: &Results) -> String {
 fn opening(results: &Results) -> String {
     let mut overall_ratios = results.overall_ratios();
     overall_ratios.sort_by(|left, right| left.time.ratio.total_cmp(&right.time.ratio));
-    let mut lines: Vec<_> = overall_ratios.iter().take(MAX_SENTENCES).map(conclusion).collect();
-    let failed = results.cases.iter().filter(|case| case.status.is_failure()).count();
-    if failed > 0 {
-        lines.push(format!("{failed} cases failed, and are left out; the figures below say why."));
-    }
-    if !results.machine.optimized {
-        lines.push("This build was not optimized, so its times say nothing.".into());
-    }
-    if results.run.is_interrupted {
-        lines.push("The run was interrupted.".into());
-    }
+    let mut lines = answer::sentences(results);
+    lines.extend(overall_ratios.iter().take(MAX_SENTENCES).map(conclusion));
     lines.extend(programs::warning_lines(results).iter().map(|line| format!("Warning: {line}.")));
     let title = tag("h1", results.name());
     let paragraphs: String = lines.iter().map(|line| tag("p", line)).collect();

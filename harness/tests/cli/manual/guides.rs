@@ -47,6 +47,20 @@ fn the_check_allows_other_figures_but_no_other_change() {
 
 #[test]
 #[ignore = "needs python3"]
+fn the_opening_sentences_may_vary_but_not_what_follows() {
+    let check = |shown: &str| {
+        let page = format!(
+            "<!-- varies until: table -->\n```console\n$ echo a wins; echo table 0.9?\n{shown}\n```\n"
+        );
+        Folder::new().write("page.md", page).shell(&format!("{REFRESH} --check page.md"))
+    };
+    check("b loses\ntable 1.2").exits(0);
+    check("a wins\ntable of 0.9").exits(1);
+    check("a wins").exits(1);
+}
+
+#[test]
+#[ignore = "needs python3"]
 fn a_refresh_replaces_the_output_and_nothing_else() {
     let before_output = "Text.\n\n```yaml\n# a.yaml\nkey: 1\nlater: 2\n```\n\n\
                          <!-- cut at: later -->\n<!-- scale: cat => false -->\n\

@@ -10,7 +10,8 @@ use weir_alloc::params::{Bytes, Config, parse_size};
 use weir_harness::fuzzing;
 use weir_workloads::trace::{Summary, recordings, summarize};
 use weir_workloads::{
-    Builtin, Global, Job, MAX_BLOCK_SIZE, NoHooks, Sizes, Watch, Watched, Workload, decode,
+    Builtin, Global, Job, MAX_BLOCK_SIZE, NoHooks, PatternSet, Sizes, Watch, Watched, Workload,
+    decode,
 };
 
 // A job at or beyond any of these is only loaded and not run, which keeps each input quick.

@@ -114,10 +114,14 @@ fn losses(times: &Standings, leader: &str) -> Option<String> {
 /// itself, or else against the nearest.
 fn best_in(title: &str, lead: &Lead, rivals: &[&str]) -> Option<String> {
     let preferred = rivals.iter().find_map(|rival| lead.against(rival));
-    let share = share_of_rivals(preferred.or(lead.comparisons.first().copied())?);
+    let shown = preferred.or(lead.comparisons.first().copied())?;
+    let share = share_of_rivals(shown);
     let leader = lead.leader;
-    Some(if lead.undecided().is_empty() {
+    let rivals_left: Vec<_> = lead.undecided().iter().map(|comparison| comparison.rival).collect();
+    Some(if rivals_left.is_empty() {
         format!("{title}: {leader} is best, with {share}.")
+    } else if shown.verdict == Verdict::Faster {
+        format!("{title}: {leader} has {share}, but no clear lead over {}.", list(&rivals_left))
     } else {
         format!("{title}: no clear winner; {leader} has {share}.")
     })

@@ -87,6 +87,18 @@ fn beating_the_baseline_by_more_does_not_make_a_winner() {
 }
 
 #[test]
+fn a_lead_in_memory_names_the_rivals_that_it_does_not_beat() {
+    let sized = |allocator, time, mib: u64| {
+        with_trials(case("x", allocator, time), |trial| trial.peak_rss_bytes = Some(mib << 20))
+    };
+    let lines = answer(vec![sized("base", 2.0, 100), sized("a", 1.0, 200), sized("b", 2.0, 101)]);
+    assert_eq!(
+        lines[1],
+        "Peak memory: base has 0.50 (0.50–0.50) of a's, but no clear lead over b."
+    );
+}
+
+#[test]
 fn neither_a_tiny_lead_nor_one_trial_makes_a_winner() {
     let tiny = &answer(vec![case("x", "base", 1.0), case("x", "a", 0.99)])[0];
     assert!(tiny.starts_with("No allocator") && tiny.ends_with("the same within 3%."), "{tiny}");

@@ -1,8 +1,9 @@
-# What heap profiles cost, on the real programs of preloaded.yaml. 2^19 bytes are 512 KiB.
+# What heap profiles and guard pages cost, on the real programs of preloaded.yaml. 2^19 bytes are 512 KiB.
 name: profiling
 allocators:
   - weir
   - {name: weir-sampled, use: weir, sample_every: 512KiB}
+  - {name: weir-guarded, use: weir, guard_every: 16MiB}
   - jemalloc
   - {name: jemalloc-sampled, use: jemalloc, env: {MALLOC_CONF: "prof:true,lg_prof_sample:19"}}
 workloads:

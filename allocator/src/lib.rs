@@ -70,7 +70,7 @@ mod fault_tests;
 
 pub use arena::{Arena, ArenaStats, Counts, with_permit};
 pub use error::{Checked, Error, Inconsistency};
-pub use heap::{Breakdown, Weir};
+pub use heap::{Breakdown, Statistics, StatisticsFormat, Weir};
 pub use pool::{AllocationPoint, Pool, PoolStats};
 pub use range::Range;
 

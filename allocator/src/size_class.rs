@@ -19,7 +19,7 @@ pub(crate) const MAX_SMALL_ALIGN: usize = 16 << 10;
 pub(crate) const CLASSES: usize = compute_class(MAX_SMALL - 1) + 1;
 
 /// The length of a table that any kind of the address map can index: a class, or a kind above them.
-pub(crate) const KINDS: usize = (CLASSES + 2).next_multiple_of(8);
+pub(crate) const KINDS: usize = (CLASSES + 3).next_multiple_of(8);
 
 /// Between these sizes there are eight classes to each doubling. With four, `sqlite` of `bench/` has a
 /// peak that is 13% higher, and `jq` 5%. A larger block's unused end is mostly whole pages.

@@ -63,6 +63,13 @@ struct weir_stats {
 /* Pass sizeof *stats as the size. */
 void weir_get_stats(struct weir_stats *stats, size_t size);
 
+enum weir_statistics_format { WEIR_TEXT, WEIR_JSON, WEIR_PROMETHEUS };
+
+/* Writes where the memory is, with a row for each size class. It does not allocate. Like snprintf,
+   it writes at most `size` bytes, the last of them a zero, and returns the length of the whole text.
+   For an unknown format that is 0, and errno is EINVAL. */
+size_t weir_format_statistics(char *buffer, size_t size, enum weir_statistics_format format);
+
 /* ---- Errors ----
 
    A function below that fails returns NULL, and sets errno: ENOMEM if memory is lacking, or EINVAL

@@ -1,6 +1,6 @@
 //! `libweir.so`: the weir allocator behind the interfaces of C and C++.
 //!
-//! `extras` and `pools` are weir's own interface, which `include/weir.h` describes.
+//! `extras`, `pools` and `statistics` are weir's own interface, which `include/weir.h` describes.
 //!
 //! Each other function has the contract of its namesake in glibc or in the C++ library. Where glibc's
 //! code and its man page differ, this follows the code, since that is what programs run on.
@@ -11,6 +11,7 @@ mod cpp;
 mod extras;
 mod introspection;
 mod pools;
+mod statistics;
 
 /// For the handles of pools, and the little that Rust's own library allocates. Those would otherwise
 /// come back through `malloc`.

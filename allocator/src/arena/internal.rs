@@ -43,16 +43,29 @@ impl Arena {
     /// Maps whole pages apart from the grains, for a pool's tree nodes or the like.
     pub(crate) fn map_metadata(&self, size: usize) -> Option<Range> {
         let _pass = self.pass_gate();
-        self.with_state(|State { space, .. }| {
-            space.make_room(size).ok()?;
-            space.stores += size;
-            Some(())
-        })?;
+        if !self.try_count_metadata(size) {
+            return None;
+        }
         let block = os::map(size, 1);
         if block.is_none() {
-            self.with_state(|state| state.space.stores -= size);
+            self.uncount_metadata(size);
         }
         block
+    }
+
+    /// Counts memory apart from the grains toward the commit limit, if that leaves room for it.
+    pub(crate) fn try_count_metadata(&self, size: usize) -> bool {
+        self.with_state(|State { space, .. }| {
+            let has_room = space.make_room(size).is_ok();
+            if has_room {
+                space.stores += size;
+            }
+            has_room
+        })
+    }
+
+    pub(crate) fn uncount_metadata(&self, size: usize) {
+        self.with_state(|state| state.space.stores -= size);
     }
 
     /// # Safety
@@ -60,7 +73,7 @@ impl Arena {
     pub(crate) unsafe fn unmap_metadata(&self, block: Range) {
         // SAFETY: the caller's promise.
         unsafe { os::unmap(block) };
-        self.with_state(|state| state.space.stores -= block.size());
+        self.uncount_metadata(block.size());
     }
 
     /// Takes back grains that were zero when it gave them, and have not been touched.

@@ -1,8 +1,8 @@
 //! Where the heap's memory is, for a user who asks why the process is as large as it is.
 
 use super::process::Process;
+use super::registry;
 use super::shards::{self, ARENA};
-use super::{cache, registry};
 use crate::size_class::{CLASSES, block_size};
 use crate::sync::gate;
 
@@ -32,55 +32,138 @@ pub struct Breakdown {
     pub lazily_freed: usize,
 }
 
-/// The parts now. All are 0 if another thread's `fork` has stalled.
-pub(super) fn breakdown() -> Breakdown {
-    let Some(_pass) = gate::try_enter() else { return Breakdown::default() };
-    let mut parts = Breakdown::default();
-    let mut cached = [0; CLASSES];
-    registry::for_each_cache(|cache| {
-        parts.metadata += cache.own_size();
-        for (class, blocks) in cached.iter_mut().enumerate() {
-            *blocks += cache.blocks_held(class);
-        }
-    });
-    // The caches themselves are blocks too, which would count as live.
-    let mut not_live = cached;
-    not_live[cache::OWN_CLASS] += registry::cache_count() as usize;
+/// The heap's figures at one moment. Sizes are in bytes.
+#[derive(Clone, Debug)]
+pub(super) struct Reading {
+    pub parts: Breakdown,
+    /// The part of `parts.live` that is in no row.
+    pub large: usize,
+    /// Address space.
+    pub mapped: usize,
+    /// Address space that is free and has no pages. It is in none of the parts.
+    pub purged: usize,
+    classes: [ClassCounts; CLASSES],
+}
 
-    let mut rounding = [Rounding::default(); CLASSES];
-    for shard in shards::all() {
-        shard.with(|pool| {
-            parts.free_in_spans += pool.class.free_size_in_slabs();
-            parts.purged_in_spans += pool.class.purged_size();
-            parts.spare += pool.class.spare_size();
-            for (class, sum) in rounding.iter_mut().enumerate() {
-                let class_use = pool.class.use_of(class);
-                sum.blocks += class_use.blocks;
-                sum.size += class_use.blocks * class_use.mean_rounding();
+/// What the shards and the caches have of one size class.
+#[derive(Clone, Copy, Debug, Default)]
+struct ClassCounts {
+    /// The blocks that the shards have handed out.
+    handed_out: usize,
+    /// How many of those the caches hold.
+    cached: u32,
+    /// How many of those are the caches themselves.
+    own: u32,
+    /// The bytes that rounding would add to them all.
+    rounding: usize,
+    /// The bytes of the class's slabs.
+    slab_size: usize,
+}
+
+/// The parts of one size class. Sizes are in bytes.
+pub(super) struct ClassRow {
+    pub block_size: usize,
+    pub live_blocks: usize,
+    pub live: usize,
+    pub rounding: usize,
+    pub thread_caches: usize,
+    /// The rest of its slabs, purged or not.
+    pub free: usize,
+}
+
+impl ClassCounts {
+    fn row(&self, block_size: usize) -> ClassRow {
+        // The caches were counted before the shards, and may have given blocks back since.
+        let others = self.handed_out.saturating_sub(self.own as usize);
+        let cached = others.min(self.cached as usize);
+        let live_blocks = others - cached;
+        let rounding = live_blocks * (self.rounding / self.handed_out.max(1));
+        ClassRow {
+            block_size,
+            live_blocks,
+            live: live_blocks * block_size - rounding,
+            rounding,
+            thread_caches: cached * block_size,
+            free: self.slab_size - self.handed_out * block_size,
+        }
+    }
+}
+
+/// The figures now. All are 0 if another thread's `fork` has stalled, and in a signal handler that
+/// has interrupted the allocator.
+pub(super) fn read() -> Reading {
+    let mut reading = Reading {
+        parts: Breakdown::default(),
+        large: 0,
+        mapped: 0,
+        purged: 0,
+        classes: [ClassCounts::default(); CLASSES],
+    };
+    if let Some(_pass) = gate::try_enter() {
+        reading.add_caches();
+        reading.add_shards();
+        reading.add_arena();
+    }
+    reading
+}
+
+impl Reading {
+    /// A row for each size class, from the smallest.
+    pub fn rows(&self) -> impl Iterator<Item = ClassRow> {
+        (1..CLASSES).map(|class| self.classes[class].row(block_size(class)))
+    }
+
+    fn add_caches(&mut self) {
+        registry::for_each_cache(|cache| {
+            self.parts.metadata += cache.own_size();
+            for class in cache.own_classes() {
+                self.classes[class].own += 1;
+            }
+            for (class, counts) in self.classes.iter_mut().enumerate() {
+                counts.cached = counts.cached.saturating_add(cache.blocks_held(class) as u32);
             }
         });
     }
-    for class in 1..CLASSES {
-        let Rounding { blocks, size } = rounding[class];
-        parts.thread_caches += cached[class] * block_size(class);
-        parts.rounding += blocks.saturating_sub(not_live[class]) * (size / blocks.max(1));
-    }
-    if let Some(pool) = Process::get().configured_pool {
-        parts.free_in_spans += pool.stats().free_size;
+
+    fn add_shards(&mut self) {
+        for shard in shards::all() {
+            shard.with(|pool| {
+                self.parts.free_in_spans += pool.class.free_size_in_slabs();
+                self.parts.purged_in_spans += pool.class.purged_size();
+                self.parts.spare += pool.class.spare_size();
+                for (class, counts) in self.classes.iter_mut().enumerate() {
+                    let class_use = pool.class.use_of(class);
+                    counts.handed_out += class_use.blocks;
+                    counts.rounding += class_use.blocks * class_use.mean_rounding();
+                    counts.slab_size += pool.class.slab_size_of(class);
+                }
+            });
+        }
+        if let Some(pool) = Process::get().configured_pool {
+            self.parts.free_in_spans += pool.stats().free_size;
+        }
     }
 
-    let arena = ARENA.stats();
-    parts.spare += arena.spare + arena.reservoir_size;
-    parts.metadata += arena.metadata;
-    parts.lazily_freed = arena.lazily_freed;
-    let free = parts.thread_caches + parts.free_in_spans + parts.purged_in_spans + parts.spare;
-    parts.live = arena.committed.saturating_sub(free + parts.rounding + parts.metadata);
-    parts
-}
+    /// Whatever the arena has committed and no other part explains is live.
+    fn add_arena(&mut self) {
+        let mut parts = self.parts;
+        for row in self.rows() {
+            parts.live += row.live;
+            parts.rounding += row.rounding;
+            parts.thread_caches += row.thread_caches;
+        }
+        let arena = ARENA.stats();
+        parts.spare += arena.spare + arena.reservoir_size;
+        parts.metadata += arena.metadata;
+        parts.lazily_freed = arena.lazily_freed;
 
-/// The blocks of one size class that the shards have handed out, and the bytes that rounding adds.
-#[derive(Clone, Copy, Default)]
-struct Rounding {
-    blocks: usize,
-    size: usize,
+        let free = parts.thread_caches + parts.free_in_spans + parts.purged_in_spans + parts.spare;
+        let explained = parts.live + parts.rounding + free + parts.metadata;
+        self.large = arena.committed.saturating_sub(explained);
+        parts.live += self.large;
+        self.parts = parts;
+        self.mapped = arena.mapped;
+        self.purged =
+            arena.mapped.saturating_sub(arena.in_use + arena.spare + arena.reservoir_size);
+    }
 }

@@ -12,11 +12,12 @@
 //! | `rates` | The chances that a block is sampled or guarded |
 //! | `cache` | A thread's bins: refill and flush |
 //! | `process` | The settings, which are read at the first call |
+//! | `guards` | Blocks between pages that cannot be touched |
 //! | `verify` | Checking a pointer that the program frees |
 //! | `samples`, `profiling` | Sampled blocks; the ways to get a heap profile |
 //! | `registry` | The list of all caches |
 //! | `usage` | The heap's figures, also during a `fork` |
-//! | `breakdown` | Where its memory is |
+//! | `breakdown`, `statistics` | Where its memory is; that as text |
 //! | `pressure` | Reading the soft limit |
 //! | `decay`, `purge_thread` | Giving back what has lain unused; the thread that does so |
 //! | `low_memory` | The program's low-memory handler |
@@ -41,6 +42,7 @@ pub(crate) mod counted;
 mod decay;
 pub(crate) mod fast;
 mod fork;
+mod guards;
 mod low_memory;
 #[cfg(test)]
 mod misuse_tests;
@@ -57,6 +59,7 @@ mod samples;
 mod shards;
 mod slow;
 mod standalone;
+mod statistics;
 mod threads;
 mod unload;
 pub(crate) mod usage;
@@ -77,6 +80,7 @@ pub(crate) use counted as unchecked;
 pub(crate) use fast as unchecked;
 
 pub use breakdown::Breakdown;
+pub use statistics::{Statistics, StatisticsFormat};
 
 use crate::params::Config;
 use crate::sync::gate;
@@ -172,7 +176,13 @@ impl Weir {
     /// Where its memory is: in live blocks, in caches, free in spans, and so on.
     pub fn breakdown(&self) -> Breakdown {
         Process::get();
-        breakdown::breakdown()
+        breakdown::read().parts
+    }
+
+    /// The same with a row for each size class, to be written as text, as JSON or for Prometheus.
+    pub fn statistics(&self) -> Statistics {
+        Process::get();
+        Statistics::now()
     }
 
     /// Gives the system every page that has no live block in it, and empties every thread's cache

@@ -8,7 +8,9 @@ use super::configured_pool::ConfiguredPool;
 use super::rates::Rates;
 use super::shards::{self, ARENA, Shard};
 use crate::classes::CLASS;
-use crate::params::{BUFFERED, Config, ConfigError, PURGE_THREAD, SAMPLE_EVERY, same_name};
+use crate::params::{
+    BUFFERED, Config, ConfigError, GUARD_EVERY, PURGE_THREAD, SAMPLE_EVERY, same_name,
+};
 use crate::profile::names;
 use crate::sync::gate;
 use crate::{Checked, Counts, PoolStats, misuse, os};
@@ -160,7 +162,10 @@ impl Process {
         Self {
             config,
             purge_thread: choices[config.size(&PURGE_THREAD)],
-            rates: Rates { sample_every: config.get(&SAMPLE_EVERY), guard_every: 0 },
+            rates: Rates {
+                sample_every: config.get(&SAMPLE_EVERY),
+                guard_every: config.get(&GUARD_EVERY),
+            },
             is_buffered,
             cache_limits: if uses_bins {
                 CacheLimits::new(&config, processors)

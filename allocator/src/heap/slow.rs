@@ -7,6 +7,7 @@
 use core::alloc::Layout;
 
 use super::cache::{Cache, Route};
+use super::guards::{self, GUARDED};
 use super::process::Process;
 use super::purge_thread::Call;
 use super::rates::Pick;
@@ -74,7 +75,8 @@ fn grant_picked(layout: Layout, contents: Contents, local: &u8) -> Option<Grant>
     let pick = picking::pick(layout);
     let special = match pick {
         Pick::Sample if class.is_some() => picking::grant_span(layout),
-        Pick::Sample | Pick::Guard | Pick::Ordinary => None,
+        Pick::Guard => guards::alloc(layout, local),
+        Pick::Sample | Pick::Ordinary => None,
     };
     let grant = special.or_else(|| grant_ordinary(layout, contents))?;
     // SAFETY: the block is new. If there was no span for it, it is left out of the profile.
@@ -165,6 +167,9 @@ pub(super) unsafe extern "C" fn free(block: *mut u8) {
     // SAFETY: the caller's promise; and the block's tag says what it is.
     unsafe {
         let kind = verify::kind_of_live(address);
+        if kind == GUARDED {
+            return guards::free(address, &core::hint::black_box(0));
+        }
         if perturb::is_on() {
             perturb::fill_freed(block, block_size(kind.into()));
         }
@@ -217,6 +222,7 @@ pub(super) unsafe fn usable_size(block: *mut u8) -> usize {
     unsafe {
         match map::tag(address).kind {
             NO_SPAN => Process::get().pool_of_untagged(address).usable_size(address),
+            GUARDED => guards::size(address, &core::hint::black_box(0)),
             LARGE if let Some(class) = samples::class_of_block(block) => block_size(class),
             _ => map::descriptor(address).size(),
         }

@@ -4,7 +4,7 @@
 //! An unloaded library must give its heap back, or each reload would leak one. At the end of the
 //! process it must not, since other threads may still be allocating.
 
-use super::{profiling, purge_thread, threads};
+use super::{guards, profiling, purge_thread, statistics, threads};
 
 /// The section's number makes this the last of the library's destructors, since they may allocate.
 #[used]
@@ -13,6 +13,8 @@ static AT_UNLOAD: extern "C" fn() = at_unload;
 
 extern "C" fn at_unload() {
     profiling::at_exit();
+    statistics::at_exit();
+    guards::uninstall();
     purge_thread::stop();
     threads::delete_exit_key();
     // musl never unloads a library, and `static-tls` is for code that is loaded with the program.

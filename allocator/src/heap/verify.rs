@@ -1,6 +1,7 @@
 //! The checks that a slow path makes on a pointer which the program frees or resizes. Each stops
 //! the program at a fault. The fast paths only suspect one, and leave the verdict to these.
 
+use super::guards::GUARDED;
 use super::process::Process;
 use super::standalone::NO_SHARD;
 use crate::arena::map::{self, NO_SPAN};
@@ -19,6 +20,10 @@ pub(super) fn kind_of_live(address: usize) -> u8 {
             misuse::not_live(address);
         }
         return NO_SPAN;
+    }
+    // `guards` checks its own blocks, since it can say more of a fault.
+    if tag.kind == GUARDED {
+        return GUARDED;
     }
     let has_class = block_size(tag.kind.into()) != 0;
     let is_start =

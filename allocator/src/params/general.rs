@@ -102,6 +102,22 @@ pub static PROFILE_SIGNAL: Param = Param::new(
     "The signal at which a heap profile is written beside profile_file",
 );
 
+/// The rate of guarded blocks. See [`Config`](super::Config) for how to set it.
+pub static GUARD_EVERY: Param = Param::new(
+    "guard_every",
+    Kind::Size(0, 1 << 40),
+    0,
+    "The mean bytes between blocks that get guard pages; 0 is off",
+);
+
+/// The statistics to print at exit. See [`Config`](super::Config) for how to set it.
+pub static PRINT_STATISTICS: Param = Param::new(
+    "print_statistics",
+    Kind::Choice(&["never", "text", "json"]),
+    0,
+    "How to print the heap's statistics on standard error at exit",
+);
+
 /// The parameters that do not belong to a pool class. [`Config::params`](super::Config::params)
 /// lists them with those of one.
 pub static GENERAL: &[&Param] = &[
@@ -116,4 +132,6 @@ pub static GENERAL: &[&Param] = &[
     &SOFT_LIMIT,
     &SAMPLE_EVERY,
     &PROFILE_SIGNAL,
+    &GUARD_EVERY,
+    &PRINT_STATISTICS,
 ];

@@ -11,8 +11,9 @@ mod units;
 
 pub use config::Config;
 pub use general::{
-    BUFFER_SIZE, BUFFERED, CACHE_SIZE, COMMIT_LIMIT, GENERAL, HUGE_PAGES, PROFILE_SIGNAL,
-    PURGE_DELAY, PURGE_THREAD, RESERVOIR, SAMPLE_EVERY, SOFT_LIMIT,
+    BUFFER_SIZE, BUFFERED, CACHE_SIZE, COMMIT_LIMIT, GENERAL, GUARD_EVERY, HUGE_PAGES,
+    PRINT_STATISTICS, PROFILE_SIGNAL, PURGE_DELAY, PURGE_THREAD, RESERVOIR, SAMPLE_EVERY,
+    SOFT_LIMIT,
 };
 pub use param::{ConfigError, Kind, Param, WHOLE};
 pub use units::{Bytes, parse_count, parse_flag, parse_millis, parse_ratio, parse_size, same_name};

@@ -72,7 +72,6 @@ impl Stack {
     ///
     /// # Safety
     /// `context` is the third argument of a signal handler that is running on this thread.
-    #[cfg_attr(not(test), allow(dead_code, reason = "for reports of faults"))]
     pub unsafe fn capture_at(&mut self, context: *const libc::ucontext_t) {
         // SAFETY: the caller's promise.
         match unsafe { Registers::of_context(context) } {

@@ -14,6 +14,7 @@ mod checked;
 mod conformance;
 mod fork;
 mod giving_back;
+mod guards;
 mod late_loading;
 mod linking;
 mod misuse;
@@ -24,6 +25,7 @@ mod purge_thread;
 mod real_programs;
 mod restricted;
 mod soak;
+mod statistics;
 mod threads;
 
 // `build` compiles this one with a cargo of its own. It is named here so that rustfmt finds it.

@@ -1,4 +1,5 @@
-//! Interpreters, compilers and other real programs give the same results on `libweir.so`.
+//! Interpreters, compilers and other real programs give the same results on `libweir.so`, also with
+//! guard pages, of which none gives a report.
 
 use crate::build::{LIBWEIR, in_crate};
 use crate::run::on_glibc;
@@ -21,7 +22,8 @@ print(list(f.ThreadPoolExecutor(4).map(lambda n: s.check_output([sys.executable,
             printf '[package]\nname = "p"\nedition = "2024"\n[workspace]\n' >p/Cargo.toml
             CARGO_TARGET_DIR=built cargo build -q --offline --manifest-path p/Cargo.toml; built/debug/p
         }
-        (all plain) >plain.txt; (export LD_PRELOAD=$LIBWEIR; all preloaded) >preloaded.txt"#;
+        (all plain) >plain.txt; (export LD_PRELOAD=$LIBWEIR; all preloaded) >preloaded.txt
+        (export LD_PRELOAD=$LIBWEIR WEIR_CONF=guard_every:64k; all guarded) >guarded.txt"#;
     let folder = tempfile::tempdir().unwrap();
     let mut bash = on_glibc("bash");
     bash.args(["-euo", "pipefail", "-c", script]).current_dir(folder.path());
@@ -33,4 +35,5 @@ print(list(f.ThreadPoolExecutor(4).map(lambda n: s.check_output([sys.executable,
     let read = |name: &str| std::fs::read_to_string(folder.path().join(name)).unwrap();
     assert!(read("plain.txt").ends_with("[42]\n"));
     assert_eq!(read("plain.txt"), read("preloaded.txt"));
+    assert_eq!(read("plain.txt"), read("guarded.txt"));
 }

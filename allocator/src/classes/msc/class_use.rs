@@ -9,6 +9,7 @@ const MAX_SAMPLES: u32 = 64;
 pub(crate) struct ClassUse {
     /// The blocks that the pool has handed out.
     pub blocks: usize,
+    pub slabs: u32,
     /// The sum of the samples' rounding in bytes, and their number. Both fade.
     rounding: u32,
     samples: u32,

@@ -45,6 +45,11 @@ impl Msc {
         self.class_uses[class]
     }
 
+    /// The bytes in the slabs of a class.
+    pub(crate) fn slab_size_of(&self, class: usize) -> usize {
+        self.class_uses[class].slabs as usize * self.layouts[class].span_size as usize
+    }
+
     /// Records the size of a request that a class serves.
     #[inline]
     pub(crate) fn note_request(&mut self, class: usize, size: usize) {

@@ -28,6 +28,7 @@ impl Msc {
         layout.format(slab);
         slab.purged_pages.set(0);
         self.partial[class].add_new(slab);
+        self.class_uses[class].slabs += 1;
         self.offset_growth(arena, slab.size() - dirty);
         Ok(slab)
     }
@@ -105,6 +106,7 @@ impl Msc {
             next += layout.give_leading(slab, &blocks[next..]);
             if slab.free.get() == layout.blocks {
                 self.partial[class].remove(slab);
+                self.class_uses[class].slabs -= 1;
                 self.forget_holes(slab);
                 // SAFETY: all the slab's blocks are free, and it is in no list of partial slabs.
                 unsafe {

@@ -109,7 +109,7 @@ pub(super) struct Cache {
 }
 
 /// The size class of the block that a cache lies in.
-pub(super) const OWN_CLASS: usize = compute_class(size_of::<Cache>() - 1);
+const OWN_CLASS: usize = compute_class(size_of::<Cache>() - 1);
 
 /// The calling thread's cache, if it has one.
 #[inline]
@@ -190,8 +190,12 @@ impl Cache {
 
     /// The bytes of the cache itself, with its slot area. Any thread may ask.
     pub fn own_size(&self) -> usize {
-        let meter_size = self.meter().map_or(0, |_| block_size(meter::OWN_CLASS));
-        block_size(OWN_CLASS) + self.area_size.load(Relaxed) + meter_size
+        self.own_classes().map(block_size).sum::<usize>() + self.area_size.load(Relaxed)
+    }
+
+    /// The size classes of the blocks that the cache and its meter lie in. Any thread may ask.
+    pub fn own_classes(&self) -> impl Iterator<Item = usize> {
+        [OWN_CLASS].into_iter().chain(self.meter().map(|_| meter::OWN_CLASS))
     }
 
     /// Whether its thread has taken no slow path since the last call of this.

@@ -44,7 +44,8 @@ pub(crate) struct Bin<'a, W> {
 }
 
 impl<W: Word<usize>> Bin<'_, W> {
-    /// Removes the newest block, if there is one, and gives the address of its slot.
+    /// Removes the newest block, if there is one, and gives the address of its slot. `barrier`
+    /// keeps the two accesses in order. It is an argument so that a loom model can give its own.
     #[inline(always)]
     pub fn pop_slot(&self, barrier: impl FnOnce()) -> Option<usize> {
         let slot = self.top.get(Relaxed);
@@ -64,7 +65,8 @@ impl<W: Word<usize>> Bin<'_, W> {
         self.push_slot_unless(|_| false, write, barrier)
     }
 
-    /// As [`push_slot`](Self::push_slot), but if there is room it first asks `refuses` about the top.
+    /// As [`push_slot`](Self::push_slot), but it also fails if `refuses` is true of the top's
+    /// address.
     #[inline(always)]
     fn push_slot_unless(
         &self,
@@ -115,8 +117,9 @@ impl Bin<'_, AtomicUsize> {
         self.push_slot(write, || compiler_fence(SeqCst))
     }
 
-    /// As [`push`](Self::push), but it refuses a block that [is the newest](Self::is_newest). An
-    /// empty bin may refuse another, by chance.
+    /// As [`push`](Self::push), but it refuses a block that [is the newest](Self::is_newest). That
+    /// catches a double free. An empty bin compares with the word after its last slot, so it may
+    /// refuse a live block by chance.
     #[inline(always)]
     pub fn push_unless_newest(&self, block: *mut u8) -> bool {
         let address = block.expose_provenance();

@@ -12,7 +12,7 @@ pub(crate) fn hash(words: impl IntoIterator<Item = u64>) -> u64 {
     words.into_iter().fold(1, |hash, word| mix(hash ^ word))
 }
 
-/// Bytes as words, for [`hash`].
+/// Bytes as words, for [`hash`]. The last word holds the 0 to 7 bytes that are left over.
 pub(crate) fn words_of(bytes: &[u8]) -> impl Iterator<Item = u64> {
     let (words, rest) = bytes.as_chunks();
     let last = rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));

@@ -1,4 +1,5 @@
-//! The faults of a program at which every build stops it, each with its line for standard error.
+//! The misuses of memory that every build detects. Each function prints one line to standard error,
+//! and stops the program.
 //!
 //! The checks lie where the facts are at hand: in `heap::fast` and `heap::verify` for a call, and in
 //! `classes::msc` for a block that goes back to its span. `docs/misuse.md` says what they catch.

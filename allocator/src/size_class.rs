@@ -2,7 +2,7 @@
 //!
 //! A class is a number from 1. The sizes are 8 bytes apart up to 64, and then there are four to
 //! each doubling: 8, 16, … 64, 80, 96, 112, 128, 160, … 64 KiB. From 256 bytes to 8 KiB there are
-//! eight. The `msc` pool class and the thread caches both use them.
+//! eight to each doubling. The `msc` pool class and the thread caches both use them.
 
 use core::alloc::Layout;
 
@@ -21,16 +21,17 @@ pub(crate) const CLASSES: usize = compute_class(MAX_SMALL - 1) + 1;
 /// The length of a table that any kind of the address map can index: a class, or a kind above them.
 pub(crate) const KINDS: usize = (CLASSES + 3).next_multiple_of(8);
 
-/// Between these sizes there are eight classes to each doubling. With four, `sqlite` of `bench/` has a
-/// peak that is 13% higher, and `jq` 5%. A larger block's unused end is mostly whole pages.
+/// Between these sizes there are eight classes to each doubling. With four, `sqlite` of `bench/`
+/// has a peak that is 13% higher, and `jq` 5%. Above them four will do, since a block's unused end
+/// is mostly whole pages, which are never touched.
 const FINE_FROM: usize = 256;
 const FINE_TO: usize = 8 << 10;
 
 /// The first class above [`FINE_FROM`].
 pub(crate) const FIRST_FINE_CLASS: usize = steps_below(FINE_FROM, 2) + 1;
 
-/// Counts the steps below an offset, if each doubling has 2^`bits` of them. The count starts at some
-/// number, so only differences mean anything.
+/// How many classes would lie below that of this offset, if each doubling had 2^`bits` classes. The
+/// count starts at 0 only if `bits` is 2, so otherwise only differences mean anything.
 #[inline(always)]
 const fn steps_below(offset: usize, bits: usize) -> usize {
     // Offsets below 64 are treated as one doubling, whose steps are 8 bytes.
@@ -71,7 +72,7 @@ pub(crate) fn class_by_last_byte(last_byte: usize) -> usize {
     }
 }
 
-/// The class of a layout, or `None` if its size is 0 or too large, or its alignment is.
+/// The class of a layout, or `None` if its size is 0, or its size or alignment is too large.
 ///
 /// The size is rounded up to the alignment first. The class's size is then a multiple of the
 /// alignment too, and so is each block's offset in its span.

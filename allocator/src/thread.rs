@@ -64,7 +64,8 @@ cfg_select! {
     }
 }
 
-/// The calling thread's bins, which are [`NO_BINS`] while it has no cache.
+/// The calling thread's bins, for a free that has read its block's tag. They are [`NO_BINS`] while
+/// it has no cache.
 #[inline(always)]
 pub(crate) fn bins() -> &'static Bins {
     // SAFETY: the word starts as `NO_BINS`, and the caller of `set_bins` vouches for any others.
@@ -78,7 +79,8 @@ pub(crate) fn bins_for_alloc() -> &'static Bins {
     unsafe { &*pointer::<Bins>(read::<ALLOC_WORD>()) }
 }
 
-/// The bins for a free that does not look at its block's tag.
+/// The bins for a free that is told the size, and so need not read its block's tag in the address
+/// map.
 #[inline(always)]
 pub(crate) fn bins_for_sized_free() -> &'static Bins {
     // SAFETY: as in `bins`.
@@ -93,7 +95,8 @@ pub(crate) unsafe fn set_bins(bins: *const Bins) {
     write::<SIZED_FREE_WORD>(bins.expose_provenance());
 }
 
-/// Has the thread allocate from other bins than it frees to, and look at the tag in every free.
+/// Gives the thread separate bins for allocating and for freeing, while blocks are being sampled or
+/// guarded. A sized free then finds only closed bins, so that it too reads its block's tag.
 ///
 /// # Safety
 /// As for [`set_bins`].
@@ -161,7 +164,7 @@ impl Field {
     pub const FORK_DEPTH: Self = Self { shift: 16 };
     /// Counts the thread's slow calls. It wraps.
     pub const SLOW_CALLS: Self = Self { shift: 32 };
-    /// The slot of the fork gate that the thread tries first.
+    /// A thread inside the fork gate holds one of the gate's slots. This is the one it tries first.
     pub const GATE_SLOT: Self = Self { shift: 24 };
 
     #[inline]

@@ -11,7 +11,7 @@ pub(crate) const ADDRESS_BITS: u32 = 48;
 /// `clz` and shifts are single instructions.
 pub(crate) const HAS_FAST_LOG2: bool = true;
 
-/// The longest line of common cores.
+/// The longest cache line of common cores.
 #[repr(align(128))]
 pub(crate) struct CacheLine;
 

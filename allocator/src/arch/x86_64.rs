@@ -63,7 +63,8 @@ pub(crate) mod static_tls {
     }
 }
 
-/// The compiler would turn a comparison of a shifted value into a copy and a second shift.
+/// Hides where a value came from. Without that, the compiler turns a comparison of a shifted value
+/// into a copy and a second shift.
 #[inline(always)]
 pub(crate) fn opaque(mut value: usize) -> usize {
     // SAFETY: there is no instruction.

@@ -1,4 +1,5 @@
-//! Advice on page sizes that is decided under the arena's lock, and given to the kernel after it.
+//! Advice on page sizes: the `madvise` calls that turn huge pages on or off for a range. They are
+//! queued under the arena's lock, and made after the unlocking.
 
 use crate::os;
 use crate::range::Range;
@@ -40,7 +41,8 @@ impl AdviceQueue {
         self.length == 0
     }
 
-    /// Adds a piece. If the queue is full, as when the reservoir is filled, it is emptied first.
+    /// Adds a piece. If the queue is full, as when the reservoir is filled, its system calls are
+    /// made first, under the lock.
     pub fn push(&mut self, range: Range, size: PageSize) {
         let piece = Advice { range, size };
         if self.pieces[..self.length].last() == Some(&piece) {

@@ -88,7 +88,8 @@ impl Arena {
         let has_moved = unsafe { os::move_to(old, target) };
         let vacated = if has_moved { old } else { target };
         let is_mapped_again = map_and_cover_at(vacated).is_some();
-        // Covers are counted, so this drops the old mapping's and leaves the new one's.
+        // The map counts how often a range is covered. This undoes the old mapping's cover, and
+        // leaves that of the new mapping.
         // SAFETY: the range was covered when it was first mapped. That mapping is gone.
         unsafe { map::uncover(vacated) };
         self.with_state(|state| {
@@ -114,6 +115,7 @@ impl Arena {
         // SAFETY: the caller's promise.
         let mut new = unsafe { grow_and_cover(old, size) };
         if new.is_none() {
+            // The arena's free memory counts toward the same limits, so unmap it and try again.
             self.with_state(|state| state.space.request_unmap_for(added));
             // SAFETY: as above.
             new = unsafe { grow_and_cover(old, size) };
@@ -129,8 +131,8 @@ impl Arena {
     }
 }
 
-/// Grows a range wherever the kernel likes. It knows nothing of grains, so the contents may then
-/// need shifting.
+/// Grows a range wherever the kernel likes. The kernel aligns only to pages, so the contents may
+/// then have to be copied up to the next multiple of a grain.
 ///
 /// # Safety
 /// The caller owns the range, and uses the result in its place.

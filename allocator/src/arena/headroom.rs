@@ -8,7 +8,7 @@ use crate::os::MemoryLimit;
 
 /// The limit is first read when this much is in use. With no limit, it is read again at each doubling.
 const FIRST_READING: usize = 8 << 20;
-/// The last part in this many of the limit counts as near it.
+/// The process is near the limit when less than the limit divided by this is left.
 const NEAR_DIVISOR: usize = 8;
 /// Of the room before that, one part in this many may be kept free. Other processes may share it.
 const KEPT_DIVISOR: usize = 4;
@@ -17,7 +17,7 @@ const READING_DIVISOR: usize = 4;
 /// But the heap must have grown by one part in this many of the limit.
 const MIN_GROWTH_DIVISOR: usize = 64;
 
-/// Sizes are in bytes.
+/// What the latest reading of the soft limit allows, and when the next is due. Sizes are in bytes.
 pub(super) struct Headroom {
     /// With this much in use, the process would be near its limit. `None` if there is no limit.
     near_at: Option<usize>,
@@ -42,6 +42,7 @@ impl Headroom {
         self.near_at.is_some()
     }
 
+    /// Records what is in use after a free, so that growth is measured from the lowest point.
     #[inline]
     pub fn note_fall(&mut self, in_use: usize) {
         if self.has_limit() {
@@ -72,6 +73,7 @@ impl Headroom {
             return false;
         };
         let margin = reading.limit / NEAR_DIVISOR;
+        // Spare memory counts as room, since the arena can purge it.
         let room = reading.limit.saturating_sub(reading.used.saturating_sub(spare));
         self.near_at = Some((touched + room).saturating_sub(margin));
         self.growth_before_reading =

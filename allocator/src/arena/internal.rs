@@ -88,7 +88,8 @@ impl Arena {
         });
     }
 
-    /// Takes back ranges that have lain unused for the purge delay already, and purges as much.
+    /// Takes back ranges that have lain unused for the purge delay already, and purges as many
+    /// bytes of spare memory, though not necessarily these.
     ///
     /// # Safety
     /// As for [`free_all`](Self::free_all).
@@ -159,7 +160,7 @@ impl Arena {
         self.published.early_purges.load(Relaxed)
     }
 
-    /// Says whether free memory stays until [`trim`](Self::trim) or the commit limit needs it.
+    /// Sets whether free memory stays until [`trim`](Self::trim) or the commit limit needs it.
     pub(crate) fn set_keeps_everything(&self, keeps_everything: bool) {
         self.with_state(|state| state.space.retention.keeps_everything = keeps_everything);
     }
@@ -222,8 +223,8 @@ impl Arena {
         self.with_state(|state| state.space.retention.peak_use)
     }
 
-    /// Counts `size()` bytes, which were mapped apart from the arena, toward its commit limit, in
-    /// the place of the last such figure. It is read under the lock, so that the latest one stays.
+    /// Sets how many bytes that were mapped apart from the arena count toward its commit limit.
+    /// `size` is called under the lock, so that a slow thread cannot store an outdated figure.
     pub(crate) fn count_outside(&self, size: impl FnOnce() -> usize) {
         self.with_state(|State { space, .. }| {
             space.outside = size();

@@ -25,16 +25,18 @@ use crate::sync::gate::{self, Pass};
 
 /// The pause between two looks at whether other threads' system calls have returned.
 const POLL_INTERVAL: Duration = Duration::from_micros(50);
-/// How often a request looks before it is refused. That is time enough to purge a gigabyte.
+/// How many such looks a request takes before it is refused. That is time enough to purge a
+/// gigabyte.
 const MAX_POLLS: usize = 2000;
 
 /// A heap that has never had this much in use has too little to give back to be worth a thread.
 const LARGE_HEAP: usize = 4 << 20;
 
-/// Copies of what the state has, for those who must not wait for the lock. Slow paths read them all
-/// the time, and they seldom change.
+/// Copies of some fields of the locked state, which can be read without the lock. Slow paths read
+/// them all the time, and they seldom change.
 pub(super) struct Published {
     pub is_reservoir_depleted: AtomicBool,
+    /// When the current period of decay ends, or `NEVER`.
     pub deadline: AtomicU64,
     pub early_purges: AtomicU32,
     pub ended_periods: AtomicU32,
@@ -179,7 +181,10 @@ impl Arena {
         }
     }
 
-    /// Serves a request without the reservoir. The size and the alignment are whole grains.
+    /// Serves a request without the reservoir. Each try under the lock may name something that it
+    /// lacks, which is then fetched without the lock. If no ample chunk can be mapped, it tries one
+    /// of the exact size, and then again after unmapping free memory. The size and the alignment
+    /// are whole grains.
     pub(super) fn grant_from_space(
         &self,
         size: usize,
@@ -241,6 +246,8 @@ impl Arena {
         })?;
         let chunk = order.run();
         self.with_state(|state| state.space.end_chunk(order, chunk));
+        // A step is one of the small mappings that a heap starts with. If one fails, the next try
+        // maps elsewhere, so that is no error.
         if chunk.is_some() || order.is_step() { Ok(()) } else { Err(Error::System) }
     }
 

@@ -184,8 +184,8 @@ impl Arena {
             };
             space.retention.delay = config.get(&params::PURGE_DELAY);
             space.paging.choice = CHOICES[config.size(&params::HUGE_PAGES)];
-            // Only the process's arena maps in steps. Another may be logged or replayed, and the
-            // same calls must then give the same layout.
+            // Only the process's arena maps its first few MiB in small steps. Another may be logged
+            // or replayed, and the same calls must then give the same layout.
             if !self.is_behind_gate {
                 space.skip_steps();
             } else {
@@ -312,7 +312,7 @@ impl Arena {
         self.with_state(|state| state.reservoir.ensure_full(&mut state.space))
     }
 
-    /// Its sizes and counts.
+    /// Its statistics: sizes of memory, and counts of traffic.
     pub fn stats(&self) -> ArenaStats {
         let mut stats = self.with_state(|state| state.stats());
         if self.is_behind_gate {

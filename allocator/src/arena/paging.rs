@@ -1,9 +1,11 @@
 //! Which memory to ask transparent huge pages for.
 //!
-//! Huge pages make a large heap much faster. But a huge page backs all of a block of which the
-//! program uses only the start, and then hides that it does. So sparse blocks get huge pages on
-//! credit. When the credit runs out, new memory is in small pages, where each page that the program
-//! touches costs a page fault. If the faults show that it fills that memory, the credit is renewed.
+//! Huge pages make a large heap much faster. But a huge page backs all of a block even if the
+//! program uses only its start, and no page fault then shows how much is used. So sparse blocks get
+//! huge pages only up to a *credit* of bytes that they may waste. The choice is passed to the
+//! kernel as *advice*, by `madvise`. When the credit runs out, new memory is in small pages, where
+//! each page that the program touches costs a page fault. If the faults show that it fills that
+//! memory, the credit is renewed.
 //!
 //! The kernel counts faults for the whole process, so a program's other faults can renew the credit
 //! too early. `mincore` would be exact, but systemd's usual filter of system calls forbids it.
@@ -14,14 +16,14 @@ use crate::os;
 use crate::range::{Range, align_up};
 
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
-/// With `huge_pages: auto`, this much is in small pages. A huge page that is barely used then adds
-/// at most a quarter to the heap, and far less to most. With 4 MiB, the `sqlite` trace has a peak that
-/// is a third higher.
+/// With `huge_pages: auto`, the heap's first this many bytes are in small pages. A huge page that
+/// is barely used then adds at most a quarter to the heap, and far less to most. With 4 MiB, the
+/// `sqlite` trace has a peak that is a third higher.
 pub(super) const SMALL_HEAP: usize = 8 << 20;
 /// Small blocks earn credit too, but no more than this: they say nothing of how large ones are used.
 const MAX_CREDIT_FROM_DENSE: usize = 8 << 20;
-/// From this size, a block has small pages at its ends only: arrays are often all allocated before
-/// any is filled.
+/// A block of this size or more gets huge pages even with no credit, except at its two ends. A
+/// program often allocates all its arrays before it fills any, so a probe would misjudge them.
 const ENDS_ONLY_FROM: usize = 16 << 20;
 /// Each change of advice along the addresses costs one of the process's mappings. So in a heap of
 /// more than this many huge pages, the advice changes only at multiples of a larger unit.
@@ -59,7 +61,8 @@ pub(super) struct Paging {
     pub choice: HugePages,
     /// The bytes that sparse blocks may yet waste before the next probe.
     credit: usize,
-    /// The bytes that were taken since the program was last seen to leave memory unused.
+    /// The bytes that were taken since the program was last seen to leave memory unused. The longer
+    /// this streak, the more credit a successful probe gives.
     streak: usize,
     probe: Option<Probe>,
     /// Whether some memory has lost the advice for huge pages that its chunk was given.
@@ -121,6 +124,7 @@ impl Paging {
             probe.bytes += if is_ends_only { 2 * HUGE_PAGE } else { fresh.size() };
         }
         self.streak = self.streak.min(in_use) + fresh.size();
+        // Sparse blocks spend credit. Dense ones earn some, but only a probe renews it from 0.
         let credit = if density == Density::Sparse {
             self.credit.saturating_sub(fresh.size().min(HUGE_PAGE))
         } else if self.credit == 0 {
@@ -181,6 +185,7 @@ impl Paging {
         self.prefer_small_exactly(Range::new(range.base, limit));
     }
 
+    /// Asks for small pages for just this range, whatever the advice unit.
     pub fn prefer_small_exactly(&mut self, range: Range) {
         self.advice.push(range, PageSize::Small);
         self.is_mixed = true;

@@ -16,7 +16,7 @@ use crate::sync::{Guard, Lock};
 
 /// The pause between two tries at a lock.
 const POLL_INTERVAL: Duration = Duration::from_micros(50);
-/// How often a lock is tried before its pool is passed over. Waiting for ever is no choice: the
+/// How often a lock is tried before its pool is passed over. Waiting for ever could deadlock: the
 /// holder may be this very thread, or one that the child of a `fork` does not have.
 const MAX_POLLS: usize = 200;
 
@@ -149,6 +149,8 @@ impl Arena {
         }
     }
 
+    /// Keeps the mapping for the next pool, and unmaps the one that was kept before.
+    ///
     /// # Safety
     /// The mapping's pool is not in the list, and its state is not used again.
     pub(crate) unsafe fn unmap_pool_state(&self, mapping: PoolMapping) {

@@ -117,7 +117,7 @@ impl Arena {
         });
     }
 
-    /// Takes back a huge block, and purges as much at once.
+    /// Takes back a very large block, and at once purges as many bytes of spare memory.
     ///
     /// # Safety
     /// As for [`free`](Self::free).
@@ -134,7 +134,8 @@ impl Arena {
         });
     }
 
-    /// Keeps huge pages from the memory around a range that is in use, and is about to get holes.
+    /// Turns huge pages off around a range that is in use, and is about to get holes. Otherwise the
+    /// kernel would make huge pages there, and so back the holes again.
     pub(crate) fn keep_holes_in(&self, range: Range) {
         self.with_state(|state| state.space.prefer_small_pages_around(range));
     }

@@ -22,7 +22,8 @@ pub(super) struct Reservoir {
     pub is_depleted: bool,
     /// All the bytes that were withdrawn for descriptors, and so have become metadata.
     pub descriptor_bytes: usize,
-    /// Whether some of those were withdrawn since it was last full.
+    /// Whether some of those were withdrawn since it was last full. If so, even a descriptor that
+    /// needs no new memory is given only with a permit, or after the reservoir is filled.
     pub has_lent_descriptors: bool,
 }
 
@@ -149,7 +150,7 @@ impl Reservoir {
     ) -> Option<Grant> {
         self.shrink_to(space, 0);
         let grant = space.take_now(size, align).ok();
-        // This takes back all that is left, and fails for the rest.
+        // Take back what the request has left. An error only means that the reservoir is not full.
         let _ = self.ensure_full(space);
         grant
     }

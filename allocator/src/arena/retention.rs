@@ -9,7 +9,8 @@
 
 use crate::os;
 
-/// The cap until a program shows that it needs more.
+/// The cap on spare memory, until a program shows that it needs more. A large heap may keep half of
+/// what it has in use, if that is more.
 const BASE_CAP: usize = 48 << 20;
 /// What must gather above the cap before an early purge, so that purges are few and large.
 const MIN_EARLY_PURGE: usize = 8 << 20;
@@ -64,7 +65,7 @@ pub(super) struct Retention {
     pub peak_use: usize,
     /// What was spare at the latest lazy free, or the least since.
     spare_at_lazy_free: usize,
-    /// The bytes that it covered.
+    /// The bytes that the latest lazy free offered to the system.
     lazily_freed: usize,
 }
 
@@ -100,6 +101,7 @@ impl Retention {
         self.spare_at_lazy_free = self.spare_at_lazy_free.min(spare);
     }
 
+    /// Whether a process with one thread has gathered enough spare memory for another lazy free.
     #[inline]
     pub fn is_lazy_free_due(&self, in_use: usize, spare: usize) -> bool {
         self.purger == Purger::None

@@ -11,7 +11,8 @@ use crate::os;
 use crate::range::Range;
 use crate::thread::Flag;
 
-/// The size of a buffer's descriptor, which keeps two threads' descriptors apart.
+/// The bytes for the descriptor of a buffer or a root. They leave room to give a buffer's
+/// descriptor a cache line of its own.
 pub(crate) const CONTROL_SLOT: usize = 2 * align_of::<CacheLine>();
 
 pub(super) struct State {
@@ -74,6 +75,7 @@ impl State {
     /// Gives [`CONTROL_SLOT`] bytes for a descriptor. The reservoir's rules hold for these too.
     pub fn take_control(&mut self) -> Result<usize, Error> {
         let needs_memory = self.control.available() == 0;
+        // A slot that is at hand may have come from the reservoir, and must then be admitted too.
         if needs_memory || self.reservoir.has_lent_descriptors {
             self.admit()?;
         }

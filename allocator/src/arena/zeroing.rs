@@ -19,7 +19,8 @@ use crate::sync::gate;
 pub(crate) const MIN_SPARSE_ZEROED: usize = 16 << 10;
 /// From this size, a purge costs less than reading each page that is not resident.
 const MIN_PURGED: usize = 128 << 10;
-/// From this size, a block gets small pages even if it is new, and so a mapping of its own.
+/// From this size, a block gets small pages even if its memory is new. That advice makes it a
+/// separate mapping in the kernel, and a process may have only so many.
 const MIN_IN_SMALL_PAGES: usize = 4 << 20;
 /// How many pages are read to judge whether a range is resident.
 const SAMPLES: usize = 4;
@@ -42,7 +43,8 @@ unsafe fn samples(range: Range, phase: usize) -> impl Iterator<Item = usize> {
     })
 }
 
-/// Whether a range seems to be backed: a few of its pages hold data, or cause no page fault.
+/// Whether a range seems to be resident: a few sampled pages all hold data, or reading a few others
+/// causes no page fault.
 ///
 /// # Safety
 /// As for [`samples`].
@@ -128,6 +130,7 @@ impl Arena {
         if is_mostly_used && unsafe { seems_resident(used_before) } {
             return false;
         }
+        // It is mostly zero already, and too small for advice of its own.
         if !is_mostly_used && range.size() < MIN_IN_SMALL_PAGES {
             return false;
         }

@@ -1,7 +1,8 @@
 //! The descriptor of a buffer that holds whole blocks in bins, in place of a region.
 //!
 //! It keeps the protocol of an ordinary buffer, so that the same code commits and traps both kinds.
-//! Its `limit` is 1 unless it is trapped. So every ordinary reserve fails, and every commit succeeds.
+//! Its `limit` is 1 unless it is trapped. No block fits below that, so every ordinary reserve
+//! fails. But a commit only tests that the limit is not 0, and so succeeds.
 
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -16,7 +17,8 @@ const NO_REGION: Range = Range::new(1, 1);
 const _: () = assert!(NO_REGION.limit == 1);
 
 impl Buffer {
-    /// Marks the buffer as one whose bins are in use. It stays trapped until it is untrapped.
+    /// Marks the buffer as one whose bins are in use. The caller then calls `untrap` to open the
+    /// fast path.
     pub fn attach_bins(&self) {
         self.region.set(NO_REGION);
     }

@@ -41,8 +41,8 @@ const MAX_RANGES: usize = 16;
 /// In place of a size: the run is empty, or is several blocks. Those are not listed, since the program
 /// may never ask for the sum of their sizes.
 const NOT_ONE_BLOCK: usize = usize::MAX;
-/// Neighbours that add up to more than this were not freed in a row by chance, if they are small
-/// enough for the lists: it takes at least five.
+/// A run that is longer than this shows that the program frees in order. It takes at least five
+/// blocks of the sizes that have lists, and so many neighbours are seldom freed in a row by chance.
 const IN_ORDER_RUN_SIZE: usize = 4 * MAX_LISTED_SIZE;
 
 /// Even in a pool that is almost empty, the lists may hold this much. It is one grain.

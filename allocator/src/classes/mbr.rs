@@ -35,7 +35,8 @@ static RETAIN: Param = Param::new(
 /// The buffer class of [`Mbr`]: the stack of the chunks that one buffer has.
 pub struct Chunks {
     /// The blocks of the newest chunk, or [`Range::EMPTY`] if there is no chunk. While the buffer
-    /// has a region, this ends where that does. The chunk's header holds the value before this one.
+    /// has a region, this ends where that does. The chunk's header holds this field's previous
+    /// value, which is the chunk below it.
     newest: Range,
 }
 
@@ -177,6 +178,7 @@ impl Mbr {
             // SAFETY: the caller's promise.
             unsafe { self.pop_chunk(arena, chunks) };
         }
+        // Any range will do that has room for a header, and for some blocks after it.
         let free = self.find_free_range(2 * self.header_size)?;
         Some(self.push_chunk(chunks, free.head(self.chunk_size)))
     }
@@ -227,6 +229,7 @@ unsafe impl Buffered for Mbr {
             None => self.extents.extend(arena, needed, self.chunk_size)?,
         };
         let taken = free.head(needed.max(self.chunk_size));
+        // Memory that directly follows the newest chunk needs no header of its own.
         if taken.base == chunks.newest.limit {
             self.lengthen_chunk(chunks, taken);
             Ok(taken)

@@ -38,8 +38,9 @@ static SLOT_HIGH: Param =
 /// or two costs more than having no buffer at all.
 const MIN_BLOCKS_PER_FILL: usize = 16;
 
-/// Once this part of `pool.spare` is free, the pool fills buffers by first fit, and does not grow. By
-/// default that is 19% of the pool, which keeps `churn` within 1.3 of jemalloc's memory.
+/// Once the free share of the pool exceeds `pool.spare` times this, the pool fills buffers by first
+/// fit, and does not grow. By default that is 19% of the pool, which keeps `churn` within 1.3 times
+/// jemalloc's memory.
 const GROWTH_LIMIT: f64 = 1.0 / 4.0;
 
 /// Address-ordered first fit. Blocks have no header and no rounding beyond the alignment, and free

@@ -10,8 +10,8 @@
 //! 4. New memory from the arena; or, if there is none, any free range after all.
 //!
 //! A range is *long* if it is at least twice `pool.max_size`, and a block is *very large* if it is
-//! above that. The pool is *fragmented* if more than `pool.frag_limit` of it is free. "The land" is
-//! `extents.free`, which has all the pool's free memory but the splinter.
+//! larger than twice `pool.max_size`. The pool is *fragmented* if more than `pool.frag_limit` of it
+//! is free. "The land" is `extents.free`, which has all the pool's free memory but the splinter.
 //!
 //! Before any of that, an allocation point reuses a block of the same size that was freed through
 //! it, if there is one. See `free_cache`.

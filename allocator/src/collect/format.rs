@@ -30,8 +30,9 @@ pub unsafe trait Format: 'static {
     /// The memory is writable. `size` is at least that of some real object.
     unsafe fn pad(start: *mut u8, size: usize);
 
-    /// For the C interface, whose pools share one type and differ in their formats. It gets the
-    /// pool's format context before the pool marks. One pool in the process marks at a time.
+    /// Called before a pool marks, with the value from its `set_format_context`. It is for the C
+    /// interface, whose pools all have one Rust type, and learn here which C format to use. Only
+    /// one pool in the process marks at a time, so a static can hold that.
     #[doc(hidden)]
     fn begin_marking(_context: usize) {}
 }

@@ -113,7 +113,7 @@ pub(crate) trait RecordOwner: Sync {
     unsafe fn remove_record(&self, record: &Record);
 }
 
-/// Keeps a table of references a root, until it is dropped. It comes from
+/// A table of references is a root until this is dropped. It comes from
 /// [`Pool::add_root`](crate::Pool::add_root). See [the module](super) for an example.
 #[must_use = "the table is a root only until this is dropped"]
 pub struct Root<'p> {

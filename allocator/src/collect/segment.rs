@@ -147,7 +147,8 @@ impl Segment {
         self.memory().base + (cell << self.cell_shift)
     }
 
-    /// Keeps the uncommitted part of a buffer through a collection, without treating it as objects.
+    /// Keeps the uncommitted part of a buffer alive in a collection, without treating it as
+    /// objects.
     ///
     /// That is the part of its region in which the client has not yet committed an object.
     /// It is marked, so that the sweep keeps it. Until then it does not count as allocated, so that

@@ -27,7 +27,8 @@ pub(crate) fn handle_signal(signal: c_int, handler: SignalHandler) -> bool {
     replace_handler(signal, &[libc::SIG_DFL, libc::SIG_IGN], handler as usize)
 }
 
-/// Ignores a signal from now on, if `handler` still handles it.
+/// Ignores a signal from now on, if `handler` still handles it. The default action is not restored,
+/// since for most signals that ends the process.
 pub(crate) fn stop_handling_signal(signal: c_int, handler: SignalHandler) {
     replace_handler(signal, &[handler as usize], libc::SIG_IGN);
 }

@@ -61,6 +61,7 @@ pub(crate) fn start_of_file_at(address: usize) -> Option<usize> {
     start
 }
 
+/// Whether two mappings start with the same bytes, as those of one page of a file do.
 fn have_same_words(first: usize, second: usize) -> bool {
     let read = |address| {
         let mut words = [0; 32];

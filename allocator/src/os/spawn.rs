@@ -33,7 +33,8 @@ pub(crate) fn spawn(main: ThreadMain) -> Option<usize> {
     })
 }
 
-/// It is the raw call, since glibc's would unblock the signal that its own timer thread keeps blocked.
+/// Sets the calling thread's signal mask. It makes the raw system call, since glibc's would unblock
+/// the signal that its own timer thread keeps blocked.
 fn set_signal_mask(mask: &libc::sigset_t) {
     // SAFETY: the kernel reads the start of the mask.
     preserving_errno(|| unsafe {

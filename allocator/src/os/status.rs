@@ -37,8 +37,9 @@ pub(crate) fn anonymous_resident_size() -> Option<usize> {
 /// The address of glibc's `__libc_single_threaded`, or 0.
 static SINGLE_THREADED_FLAG: AtomicUsize = AtomicUsize::new(0);
 
-/// Looks for the flag that [`may_have_threads`] reads. glibc has it since 2.32, so it cannot be
-/// linked to. This takes the loader's lock and may allocate, so it is for a constructor.
+/// Looks for the flag that [`may_have_threads`] reads. glibc has it only since 2.32, so linking to
+/// it would rule out older versions. This takes the loader's lock and may allocate, so it is for a
+/// constructor.
 pub(crate) fn find_single_threaded_flag() {
     SINGLE_THREADED_FLAG.store(find_symbol(c"__libc_single_threaded"), Relaxed);
 }

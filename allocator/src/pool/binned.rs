@@ -45,6 +45,7 @@ pub(crate) struct Traffic {
     pub emptied: u64,
     /// The blocks that it handed out.
     pub allocated: u64,
-    /// The part of all that it has ever handed out whose reservations have now been cancelled.
+    /// The blocks whose reservations were cancelled. They were counted in `allocated`, here or in
+    /// an earlier `Traffic`, and are to be taken off again.
     pub cancelled: u64,
 }

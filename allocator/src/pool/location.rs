@@ -12,7 +12,8 @@ use crate::sync::Lock;
 
 type LockedState<C> = Lock<PoolState<C>>;
 
-/// It is no enum, so that a state of several KiB can be written in place, with no copy on the stack.
+/// The place of a pool's state. It is a struct and not an enum, so that a state of several KiB can
+/// be written in place, with no copy on the stack.
 pub(super) struct Location<C> {
     /// The mapping of a pool that is in its arena's list.
     mapping: Option<PoolMapping>,

@@ -1,5 +1,5 @@
-//! A buffered stream of bytes to a file, either plain or in gzip's format (RFC 1952). That is made
-//! of deflate's stored blocks (RFC 1951), so nothing is compressed.
+//! A buffered stream of bytes to a file, either plain or in gzip's format (RFC 1952). The gzip
+//! stream has only deflate's "stored" blocks (RFC 1951), so nothing is compressed.
 
 use crate::os::{Errno, Output};
 
@@ -22,7 +22,7 @@ pub(super) struct Stream<'a> {
     encoding: Encoding,
     buffer: [u8; BUFFER_SIZE],
     filled: usize,
-    /// These two are about all that has left the buffer.
+    /// The CRC-32 and the length of all that has been flushed. A gzip file ends with these two.
     checksum: u32,
     size: u32,
 }
@@ -50,6 +50,7 @@ impl<'a> Stream<'a> {
         let bytes = &self.buffer[..core::mem::take(&mut self.filled)];
         if self.encoding == Encoding::Gzip {
             let [low, high] = (bytes.len() as u16).to_le_bytes();
+            // A stored block's header: "not the last", the length, and the length's complement.
             self.output.write(&[0, low, high, !low, !high])?;
             self.checksum = crc32(self.checksum, bytes);
             self.size = self.size.wrapping_add(bytes.len() as u32);

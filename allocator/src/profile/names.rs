@@ -1,7 +1,8 @@
 //! The names of a process's profiles, which come from the parameter `profile_file`.
 //!
-//! The first process gets the name as it is given. It leaves its id in the environment, by which
-//! the programs that it starts know that they are others.
+//! The first process gets the name as it is given. It leaves its id in the environment, so that the
+//! programs that it starts know that they are not the first. Each of those adds its own id to the
+//! name, and so overwrites no other's profile.
 
 use core::ffi::CStr;
 use std::sync::OnceLock;
@@ -9,8 +10,9 @@ use std::sync::OnceLock;
 use crate::hash::{hash, words_of};
 use crate::os::{self, Errno, Path};
 
-/// Its value is a hash of the parameter, a colon and the process id. The hash lets a descendant
-/// with another `profile_file` be the first for that.
+/// The environment variable that names the first process. Its value is a hash of the parameter, a
+/// colon and the process id. The hash lets a descendant with another `profile_file` be the first
+/// for that.
 const OWNER_VARIABLE: &CStr = c"WEIR_PROFILE_OWNER";
 const OWNER_PREFIX: &CStr = c"WEIR_PROFILE_OWNER=";
 
@@ -53,6 +55,7 @@ impl Names {
         hash(words_of(self.pattern.as_bytes()))
     }
 
+    /// The first process's id, from the variable's value. `None` if that is for another pattern.
     fn owner_in(&self, value: &CStr) -> Option<libc::pid_t> {
         let (key, process) = value.to_str().ok()?.split_once(':')?;
         if key.parse() == Ok(self.key()) { process.parse().ok() } else { None }

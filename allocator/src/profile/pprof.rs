@@ -21,8 +21,9 @@ const PERIOD_TYPE: u64 = 11;
 const PERIOD: u64 = 12;
 const DEFAULT_SAMPLE_TYPE: u64 = 14;
 
-/// A slow `fork` must not cost a profile. But the wait has a bound, of a second for each try, since the
-/// `fork` may itself be waiting for the thread that writes.
+/// How often the writer tries to enter the fork gate, with up to a second's wait after each try. It
+/// waits so that a slow `fork` does not lose the profile. It gives up in the end, since the `fork`
+/// may itself be waiting for the thread that writes.
 const TRIES_AT_GATE: usize = 5;
 
 /// The name and the unit of each value of a sample.
@@ -50,7 +51,8 @@ pub(crate) fn write(profile: &Lock<Profile>, sample_every: u64, path: &Path) -> 
         for site in sites.map(|entry| &entry.value).chain([&OVERFLOW]) {
             writer.sample(profile, site)?;
         }
-        // The oldest is the program's, which must come first.
+        // pprof takes the first mapping for the program's. That one is the oldest, with the id 1,
+        // and the entries come newest first.
         for mapping in mappings.clone().last().into_iter().chain(mappings.filter(|it| it.id > 1)) {
             writer.mapping(mapping)?;
         }
@@ -61,6 +63,7 @@ pub(crate) fn write(profile: &Lock<Profile>, sample_every: u64, path: &Path) -> 
     })
 }
 
+/// Runs `read` under the profile's lock, which may only be taken inside the fork gate.
 fn read<T>(profile: &Lock<Profile>, read: impl FnOnce(&Profile) -> T) -> Result<T, Errno> {
     for _ in 0..TRIES_AT_GATE {
         if let Some(_pass) = gate::try_enter() {
@@ -97,6 +100,7 @@ impl Writer<'_> {
     }
 
     fn header(&mut self, sample_every: u64) -> Result<(), Errno> {
+        // The format requires that the string table starts with the empty string.
         self.string("")?;
         for (name, unit) in SAMPLE_TYPES {
             self.value_type(SAMPLE_TYPE, name, unit)?;

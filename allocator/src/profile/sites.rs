@@ -12,8 +12,8 @@ use crate::range::{Range, align_up};
 use crate::unwind::{MAX_FRAMES, Object};
 use crate::{Arena, os};
 
-/// Objects are counted in parts of this, since a sample stands for no whole number of them. Whole
-/// parts, unlike floating point, leave exactly 0 when all is freed.
+/// Objects are counted in fixed point, with this many parts to one, since a sample seldom stands
+/// for a whole number of them. Unlike floating point, that leaves exactly 0 when all is freed.
 const PARTS_OF_AN_OBJECT: u64 = 1 << 10;
 
 /// A longer build id is cut. The usual ones have 8 to 32 bytes.
@@ -67,7 +67,7 @@ pub(super) struct Mapping {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Location {
     pub address: usize,
-    /// 0 for code that is in no object.
+    /// 0 for code that is in no loaded program or library.
     pub mapping_id: u64,
 }
 
@@ -77,6 +77,7 @@ impl Location {
     }
 }
 
+/// What a site has allocated in all, what it has in use, and what it had at the heap's peak.
 #[derive(Clone, Copy)]
 pub(super) struct Estimates {
     pub allocated: Amount,

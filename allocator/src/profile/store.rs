@@ -72,7 +72,8 @@ pub(crate) struct Entry<T: 'static> {
 
 type Link<T> = Option<&'static Entry<T>>;
 
-/// A hash table whose keys are hashes of 64 bits. Two of 100,000 collide with a chance of 3 in 10^10.
+/// A hash table that compares only hashes of 64 bits, and keeps no keys. Among 100,000 entries, the
+/// chance that any two have the same hash is 3 in 10^10.
 pub(super) struct Table<T: 'static> {
     chains: Option<&'static mut [Link<T>; CHAINS]>,
     newest: Link<T>,

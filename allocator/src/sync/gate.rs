@@ -53,7 +53,7 @@ fn no_barrier() {}
 /// Proof that the calling thread is inside. Dropping it leaves.
 #[must_use]
 pub(crate) struct Pass {
-    /// `None` if the pass is within another of this thread, which leaves for both.
+    /// `None` if this thread was inside already. The outer pass then holds the slot.
     slot: Option<&'static AtomicU32>,
 }
 

@@ -129,8 +129,8 @@ pub(crate) mod inbox {
         inbox.get(SeqCst) != 0
     }
 
-    /// Takes the whole stack, and gives its first block or 0. Taking all at once is why a block that
-    /// is freed again meanwhile cannot confuse a sender.
+    /// Takes the whole stack, and gives its first block or 0. No single block is ever popped, so
+    /// the stack has no ABA problem.
     pub fn take_all(inbox: &impl Word<usize>) -> usize {
         inbox.replace(0, Acquire)
     }
@@ -139,8 +139,8 @@ pub(crate) mod inbox {
 /// A claim, by which a thread keeps a cache's owner out of that cache's slow paths.
 ///
 /// The owner marks the cache as in use, and then looks for a claim. A claimer claims it, and then
-/// looks at the mark. With a barrier between each pair, at least one sees the other. The claimer has
-/// the kernel run a barrier on every thread, so the owner's need only stop the compiler.
+/// looks at the mark. With a barrier between each pair, at least one sees the other. The claimer
+/// has the kernel run a barrier on every thread, so the owner needs only a compiler fence.
 pub(crate) mod claim {
     use super::{Acquire, Relaxed, Release, Word};
 

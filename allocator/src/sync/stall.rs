@@ -14,8 +14,8 @@ use core::time::Duration;
 use super::protocol::gate::CLOSED;
 use crate::os;
 
-/// A `fork` has stalled when its thread has not run for this long. One that does wait for another
-/// thread loses this much.
+/// A `fork` has stalled when its thread has not run for this long. So a `fork` that really waits
+/// for another thread is delayed by this much.
 const PERIOD: Duration = Duration::from_millis(4);
 /// This many periods count as a stall anyway, since a fork handler may be spinning on a lock.
 const MAX_PERIODS: usize = 12;
@@ -35,7 +35,7 @@ struct Watch {
     calls_left: AtomicUsize,
 }
 
-/// The clocks of threads have negative numbers.
+/// No thread's clock has this id, since theirs are negative.
 const NOT_WATCHING: i32 = 0;
 
 static WATCH: Watch = Watch {
@@ -45,8 +45,8 @@ static WATCH: Watch = Watch {
     calls_left: AtomicUsize::new(0),
 };
 
-/// The forking thread calls this once nobody is inside the gate. Until then it sleeps too, but only
-/// for threads that are sure to leave.
+/// The forking thread calls this once nobody is inside the gate. Before that, its sleeping is no
+/// stall, since it waits only for threads that are sure to leave.
 pub(super) fn begin_watching() {
     WATCH.allowance.store(0, Relaxed);
     WATCH.calls_left.store(0, Relaxed);
@@ -86,7 +86,8 @@ pub(super) fn wait_or_give_up(state: &AtomicU32) -> ControlFlow<()> {
     ControlFlow::Continue(())
 }
 
-/// Lets more calls give up. Of the threads that have seen the same stall, only the first does.
+/// Lets more calls give up. If several threads have seen the same stall, only the first raises the
+/// allowance.
 fn raise_allowance(old: usize) {
     let new = old.saturating_mul(ALLOWANCE_FACTOR).max(FIRST_ALLOWANCE);
     if WATCH.allowance.compare_exchange(old, new, Relaxed, Relaxed).is_ok() {

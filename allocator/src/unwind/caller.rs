@@ -13,10 +13,11 @@ pub(crate) enum Caller {
     Other,
 }
 
-/// `None` if that cannot be told, as when the allocator is linked into the program. It unwinds only
-/// the allocator's own frames.
+/// Whose code has made the current call. `None` if that cannot be told, as when the allocator is
+/// linked into the program. It unwinds only the allocator's own frames.
 #[inline(never)]
 pub(crate) fn caller() -> Option<Caller> {
+    // That feature is the sign of `libweir.so`, which sets it.
     if !cfg!(feature = "static-tls") {
         return None;
     }

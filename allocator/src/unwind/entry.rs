@@ -17,6 +17,7 @@ struct IndexHeader {
     rows: u32,
 }
 
+/// Where a function and its entry start, as offsets from the start of `.eh_frame_hdr`.
 #[repr(C)]
 struct IndexRow {
     function: i32,
@@ -62,6 +63,7 @@ impl Entry<'_> {
             let after = rows.partition_point(|row| absolute(row.function) <= address);
             let mut record = record_at(absolute(rows[..after].last()?.entry))?;
 
+            // An entry starts with the distance back to its common part.
             let position = record.0.as_ptr().addr();
             let common = Common::parse(record_at(position - record.u32()? as usize)?)?;
             let start = record.address(common.address_encoding)?;
@@ -117,7 +119,7 @@ impl<'a> Common<'a> {
             match letter {
                 b'R' => self.address_encoding = data.u8()?,
                 b'S' => self.is_signal_frame = true,
-                // These two are for exceptions.
+                // `L` and `P` are for handling exceptions, so their data is skipped.
                 b'L' => _ = data.u8()?,
                 b'P' => {
                     let encoding = data.u8()?;

@@ -1,4 +1,5 @@
-//! Finds the object that has an address, without a lock of the loader.
+//! Finds the object (the loaded program or library) that has an address, without a lock of the
+//! loader.
 //!
 //! glibc has `_dl_find_object` for that since 2.35. Without it, the kernel's list of mappings says
 //! where the object starts. That is slow to read, so the starts are remembered.
@@ -38,7 +39,8 @@ static STARTS: [AtomicUsize; 64] = [const { AtomicUsize::new(0) }; _];
 /// Counts the addresses that have entered the ring.
 static STARTS_FOUND: AtomicUsize = AtomicUsize::new(0);
 
-/// Makes stacks faster, if the loader can help. It takes the loader's lock, so it is for a constructor.
+/// Looks up `_dl_find_object`, which makes taking a stack faster. The look-up takes the loader's
+/// lock, so call this from a constructor, and not during an allocation.
 pub(crate) fn use_loader() {
     FIND_OBJECT.store(os::find_symbol(c"_dl_find_object"), Relaxed);
 }
@@ -76,6 +78,7 @@ pub(super) fn recall(address: usize) -> Option<Object> {
     library_at(starts.filter(|start| (1..=address).contains(start)).max()?, address)
 }
 
+/// Finds the library in the kernel's list of mappings, and remembers its start.
 pub(super) fn ask_kernel(address: usize) -> Option<Object> {
     let library = library_at(os::start_of_file_at(address)?, address)?;
     let slot = STARTS_FOUND.fetch_add(1, Relaxed) % STARTS.len();

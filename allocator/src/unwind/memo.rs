@@ -1,5 +1,6 @@
-//! Remembers the rules of the calls that stacks have passed through, since working them out from the
-//! tables is most of the cost of a stack.
+//! A cache of unwind rules, by instruction, since working them out from the tables is most of the
+//! cost of taking a stack. The rules say where the caller's registers are saved. They are relative
+//! to the CFA (canonical frame address), which is the stack pointer before the call.
 //!
 //! A slot has no lock. It holds a checksum of its key and its words instead, so a slot that is being
 //! written, or that has another key, counts as empty.
@@ -33,7 +34,7 @@ pub(super) struct PlainRules {
     pub depths: [u8; (WORDS - 1) * 8],
 }
 
-/// Stands for an instruction of one build of an object.
+/// A hash that identifies an instruction, by its offset in one build of a program or library.
 #[derive(Clone, Copy)]
 pub(super) struct Key(u64);
 

@@ -34,7 +34,7 @@ use registers::Registers;
 /// The most frames of a stack. A deeper one loses its outermost frames.
 pub(crate) const MAX_FRAMES: usize = 64;
 
-/// Bounds a walk, with the frames that are left out.
+/// The most frames that a walk visits, counting the allocator's own, which it does not record.
 const MAX_STEPS: usize = 2 * MAX_FRAMES;
 
 /// A call stack, innermost frame first. Each address lies in a call instruction, or is that of an
@@ -104,7 +104,8 @@ impl Stack {
     }
 }
 
-/// Changes a frame's registers to its caller's. `None` at the outermost frame that can be found.
+/// Changes a frame's registers to its caller's. With a `key`, the rules are cached in `memo`.
+/// `None` at the outermost frame that can be found.
 fn step(object: &Object, key: Option<Key>, registers: &mut Registers) -> Option<()> {
     // SAFETY: the frame is on this thread's stack, so its object stays loaded. As for an exception,
     // the object's tables are trusted to describe its code.

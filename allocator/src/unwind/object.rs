@@ -116,7 +116,9 @@ impl Object {
         if self.name.is_null() { &[] } else { unsafe { CStr::from_ptr(self.name) }.to_bytes() }
     }
 
-    /// A number that stands for its code, if that can be told from any other that may take its place.
+    /// A number that identifies its code, as a key for cached unwind rules. The program is never
+    /// unloaded, so 0 will do for it. A library with no build id gives `None`, since it could not
+    /// be told from another that is later loaded in its place.
     pub(super) fn build(&self) -> Option<u64> {
         if self.is_executable() {
             return Some(0);

@@ -29,7 +29,8 @@ impl Registers {
         self.pc.wrapping_sub(self.is_after_call.into())
     }
 
-    /// The registers that outlast a call, in the function that this is inlined into.
+    /// The callee-saved registers, stack pointer and `pc` of the function that this is inlined
+    /// into. `None` on a processor that is not supported.
     #[inline(always)]
     pub fn here() -> Option<Self> {
         let mut registers = Self::ZERO;
@@ -87,8 +88,9 @@ impl Registers {
         (registers.pc != 0).then_some(registers)
     }
 
-    /// If this frame is the code that a signal handler returns to, the registers of the code that was
-    /// interrupted. That code is known by its instructions, since aarch64 and musl have no table for it.
+    /// If this frame is the code that a signal handler returns to, the registers of the code that
+    /// was interrupted. The code that a handler returns to is recognized by its instructions, since
+    /// aarch64 and musl have no unwind table for it.
     ///
     /// # Safety
     /// The frame is on this thread's stack, and its code is in the object.

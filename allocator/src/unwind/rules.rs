@@ -11,7 +11,8 @@ use crate::range::pointer;
 /// How deep `DW_CFA_remember_state` may nest. Compilers use one level, and each takes stack.
 const MAX_REMEMBERED: usize = 2;
 
-/// An expression, as the distance from the entry's instructions to its length. That keeps a rule small.
+/// Where a DWARF expression is: the offset of its length prefix from the start of the entry's
+/// instructions. An offset keeps a rule smaller than a slice would.
 #[derive(Clone, Copy)]
 struct Expression(i32);
 
@@ -95,7 +96,8 @@ pub(super) unsafe fn unwind_plainly(rules: &PlainRules, registers: &mut Register
     (registers.pc != 0).then_some(())
 }
 
-/// Reads a word of the stack. It refuses what a lost register would give.
+/// Reads a word of the stack. It refuses an address that is near 0 or unaligned, such as one that
+/// was computed from an undefined register, which is set to 0.
 ///
 /// # Safety
 /// A plausible address is readable.
@@ -209,7 +211,8 @@ impl Row {
         Some(plain)
     }
 
-    /// Runs the instructions that apply to the first `distance` bytes of the function, and one more.
+    /// Runs instructions until this row holds the rules at `distance` bytes into the function.
+    /// `initial` has the rules that `DW_CFA_restore` goes back to.
     fn run(
         &mut self,
         entry: &Entry<'_>,

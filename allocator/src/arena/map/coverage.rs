@@ -1,7 +1,8 @@
 //! Adding and removing the address map's leaves and tables, as memory is mapped and unmapped.
 //!
-//! It takes no lock. A table's slot counts the granules that are covered in the table's reach, and
-//! the table is unmapped when the last of them goes. Leaves are few, and stay.
+//! To *cover* a range is to give it entries in the map. That takes no lock. A table's *reach* is
+//! the addresses that it describes. Its slot in the leaf counts the granules that are covered
+//! there, and the table is unmapped when the last of them goes. Leaves are few, and stay.
 
 use core::ops::RangeInclusive;
 use core::sync::atomic::AtomicUsize;
@@ -69,8 +70,8 @@ impl Reserve {
         Self::new(leaves.count() * leaf_size() + tables.count() * size_of::<Table>())
     }
 
-    /// Gives the map entries for `range`, or none. It fails if the range lies beyond the map's
-    /// addresses, or if the reserve is too small and the system gives no more.
+    /// Covers all of `range`, or none of it. It fails if the range lies beyond the map's addresses,
+    /// or if the reserve is too small and the system gives no more.
     pub fn cover(mut self, range: Range) -> bool {
         let Some(leaf_slots) = ROOT.leaves.get(numbers(range, LEAF_REACH)) else { return false };
         for slot in leaf_slots.iter().filter(|slot| slot.load(Acquire) == 0) {

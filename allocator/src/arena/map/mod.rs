@@ -8,8 +8,9 @@
 //!                            tables ──> Table, for 16 MiB:  a descriptor for each granule
 //! ```
 //!
-//! Leaves and tables are mapped only for the addresses that arenas use, which `coverage` sees to. So the map takes about
-//! 1.5 MiB of address space in a small program, which matters under `ulimit -v` and `mlockall`.
+//! Leaves and tables are mapped only for the addresses that arenas use, which are said to be
+//! *covered*. So the map takes about 1.5 MiB of address space in a small program, which matters
+//! under `ulimit -v` and `mlockall`.
 
 mod coverage;
 mod tag;
@@ -32,7 +33,7 @@ use crate::sync::protocol::counted;
 /// The map's unit. An arena's grain is this or the page, whichever is larger.
 pub(crate) const GRANULE: usize = 16 << 10;
 
-/// The most granules that one span has tags for.
+/// The most granules that can be registered as one span. To *register* a span is to set its tags.
 pub(crate) const MAX_TAGGED_GRANULES: usize = 256;
 
 /// The kind of a granule that is in no registered span.
@@ -117,7 +118,8 @@ pub(crate) fn describe_class(class: usize, block_size: u32, blocks: u32) {
     }
 }
 
-/// In a slab, whether a block starts at an address that has this tag. Elsewhere it is always true.
+/// In a slab, whether a block starts at an address that has this tag. For other kinds of span it is
+/// always true.
 #[inline(always)]
 pub(crate) fn may_start_block(tag: Tag, address: usize) -> bool {
     // SAFETY: every kind is below `KINDS`. A multiplier is written once, before any tag has its kind.

@@ -10,7 +10,7 @@ use crate::arch;
 /// The first block of a span lies at a multiple of this, which leaves a tag's low byte for the kind.
 pub(crate) const FIRST_BLOCK_ALIGN: usize = 256;
 
-/// It must exceed `n * n * size` for every slab, and fit in an instruction.
+/// It must exceed `n * n * size` for every slab, and fit in an instruction as an immediate operand.
 const PRODUCT_LIMIT: u64 = 1 << 30;
 
 /// All that a free needs to know of a granule. It is zero where no span is registered.

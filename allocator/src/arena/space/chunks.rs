@@ -65,7 +65,8 @@ impl ChunkOrder {
         }
     }
 
-    /// Whether a request must try another order after this one, whether it worked or not.
+    /// Whether it is a step of the first area. A step that fails is no error, since the request can
+    /// still map elsewhere.
     pub fn is_step(self) -> bool {
         !matches!(self, Self::Anywhere { .. })
     }
@@ -77,7 +78,7 @@ impl ChunkOrder {
                 let area = os::map(SMALL_HEAP, HUGE_PAGE)?;
                 // The address map's own mappings are made first, or they would land in the area.
                 let step = cover_or_unmap(area.head(FIRST_STEP));
-                // SAFETY: nobody has seen the area. If this fails, the next step does too.
+                // SAFETY: nobody has seen the area. If the rest stays mapped, the next step fails.
                 unsafe { os::unmap(area.tail(SMALL_HEAP - FIRST_STEP)) };
                 step
             }
@@ -116,8 +117,9 @@ impl Space {
         Ok(order)
     }
 
-    /// Under a commit limit each chunk is sized to what the limit leaves, and a huge page needs 2 MiB
-    /// in one piece.
+    /// Whether the first area is mapped in steps. It is not under a commit limit, where each chunk
+    /// is sized to what the limit leaves. Nor is it with `huge_pages: always`, since a huge page
+    /// needs 2 MiB in one piece.
     fn uses_steps(&self) -> bool {
         self.commit_limit == usize::MAX && self.paging.choice != HugePages::Always
     }
@@ -178,6 +180,8 @@ impl Space {
     /// # Safety
     /// The chunk is untouched, is counted as mapped, and the address map covers it.
     pub unsafe fn add_chunk(&mut self, chunk: Range) {
+        // With `auto`, a small heap gets no advice. A larger one gets huge pages, unless it has a
+        // commit limit: a huge page would be backed beyond what that counts.
         let page_size = match self.paging.choice {
             HugePages::Auto if self.mapped <= SMALL_HEAP => None,
             HugePages::Auto if self.chooses_pages() => Some(PageSize::Huge),
@@ -192,8 +196,8 @@ impl Space {
         unsafe { self.put_clean(chunk) };
     }
 
-    /// Maps a chunk for `size` bytes with the lock held. It is for the reservoir, whose steps no
-    /// other thread may come between.
+    /// Maps a chunk for `size` bytes with the lock held. It is for the reservoir, so that no other
+    /// thread can take the memory first.
     pub(super) fn map_chunk_now(&mut self, size: usize, kind: ChunkSize) -> Result<(), Error> {
         let order = self.begin_chunk(size, kind)?;
         let chunk = order.run();

@@ -15,8 +15,8 @@ use crate::range::{Range, align_up};
 const COLLAPSE_FACTOR: usize = 8;
 
 impl Space {
-    /// Asks for small pages for each unit of advice that a range touches, as far as that is this
-    /// space's. Whole units keep the process's mappings few.
+    /// Asks for small pages for a range, rounded outward to `advice_unit`, but not beyond this
+    /// arena's mapping. Each change of advice splits a mapping, so the rounding keeps those few.
     pub fn prefer_small_pages_around(&mut self, range: Range) {
         if self.paging.choice != HugePages::Auto || self.commit_limit != usize::MAX {
             return;
@@ -48,6 +48,7 @@ impl Space {
         // The freelist's ranges are left out, since they hold its links.
         let tree = self.spare.primary();
         tree.for_each(&mut |range| in_whole_pages += range.aligned_part(HUGE_PAGE).size());
+        // Scattered means that whole huge pages make up less than three quarters of it.
         let is_scattered = 4 * in_whole_pages < 3 * spare_size;
         let includes_parts = is_scattered && spare_size > COLLAPSE_FACTOR * self.in_use;
 

@@ -35,7 +35,8 @@ const MIN_SIZE_FOR_RUNS: usize = 1 << 20;
 /// A range as large as the limit on address space, divided by this, may soon be too large to copy.
 pub(super) const NEAR_LIMIT_DIVISOR: usize = 16;
 
-/// Under a limit on memory or address space, one pool holds at most one part in this many of it free.
+/// Under a limit on memory or address space, one pool's free memory is at most that limit divided
+/// by this.
 const LEASES_PER_LIMIT: usize = 256;
 /// The same for what a soft limit allows to be kept. That shrinks as the pools' holdings grow.
 const LEASES_PER_ALLOWANCE: usize = 4;
@@ -60,7 +61,7 @@ pub(super) struct Space {
     in_transit: usize,
     /// The part of that which was spare, and so is still committed.
     spare_in_transit: usize,
-    /// How many releases have ended. It wraps.
+    /// How many releases (purges or unmappings of one range) have ended. It wraps.
     pub ended_releases: u32,
     /// The spare memory that is due to be purged.
     to_purge: usize,
@@ -88,8 +89,8 @@ pub(super) enum Shortage {
 
 /// Takes an aligned piece from a land, low in the address space.
 pub(crate) fn take_aligned(land: &mut Failover, size: usize, align: usize) -> Option<Range> {
-    // The first range of that size is tried too, although it is not sure to hold an aligned piece.
-    // It may be one such piece that was freed, and has no room to spare for aligning.
+    // Only a range with room for padding is sure to hold an aligned piece. But the first range of
+    // `size` bytes is tried before that, since it may be an aligned piece that was freed.
     let first = land.find_first(size)?;
     let is_aligned = first.base & (align - 1) == 0;
     let found = if is_aligned { first } else { land.find_first(size + align - grain())? };
@@ -358,7 +359,7 @@ impl Space {
             && self.commit_limit == usize::MAX
     }
 
-    /// Keeps huge pages from a range that is in use, unless the user has chosen the page size.
+    /// Turns huge pages off for a range that is in use, unless the user has chosen the page size.
     pub fn prefer_small_pages(&mut self, range: Range) {
         if self.paging.choice == HugePages::Auto {
             let clean_after = self.clean.find_at(range.limit);

@@ -15,7 +15,8 @@ use crate::land::Land;
 use crate::os::{self, PurgeError};
 use crate::range::{Range, align_up};
 
-/// A locked range of this size is unmapped and not purged, so that it stops counting as locked.
+/// A range of this size or more that is locked by `mlock` is unmapped and not purged, so that it
+/// stops counting as locked.
 const MIN_LOCKED_HOLE: usize = 1 << 20;
 
 /// A free range on its way back to the system. It is in no land meanwhile.
@@ -27,7 +28,7 @@ pub(in crate::arena) struct Release {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Action {
-    /// Purge spare memory. If it is locked, unmap it instead from this size.
+    /// Purge spare memory. If it is locked and has at least `min_locked_hole` bytes, unmap it.
     Purge {
         min_locked_hole: usize,
     },

@@ -21,8 +21,9 @@ const MIN_HOLE: usize = 8 << 20;
 /// A hole is at least one part in this many of the address space, which bounds their number.
 pub(super) const MAX_HOLES: usize = 2048;
 
-/// Under a limit, the bound is this tighter one until the free space is [`URGENT_FACTOR`] times the
-/// allowance. So the ups and downs of a steady heap make few holes, as `ci/soak` shows.
+/// Under a limit on address space, this takes the place of `MAX_HOLES` until the free space is
+/// [`URGENT_FACTOR`] times the allowance. So the ups and downs of a steady heap make few holes, as
+/// `ci/soak` shows.
 const USUAL_MAX_HOLES: usize = 64;
 const URGENT_FACTOR: usize = 4;
 
@@ -58,8 +59,9 @@ impl Space {
         self.clean.size() + if self.address_limit.is_some() { self.spare.size() } else { 0 }
     }
 
-    /// If more is free than the allowance: the goal of unmapping down to half of it, so that this
-    /// happens rarely. What could not be unmapped the last time is no reason to try again.
+    /// What to unmap, if more is free than the allowance. The goal is half of the allowance, so
+    /// that unmapping is rare. If the last round could not reach its goal, the next waits until
+    /// another half of the allowance has become free.
     pub(super) fn surplus(&mut self) -> Option<UnmapGoal> {
         let free = self.counted_free();
         self.free_after_unmapping = self.free_after_unmapping.min(free);

@@ -9,7 +9,8 @@ use crate::collect::Format;
 use crate::events::Switch;
 
 impl<F: Format> Ams<F> {
-    /// Logs what is marked as dead. It is called after marking, and before any sweep.
+    /// Logs the objects that were not marked, and so are dead. It is called after marking, and
+    /// before any sweep.
     pub(super) fn log_dead_objects(&self, arena: &Arena) {
         if !arena.log.has(Switch::Buffers) {
             return;

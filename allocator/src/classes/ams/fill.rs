@@ -157,6 +157,7 @@ unsafe impl<F: Format> Buffered for Ams<F> {
         // The format's `pad` needs room for an object. `paddable_size` is known to be enough: it is
         // the least that a buffer has had committed. `size` may not be, since a client may reserve
         // less than any object, and not commit it.
+        // A format that has a context may be called only while marking, and so is not checked.
         if cfg!(debug_assertions) && self.format_context == 0 && range.size() >= self.paddable_size
         {
             // SAFETY: the range is free, and has room for a real object.

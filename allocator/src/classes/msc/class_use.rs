@@ -2,7 +2,7 @@
 //!
 //! A pool sees the size of only those requests that make a cache refill. They are a fair sample.
 
-/// At this many samples, all so far are given half their weight.
+/// At this many samples, those so far are given half their weight, so that recent ones count most.
 const MAX_SAMPLES: u32 = 64;
 
 #[derive(Clone, Copy, Default)]

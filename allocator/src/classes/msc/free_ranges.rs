@@ -1,4 +1,5 @@
-//! The used memory that a lease holds, in two lands: one for short spans, and one for long ones.
+//! A lease's free memory that has been used before, and so is resident. It is in two lands: one for
+//! short spans, and one for long ones.
 //!
 //! Short spans are mostly slabs, and one cached block can keep a slab for a long time. If they were
 //! cut from whichever hole a large block has just left, they would end up all over the heap, and no

@@ -16,7 +16,8 @@ const SLABS_PER_BATCH: usize = 64;
 /// hole splits its huge page, which slows a heap that is nearly full for little gain.
 const MIN_FREE_DIVISOR: usize = 8;
 
-/// A pool that grows purges holes if its slabs' free blocks are more than this, and than those in use.
+/// A pool that grows purges holes if its slabs' free blocks add up to more than this, and to more
+/// than its blocks in use.
 const MIN_STRANDED: usize = 32 << 20;
 
 /// The bytes of a slab that have been purged.
@@ -38,7 +39,8 @@ fn runs(slab: &Span, mut pages: u32) -> impl Iterator<Item = Range> {
 /// Purges slab after slab.
 struct HolePurger<'a> {
     arena: &'a Arena,
-    /// The memory that it last had kept in small pages. Slabs tend to follow their neighbours.
+    /// The huge page for which it last turned huge pages off. The next slab often lies there too,
+    /// and then needs no system call for that.
     in_small_pages: Range,
 }
 
@@ -109,7 +111,8 @@ impl Msc {
         }
     }
 
-    /// Purges the holes of slabs that add up to twice `size` bytes, which are about `size` or more.
+    /// Purges about `size` bytes of holes. It visits twice as many bytes of slabs, since each of
+    /// those is at least half free.
     #[cold]
     fn purge_oldest_holes(&mut self, arena: &Arena, size: usize) {
         let has_candidates = self.partial.iter().any(|slabs| slabs.next_to_purge().is_some());

@@ -16,10 +16,12 @@ pub(crate) const LARGE: u8 = KINDS as u8 - 1;
 /// Below this size, copying a block costs less than moving its pages does, and splits no mapping.
 const MIN_REMAPPED: usize = 4 << 20;
 
-/// This much of what a block has shrunk by waits for the purge delay, however large the rest is.
+/// When a block shrinks, this much of the memory after it is freed separately. That is too little
+/// to be purged at once, so the block can grow into it again cheaply.
 const ROOM_AFTER_SHRINKING: usize = 16 << 20;
 
-/// The gap that a block's alignment leaves counts if it can be one part in this many of the block.
+/// A block that is smaller than this many times its alignment may leave a large gap after it. It
+/// then gets small pages, so that the gap is not backed.
 const MAX_GAP_DIVISOR: usize = 8;
 
 /// A block that grows by less than one part in this many is likely to go on in small steps. If it
@@ -111,8 +113,8 @@ impl Msc {
         (new.size() >= size).then_some(new.base)
     }
 
-    /// Frees what a block has shrunk by. The part beside the block goes apart, so that it is not purged
-    /// and unmapped with a huge rest, and the block can grow into it again.
+    /// Frees what a block has shrunk by. The part beside the block is freed separately, so that it
+    /// is not purged and unmapped with a huge rest, and the block can grow into it again.
     ///
     /// # Safety
     /// The range is this pool's and is no span, and is not used again.

@@ -1,8 +1,9 @@
 //! A lease: free memory that one `msc` pool holds, so that it seldom needs the arena's lock.
 //!
-//! The pools behind the thread caches have one, and take all their spans through it. It takes memory
-//! from the arena in pieces that grow with the pool, and keeps freed spans in lands of its own,
-//! where they coalesce. The arena counts all of that as in use.
+//! Free memory is called *used* here if it has been used before, and so is resident. The rest is
+//! *fresh*. The pools behind the thread caches each have a lease, and take all their spans through
+//! it. It takes memory from the arena in pieces that grow with the pool, and keeps freed spans in
+//! lands of its own, where they coalesce. The arena counts all of that as in use.
 //!
 //! `lease_policy` decides how much it takes and keeps. Memory leaves it in three more ways: it decays
 //! when it lies unused, another lease borrows it while this one's threads are idle, or the pool is
@@ -36,7 +37,8 @@ pub(super) struct Lease {
     free: FreeRanges,
     /// Free memory that is still zero: the rest of the latest piece of new memory.
     fresh: Range,
-    /// The empty spans that the pool keeps in its own lists in the place of the lease.
+    /// The bytes of empty spans that the pool keeps in its lists beyond `pool.retain`. The lease
+    /// would otherwise hold them, so they count toward its limit.
     overflow: usize,
     policy: LeasePolicy,
 }
@@ -53,13 +55,13 @@ impl Lease {
         self.free.size() + self.fresh.size()
     }
 
-    /// The used memory that it, or the pool in its place, holds and would lend to another lease.
+    /// What it would lend to another lease: its free memory that is not fresh, and the overflow.
     #[inline]
     pub fn lendable_size(&self) -> usize {
         self.free.size() + self.overflow
     }
 
-    /// Records how much the pool keeps in the lease's place. That counts as free.
+    /// Records how much the pool keeps in its lists beyond `pool.retain`. That counts as free.
     #[inline]
     pub fn set_overflow(&mut self, size: usize) {
         if size > self.overflow {

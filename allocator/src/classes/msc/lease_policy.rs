@@ -24,7 +24,8 @@ const MAX_PIECE: usize = 1 << 20;
 const MAX_UNATTENDED_LIMIT: usize = 40 << 20;
 /// In such a process, a block of this size is purged when it is freed. glibc always unmaps one.
 const HUGE_BLOCK: usize = 32 << 20;
-/// That stops when such blocks have been taken again this often, each within the purge delay.
+/// Huge blocks are kept after all, once this many in a row were each allocated within the purge
+/// delay after the free of another.
 const RETAKES_BEFORE_KEEPING: u8 = 2;
 /// The time of the latest free is noted once for this many bytes, to spare reading the clock.
 const BYTES_PER_CLOCK_READING: usize = 8 << 20;
@@ -184,8 +185,9 @@ impl LeasePolicy {
             self.returned = 0;
         }
         let needed_again = size.min(self.returned);
-        // A heap that only churns returns and takes a lot too, and has no use for a large limit. One
-        // that shrinks frees what it has fallen by, and the holes that lay between those blocks.
+        // A heap of steady size also returns and takes a lot, but has no use for a large limit. So
+        // the limit is bounded by how far use has fallen. That is doubled, since a fall also frees
+        // the holes that lay between the freed blocks.
         let most = self.learned_limit.max(2 * self.deepest_fall);
         self.learned_limit = (self.learned_limit + needed_again).min(most);
         self.returned -= needed_again;
@@ -196,6 +198,7 @@ impl LeasePolicy {
     pub fn note_growth(&mut self, size: usize, unfit: usize) {
         self.peak_use = self.peak_use.max(self.in_use + size);
         if is_long(size) && unfit >= (self.in_use / FRAGMENTED_DIVISOR).max(2 * size) {
+            // After the pool has shrunk, the first sign of fragmentation is ignored.
             if !self.has_shrunk {
                 self.sharing_periods = SHARING_PERIODS;
             }

@@ -6,7 +6,8 @@
 
 use crate::arena::span::{List, Span};
 
-/// The values of a slab's `list`. The first three are also indices, in the order of use.
+/// The values of a slab's `list`. The first three are also indices, in the order of use. A fuller
+/// slab is more than half used, or is being filled. An emptier one is at least half free.
 const FULLER: u8 = 0;
 const EMPTIER: u8 = 1;
 /// At least half free, with its free pages purged.

@@ -16,7 +16,8 @@ use crate::size_class::{CLASSES, block_size, class_of};
 /// The fewest slots in a bin. With fewer, replacing blocks at random would lock the pool every few
 /// calls.
 const MIN_SLOTS: usize = 4;
-/// A smaller block counts as this many bytes, since each can keep a whole span from being freed.
+/// In sizing a bin, a smaller block counts as this many bytes. That bounds their number, since each
+/// can keep a whole span from being freed.
 const MIN_COUNTED_SIZE: usize = 256;
 /// The blocks in a bin's first fill. Each later one doubles, so a point that does little takes little.
 const FIRST_FILL: u32 = 4;
@@ -55,11 +56,12 @@ impl BinSizes {
 struct Bin {
     /// The newest block's slot, or the zero after the last slot.
     top: *mut usize,
-    /// The blocks that it has handed out since it was last settled.
+    /// The blocks that it has handed out since it was last *settled*: since this count was last
+    /// moved into the traffic.
     allocations: u64,
     /// The first slot.
     floor: *mut usize,
-    /// How many blocks of its last fill had not been handed out by then.
+    /// How many blocks of its last fill had not been handed out when it was last settled.
     unused: u32,
     /// The blocks that its next fill asks for.
     next_fill: u32,

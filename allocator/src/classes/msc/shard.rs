@@ -77,8 +77,9 @@ impl Msc {
         self.size_if_unused = (!self.was_used).then(|| self.total_size());
     }
 
-    /// Ends a period of decay. What has lain unused in the lease throughout it is purged, and the
-    /// empty spans take its place. If the pool was not used at all, those are purged too.
+    /// Ends a period of decay. What has lain unused in the lease throughout it is purged. The empty
+    /// spans then move to the lease, to be purged after the next period. If the pool was not used
+    /// at all, they are purged at once.
     pub(crate) fn decay(&mut self, arena: &Arena) {
         if let Some(size_before) = self.size_if_unused {
             self.spans.trim(arena, 0);

@@ -37,6 +37,7 @@ impl SlabLayout {
     /// whole span from any other use.
     pub fn new(class: usize, grain: usize) -> Self {
         let size = block_size(class);
+        // A slab of blocks above 16 KiB may have only one. Others aim at `MIN_BLOCKS`.
         let least = if size > GRANULE { size } else { (MIN_BLOCKS * size).min(MAX_SMALL) };
         let mut span_size = least.next_multiple_of(grain);
         while span_size % size > span_size / MAX_WASTE_DIVISOR {

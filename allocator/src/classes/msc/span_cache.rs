@@ -149,8 +149,9 @@ impl SpanCache {
         let is_listable = size / GRANULE <= MAX_KEPT_LENGTH && !arena.is_reservoir_depleted();
         let are_lists_full = self.empty_size + size > self.max_empty_size;
         let has_lease_room = are_lists_full && self.lease.has_room(arena, size);
-        // A depleted reservoir has the first claim on freed memory. And slabs tend to die beside the
-        // one before, which they then join at little cost.
+        // No span is listed while the reservoir is depleted, since that needs the memory. And a
+        // slab does not overflow the lists: it often lies beside the last one that was freed, and
+        // then joins that in the lease at little cost.
         if !is_listable || (has_lease_room && size <= MAX_SMALL) {
             let range = self.disown(span);
             // SAFETY: the caller's promise.

@@ -64,7 +64,7 @@ impl Rounding {
     }
 }
 
-/// What `struct weir_point` of the C header is the start of.
+/// The part of a point that the C header reads. Its `struct weir_point` declares the first fields.
 #[repr(C)]
 pub struct InlineHead {
     /// What `rounding` gives, or more than any region if the class refuses the size.
@@ -182,7 +182,8 @@ impl<C: Buffered> AllocationPoint<'_, C> {
     /// Cancels a reservation that the program has abandoned, if there is one. The point may then be
     /// dropped.
     pub fn cancel_for_header(&self, head: &InlineHead) {
-        // The header moves `init` without `alloc`, which would look like a reservation.
+        // The header's commit moves `init` but not `alloc`. That would look like an open
+        // reservation, so bring `alloc` level.
         self.buffer().resume_at(self.buffer().init());
         let block = head.uncommitted.take();
         if C::BINNED.is_some() && block != 0 {

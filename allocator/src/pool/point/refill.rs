@@ -34,7 +34,8 @@ impl<C: Buffered> AllocationPoint<'_, C> {
         self.reserve_slow(layout, None)
     }
 
-    /// Reserves a block when the buffer is reset, trapped or too full, or the layout is unusual.
+    /// Reserves a block when the buffer is reset, trapped or too full, or the layout is more
+    /// aligned than the pool. Without `free_padding`, such a layout is refused.
     #[inline(never)]
     #[cold]
     pub(super) fn reserve_slow(

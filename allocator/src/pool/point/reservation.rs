@@ -66,6 +66,7 @@ impl<'p, C: Buffered> AllocationPoint<'p, C> {
         }
         core::hint::cold_path();
         let has_succeeded = self.trip(block);
+        // This changes no result, but shows the compiler that such a class's commit never fails.
         has_succeeded || !C::CAN_REFUSE_COMMIT
     }
 

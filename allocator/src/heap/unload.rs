@@ -79,27 +79,27 @@ mod library {
     /// Whether the nearest call of `dlclose` or `exit` on the stack is `dlclose`. The loader tells a
     /// destructor nothing of why it runs. If the stack cannot be read, the answer is no.
     fn is_called_by_dlclose() -> bool {
-        type Visit = extern "C" fn(frame: *mut c_void, answer: *mut bool) -> c_int;
+        type Visit = extern "C" fn(frame: *mut c_void, answer: *mut c_void) -> c_int;
         unsafe extern "C" {
             // The standard library links the unwinder that has these.
-            fn _Unwind_Backtrace(visit: Visit, answer: *mut bool) -> c_int;
+            fn _Unwind_Backtrace(visit: Visit, answer: *mut c_void) -> c_int;
             fn _Unwind_GetRegionStart(frame: *mut c_void) -> usize;
         }
         const GO_ON: c_int = 0;
         const STOP: c_int = 4;
 
-        extern "C" fn visit(frame: *mut c_void, answer: *mut bool) -> c_int {
+        extern "C" fn visit(frame: *mut c_void, answer: *mut c_void) -> c_int {
             // SAFETY: the unwinder gives a valid frame.
             let function = unsafe { _Unwind_GetRegionStart(frame) };
             let is_dlclose = function == libc::dlclose as *const () as usize;
             // SAFETY: the answer is the local below.
-            unsafe { answer.write(is_dlclose) };
+            unsafe { answer.cast::<bool>().write(is_dlclose) };
             if is_dlclose || function == libc::exit as *const () as usize { STOP } else { GO_ON }
         }
 
         let mut answer = false;
         // SAFETY: `visit` writes only to the answer.
-        unsafe { _Unwind_Backtrace(visit, &mut answer) };
+        unsafe { _Unwind_Backtrace(visit, (&raw mut answer).cast()) };
         answer
     }
 }

@@ -11,20 +11,21 @@ use super::*;
 /// The oracle's stack, from the caller of this function.
 #[inline(never)]
 fn expected_frames() -> Vec<usize> {
-    type Visit = extern "C" fn(*mut c_void, &mut Vec<usize>) -> c_int;
-    #[allow(improper_ctypes, clashing_extern_declarations, reason = "the argument is opaque")]
+    type Visit = extern "C" fn(*mut c_void, *mut c_void) -> c_int;
     unsafe extern "C" {
-        fn _Unwind_Backtrace(visit: Visit, frames: &mut Vec<usize>) -> c_int;
+        fn _Unwind_Backtrace(visit: Visit, frames: *mut c_void) -> c_int;
         fn _Unwind_GetIP(frame: *mut c_void) -> usize;
     }
-    extern "C" fn visit(frame: *mut c_void, frames: &mut Vec<usize>) -> c_int {
+    extern "C" fn visit(frame: *mut c_void, frames: *mut c_void) -> c_int {
+        // SAFETY: the argument is the vector below.
+        let frames = unsafe { &mut *frames.cast::<Vec<usize>>() };
         // SAFETY: the unwinder gives a valid frame.
         frames.extend(unsafe { _Unwind_GetIP(frame) }.checked_sub(1));
         0
     }
-    let mut frames = Vec::new();
+    let mut frames = Vec::<usize>::new();
     // SAFETY: `visit` takes this argument.
-    unsafe { _Unwind_Backtrace(visit, &mut frames) };
+    unsafe { _Unwind_Backtrace(visit, (&raw mut frames).cast()) };
     frames.split_off(1)
 }
 

@@ -361,9 +361,9 @@ fn freed_reservoir_block() {
     // SAFETY: the block is live, unless it is null.
     unsafe { Weir.dealloc(std::ptr::NonNull::new(freed).unwrap().as_ptr(), layout) };
     let unpermitted = alloc();
-    // A failed assertion needs memory.
+    // Printing needs memory. The parent asserts, since a backtrace would need more than there is.
     Weir.arena().set_reservoir_limit(0).unwrap();
-    assert!(unpermitted.is_null());
+    println!("{}", if unpermitted.is_null() { "refused" } else { "served" });
 }
 
 /// The heap takes back the free memory of a pool that shares its arena, before it refuses.
@@ -493,7 +493,7 @@ fn main() {
     weir("forking", "pool.class:mvff");
     assert_eq!(weir("low_memory", "commit_limit:64M,reservoir:1M").0, "100\n");
     assert_ne!(weir("low_memory", "commit_limit:64M").0, "100\n");
-    weir("freed_reservoir_block", "commit_limit:8M,reservoir:256k");
+    assert_eq!(weir("freed_reservoir_block", "commit_limit:8M,reservoir:256k").0, "refused\n");
     weir("shared_arena", "commit_limit:16M");
 
     let (config, complaints) =

@@ -90,8 +90,8 @@ pub(crate) unsafe fn release(block: *mut u8) {
     unsafe { raw::free(block) }
 }
 
-/// The size is ignored. The look-up costs as little as working out the class, and programs that
-/// pass a wrong size run on glibc.
+/// The size is ignored. Looking the block up costs as little as working out its class from the
+/// size. And a program that passes a wrong size works on glibc, so it must work here.
 ///
 /// # Safety
 /// As for [`release`].

@@ -20,9 +20,11 @@ fn others(asker: u8) -> impl Iterator<Item = &'static Shard> {
 }
 
 /// Takes a free range of `least` to `most` bytes from an idle shard, or has idle shards give theirs
-/// to the arena. The asker holds its own lock, so this waits for no other.
+/// to the arena. The asker holds its own shard's lock, so waiting for another's could deadlock. A
+/// locked shard is skipped.
 pub(super) fn borrow(asker: u8, least: usize, most: usize) -> Option<Range> {
-    // A smaller lease is worth a look too, since its memory may join others' in the arena.
+    // A lease with less than `least` is worth a look too: the free memory of several may join into
+    // one range in the arena.
     let has_free_memory = |shard: &&Shard| shard.lendable_size() > least / shards::MAX_SHARDS;
     for shard in others(asker).filter(has_free_memory) {
         if !shard.has_not_needed(least, UNNEEDED_FOR) && !is_idle(shard) {

@@ -36,7 +36,7 @@ pub struct Breakdown {
 #[derive(Clone, Debug)]
 pub(super) struct Reading {
     pub parts: Breakdown,
-    /// The part of `parts.live` that is in no row.
+    /// The part of `parts.live` that has no size class, and so is in no `ClassRow`.
     pub large: usize,
     /// Address space.
     pub mapped: usize,
@@ -52,7 +52,7 @@ struct ClassCounts {
     handed_out: usize,
     /// How many of those the caches hold.
     cached: u32,
-    /// How many of those are the caches themselves.
+    /// How many of those hold the structures of the caches and their meters.
     own: u32,
     /// The bytes that rounding would add to them all.
     rounding: usize,

@@ -21,6 +21,7 @@ use crate::range::pointer;
 use crate::size_class::MAX_SMALL;
 
 type Guard = [u8; 16];
+/// The bytes after each block. A write beyond the block changes them.
 const GUARD: Guard = [0xab; _];
 const POISON: u8 = 0xdf;
 
@@ -37,7 +38,7 @@ static QUARANTINED: AtomicUsize = AtomicUsize::new(0);
 #[repr(C, align(32))]
 struct Header {
     size: usize,
-    /// The bytes from the start of the memory to the block.
+    /// The bytes from the start of the underlying allocation to the block.
     offset: usize,
     /// The block's state, mixed with its address and the two fields above.
     checksum: AtomicUsize,

@@ -52,8 +52,8 @@ impl Point {
     }
 }
 
-/// Creates a pool in `place`. It is out of line because a pool can take several KiB of the stack,
-/// which the smallest thread stack cannot spare for classes that are not used.
+/// Creates a pool in `place`. A pool can take several KiB of the stack. If this were inlined, the
+/// caller's frame would need room for every class, which the smallest thread stack cannot spare.
 #[inline(never)]
 fn create_in<C: PoolClass>(
     place: &'static OnceInPlace<Pool<'static, C>>,

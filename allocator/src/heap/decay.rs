@@ -14,7 +14,8 @@ use super::cache::{self, Cache, ClaimedCaches};
 use super::shards::{self, ARENA, MAX_SHARDS};
 use super::{pressure, registry};
 
-/// The arena's count of ended periods, when the shards last followed it.
+/// The arena's count of ended periods when the shards last decayed. If the arena's is now
+/// different, they are due to decay again.
 static DECAYED_PERIOD: AtomicU32 = AtomicU32::new(0);
 
 /// How many shards may still have holes to purge in this period. They are done from the last.
@@ -52,7 +53,7 @@ pub(super) fn step() -> bool {
 
 fn end_period() {
     pressure::read_limit_if_any();
-    // A shard that only takes back idle threads' blocks still counts as unused.
+    // Note which shards were unused before the caches are emptied, since that would count as a use.
     for shard in shards::all() {
         shard.with(|pool| pool.class.prepare_decay());
     }
@@ -94,6 +95,8 @@ pub(super) fn empty_caches_if(is_chosen: fn(&Cache) -> bool) {
 
     let mut is_any_left = false;
     registry::for_each_cache(|cache| is_any_left |= cache.has_open_bins());
+    // Come back for the caches that are left, unless the kernel refuses the barrier that emptying
+    // them needs.
     if is_any_left && !was_refused {
         ARENA.request_visit();
     }

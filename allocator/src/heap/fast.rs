@@ -109,7 +109,8 @@ unsafe extern "C" fn free_by_tag(block: *mut u8) {
 /// The block is null, or live and not used again.
 #[inline(always)]
 pub unsafe fn free(block: *mut u8) {
-    // A null pointer has no bin, and so needs no test of its own until then.
+    // A null pointer is never cached, since it has no tag of a size class. So only the cold path
+    // tests for it.
     let push = |kind| bin(thread::bins(), kind).push_unless_newest(block);
     let is_cached = plausible_kind(block).is_some_and(push);
     if !is_cached {
@@ -180,8 +181,9 @@ pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> 
     unsafe { resize_or_copy(block, old.size(), new) }
 }
 
-/// Resizes a block of any size. Its free will be told no size, so a block that grows in small steps
-/// can skip every other class, which halves the copying.
+/// Resizes a block of any size. Its free will be told no size, so it may have a larger class than
+/// its size needs. A block that grows into the next class gets the one after that, which halves the
+/// copying.
 ///
 /// # Safety
 /// The block is live, and the result takes its place unless it is null.
@@ -206,7 +208,8 @@ unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise. A class's size is far too small to overflow a layout.
     unsafe {
         let mut kind = kind_of(block);
-        // A sampled block must fare as the blocks that it stands for do.
+        // A sampled block is treated as one of the class that it would have had, so that it moves
+        // just when the blocks that it stands for do.
         if kind == LARGE.into() {
             kind = samples::class_of_block(block).unwrap_or(kind);
             if can_stay(kind, new) {
@@ -225,14 +228,15 @@ unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
     }
 }
 
-/// The class that a block gets when it grows into `class` from the one before.
+/// The class that a block gets when it grows into `class` from the one before. That is the next one
+/// up, except among the smallest classes and for the last.
 #[inline(always)]
 fn skips_to(class: usize) -> usize {
     class + usize::from((FIRST_FINE_CLASS..CLASSES - 1).contains(&class))
 }
 
-/// A small block stays in place only within its class, since a sized free will work the class out
-/// from the new size.
+/// Resizes a block where it is, or else copies it. A small block stays in place only within its
+/// class, since a sized free will work the class out from the new size.
 ///
 /// # Safety
 /// The block is live with at least `old_size` bytes, and the result takes its place unless it is null.

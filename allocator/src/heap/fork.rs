@@ -49,8 +49,8 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
-    // Otherwise this is a nested fork, or one from a signal handler, which may have interrupted this
-    // very thread while it held one of these two locks.
+    // This is skipped for a nested fork, and for one from a signal handler. That may have
+    // interrupted this very thread while it held a lock that these calls take.
     if gate::has_heap_to_itself() {
         registry::keep_only(cache::current());
         usage::forget_other_threads();

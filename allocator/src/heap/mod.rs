@@ -179,7 +179,8 @@ impl Weir {
         breakdown::read().parts
     }
 
-    /// The same with a row for each size class, to be written as text, as JSON or for Prometheus.
+    /// The breakdown with a row for each size class, to be written as text, as JSON or for
+    /// Prometheus.
     pub fn statistics(&self) -> Statistics {
         Process::get();
         Statistics::now()
@@ -238,7 +239,7 @@ pub fn lock_times() -> (crate::sync::LockTimes, core::time::Duration) {
     (ARENA.lock_times(), core::time::Duration::from_nanos(shard_wait_ns))
 }
 
-/// Says whether free memory stays with the heap until it is trimmed.
+/// Sets whether free memory stays with the heap until it is trimmed.
 pub fn set_keeps_everything(keeps_everything: bool) {
     ARENA.set_keeps_everything(keeps_everything);
 }

@@ -39,7 +39,8 @@ pub(super) fn fill_meter(layout: Layout) {
     }
 }
 
-/// Gives a small request a span of its own, as a sample needs. That is not worth the reservoir.
+/// Gives a small request a span of its own, as a sample needs. It never withdraws from the
+/// reservoir, since the request can be served without a sample.
 #[cold]
 pub(super) fn grant_span(layout: Layout) -> Option<Grant> {
     let _pass = gate::try_enter()?;

@@ -34,7 +34,8 @@ pub(super) struct Process {
     pub purge_thread: PurgeThread,
     pub rates: Rates,
     pub configured_pool: Option<ConfiguredPool>,
-    /// Counted at the start, since a later thread may have been pinned to one.
+    /// The number of processors. It is read at the start, since a later thread may be pinned to
+    /// one.
     pub processors: usize,
 }
 
@@ -53,7 +54,8 @@ fn entries(list: &str) -> impl Iterator<Item = (&str, &str)> {
     pairs.map(|(name, value)| (name.trim(), value.trim()))
 }
 
-/// Whether the parameters name a rate. Unlike [`Process::get`], this does not start the heap.
+/// Whether the parameters name `sample_every` or `guard_every`. Unlike [`Process::get`], this does
+/// not start the heap.
 pub(super) fn may_pick() -> bool {
     let names_a_rate = |list: &str| {
         entries(list)
@@ -135,7 +137,8 @@ impl Process {
         PROCESS.get()
     }
 
-    /// Whether blocks are being sampled or guarded. It is true until the heap has started.
+    /// Whether blocks are being sampled or guarded. It is true until the heap has started, so that
+    /// a program's first block can be picked too.
     #[inline]
     pub fn is_picking() -> bool {
         Self::if_started().is_none_or(|process| process.rates.is_on())

@@ -18,7 +18,8 @@ static IS_REQUESTED: AtomicBool = AtomicBool::new(false);
 /// How many profiles this process has written for signals.
 static REQUESTS: AtomicU32 = AtomicU32::new(0);
 
-/// An allocation would be no safe time to call the loader, or to change the environment.
+/// Sets profiling up when the code is loaded. That calls the loader and changes the environment,
+/// neither of which is safe within an allocation.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static AT_LOAD: extern "C" fn() = at_load;
@@ -51,7 +52,8 @@ extern "C" fn on_signal(_signal: c_int) {
     write_if_requested();
 }
 
-/// A handler that has interrupted the allocator cannot lock the profile. So slow paths call this too.
+/// Writes the profile that a signal has asked for, if any. A signal handler that has interrupted
+/// the allocator cannot lock the profile. So slow paths call this too.
 #[inline]
 pub(super) fn write_if_requested() {
     if !IS_REQUESTED.load(Relaxed) || Flag::INSIDE_GATE.is_set() {

@@ -3,9 +3,10 @@
 //! It is started late, by a slow call: once the heap is large enough to be worth it, and with
 //! `purge_thread:auto` only if the process has other threads just then.
 //!
-//! It must not keep the process alive. That cannot happen while the main thread lives, whose exit it
-//! is told of. Once that has exited, or if it has no cache, the thread polls whether it is the last,
-//! and ends whenever it has nothing to do.
+//! It must not keep the process alive. That cannot happen while the main thread lives. If the main
+//! thread has a cache, it is *watched*: the cache's destructor reports its exit. After that exit,
+//! or with no such cache, the purge thread polls whether it is the last thread, and ends whenever
+//! it has nothing to do.
 
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -103,7 +104,8 @@ fn try_start(process: &Process, call: Call) {
         return;
     }
     if !call.allows_start() {
-        // The loader's calls are few, and the next allocation may be the program's last.
+        // Only frees back off. The loader allocates seldom, and the program's next allocation may
+        // be the last chance to start the thread.
         if matches!(call, Call::Free) {
             NEXT_START[call as usize].store(os::now() + START_INTERVAL, Relaxed);
         }
@@ -130,6 +132,7 @@ fn start(process: &Process) -> bool {
     join();
     let threads = os::living_threads();
     let has_threads = threads.map_or_else(decay::has_several_caches, |count| count > 1);
+    // Without `/proc` or a watched main thread, it could never learn that it is the last.
     let could_end = threads.is_some() || IS_MAIN_WATCHED.load(Relaxed);
     if !could_end || (process.purge_thread == PurgeThread::Auto && !has_threads) {
         return false;
@@ -175,7 +178,8 @@ extern "C" fn main(_argument: *mut c_void) -> *mut c_void {
     }
     ARENA.set_purger(Purger::None);
     let _ = STATE.compare_exchange(RUNNING, ABSENT, Release, Relaxed);
-    // The last thread runs the program's exit handlers.
+    // If this is the last thread, it will run the program's exit handlers, and those must not run
+    // with every signal blocked.
     if !IS_MAIN_WATCHED.load(SeqCst) && os::living_threads() == Some(1) {
         os::unblock_all_signals();
     }

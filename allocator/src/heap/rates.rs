@@ -1,7 +1,8 @@
 //! The chances that a block is sampled or guarded, and the random draws that follow them.
 //!
-//! Each block is picked independently, with a chance that is its size over the mean distance, or 1.
-//! A sample then stands for one over that chance, which makes every estimate unbiased.
+//! Each block is picked independently, with a chance that is its size divided by the mean bytes
+//! between picks, but at most 1. A sample then stands for one over that chance, which makes every
+//! estimate unbiased.
 
 use core::cell::Cell;
 use core::sync::atomic::AtomicU64;
@@ -39,7 +40,8 @@ impl Rates {
         chance(size, self.sample_every)
     }
 
-    /// No block is both, and a sample goes first.
+    /// The chance of a sample or a guard. No block is both. If the two chances add up to more than
+    /// 1, that of a guard is cut.
     fn chance_of_either(self, size: usize) -> f64 {
         (self.chance_of_sample(size) + chance(size, self.guard_every)).min(1.0)
     }
@@ -88,7 +90,7 @@ impl Random {
     /// A generator whose numbers are unrelated to those of any other.
     pub fn new() -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
-        // The kernel places the program anew for each run.
+        // Address space randomization gives the static another address in each run.
         let run = mix((&raw const CREATED).addr() as u64 ^ os::now());
         Self(Cell::new(mix(run.wrapping_add(CREATED.fetch_add(1, Relaxed)))))
     }

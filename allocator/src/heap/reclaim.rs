@@ -44,7 +44,8 @@ pub(super) fn do_due_work(own_cache: Option<&Cache>) {
     }
 }
 
-/// Beside a purge thread, a thread reads the clock only once in 256 slow calls.
+/// Whether this thread must look for decay that is due. If there is a purge thread, it must only
+/// when that is late. It checks once in 256 slow calls, to spare reading the clock.
 #[inline]
 fn is_decay_left_to_caller() -> bool {
     if ARENA.purger() != Purger::PurgeThread {
@@ -68,7 +69,8 @@ fn serve_arena(own_cache: Option<&Cache>) {
         if let Some(cache) = own_cache {
             cache.bypass_after_purge();
         }
-        // A program with threads can count on its resident memory falling.
+        // The process has got a second thread, but no purge thread yet. That would have purged, and
+        // a lazy free leaves the memory resident. So purge now.
         if purge_thread::is_overdue() {
             trim();
         }

@@ -42,7 +42,8 @@ unsafe impl Send for CacheList {}
 
 static LISTS: [Lock<CacheList>; MAX_SHARDS] = [const { Lock::new(CacheList::EMPTY) }; _];
 
-/// How many caches each shard has. They lie together, so that a new thread reads few lines.
+/// How many caches each shard has. The counts lie together, so that a new thread reads few cache
+/// lines.
 static SHARD_USERS: [AtomicU32; MAX_SHARDS] = [const { AtomicU32::new(0) }; _];
 
 /// A cache and those after it. The one that was just yielded may be unlinked or destroyed.
@@ -83,7 +84,7 @@ impl CacheList {
 }
 
 /// Joins the first of the least used shards, so a new thread inherits an exited one's spans. If
-/// there is no memory to open that, it joins the first of all.
+/// there is no memory to open that, it joins shard 0.
 fn join_shard(process: &Process) -> u8 {
     let shards = (SHARDS_PER_PROCESSOR * process.processors).min(MAX_SHARDS);
     loop {
@@ -116,8 +117,8 @@ pub(super) fn create_cache(process: &'static Process) -> Option<&'static Cache> 
     create_cache_on(join_shard(process), process)
 }
 
-/// This is out of line, since the smallest thread stack has no room both for its locals and for
-/// opening a shard.
+/// Makes a cache on a shard that the thread has joined. It is out of line, since the smallest
+/// thread stack has no room both for its locals and for opening a shard.
 #[inline(never)]
 fn create_cache_on(shard: u8, process: &'static Process) -> Option<&'static Cache> {
     let limits = &process.cache_limits;

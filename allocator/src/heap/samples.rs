@@ -81,8 +81,9 @@ pub(super) unsafe fn class_of_block(block: *mut u8) -> Option<usize> {
     Sample::of(unsafe { map::descriptor(block.addr()) })?.class
 }
 
-/// Records that a block has a new size, and is otherwise as it was. A sampled one keeps its site, and
-/// stands for as many blocks as before, since those that are not sampled stay so too.
+/// Records that a block has a new size, and is otherwise as it was. A sampled one keeps its site,
+/// and stands for as many blocks as before. That is right because an unsampled block gets no new
+/// chance of a sample in such a resize either.
 ///
 /// # Safety
 /// As for [`class_of_block`].

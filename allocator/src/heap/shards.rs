@@ -246,6 +246,7 @@ impl Shard {
     }
 
     pub fn stats(&self) -> PoolStats {
+        // This takes the lock without `with`, so the inbox must be emptied afterwards.
         let stats = self.pool.stats();
         self.empty_inbox();
         stats
@@ -357,7 +358,8 @@ pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin:
 #[cold]
 unsafe fn send_blocks(owner: u8, class: usize, blocks: &mut [usize], origin: Origin) -> usize {
     // The chain grows at its front. So a block that comes twice makes a loop, which `give_chain`
-    // finds. Only the last block's link is written again, and it would hide that.
+    // finds. The chain's last block is the exception: `send` overwrites its link, which would hide
+    // the loop. So a repeat of that one is caught here.
     let last = blocks[0];
     let mut first = last;
     let mut foreign = 0;

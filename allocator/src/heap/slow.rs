@@ -68,7 +68,8 @@ fn grant(size: usize, align: usize, contents: Contents) -> Option<Grant> {
 #[inline(never)]
 fn grant_picked(layout: Layout, contents: Contents, local: &u8) -> Option<Grant> {
     let class = class_of(layout);
-    // The meter may have blocks, since some requests skip the fast path.
+    // The meter's bin may have blocks, since some requests, such as one of size 0, skip the fast
+    // path.
     if let Some(block) = class.and_then(|class| thread::bins_for_alloc().get(class).pop()) {
         return Some(Grant::all_dirty(Range::at(block.addr(), layout.size())));
     }
@@ -123,7 +124,8 @@ fn try_grant(layout: Layout, contents: Contents) -> Result<Grant, Error> {
     }
 
     let Some(_pass) = gate::try_enter() else {
-        // The heap may well have room, so the next try should find the gate open.
+        // If this fails, the heap itself may well have room. So wait, in order that the next try
+        // finds the gate open.
         return standalone::alloc(layout).inspect_err(|_| gate::wait_a_while_for_opening());
     };
     let process = Process::get();
@@ -260,7 +262,7 @@ pub(super) unsafe fn resize(block: *mut u8, old_size: usize, new: Layout) -> Opt
         let span = map::descriptor(block.addr());
         let sample = Sample::of(span);
         let class = class_of(new);
-        // A sampled block stays exactly if it would have stayed otherwise.
+        // A sampled block stays in place just when it would have if it were not sampled.
         let has_same_class = class == sample.and_then(|sample| sample.class);
         if has_same_class && (class.is_some() || is_good_fit(span, new.size())) {
             if sample.is_some() {

@@ -59,7 +59,7 @@ fn create_cache() -> Option<&'static Cache> {
     };
     let cache = registry::create_cache(process)?;
     use_bins_of(cache, process);
-    // Threads of different shards then write different lines of the gate too.
+    // Threads of different shards then also write different cache lines of the fork gate.
     Field::GATE_SLOT.set(cache.shard);
     let is_first = !HAS_HAD_A_CACHE.load(Relaxed);
     if !is_first && process.purge_thread == PurgeThread::Never {

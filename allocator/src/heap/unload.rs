@@ -66,7 +66,7 @@ mod library {
             let first = libc::getauxval(libc::AT_PHDR) as *const libc::Elf64_Phdr;
             core::slice::from_raw_parts(first, libc::getauxval(libc::AT_PHNUM) as usize)
         };
-        // Only a static program has no header for the headers.
+        // Only a statically linked program lacks `PT_PHDR`, which describes the headers themselves.
         let Some(table) = headers.iter().find(|header| header.p_type == libc::PT_PHDR) else {
             return true;
         };

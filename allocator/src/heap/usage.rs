@@ -37,6 +37,7 @@ pub(super) fn take_snapshot() {
 }
 
 /// In the child of a `fork`, no other thread is reading the snapshot.
+/// So this frees its lock, which such a thread may have held.
 pub(super) fn forget_other_threads() {
     // SAFETY: only this thread is left, and the others only read the value.
     unsafe { SNAPSHOT.reset_in_child() };

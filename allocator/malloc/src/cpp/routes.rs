@@ -101,7 +101,8 @@ fn find_replacements(form: Form) -> Replacements {
     found
 }
 
-/// A call that has come to this library is already past the earlier replacement of its own form.
+/// The route of one form. An `earlier` replacement of the form itself is ignored: the loader sends
+/// calls there first, so one that arrives here has already got past it.
 fn choose_route(form: Form, replacements: &[Replacements]) -> Route {
     if let Some(hidden) = replacements[form as usize].hidden {
         return Route::SameForm(hidden);

@@ -15,7 +15,8 @@ pub(super) type SizeFunction = unsafe extern "C" fn(object: *mut u8) -> usize;
 pub(super) type ScanFunction =
     unsafe extern "C" fn(object: *mut u8, fix: FixFunction, state: *mut c_void);
 
-/// One pool's format. Its address is that pool's format context.
+/// One pool's format. Its address is that pool's *format context*: the word that the pool passes to
+/// `begin_marking`.
 #[derive(Clone, Copy)]
 pub(super) struct Functions {
     pub size: SizeFunction,

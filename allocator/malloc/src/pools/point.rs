@@ -31,7 +31,8 @@ pub(super) struct PointHandle {
     _dependent: Dependent,
 }
 
-/// With a plain tag, finding the class is one load.
+/// A point of any class. `repr(u8)` gives it a plain discriminant, so finding the class is one
+/// load.
 #[repr(u8)]
 #[expect(clippy::large_enum_variant, reason = "there is one for each point, and it is on the heap")]
 pub(super) enum AnyPoint {

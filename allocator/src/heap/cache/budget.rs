@@ -36,7 +36,7 @@ pub(in crate::heap) fn forget_shortage() {
     IS_SHORT.store(false, Relaxed);
 }
 
-/// In the child of a `fork`, frees the budget of all but one cache.
+/// In the child of a `fork`, returns to the budget the allowances of all caches but this one.
 pub(super) fn keep_only(allowance: Option<&Allowance>) {
     GRANTED.size.store(allowance.map_or(0, |allowance| allowance.size.get()), Relaxed);
 }
@@ -60,6 +60,8 @@ impl Allowance {
         true
     }
 
+    /// Raises the allowance to `needed` bytes and half as much again, so that raises are rare. If
+    /// the budget lacks that, it succeeds only up to `MIN_ALLOWANCE`.
     fn try_raise(&self, needed: usize, budget: usize) -> bool {
         let mut size = (needed + needed / 2).max(FIRST_ALLOWANCE);
         let added = size - self.size.get();

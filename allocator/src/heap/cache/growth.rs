@@ -70,6 +70,8 @@ impl Cache {
         true
     }
 
+    /// Counts one wish for a slot area, and takes the area if there have been enough wishes. Says
+    /// whether the cache now has one.
     fn has_or_gets_area(&self) -> bool {
         if !self.area.get().is_empty() {
             return true;

@@ -8,7 +8,8 @@ use crate::size_class::{CLASSES, block_size};
 /// The fewest slots in a bin that is fully grown, whatever `cache_size` says. With fewer, a thread
 /// that replaces blocks at random would take the slow path every few calls.
 const MIN_SLOTS: usize = 4;
-/// A smaller block counts as this many bytes, since each can keep a whole span from being freed.
+/// In sizing a bin, a smaller block counts as this many bytes. That bounds their number, since each
+/// can keep a whole span from being freed.
 const MIN_COUNTED_SIZE: usize = 256;
 
 /// The budget is enough for this many fully grown caches on each processor, and for
@@ -52,6 +53,7 @@ impl CacheLimits {
         limits
     }
 
+    /// Whether caches may hold blocks at all. It is false only for `NONE`.
     #[inline]
     pub fn holds_blocks(&self) -> bool {
         self.slots[1] != 0

@@ -2,8 +2,10 @@
 //! for samples or guards.
 //!
 //! The fast path counts nothing. Instead the thread allocates from its meter's bins, and frees to
-//! its cache's. Blocks move from the cache to the meter in batches, and never more than are to be
-//! ordinary. So the allocation that is picked always finds its bin empty, and takes the slow path.
+//! its cache's. For each size class, a random countdown says how many *ordinary* blocks come before
+//! the next pick. Blocks move from the cache to the meter in batches, but never more than the
+//! countdown allows. So the allocation that is picked always finds its bin empty, and takes the
+//! slow path.
 
 use core::alloc::Layout;
 use core::cell::Cell;
@@ -19,8 +21,8 @@ use crate::pool::{Direct, Manual};
 use crate::range::{Range, pointer};
 use crate::size_class::{CLASSES, block_size, compute_class};
 
-/// The bounds of a batch. It shares out the cost of a slow path, but no other thread can take its
-/// blocks back.
+/// The most blocks and bytes in a batch. A larger batch needs fewer slow paths, but no other thread
+/// can take a meter's blocks back.
 const MAX_BATCH_BLOCKS: usize = 128;
 const MAX_BATCH_SIZE: usize = 8 << 10;
 
@@ -51,7 +53,8 @@ pub(in crate::heap) struct Meter {
 }
 
 impl Meter {
-    /// Counts a block of a class whose bin is empty.
+    /// Says what the next block of a class is to be, when its bin is empty. The block is ordinary
+    /// until the countdown has run out. Then it is picked, and a new countdown is drawn.
     #[inline]
     pub fn pick(&self, class: usize, rates: Rates) -> Pick {
         let countdown = &self.countdowns[class];
@@ -147,7 +150,8 @@ impl Cache {
         // SAFETY: the bin is empty, and this is its owner.
         let batch = unsafe { blocks_in(slots.tail(wanted * SLOT)) };
         let mut count = self.take_newest(class, batch);
-        // A refill makes the cache's bin grow, until whole batches go round.
+        // The cache had too few blocks. A refill also grows its bin, so that in time the bin can
+        // supply whole batches.
         if count < wanted / 2
             && self.count_call() == Route::Bins
             && self.blocks_held_in_bin(class) == 0

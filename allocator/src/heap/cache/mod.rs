@@ -39,11 +39,13 @@ const POLL_INTERVAL: Duration = Duration::from_micros(50);
 const PREFETCHED_BLOCKS: usize = 4;
 
 /// A new thread's first calls bypass its cache. What it frees then is mostly what its parent gave
-/// it, which lies among the parent's own blocks. Cached and reused, it would share their lines.
+/// it, which lies among the parent's own blocks. If it reused those blocks, the two threads would
+/// write to the same cache lines.
 const BYPASSED_AT_START: u32 = 48;
-/// After a free causes an early purge, this many calls bypass the cache. So the last blocks of a
-/// peak do not each keep a span, and light work afterwards reaches a slow path, which purges. It
-/// costs 2–3% of the time in a workload that tears down a heap of 100 MiB.
+/// After a free causes an early purge, this many calls bypass the cache. Otherwise the last blocks
+/// that are freed after a peak would stay cached, and each keep a span. It also makes light work
+/// afterwards reach a slow path, which purges. It costs 2–3% of the time in a workload that tears
+/// down a heap of 100 MiB.
 const BYPASSED_AFTER_PURGE: u32 = 4096;
 
 /// Counts the requests that all caches be flushed. A thread follows on its next slow path.
@@ -54,7 +56,7 @@ pub(super) fn request_flushes() {
     FLUSH_EPOCH.fetch_add(1, Relaxed);
 }
 
-/// A cache's entry in the registry of all caches, whose lock guards it.
+/// A cache's entry in the registry of all caches. The lock of its list there guards it.
 pub(super) struct Registration {
     pub previous: Cell<Option<&'static Cache>>,
     pub next: Cell<Option<&'static Cache>>,
@@ -98,10 +100,11 @@ pub(super) struct Cache {
     /// The slot area, which is empty until the thread is busy.
     area: Cell<Range>,
     wishes_for_area: Cell<u32>,
-    /// Whether another thread has closed the bins, and the owner has yet to start afresh.
+    /// Whether another thread has closed the bins, and the owner has yet to call `start_afresh`.
     was_closed: Cell<bool>,
     /// For each class, how many of its oldest blocks that thread took.
     taken: [Cell<u32>; CLASSES],
+    /// The next in the list of the thread that has claimed it.
     next_claimed: Cell<Option<&'static Cache>>,
     inline_slots: [[Cell<usize>; INLINE_SLOTS]; CLASSES],
     /// A free may read the word after a bin's slots.
@@ -171,7 +174,7 @@ impl Cache {
         if uses_bins && !ARENA.is_reservoir_depleted() { Route::Bins } else { Route::Bypass }
     }
 
-    /// Whether it may hold blocks.
+    /// Whether any bin is open. If none is, there are no blocks for another thread to take.
     pub fn has_open_bins(&self) -> bool {
         self.has_open_bins.load(Relaxed)
     }

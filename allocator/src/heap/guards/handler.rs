@@ -2,8 +2,9 @@
 //! to the action that it replaced.
 //!
 //! It is installed with the first guarded block, and again with the next one after the program has
-//! replaced it. The program's handler may call the one that it replaced, as weir's does. So that
-//! this makes a chain and no loop, each installation is a *link* with a function of its own.
+//! replaced it. The program's handler may call the one that it replaced, as weir's does. If weir
+//! then passed the signal back to the program, that would loop. So each installation, or *link*,
+//! has its own function, and passes the signal only to the action that it replaced.
 
 use core::ffi::{c_int, c_void};
 use std::sync::OnceLock;
@@ -48,7 +49,8 @@ pub(super) fn install() {
     *used_links += 1;
     REPLACED[link].get_or_init(|| present);
 
-    // With the program's flags and mask, the kernel sets the scene that its handler expects.
+    // Keep the program's flags and mask, so that its handler runs on the stack and with the blocked
+    // signals that it expects.
     let mut action = present;
     if !has_handler(&present) {
         action.sa_flags = libc::SA_ONSTACK | libc::SA_RESTART;
@@ -109,7 +111,8 @@ unsafe fn handle(link: usize, signal: c_int, info: *mut libc::siginfo_t, context
             libc::SIG_DFL => true,
             // The kernel lets no fault be ignored.
             libc::SIG_IGN => is_fault,
-            // No handler can mend this, and it would be called for ever.
+            // The program's handler has returned. After a fault in a guarded block, the instruction
+            // would only fault again, for ever.
             _ => slot.is_some(),
         };
         if is_fatal {

@@ -34,7 +34,8 @@ const MIN_ALIGN: usize = 8;
 /// Fills the rest of a block's pages, where the processor cannot stop a write.
 const FILLER: u8 = 0xa5;
 
-/// The bytes of freed blocks that still count toward the commit limit, since the fork gate was closed.
+/// The bytes of freed blocks that still count toward the commit limit, because their frees could
+/// not pass the fork gate. The next free that passes takes them off.
 static STILL_COUNTED: AtomicUsize = AtomicUsize::new(0);
 
 /// Gives a guarded block of zeros, if the layout can have one and there is room. Its stack starts at
@@ -63,7 +64,8 @@ pub(super) fn alloc(layout: Layout, local: &u8) -> Option<Grant> {
     Some(Grant { range: block, dirty: 0 })
 }
 
-/// Opens the pages of a slot that the caller has taken, if the commit limit and the system allow it.
+/// Makes readable and writable the pages of a slot that the caller has taken, if the commit limit
+/// and the system allow it.
 fn open(pages: Range) -> bool {
     if !ARENA.try_count_metadata(pages.size()) {
         return false;

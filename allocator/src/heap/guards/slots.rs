@@ -33,7 +33,8 @@ const MAX_LIVE: usize = 256;
 /// Twice as many, so that a freed block stays closed while at least [`MAX_LIVE`] others come and go.
 const SLOTS: usize = 2 * MAX_LIVE;
 
-/// The states of a slot that is not free. That of a free one is the time at which it became so.
+/// The states of a slot that is not free. `CHANGING` means that a thread has taken it. The state of
+/// a free slot is `Table::time` when it was given back, so the lowest is the oldest.
 const LIVE: u64 = u64::MAX;
 const CHANGING: u64 = u64::MAX - 1;
 

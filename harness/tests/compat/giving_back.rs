@@ -43,6 +43,7 @@ cases! { check_idle_and_trimmed:
     a_free_large_block_goes_back,
     the_caches_of_idle_threads_go_back,
     what_a_consumer_freed_goes_back,
+    large_blocks_freed_after_a_rest_go_back,
     free_pages_between_live_blocks_go_back,
     holes_are_closed_to_huge_pages,
 }

@@ -22,6 +22,7 @@ mod operators;
 mod pools;
 mod profiles;
 mod purge_thread;
+mod purge_thread_end;
 mod real_programs;
 mod restricted;
 mod soak;

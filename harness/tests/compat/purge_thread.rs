@@ -4,11 +4,8 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::build::{RUST_LIBRARIES, c_program};
-use crate::run::{
-    ENDLESS_PURGE_DELAY, SHORT_PURGE_DELAY, assert_fails_with, assert_passes, cases, on_glibc,
-    on_weir,
-};
+use crate::build::{c_library, c_program};
+use crate::run::{SHORT_PURGE_DELAY, assert_fails_with, assert_passes, cases, on_weir};
 
 static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| c_program("purge_thread"));
 
@@ -32,12 +29,6 @@ fn check_that_none_starts(case: &str) {
     assert_fails_with(&mut command(case, SHORT_PURGE_DELAY, "always"), "thread_count()");
 }
 
-fn check_that_the_process_ends(case: &str) {
-    for purge_thread in ["auto", "always"] {
-        assert_passes(&mut command(case, ENDLESS_PURGE_DELAY, purge_thread));
-    }
-}
-
 cases! { check_that_none_starts:
     one_thread_gets_no_second,
     a_small_heap_gets_no_thread,
@@ -49,6 +40,9 @@ cases! { check_by_default:
     two_threads_and_a_large_heap_get_one,
     it_comes_and_goes_with_the_second_thread,
     it_ends_with_the_second_thread_when_idle,
+    a_thread_that_only_frees_starts_it,
+    a_free_makes_up_for_a_missed_start,
+    the_timer_thread_of_glibc_may_start_it,
     it_blocks_all_signals,
     it_does_not_wake_when_idle,
     a_child_with_two_threads_gets_its_own,
@@ -57,13 +51,6 @@ cases! { check_by_default:
 cases! { check_with_always:
     a_small_program_gets_one,
     a_child_with_one_thread_gets_its_own,
-}
-
-cases! { check_that_the_process_ends:
-    the_main_thread_exits_first,
-    the_main_thread_exits_last,
-    the_last_thread_never_allocated,
-    main_returns,
 }
 
 #[test]
@@ -81,10 +68,19 @@ fn forks_while_it_purges() {
 }
 
 #[test]
-fn it_ends_with_its_library() {
-    for delay in ["purge_delay:1ms", ENDLESS_PURGE_DELAY] {
-        let mut host = on_glibc(&*PROGRAM);
-        host.arg("it_ends_with_its_library").arg(&RUST_LIBRARIES.shared_on_weir);
-        assert_passes(host.env("WEIR_CONF", delay));
+fn the_loader_does_not_start_it() {
+    let mut program = command("the_loader_does_not_start_it", SHORT_PURGE_DELAY, "auto");
+    assert_passes(program.arg(c_library("thread_local_library")));
+}
+
+/// glibc takes static thread-local data from each thread's stack, and the tunable adds to that data.
+/// Only sizes that almost fill a stack do harm, so this tries those just below a likely small one.
+#[test]
+fn thread_local_data_leaves_it_enough_stack() {
+    const SMALL_STACK: usize = 256 << 10;
+    for size in (SMALL_STACK - (16 << 10)..SMALL_STACK).step_by(512) {
+        let mut program = command("it_has_stack_for_a_signal", SHORT_PURGE_DELAY, "always");
+        program.env("GLIBC_TUNABLES", format!("glibc.rtld.optional_static_tls={size}"));
+        assert_passes(&mut program);
     }
 }

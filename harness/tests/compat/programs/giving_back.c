@@ -92,6 +92,27 @@ static void what_a_consumer_freed_goes_back(void) {
     check_shrinks_to(0);
 }
 
+static pthread_barrier_t blocks_are_made;
+
+/* Its blocks are few enough that its cache keeps them all. */
+static void *free_large_blocks_after_a_rest(void *unused) {
+    (void)unused;
+    const size_t block_size = 200 * KiB;
+    struct node *list = make_list(18 * block_size, block_size, 'r');
+    pthread_barrier_wait(&blocks_are_made);
+    /* Many purge delays, after which the purge thread has nothing to do and must be woken. */
+    sleep_microseconds(500000);
+    free_list(list);
+    return become_idle();
+}
+
+static void large_blocks_freed_after_a_rest_go_back(void) {
+    enum { THREADS = 7 };
+    CHECK(pthread_barrier_init(&blocks_are_made, NULL, THREADS) == 0);
+    run_threads_until_idle(THREADS, free_large_blocks_after_a_rest);
+    check_shrinks_to(0);
+}
+
 /* Each thread alone would keep about 2 MiB. */
 static void the_sum_of_caches_is_bounded(void) {
     enum { THREADS = 150 };
@@ -330,6 +351,7 @@ int main(int argc, char **argv) {
         CASE(a_free_large_block_goes_back),
         CASE(the_caches_of_idle_threads_go_back),
         CASE(what_a_consumer_freed_goes_back),
+        CASE(large_blocks_freed_after_a_rest_go_back),
         CASE(the_sum_of_caches_is_bounded),
         CASE(free_pages_between_live_blocks_go_back),
         CASE(holes_are_closed_to_huge_pages),

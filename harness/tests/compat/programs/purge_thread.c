@@ -1,56 +1,5 @@
 /* When weir's purge thread exists, and what it must not do. WEIR_CONF sets `purge_thread`. */
-#include "purging.h"
-
-#include <dirent.h>
-
-/* Well above the 4 MiB from which weir wants the thread. */
-#define LARGE_HEAP (16 * MiB)
-
-/* Readings */
-
-static size_t thread_count(void) {
-    return read_field("/proc/self/status", "\nThreads:", 10);
-}
-
-static bool is_purge_thread(const char *id) {
-    char path[PATH_MAX];
-    char name[32];
-    snprintf(path, sizeof path, "/proc/self/task/%s/comm", id);
-    return read_text(path, name, sizeof name) && strcmp(name, "weir-purge\n") == 0;
-}
-
-/* Its id, or 0 if there is none. `opendir` would allocate. */
-static pid_t find_purge_thread(void) {
-    _Alignas(struct dirent64) char entries[4096];
-    int folder = open("/proc/self/task", O_RDONLY | O_DIRECTORY);
-    ssize_t length = getdents64(folder, entries, sizeof entries);
-    CHECK(length > 0);
-    close(folder);
-    for (ssize_t at = 0; at < length;) {
-        const struct dirent64 *entry = (struct dirent64 *)(entries + at);
-        if (is_purge_thread(entry->d_name)) return atoi(entry->d_name);
-        at += entry->d_reclen;
-    }
-    return 0;
-}
-
-static unsigned long long purge_thread_field(const char *name, int base) {
-    char path[64];
-    snprintf(path, sizeof path, "/proc/self/task/%d/status", find_purge_thread());
-    return read_field(path, name, base);
-}
-
-/* Steps */
-
-/* Allocates until the thread is there, since weir counts the program's threads only now and then. */
-static bool has_thread_after_a_peak(void) {
-    if (find_purge_thread() == 0) make_peak(LARGE_HEAP);
-    return find_purge_thread() != 0;
-}
-
-static void await_purge_thread(void) {
-    CHECK_EVENTUALLY(has_thread_after_a_peak());
-}
+#include "purge_thread.h"
 
 /* Allocates over several purge delays. The count would show a thread that has no name yet, too. */
 static void check_no_thread_is_added(size_t heap_size, size_t own_threads) {
@@ -61,36 +10,6 @@ static void check_no_thread_is_added(size_t heap_size, size_t own_threads) {
         sleep_microseconds(60000);
         CHECK_AT_MOST(thread_count(), own_threads);
     }
-}
-
-static void check_a_peak_goes_back(void) {
-    struct node *list = make_list(LARGE_HEAP, SMALL_SIZE, 'g');
-    size_t peak = resident();
-    free_list(list);
-    CHECK_EVENTUALLY_AT_MOST(resident(), peak - LARGE_HEAP * 3 / 4);
-}
-
-static void await_a_working_thread(void) {
-    await_purge_thread();
-    check_a_peak_goes_back();
-}
-
-static pthread_barrier_t barrier;
-
-static void *allocate_and_wait(void *unused) {
-    use_small_blocks();
-    pthread_barrier_wait(&barrier);
-    return unused;
-}
-
-/* Runs `work` while the program has a second thread, which has exited afterwards. */
-static void with_a_second_thread(void (*work)(void)) {
-    CHECK(pthread_barrier_init(&barrier, NULL, 2) == 0);
-    pthread_t thread = start_thread(allocate_and_wait, NULL);
-    work();
-    pthread_barrier_wait(&barrier);
-    join_thread(thread);
-    CHECK(pthread_barrier_destroy(&barrier) == 0);
 }
 
 /* Programs that get no thread */
@@ -106,7 +25,8 @@ static void a_small_heap_gets_no_thread(void) {
 
 static void a_thread_that_has_exited_does_not_count(void) {
     with_a_second_thread(use_small_blocks);
-    CHECK_EVENTUALLY(thread_count() == 1);
+    /* The exited thread may still be counted. A purge thread is left for the next step to find. */
+    CHECK_EVENTUALLY(thread_count() == 1 || find_purge_thread() != 0);
     one_thread_gets_no_second();
 }
 
@@ -146,7 +66,94 @@ static void a_small_program_gets_one(void) {
     check_a_peak_goes_back();
 }
 
+/* Calls that start it, and calls that must not */
+
+static void *free_and_sleep(void *list) {
+    free_list(list);
+    return sleep_forever(NULL);
+}
+
+static void a_thread_that_only_frees_starts_it(void) {
+    struct node *list = make_list(LARGE_HEAP, SMALL_SIZE, 'f');
+    size_t peak = resident();
+    start_thread(free_and_sleep, list);
+    CHECK_EVENTUALLY(find_purge_thread() != 0);
+    CHECK_EVENTUALLY_AT_MOST(resident(), peak - LARGE_HEAP * 3 / 4);
+}
+
+/* The program's last allocation comes too soon after a count that found one thread. */
+static void a_free_makes_up_for_a_missed_start(void) {
+    with_a_second_thread(use_small_blocks);
+    CHECK_EVENTUALLY(thread_count() == 1);
+    CHECK(malloc(LARGE_HEAP) != NULL);
+    start_sleeper();
+    void *block = allocate_filled(1 * MiB, 'm');
+    /* Longer than weir waits between two counts of the program's threads. */
+    sleep_microseconds(50000);
+    free(block);
+    CHECK_EVENTUALLY(find_purge_thread() != 0);
+}
+
+/* `pthread_create` can abort within a call from the loader, whose lists may be half changed.
+ * The argument is the path of thread_local_library.c, built. */
+static void the_loader_does_not_start_it(void) {
+    start_sleeper();
+    void *library = dlopen(case_arguments[0], RTLD_NOW);
+    CHECK(library != NULL);
+    char *(*thread_local_data)(void) = dlsym(library, "thread_local_data");
+    CHECK(thread_local_data != NULL);
+    CHECK_AT_MOST(bytes_in_use(), 1 * MiB);
+
+    CHECK(thread_local_data() != NULL);
+    CHECK_AT_MOST(thread_count(), 2);
+    CHECK_AT_LEAST(bytes_in_use(), LARGE_HEAP);
+
+    /* The heap is large enough: the program's own call starts the thread. */
+    CHECK(malloc(1 * MiB) != NULL);
+    CHECK(thread_count() == 3);
+}
+
+static atomic_int ticks;
+
+static void count_tick(union sigval unused) {
+    (void)unused;
+    ticks++;
+}
+
+/* glibc's timer thread allocates at each tick. It keeps the timers' signal blocked and waits for it,
+ * and the process dies of that signal if starting the purge thread has unblocked it. */
+static void the_timer_thread_of_glibc_may_start_it(void) {
+    enum { TIMERS = 2, TICKS = 6, PERIOD_NANOSECONDS = 120000000 };
+    const struct timespec period = {.tv_nsec = PERIOD_NANOSECONDS};
+    const struct itimerspec schedule = {.it_value = period, .it_interval = period};
+    struct sigevent event = {.sigev_notify = SIGEV_THREAD, .sigev_notify_function = count_tick};
+    timer_t timers[TIMERS];
+    CHECK(malloc(LARGE_HEAP) != NULL);
+
+    /* `timer_create` allocates too, but must leave the start to the timer thread. While weir cannot
+     * open /proc, it counts only the threads that have allocated. */
+    size_t most_files = sysconf(_SC_OPEN_MAX);
+    set_limit(RLIMIT_NOFILE, 0);
+    for (int index = 0; index < TIMERS; index++) {
+        CHECK(timer_create(CLOCK_MONOTONIC, &event, &timers[index]) == 0);
+    }
+    set_limit(RLIMIT_NOFILE, most_files);
+    CHECK(thread_count() == 2);
+
+    for (int index = 0; index < TIMERS; index++) {
+        CHECK(timer_settime(timers[index], 0, &schedule, NULL) == 0);
+    }
+    CHECK_EVENTUALLY(ticks >= TICKS);
+    CHECK_EVENTUALLY(find_purge_thread() != 0);
+}
+
 /* Its manners */
+
+static unsigned long long purge_thread_field(const char *name, int base) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/self/task/%d/status", find_purge_thread());
+    return read_field(path, name, base);
+}
 
 static void it_blocks_all_signals(void) {
     const char *field = "\nSigBlk:";
@@ -182,6 +189,13 @@ static void it_does_not_wake_when_idle(void) {
         }
     }
     CHECK(!"it sleeps through a whole second");
+}
+
+/* For `setgid`, glibc runs a signal handler on each thread's stack. */
+static void it_has_stack_for_a_signal(void) {
+    use_small_blocks();
+    CHECK_EVENTUALLY(find_purge_thread() != 0);
+    CHECK(setgid(getgid()) == 0);
 }
 
 /* fork */
@@ -227,69 +241,6 @@ static void forks_while_it_purges(void) {
     }
 }
 
-/* The end of the process. Each case leaves memory to purge, and hangs if the thread waits for that. */
-
-static void *outlive_the_main_thread(void *main_thread) {
-    await_purge_thread();
-    pthread_barrier_wait(&barrier);
-    join_thread((pthread_t)main_thread);
-    make_peak(LARGE_HEAP);
-    return NULL;
-}
-
-static void the_main_thread_exits_first(void) {
-    CHECK(pthread_barrier_init(&barrier, NULL, 2) == 0);
-    start_thread(outlive_the_main_thread, (void *)pthread_self());
-    pthread_barrier_wait(&barrier);
-    pthread_exit(NULL);
-}
-
-static void the_main_thread_exits_last(void) {
-    with_a_second_thread(await_purge_thread);
-    pthread_exit(NULL);
-}
-
-static void *wait_without_allocating(void *main_thread) {
-    join_thread((pthread_t)main_thread);
-    sleep_microseconds(100000);
-    return NULL;
-}
-
-/* weir gets no word of that thread's exit. */
-static void the_last_thread_never_allocated(void) {
-    start_thread(wait_without_allocating, (void *)pthread_self());
-    await_purge_thread();
-    pthread_exit(NULL);
-}
-
-static void main_returns(void) {
-    start_sleeper();
-    await_purge_thread();
-}
-
-/* dlclose. The argument is the path of rust_library.rs, built on weir. */
-
-static void use_library_until_it_has_a_thread(void *library) {
-    void (*work)(void) = dlsym(library, "rust_work");
-    CHECK(work != NULL);
-    for (int poll = 0; poll < MOST_POLLS && find_purge_thread() == 0; poll++) {
-        work();
-        sleep_microseconds(POLL_MICROSECONDS);
-    }
-    CHECK(find_purge_thread() != 0);
-}
-
-static void it_ends_with_its_library(void) {
-    start_sleeper();
-    for (int round = 0; round < 5; round++) {
-        void *library = dlopen(case_arguments[0], RTLD_NOW);
-        CHECK(library != NULL);
-        use_library_until_it_has_a_thread(library);
-        CHECK(dlclose(library) == 0);
-        CHECK_EVENTUALLY(thread_count() == 2);
-    }
-}
-
 int main(int argc, char **argv) {
     (void)argc;
     static const struct test_case cases[] = {
@@ -301,17 +252,17 @@ int main(int argc, char **argv) {
         CASE(it_comes_and_goes_with_the_second_thread),
         CASE(it_ends_with_the_second_thread_when_idle),
         CASE(a_small_program_gets_one),
+        CASE(a_thread_that_only_frees_starts_it),
+        CASE(a_free_makes_up_for_a_missed_start),
+        CASE(the_loader_does_not_start_it),
+        CASE(the_timer_thread_of_glibc_may_start_it),
         CASE(it_blocks_all_signals),
         CASE(it_does_not_wake_when_idle),
+        CASE(it_has_stack_for_a_signal),
         CASE(a_child_with_one_thread_gets_no_second),
         CASE(a_child_with_two_threads_gets_its_own),
         CASE(a_child_with_one_thread_gets_its_own),
         CASE(forks_while_it_purges),
-        CASE(the_main_thread_exits_first),
-        CASE(the_main_thread_exits_last),
-        CASE(the_last_thread_never_allocated),
-        CASE(main_returns),
-        CASE(it_ends_with_its_library),
     };
     run_case(cases, COUNT(cases), argv);
 }

@@ -12,5 +12,6 @@ mod tests;
 
 pub use operations::{heap, pools};
 pub use readers::{
-    binary_trace, event_log, metric, profile, settings, stored, suite, system_text, text_trace,
+    binary_trace, event_log, heap_profile, metric, profile, settings, stored, suite, system_text,
+    text_trace,
 };

@@ -179,6 +179,11 @@ pub fn system_text(input: &[u8]) -> bool {
     fuzzing::system_text(&String::from_utf8_lossy(input))
 }
 
+/// A heap profile in pprof's format.
+pub fn heap_profile(input: &[u8]) -> bool {
+    fuzzing::heap_profile(input)
+}
+
 /// A `--metric` flag on one line, and then the output in which it is looked for.
 pub fn metric(input: &[u8]) -> bool {
     fuzzing::metric(input)

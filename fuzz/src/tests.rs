@@ -108,6 +108,7 @@ searches! {
     binary_trace: 500 rounds, accepting 20..490;
     event_log: 200 rounds, accepting 5..190;
     stored: 300 rounds, accepting 5..290;
+    heap_profile: 600 rounds, accepting 20..500;
     metric: 300 rounds, accepting 20..280;
     system_text: 5000 rounds, accepting 500..4500;
     pools: 200 rounds, accepting 100..=200;

@@ -6,14 +6,16 @@
 use std::path::Path;
 
 use crate::analysis::event_log::Replayer;
+use crate::analysis::heap_profile::{Findings, Wrappers};
 use crate::analysis::regression::{Change, compare, history, merge};
 use crate::analysis::tune;
 use crate::base::files;
+use crate::model::heap_profile::HeapProfile;
 use crate::model::metric::MetricSpec;
 use crate::model::registry::Registry;
 use crate::model::result::Results;
 use crate::model::suite::{Suite, WorkloadKind, to_text};
-use crate::render::report::{self, ReportInputs};
+use crate::render::report::{self, NamedFindings, ReportInputs};
 use crate::render::{self, Extent, Format};
 use crate::stats::USUAL_THRESHOLD;
 use crate::system::cgroups::{Group, Hierarchy};
@@ -86,6 +88,26 @@ pub fn stored(path: &Path) -> bool {
     inputs.trends = history::trends(&entries, USUAL_THRESHOLD);
     assert!(!report::page(&inputs).contains("<script"));
     inputs.results.len() + inputs.tunings.len() + entries.len() > 0
+}
+
+/// Whatever is read as a heap profile can be shown in every way, with its names as text, and reads
+/// the same once weir has written it out.
+pub fn heap_profile(bytes: &[u8]) -> bool {
+    let Ok(profile) = HeapProfile::decode(bytes) else { return false };
+    let written = prost::Message::encode_to_vec(&profile.message);
+    assert_eq!(HeapProfile::decode(&written).unwrap(), profile);
+
+    let mut wrappers = Wrappers::new(&[]);
+    let mut inputs = ReportInputs::default();
+    let growth = Findings::of_growth(&profile, &profile, &mut wrappers);
+    for findings in [Findings::of(&profile, &mut wrappers), growth] {
+        let document = render::heap_profile::document(&findings, render::heap_profile::USUAL_SITES);
+        assert!(!document.to_text().contains('\x1b'));
+        render::heap_profile::json(&findings);
+        inputs.profiles.push(NamedFindings { name: String::new(), findings });
+    }
+    assert!(!report::page(&inputs).contains("<script"));
+    true
 }
 
 /// Callgrind's output is summed or refused.

@@ -6,6 +6,7 @@
 
 pub(crate) mod diagnosis;
 pub(crate) mod event_log;
+pub(crate) mod heap_profile;
 pub(crate) mod regression;
 pub(crate) mod standings;
 pub(crate) mod trace;

@@ -5,7 +5,8 @@
 
 use std::fmt::{self, Display};
 use std::io::Write;
-use std::process::ExitCode;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{ExitCode, ExitStatus};
 
 use super::{interrupt, text};
 
@@ -33,6 +34,12 @@ impl Outcome {
     pub(crate) const REGRESSION: Self = Self(1);
     /// A workload failed under some allocator.
     pub(crate) const CASE_FAILED: Self = Self(3);
+
+    /// A program's own status. As in a shell, one that a signal killed has 128 plus its number.
+    pub(crate) fn of_program(status: ExitStatus) -> Self {
+        let signal_code = status.signal().map(|signal| 128 + signal);
+        Self(status.code().or(signal_code).unwrap_or(1) as u8)
+    }
 }
 
 impl From<Outcome> for ExitCode {

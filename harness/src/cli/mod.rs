@@ -16,6 +16,7 @@ mod library;
 mod list;
 mod merge;
 mod options;
+mod profile;
 mod program;
 mod record;
 mod replay;
@@ -52,6 +53,7 @@ commands! {
     Run => run,
     Exec => exec,
     Show => show,
+    Profile => profile,
     Record => record,
     Inspect => inspect,
     Replay => replay,

@@ -2,7 +2,6 @@
 //! status.
 
 use std::ffi::OsString;
-use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 
 use crate::base::error::{Outcome, Result};
@@ -26,8 +25,5 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     let status = record(&args.command, &args.out)?;
-    // As in a shell, a program that a signal killed has the status 128 plus the signal's number.
-    let signal_code = status.signal().map(|signal| 128 + signal);
-    let code = status.code().or(signal_code).unwrap_or(1);
-    Ok(Outcome(code as u8))
+    Ok(Outcome::of_program(status))
 }

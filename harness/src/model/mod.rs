@@ -2,6 +2,7 @@
 
 pub(crate) mod command;
 pub(crate) mod command_plan;
+pub(crate) mod heap_profile;
 pub(crate) mod launch;
 pub(crate) mod metric;
 pub(crate) mod plan;

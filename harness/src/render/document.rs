@@ -45,7 +45,8 @@ pub(super) fn has_groups(rows: &[Row]) -> bool {
 pub(crate) fn is_numeric(rows: &[Row], column: usize) -> bool {
     let is_figure = |cell: &String| {
         matches!(cell.trim_end(), "" | "-" | "failed")
-            || cell.starts_with(|first: char| first.is_ascii_digit() || first == '+')
+            || cell.starts_with('+')
+            || cell.trim_start_matches('-').starts_with(|first: char| first.is_ascii_digit())
     };
     let fits = |row: &Row| match row {
         Row::Cells(cells) | Row::Judged(cells, _) => cells.get(column).is_none_or(is_figure),

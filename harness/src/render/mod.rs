@@ -10,6 +10,7 @@ mod csv;
 pub(crate) mod diagnosis;
 mod document;
 pub(crate) mod event_log;
+pub(crate) mod heap_profile;
 pub(crate) mod history;
 pub(crate) mod judgements;
 pub(crate) mod listing;

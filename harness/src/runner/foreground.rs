@@ -1,9 +1,12 @@
-//! Runs a program as if the user had started it, for `weir record`: it has weir's input and output,
-//! and gets the signals that are sent to weir. So a server can be stopped in its usual way.
+//! Runs a program as if the user had started it, for `weir record` and `weir profile`: it has
+//! weir's input and output, and gets the signals that are sent to weir. So a server can be stopped
+//! in its usual way.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
 use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -31,6 +34,16 @@ pub(super) struct Ending {
     pub status: ExitStatus,
     /// Whether any of its descendants still runs.
     pub has_left_processes: bool,
+}
+
+/// The value for `LD_PRELOAD`: `library`, and then whatever the user preloads already.
+pub(super) fn preload_list(library: &Path) -> OsString {
+    let mut preload = OsString::from(library);
+    if let Some(inherited) = std::env::var_os("LD_PRELOAD") {
+        preload.push(" ");
+        preload.push(inherited);
+    }
+    preload
 }
 
 /// Runs the program to its end. This process adopts its orphans meanwhile, so that it can find

@@ -4,28 +4,24 @@
 //! program has ended, each recording is converted to a trace that a suite can replay.
 
 use std::ffi::OsString;
-use std::fs::{self, Permissions};
-use std::io;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus};
 
-use tempfile::TempDir;
 use weir_workloads::trace::recordings;
 
 use super::foreground;
+use super::spool::Spool;
 use crate::base::error::{Context, Error, Result};
 use crate::base::streams::{say, warn};
 use crate::base::{files, interrupt};
 use crate::system::libraries::{Embedded, Program};
-use crate::system::processes::User;
 
 /// Runs the command `words`, and gives its exit status. The trace of the first process that
 /// allocates goes to `out`, and those of later ones beside it.
 pub(crate) fn record(words: &[OsString], out: &Path) -> Result<ExitStatus> {
     files::check_writable(out)?;
     Program::find(words, Path::new(".")).map_err(Error::new)?;
-    let preload = preload_list()?;
+    let preload = foreground::preload_list(&Embedded::Recorder.path().map_err(Error::new)?);
     let spool = Spool::new().context("cannot make a scratch folder")?;
 
     let program = &words[0];
@@ -43,40 +39,6 @@ pub(crate) fn record(words: &[OsString], out: &Path) -> Result<ExitStatus> {
     interrupt::catch();
     write_traces(spool.folder.path(), out)?;
     Ok(ending.status)
-}
-
-/// The folder that the recorded processes write to.
-///
-/// A server that is started as root goes on as another user, so any user may write there. Only
-/// those processes can know its name, since nobody else may list the folder above it.
-struct Spool {
-    folder: TempDir,
-    _parent: TempDir,
-}
-
-impl Spool {
-    fn new() -> io::Result<Self> {
-        let parent = tempfile::Builder::new()
-            .prefix("weir-spool-")
-            .permissions(Permissions::from_mode(0o700))
-            .tempdir()?;
-        let folder = tempfile::Builder::new().rand_bytes(24).tempdir_in(parent.path())?;
-        if User::can_be_changed() {
-            fs::set_permissions(parent.path(), Permissions::from_mode(0o711))?;
-            fs::set_permissions(folder.path(), Permissions::from_mode(0o777))?;
-        }
-        Ok(Self { folder, _parent: parent })
-    }
-}
-
-/// The value for `LD_PRELOAD`: the recorder, and then whatever the user preloads already.
-fn preload_list() -> Result<OsString> {
-    let mut preload = OsString::from(Embedded::Recorder.path().map_err(Error::new)?);
-    if let Some(inherited) = std::env::var_os("LD_PRELOAD") {
-        preload.push(" ");
-        preload.push(inherited);
-    }
-    Ok(preload)
 }
 
 /// Converts each recording in `spool`. The first trace is `out`, and the others are

@@ -9,5 +9,6 @@ pub(crate) mod machine;
 #[cfg(test)]
 pub(crate) mod made_up;
 pub(crate) mod processes;
+pub(crate) mod symbols;
 pub(crate) mod sysfs;
 pub(crate) mod topology;

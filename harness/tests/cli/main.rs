@@ -8,6 +8,7 @@ mod faults;
 mod manual;
 mod options;
 mod processes;
+mod profile;
 mod record;
 mod replay;
 mod run;

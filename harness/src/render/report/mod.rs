@@ -3,6 +3,8 @@
 //! This file decides what the page says, and in which order. `plots` chooses the data for each
 //! plot, `svg` draws it, and `html` writes the markup.
 
+mod flame_graph;
+mod heap_profile;
 mod html;
 mod plots;
 mod scaling_plots;
@@ -13,6 +15,7 @@ use crate::analysis::tune::TuningState;
 use crate::model::result::{OverallRatios, Results};
 use crate::render::{self, Document, answer, programs, scaling, tables, warm};
 use crate::stats::{USUAL_THRESHOLD, Verdict};
+pub(crate) use heap_profile::NamedFindings;
 use html::{Section, tag};
 
 const STYLE: &str = include_str!("style.css");
@@ -27,6 +30,7 @@ pub(crate) struct ReportInputs {
     pub results: Vec<Results>,
     pub tunings: Vec<TuningState>,
     pub trends: Vec<Trend>,
+    pub profiles: Vec<NamedFindings>,
 }
 
 /// The whole HTML file.
@@ -34,6 +38,7 @@ pub(crate) fn page(inputs: &ReportInputs) -> String {
     let mut body = String::new();
     body.extend(inputs.results.iter().map(results_part));
     body.extend(inputs.tunings.iter().map(tuning_part));
+    body.extend(inputs.profiles.iter().map(heap_profile::part));
     if !inputs.trends.is_empty() {
         let mut history = Section::new("History", plots::history(&inputs.trends));
         history.tables = render::history::document(&inputs.trends);
@@ -59,6 +64,15 @@ pub(crate) fn page(inputs: &ReportInputs) -> String {
 /// The plot of the times, as an SVG file of its own.
 pub(crate) fn plot(results: &Results) -> String {
     let svg = plots::time_ratios(results).map(|plot| plot.svg).unwrap_or_default();
+    standalone(&svg)
+}
+
+/// A profile's flame graph, as an SVG file of its own. `None` if it would be empty.
+pub(crate) fn flame_graph(profile: &NamedFindings) -> Option<String> {
+    heap_profile::main_graph(&profile.findings).map(|svg| standalone(&svg))
+}
+
+fn standalone(svg: &str) -> String {
     // With no page around it, it needs the style sheet inside its opening tag.
     svg.replacen('>', &format!("><style>{STYLE}</style>"), 1) + "\n"
 }

@@ -30,6 +30,7 @@ pub(crate) use accountant::{Accountant, Accounting, AccountingMethod, Budget, Us
 pub(crate) use census::{Census, Crash, Execution, is_fault_signal, signal_name};
 pub(crate) use cgroup::Cgroup;
 pub(crate) use ports::{Listener, free_port, is_port_free, listener_on};
+pub(crate) use process::Process;
 pub(crate) use tracer::Tracer;
 pub(crate) use tree::{Paused, descendants, kill_descendants, kill_strays};
 pub(crate) use users::User;

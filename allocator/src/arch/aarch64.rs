@@ -1,4 +1,4 @@
-//! The aarch64 path. The parent module says what each item is for.
+//! The code for aarch64. The parent module says what each item is for.
 
 use core::arch::aarch64::*;
 use core::arch::asm;

@@ -2,16 +2,16 @@
 //!
 //! | Item | Job |
 //! |---|---|
-//! | `NAME` | Which path this is |
+//! | `NAME` | The name of the module in use: `x86-64`, `aarch64` or `portable` |
 //! | `CacheLine` | An empty type whose alignment keeps two threads' data apart |
 //! | `ADDRESS_BITS` | How many bits an address has, unless a program asks the kernel for more |
 //! | `HAS_FAST_LOG2` | Whether a logarithm and a shift by a variable cost less than a table look-up |
-//! | `opaque` | Gives its argument back, and may hide from the compiler where that came from |
+//! | `opaque` | Returns its argument, and may hide its origin to stop a harmful optimization |
 //! | `prefetch` | Starts to fetch a line that is about to be written |
 //! | `zero` | Clears a small block |
 //! | `count_leading` | How many words at the start of a bit table have one value |
 //! | `full_barrier` | Orders earlier stores before later loads |
-//! | `static_tls` | Reads and writes thread-local words by assembly. The portable path lacks it |
+//! | `static_tls` | Reads and writes thread-local words by assembly. `portable` lacks it |
 
 /// The name of the thread-local words that `static_tls` reads. It has the crate's version in it,
 /// so that two versions can be linked into one program.

@@ -1,4 +1,4 @@
-//! The path for any 64-bit processor, in plain Rust. The parent module says what each item is for.
+//! Plain Rust for any 64-bit processor. The parent module says what each item is for.
 
 use core::cell::Cell;
 use core::sync::atomic::{Ordering, fence};

@@ -1,4 +1,4 @@
-//! The x86-64 path. The parent module says what each item is for.
+//! The code for x86-64. The parent module says what each item is for.
 
 use core::arch::asm;
 use core::arch::x86_64::*;

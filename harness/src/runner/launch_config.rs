@@ -30,7 +30,8 @@ pub(super) struct LaunchConfig {
     pub linkage: Linkage,
     /// The environment variables of the measured process.
     pub variables: Vec<(String, OsString)>,
-    /// The value of `{program}`, if the allocator is inside a build of the user's.
+    /// The user's own executable, if the allocator is compiled into that. It replaces the
+    /// placeholder `{program}` in a workload's command.
     pub own_program: Option<PathBuf>,
 }
 

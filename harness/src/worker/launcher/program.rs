@@ -59,8 +59,9 @@ impl<'a> RunningProgram<'a> {
         let meter = ChildMeter::open(counters);
         let forked = spawn::fork(launch)?;
         let root = forked.pid;
-        // The accountant may take more samples while the program leaves some of its own cores idle.
-        // A server is given none, since a core that it leaves idle may be running its load.
+        // The accountant, which samples memory and processor time, may do so more often on a core
+        // that would be idle. `own_cores` is how many cores the program has to itself. For a server
+        // that is 0, since a core that it leaves idle may be running its load.
         let own_cores = if launch.server.is_some() { 0 } else { machine::cores() };
         let accountant = is_measured.then(|| Accountant::new(Cgroup::holding(root), own_cores));
 
@@ -250,7 +251,7 @@ impl<'a> RunningProgram<'a> {
     }
 
     /// Ends what is left of a measured program, and gives all that was seen of it. What a helper
-    /// has left runs on, since `prepare` may start something that the command needs.
+    /// has left runs on, since the hook `prepare` may start something that the command needs.
     pub fn report(&mut self) -> io::Result<RunReport> {
         self.end_turn();
         let status = self.reaper.reaped().root_end.map(|(_, status)| status);

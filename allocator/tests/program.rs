@@ -489,7 +489,8 @@ fn main() {
     weir("forking", "sample_every:16k");
     weir("memory_comes_home", "purge_delay:100ms,sample_every:512k");
     weir("low_memory", "commit_limit:64M,reservoir:1M,sample_every:512k");
-    weir("freed_reservoir_block", "commit_limit:8M,reservoir:256k,sample_every:512k");
+    let sampled = "commit_limit:8M,reservoir:256k,sample_every:512k";
+    assert_eq!(weir("freed_reservoir_block", sampled).0, "refused\n");
     weir("forking", "pool.class:mvff");
     assert_eq!(weir("low_memory", "commit_limit:64M,reservoir:1M").0, "100\n");
     assert_ne!(weir("low_memory", "commit_limit:64M").0, "100\n");

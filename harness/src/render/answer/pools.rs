@@ -12,7 +12,7 @@ use crate::model::result::{Measure, Results};
 use crate::render::{interval, ratio};
 
 /// One question gets at most this many lines of findings, so that the answer fits ten lines.
-const MAX_FINDINGS: usize = 7;
+const MAX_FINDINGS: usize = 8;
 
 pub(super) fn sentences(results: &Results) -> Vec<String> {
     let pools = Weir::all_in(results);

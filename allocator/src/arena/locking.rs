@@ -45,6 +45,8 @@ pub(super) struct Published {
     /// The word that the purge thread sleeps on.
     pub wake_ups: AtomicU32,
     pub has_been_large: AtomicBool,
+    /// Whether zeroing has read pages that were probably not backed. It is set without the lock.
+    pub has_read_unbacked: AtomicBool,
     pub is_lazy_free_due: AtomicBool,
     pub is_limit_reading_due: AtomicBool,
     /// The most free memory that one pool may hold, for the sake of the limits.
@@ -80,6 +82,7 @@ impl Published {
             purger: AtomicU8::new(Purger::OtherThreads as u8),
             wake_ups: AtomicU32::new(0),
             has_been_large: AtomicBool::new(false),
+            has_read_unbacked: AtomicBool::new(false),
             is_lazy_free_due: AtomicBool::new(false),
             is_limit_reading_due: AtomicBool::new(false),
             max_lease: AtomicUsize::new(usize::MAX),
@@ -201,6 +204,9 @@ impl Arena {
             let taken = self.with_state(|state| {
                 ended_releases = state.space.ended_releases;
                 state.admit().map_err(Shortage::Refused)?;
+                if page_faults.is_some() && self.published.has_read_unbacked.swap(false, Relaxed) {
+                    state.space.paging.discard_probe();
+                }
                 state.space.try_take(size, align, density, page_faults)
             });
             let refusal = match taken {

@@ -136,6 +136,11 @@ impl Paging {
         self.credit = credit.min(HUGE_PAGE + in_use / 2);
     }
 
+    /// Ends the probe with no verdict, since some of its page faults were the allocator's own.
+    pub fn discard_probe(&mut self) {
+        self.probe = None;
+    }
+
     /// Renews the credit if the program has touched two thirds of the probe's memory. Begins a new
     /// probe if there is still no credit.
     fn review_probe(&mut self) {

@@ -9,6 +9,8 @@
 //! | Has several pages | Writing only to pages that are not zero. Reading a page makes nothing resident |
 //! | Is large, and mostly not resident | A purge, after which the system supplies them page by page |
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::Arena;
 use super::grant::{Grant, grain};
 use crate::os;
@@ -72,24 +74,27 @@ unsafe fn is_zero(range: Range) -> bool {
     lines.iter().all(|line| line.iter().fold(0, |bits, word| bits | word) == 0)
 }
 
-/// Clears a range, but for its whole pages that are zero already.
+/// Clears a range, but for its whole pages that are zero already. Says how many bytes those are.
 ///
 /// # Safety
 /// The caller owns the range.
-unsafe fn clear_pages_with_data(range: Range) {
+unsafe fn clear_pages_with_data(range: Range) -> usize {
     // SAFETY: the caller's promise; and every part lies in the range.
     unsafe {
         let clear = |base: usize, limit: usize| pointer::<u8>(base).write_bytes(0, limit - base);
         let pages = range.aligned_part(MIN_PAGE);
         // Pages with data are cleared in runs, since one long write is faster than many short ones.
         let mut run_start = range.base;
+        let mut skipped_size = 0;
         for base in (pages.base..pages.limit).step_by(MIN_PAGE) {
             if is_zero(Range::at(base, MIN_PAGE)) {
                 clear(run_start, base);
                 run_start = base + MIN_PAGE;
+                skipped_size += MIN_PAGE;
             }
         }
         clear(run_start, range.limit);
+        skipped_size
     }
 }
 
@@ -108,8 +113,12 @@ impl Arena {
                 return dirty.start().write_bytes(0, dirty.size());
             }
             let is_left_to_system = size >= MIN_PURGED && self.zero_by_purging(grant);
-            if !is_left_to_system {
-                clear_pages_with_data(dirty);
+            let skipped_size =
+                if is_left_to_system { dirty.size() } else { clear_pages_with_data(dirty) };
+            // Reading such pages causes page faults, which must not pass for the program's use of them.
+            let has_read_unbacked = &self.published.has_read_unbacked;
+            if 2 * skipped_size > dirty.size() && !has_read_unbacked.load(Relaxed) {
+                has_read_unbacked.store(true, Relaxed);
             }
         }
     }

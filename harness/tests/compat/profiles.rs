@@ -40,7 +40,7 @@ impl Message {
         while !bytes.is_empty() {
             let key = varint(&mut bytes);
             let value = varint(&mut bytes);
-            if key % 8 == 0 {
+            if key.is_multiple_of(8) {
                 message.numbers.entry(key / 8).or_default().push(value);
             } else {
                 let string = bytes.split_off(..value as usize).unwrap();

@@ -1,8 +1,9 @@
 //! Allocation points on a class whose buffers hold whole blocks in bins. See [`Binned`].
 //!
 //! Such a buffer has no region, so the fast path of an ordinary reserve always fails on it. Its
-//! reserve allocates a whole block, and notes that between `init` and `alloc`. The commit is the
-//! ordinary one.
+//! reserve allocates a whole block, and stores the block's start and end in the buffer's fields
+//! `init` and `alloc`. The commit is the ordinary one, which moves `init` up to `alloc`. So a block
+//! is reserved for as long as the two differ.
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
@@ -13,7 +14,7 @@ use crate::pool::{Attempt, Binned, Buffered, PoolState};
 use crate::{Error, Range};
 
 impl<C: Buffered> AllocationPoint<'_, C> {
-    /// The hooks of the class, for a function that is called only if it has them.
+    /// The class's functions for its bins. Call this only for a class that has bins.
     #[inline(always)]
     fn hooks() -> Binned<C> {
         C::BINNED.expect("the class is binned")
@@ -27,7 +28,8 @@ impl<C: Buffered> AllocationPoint<'_, C> {
         {
             return Ok(block);
         }
-        // Taking the result apart keeps the fast path's own result out of memory.
+        // The slow path returns its `Result` through memory. If that were passed on as it is, the
+        // compiler would put the fast path's result there too, and not in a register.
         let block = self.alloc_binned_slow(layout)?;
         Ok(block)
     }
@@ -103,6 +105,7 @@ impl<C: Buffered> AllocationPoint<'_, C> {
             return;
         }
         let block = self.buffer().init();
+        // Sets both `init` and `alloc` to 0, so that nothing is reserved.
         self.buffer().resume_at(0);
         // SAFETY: the block was reserved from this pool, and can no longer be committed.
         self.with_extension(|bins| unsafe {

@@ -19,11 +19,13 @@ const MIN_PEAK_BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Measure<'a> {
     Time,
-    /// A pattern's time after its heap first reached its size, for all those allocations together.
+    /// A pattern's time after its live set was first full. It is a total, not per allocation.
     WarmTime,
     /// The peak. For a command or a service, that of all its processes together.
     Memory,
+    /// The user and system time of all the processes of a command or a service.
     Cpu,
+    /// A service's memory after it has been left without load for a while.
     IdleMemory,
     Counter(Event),
     /// One of the user's metrics.
@@ -231,8 +233,8 @@ pub(crate) struct OverallRatios<'a> {
 }
 
 impl Results {
-    /// The overall ratios of each allocator to each of its baselines. `low-memory` is left out,
-    /// since each allocator does different work in it.
+    /// The overall ratios of each allocator to each of its baselines. The `low-memory` pattern,
+    /// whose cases alone have `limited_by`, is left out: each allocator does different work in it.
     pub fn overall_ratios(&self) -> Vec<OverallRatios<'_>> {
         let mut groups = IndexMap::<_, Vec<_>>::new();
         for CasePair { case, baseline } in self.pairs() {

@@ -1,4 +1,4 @@
-//! Says what each event counts on a given processor.
+//! Says what each performance counter's event, such as a cache miss, means on a given processor.
 //!
 //! The kernel maps one generic event to unlike events of different makers. The words here follow
 //! its tables, in `arch/x86/events/{intel,amd}/core.c` and `drivers/perf/arm_pmuv3.c`.
@@ -18,6 +18,7 @@ pub(super) enum Design {
     AmdZen,
     AmdBeforeZen,
     Arm,
+    /// The processor that valgrind's tool callgrind simulates, for simulated counters.
     Callgrind,
     Unknown,
 }

@@ -10,25 +10,31 @@ pub(crate) struct ClassUse {
     /// The blocks that the pool has handed out.
     pub blocks: usize,
     pub slabs: u32,
-    /// The sum of the samples' rounding in bytes, and their number. Both fade.
-    rounding: u32,
-    samples: u32,
+    /// The sum of the samples' rounding in bytes, above their number in the low byte. Both fade. They
+    /// share a word since a new pool is built on the stack, of which the smallest has little to spare.
+    rounding_and_samples: u32,
 }
 
 impl ClassUse {
+    fn rounding(self) -> u32 {
+        self.rounding_and_samples >> u8::BITS
+    }
+
+    fn samples(self) -> u32 {
+        (self.rounding_and_samples as u8).into()
+    }
+
     /// Records that a request was rounded up by this many bytes.
     #[inline]
     pub fn note_rounding(&mut self, size: usize) {
-        if self.samples == MAX_SAMPLES {
-            self.rounding /= 2;
-            self.samples /= 2;
-        }
-        self.rounding += size as u32;
-        self.samples += 1;
+        let divisor = if self.samples() == MAX_SAMPLES { 2 } else { 1 };
+        let rounding = self.rounding() / divisor + size as u32;
+        let samples = self.samples() / divisor + 1;
+        self.rounding_and_samples = rounding << u8::BITS | samples;
     }
 
     /// The bytes by which recent requests were rounded up, on average.
     pub fn mean_rounding(self) -> usize {
-        (self.rounding / self.samples.max(1)) as usize
+        (self.rounding() / self.samples().max(1)) as usize
     }
 }

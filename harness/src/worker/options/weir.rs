@@ -4,7 +4,9 @@
 use std::hint::black_box;
 
 use weir_alloc::classes::{ALIGNMENT, Msc};
-use weir_alloc::params::{Config, HUGE_PAGES, PURGE_THREAD, Param, SOFT_LIMIT};
+use weir_alloc::params::{
+    Config, GUARD_EVERY, HUGE_PAGES, PURGE_THREAD, Param, SAMPLE_EVERY, SOFT_LIMIT,
+};
 use weir_alloc::pool::PoolClass;
 
 use super::{Check, no_effect, own_output, require_transparent_huge_pages};
@@ -21,15 +23,16 @@ pub(super) fn verify_builtin() -> Check {
     check_used(&config)
 }
 
-/// Built in, any class but `msc` runs in a pool of its own. Such a pool has no purge thread and no
-/// soft limit, which only a process's heap has, so those settings are refused.
+/// Built in, any class but `msc` runs in a pool of its own. Such a pool has no purge thread, soft
+/// limit, sampling or guards, which only a process's heap has, so those settings are refused.
 fn check_without_process_heap(config: &Config) -> Check {
     let reason = format!("built in, {} runs in a pool of its own", config.class().name);
     if shown(&PURGE_THREAD, config) == "always" {
         return Err(no_effect(PURGE_THREAD.name, "always", reason));
     }
-    if config.get(&SOFT_LIMIT) != 0 {
-        return Err(no_effect(SOFT_LIMIT.name, &shown(&SOFT_LIMIT, config), reason));
+    let heap_params = [&SOFT_LIMIT, &SAMPLE_EVERY, &GUARD_EVERY];
+    if let Some(param) = heap_params.into_iter().find(|param| config.get(param) != 0) {
+        return Err(no_effect(param.name, &shown(param, config), reason));
     }
     Ok(())
 }

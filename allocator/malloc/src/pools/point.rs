@@ -123,9 +123,12 @@ unsafe extern "C" fn weir_point_destroy(point: Option<NonNull<PointHandle>>) {
 unsafe extern "C" fn weir_reserve_slow_(handle: &PointHandle, size: usize) -> *mut u8 {
     or_null(|| {
         let layout = unaligned(size)?;
-        // SAFETY: the point is this thread's.
-        let any = unsafe { handle.class() };
-        Ok(with_point!(any, point => point.reserve_for_header(&handle.head, layout))?)
+        // SAFETY: the point is this thread's and has moved into this head. C reserves in no other
+        // way, and cannot detach it.
+        let block = unsafe {
+            with_point!(handle.class(), point => point.reserve_for_header(&handle.head, layout))
+        };
+        Ok(block?)
     })
 }
 

@@ -146,12 +146,16 @@ impl<C: Buffered> AllocationPoint<'_, C> {
     ///
     /// # Errors
     /// As for [`reserve`](Self::reserve).
-    pub fn reserve_for_header(
+    ///
+    /// # Safety
+    /// As for [`cancel_for_header`](Self::cancel_for_header).
+    pub unsafe fn reserve_for_header(
         &mut self,
         head: &InlineHead,
         layout: Layout,
     ) -> Result<NonNull<u8>, Error> {
-        self.cancel_for_header(head);
+        // SAFETY: the caller's promise.
+        unsafe { self.cancel_for_header(head) };
         let reservation = self.reserve(layout)?;
         let block = reservation.start();
         if C::BINNED.is_some() {
@@ -181,7 +185,18 @@ impl<C: Buffered> AllocationPoint<'_, C> {
 
     /// Cancels a reservation that the program has abandoned, if there is one. The point may then be
     /// dropped.
-    pub fn cancel_for_header(&self, head: &InlineHead) {
+    ///
+    /// # Safety
+    /// The point has moved into `head`, and has since reserved only through the header and has not
+    /// been detached. Otherwise the block that `head` notes may already be freed.
+    ///
+    /// ```compile_fail,E0133
+    /// # use weir_alloc::{AllocationPoint, classes::Msc, raw::InlineHead};
+    /// fn cancel(point: &AllocationPoint<Msc>, head: &InlineHead) {
+    ///     point.cancel_for_header(head);
+    /// }
+    /// ```
+    pub unsafe fn cancel_for_header(&self, head: &InlineHead) {
         // The header's commit moves `init` but not `alloc`. That would look like an open
         // reservation, so bring `alloc` level.
         self.buffer().resume_at(self.buffer().init());

@@ -23,6 +23,9 @@ const MAX_POLLS: usize = 200;
 /// Trims the pool whose state lies at this address.
 pub(crate) type Trim = unsafe fn(usize, &Arena);
 
+/// Says whether some thread has locked the pool whose state lies at this address.
+pub(crate) type IsLocked = unsafe fn(usize) -> bool;
+
 /// The start of a pool's mapping.
 struct Entry {
     /// Each is null at its end of the list.
@@ -30,6 +33,9 @@ struct Entry {
     next: *mut Entry,
     state: usize,
     trim: Trim,
+    is_locked: IsLocked,
+    /// Whether it was locked at a `fork` that made this process, and so will stay locked.
+    is_abandoned: bool,
 }
 
 /// A pool's mapping, from [`Arena::map_pool_state`].
@@ -109,8 +115,8 @@ impl Arena {
     ///
     /// # Safety
     /// The mapping is new, and holds the pool's state. Until the pool is removed, any thread may
-    /// call `trim` with that.
-    pub(crate) unsafe fn add_pool(&self, mapping: PoolMapping, trim: Trim) {
+    /// call `trim` and `is_locked` with that.
+    pub(crate) unsafe fn add_pool(&self, mapping: PoolMapping, trim: Trim, is_locked: IsLocked) {
         let _pass = self.pass_gate();
         let mut list = self.pools.lock();
         let entry = pointer::<Entry>(mapping.memory.base);
@@ -121,6 +127,8 @@ impl Arena {
                 next: list.first,
                 state: mapping.state,
                 trim,
+                is_locked,
+                is_abandoned: false,
             });
             if let Some(first) = list.first.as_mut() {
                 first.previous = entry;
@@ -168,7 +176,26 @@ impl Arena {
         // SAFETY: an entry and its pool's state are live while they are in the list.
         unsafe {
             while let Some(entry) = next.as_ref() {
-                (entry.trim)(entry.state, self);
+                if !entry.is_abandoned {
+                    (entry.trim)(entry.state, self);
+                }
+                next = entry.next;
+            }
+        }
+    }
+
+    /// For the child of a `fork`: never trims the pools that are locked now. The child lacks the
+    /// threads that hold those locks, so each refusal would wait for them in vain.
+    pub(crate) fn abandon_locked_pools(&self) {
+        let _pass = self.pass_gate();
+        let list = self.pools.lock();
+        let mut next = list.first;
+        // SAFETY: an entry and its pool's state are live while they are in the list.
+        unsafe {
+            while let Some(entry) = next.as_mut() {
+                if (entry.is_locked)(entry.state) {
+                    entry.is_abandoned = true;
+                }
                 next = entry.next;
             }
         }

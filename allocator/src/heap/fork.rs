@@ -55,6 +55,7 @@ extern "C" fn in_child() {
         registry::keep_only(cache::current());
         usage::forget_other_threads();
         ARENA.set_purger(Purger::None);
+        ARENA.abandon_locked_pools();
     }
     purge_thread::forget_in_child(gate::has_heap_to_itself() && cache::current().is_some());
     low_memory::forget_other_threads();

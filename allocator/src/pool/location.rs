@@ -45,7 +45,7 @@ impl<C: PoolClass> Location<C> {
         unsafe {
             PoolState::create_in(Lock::create_in(self.place()), class);
             if let Some(mapping) = self.mapping {
-                arena.add_pool(mapping, trim::<C>);
+                arena.add_pool(mapping, trim::<C>, is_locked::<C>);
             }
         }
     }
@@ -95,5 +95,45 @@ unsafe fn trim<C: PoolClass>(state: usize, arena: &Arena) {
     let state = unsafe { &*pointer::<LockedState<C>>(state) };
     if let Some(mut state) = lock_unless_stuck(state) {
         state.class.trim(arena);
+    }
+}
+
+/// # Safety
+/// The address is that of the state of a listed pool, whose class is `C`.
+unsafe fn is_locked<C: PoolClass>(state: usize) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { &*pointer::<LockedState<C>>(state) }.is_held()
+}
+
+#[cfg(test)]
+mod tests {
+    use core::alloc::Layout;
+
+    use crate::classes::Mfs;
+    use crate::params::Config;
+    use crate::{Arena, Pool};
+
+    fn pool_with_a_free_extent(arena: &Arena) -> Pool<'_, Mfs> {
+        let pool = Pool::<Mfs>::new(arena, &Config::new()).unwrap();
+        let layout = Layout::new::<u64>();
+        let block = pool.alloc(layout).unwrap();
+        // SAFETY: the block is this pool's, with this layout.
+        unsafe { pool.free(block, layout) };
+        pool
+    }
+
+    #[test]
+    fn only_a_pool_that_was_locked_at_a_fork_is_passed_over() {
+        let arena = Arena::new(&Config::new());
+        let locked = pool_with_a_free_extent(&arena);
+        let unlocked = pool_with_a_free_extent(&arena);
+        let guard = locked.lock();
+        arena.abandon_locked_pools();
+        // Unlocking it shows whether the arena still tries its lock.
+        drop(guard);
+
+        arena.trim_pools();
+        assert!(locked.stats().total_size > 0);
+        assert_eq!(unlocked.stats().total_size, 0);
     }
 }

@@ -74,6 +74,11 @@ impl<T> Lock<T> {
         protocol::release(&self.word, || ());
     }
 
+    /// Whether some thread holds it. This only reads, so the child of a `fork` copies no page.
+    pub fn is_held(&self) -> bool {
+        protocol::is_held(&self.word)
+    }
+
     /// Takes the lock only if that needs no waiting.
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {

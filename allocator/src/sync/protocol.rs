@@ -22,6 +22,10 @@ pub(super) mod lock {
         word.replace_if(FREE, HELD, Acquire, Relaxed).is_ok()
     }
 
+    pub fn is_held(word: &impl Word<u32>) -> bool {
+        word.get(Relaxed) != FREE
+    }
+
     /// Tries `spins` times, and then sleeps. `sleep` blocks while the word is [`CONTENDED`].
     pub fn acquire(word: &impl Word<u32>, spins: u32, sleep: impl Fn()) {
         for _ in 0..spins {

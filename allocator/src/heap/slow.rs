@@ -280,7 +280,7 @@ pub(super) unsafe fn resize(block: *mut u8, old_size: usize, new: Layout) -> Opt
     }
 }
 
-/// As [`resize_span`]. In the profile, the old block is freed and a new one is allocated.
+/// As [`resize_span`]. The result counts as a new block, with its own chance of a sample.
 ///
 /// # Safety
 /// As for [`resize_span`].
@@ -291,19 +291,8 @@ unsafe fn resize_picked(
     new: Layout,
     local: &u8,
 ) -> Option<*mut u8> {
-    let sample = Sample::detach(span);
     // SAFETY: the caller's promise.
-    let Some(resized) = (unsafe { resize_span(span, old_size, new) }) else {
-        if let Some(sample) = sample {
-            sample.attach(span);
-        }
-        return None;
-    };
-    if let Some(sample) = sample
-        && let Some(_pass) = gate::try_enter()
-    {
-        sample.count_free();
-    }
+    let resized = unsafe { resize_span(span, old_size, new) }?;
     // SAFETY: the block is the caller's.
     unsafe {
         if picking::pick(new) == Pick::Sample && map::tag(resized.addr()).kind == LARGE {
@@ -313,7 +302,8 @@ unsafe fn resize_picked(
     Some(resized)
 }
 
-/// Gives a large block another large size, for which its span is no good fit.
+/// Gives a large block another large size, for which its span is no good fit. If that works, the
+/// old block leaves the profile.
 ///
 /// # Safety
 /// As for [`resize`], of the block that is this span.
@@ -321,12 +311,7 @@ unsafe fn resize_span(span: &'static Span, old_size: usize, new: Layout) -> Opti
     let block = pointer::<u8>(span.base());
     // SAFETY: the caller's promise. Two live blocks do not overlap.
     unsafe {
-        let resize_without_copy = || {
-            let _pass = gate::try_enter()?;
-            let shard = shards::get(span.owner.get());
-            shard.with(|pool| pool.class.resize_large(&ARENA, span, new)).map(pointer)
-        };
-        if let Some(resized) = resize_without_copy() {
+        if let Some(resized) = resize_without_copy(span, new) {
             return Some(resized);
         }
 
@@ -336,11 +321,31 @@ unsafe fn resize_span(span: &'static Span, old_size: usize, new: Layout) -> Opti
         let Ok(grant) = without_permit(|| try_grant(ample, Contents::Any)) else {
             // What the caches hold may be room enough for the growth, though not for a copy.
             reclaim::try_reclaim_all();
-            return resize_without_copy();
+            return resize_without_copy(span, new);
         };
         let copy = grant.range.start();
         copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
         free(block);
         Some(copy)
     }
+}
+
+/// The part of [`resize_span`] that needs no second block.
+///
+/// # Safety
+/// As for [`resize_span`].
+unsafe fn resize_without_copy(span: &'static Span, new: Layout) -> Option<*mut u8> {
+    // One pass covers the resize and the profile, so that a `fork` cannot come between the two.
+    let _pass = gate::try_enter()?;
+    // A block that moves gets another descriptor, and the old one may be reused at once.
+    let sample = Sample::detach(span);
+    let shard = shards::get(span.owner.get());
+    // SAFETY: the caller's promise.
+    let resized = shard.with(|pool| unsafe { pool.class.resize_large(&ARENA, span, new) });
+    match (sample, resized) {
+        (Some(sample), Some(_)) => sample.count_free(),
+        (Some(sample), None) => sample.attach(span),
+        (None, _) => {}
+    }
+    resized.map(pointer)
 }

@@ -235,3 +235,10 @@ fn a_sample_waits_for_no_lock_of_the_loader_a_fork_or_a_handler() {
     assert!(run.total("heap.pb", ALLOCATED) >= 30 * MIB);
     assert_eq!(run.total("child.pb", IN_USE) / MIB, 1);
 }
+
+#[test]
+fn a_block_that_is_resized_during_a_stalled_fork_leaves_the_profile() {
+    let run = Run::new("sample_every:1M,profile_file:heap.pb", &["stalled_fork"]);
+    assert_eq!(run.total("heap.pb", ALLOCATED), 2 * MIB);
+    assert_eq!(run.total("heap.pb", IN_USE), 0);
+}

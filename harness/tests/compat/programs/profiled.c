@@ -147,6 +147,41 @@ static void locks(void) {
     pthread_join(small_churner, NULL);
 }
 
+static void *resize_during_fork(void *block) {
+    while (stage != 1) usleep(1000);
+    block = realloc(block, 4 * MIB);
+    assert(block);
+    stage = 2;
+    return block;
+}
+
+static void wait_for_resize(void) {
+    if (stage != 0) return;
+    stage = 1;
+    while (stage != 2) usleep(1000);
+}
+
+/* This runs before the allocator's constructors. So `fork` calls this handler after the allocator's,
+   which has closed the heap to other threads. */
+static void register_early(int count, char **words) {
+    if (count > 1 && !strcmp(words[1], "stalled_fork")) pthread_atfork(wait_for_resize, NULL, NULL);
+}
+
+__attribute__((used, section(".preinit_array")))
+static void (*const PREINIT)(int, char **) = register_early;
+
+/* A sampled block is resized while a fork waits for that, and is then freed. */
+static void stalled_fork(void) {
+    pthread_t resizer;
+    assert(pthread_create(&resizer, NULL, resize_during_fork, malloc(2 * MIB)) == 0);
+    pid_t child = fork();
+    if (child == 0) _exit(0);
+    wait_for(child);
+    void *block;
+    pthread_join(resizer, &block);
+    free(block);
+}
+
 int main(int count, char **words) {
     assert(count > 1);
     if (!strcmp(words[1], "hold")) hold(atol(words[2]), words + 3);
@@ -156,6 +191,7 @@ int main(int count, char **words) {
     else if (!strcmp(words[1], "requests")) requests();
     else if (!strcmp(words[1], "faults")) faults();
     else if (!strcmp(words[1], "locks")) locks();
+    else if (!strcmp(words[1], "stalled_fork")) stalled_fork();
     else if (!strcmp(words[1], "off")) assert(write_profile("off.pb") == ENODATA);
     else return 2;
 }

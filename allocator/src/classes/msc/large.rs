@@ -16,10 +16,6 @@ pub(crate) const LARGE: u8 = KINDS as u8 - 1;
 /// Below this size, copying a block costs less than moving its pages does, and splits no mapping.
 const MIN_REMAPPED: usize = 4 << 20;
 
-/// When a block shrinks, this much of the memory after it is freed separately. That is too little
-/// to be purged at once, so the block can grow into it again cheaply.
-const ROOM_AFTER_SHRINKING: usize = 16 << 20;
-
 /// A block that is smaller than this many times its alignment may leave a large gap after it. It
 /// then gets small pages, so that the gap is not backed.
 const MAX_GAP_DIVISOR: usize = 8;
@@ -103,31 +99,17 @@ impl Msc {
             let new = if size > old.size() {
                 self.grow(arena, old, size, layout.align()).unwrap_or(old)
             } else {
-                self.free_tail(arena, old.tail(old.size() - size));
+                self.spans.lease.free(arena, old.tail(old.size() - size));
                 old.head(size)
             };
             map::register(tagged_part(self.spans.adopt(new)), LARGE);
             new
         };
+        if new.size() > old.size() {
+            self.spans.lease.note_grown_span(new.size());
+        }
         self.used = self.used + new.size() - old.size();
         (new.size() >= size).then_some(new.base)
-    }
-
-    /// Frees what a block has shrunk by. The part beside the block is freed separately, so that it
-    /// is not purged and unmapped with a huge rest, and the block can grow into it again.
-    ///
-    /// # Safety
-    /// The range is this pool's and is no span, and is not used again.
-    unsafe fn free_tail(&mut self, arena: &Arena, tail: Range) {
-        let near_part = tail.head(ROOM_AFTER_SHRINKING);
-        let far_part = Range::new(near_part.limit, tail.limit);
-        // SAFETY: the caller's promise.
-        unsafe {
-            if !far_part.is_empty() {
-                self.spans.lease.free(arena, far_part);
-            }
-            self.spans.lease.free(arena, near_part);
-        }
     }
 
     /// Grows a range to `size` bytes or more: into the free memory after it, or by moving its pages.

@@ -228,6 +228,28 @@ impl Lease {
         self.policy.note_use(size);
     }
 
+    /// Records that a span has grown to `size` bytes. A huge one counts as taken again.
+    pub fn note_grown_span(&mut self, size: usize) {
+        self.policy.note_new_span(size);
+    }
+
+    /// As [`free`](Self::free), for all of a span. A huge one may be purged at once.
+    ///
+    /// # Safety
+    /// As for [`free`](Self::free).
+    #[inline]
+    pub unsafe fn free_span(&mut self, arena: &Arena, range: Range) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if self.policy.purges_at_once(arena, range.size()) {
+                arena.free_and_purge(range);
+                self.policy.note_free(range.size());
+            } else {
+                self.free(arena, range);
+            }
+        }
+    }
+
     /// Takes a range back. What is beyond the limit goes on to the arena.
     ///
     /// # Safety
@@ -237,9 +259,7 @@ impl Lease {
         let limit = self.policy.limit(arena);
         // SAFETY: the caller's promise.
         unsafe {
-            if self.policy.purges_at_once(arena, range.size()) {
-                arena.free_and_purge(range);
-            } else if limit == 0 || self.policy.shares(range.size()) {
+            if limit == 0 || self.policy.shares(range.size()) {
                 arena.free_all([range]);
                 self.note_return(range.size());
             } else {

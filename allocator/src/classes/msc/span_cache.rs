@@ -155,7 +155,7 @@ impl SpanCache {
         if !is_listable || (has_lease_room && size <= MAX_SMALL) {
             let range = self.disown(span);
             // SAFETY: the caller's promise.
-            return unsafe { self.lease.free(arena, range) };
+            return unsafe { self.lease.free_span(arena, range) };
         }
         self.empty[size / GRANULE].push(span);
         self.empty_size += size;

@@ -18,7 +18,7 @@ use super::{perturb, picking, profiling, purge_thread, reclaim, threads, verify}
 use crate::arena::map::{self, NO_SPAN};
 use crate::arena::span::Span;
 use crate::arena::{Grant, MIN_SPARSE_ZEROED, without_permit};
-use crate::classes::msc::{LARGE, is_good_fit, size_with_room};
+use crate::classes::msc::{LARGE, is_good_fit, is_remnant, size_with_room};
 use crate::range::pointer;
 use crate::size_class::{block_size, class_of};
 use crate::sync::gate;
@@ -311,7 +311,9 @@ unsafe fn resize_span(span: &'static Span, old_size: usize, new: Layout) -> Opti
     let block = pointer::<u8>(span.base());
     // SAFETY: the caller's promise. Two live blocks do not overlap.
     unsafe {
-        if let Some(resized) = resize_without_copy(span, new) {
+        if !is_remnant(span, new.size())
+            && let Some(resized) = resize_without_copy(span, new)
+        {
             return Some(resized);
         }
 

@@ -3,6 +3,7 @@
 use core::alloc::Layout;
 
 use super::Msc;
+use super::free_ranges::is_long;
 use crate::arena::map::{self, GRANULE};
 use crate::arena::span::Span;
 use crate::arena::{Density, Grant, MAX_REQUEST, grain};
@@ -34,6 +35,12 @@ pub(crate) fn size_with_room(old_size: usize, size: usize) -> usize {
 #[inline]
 pub(crate) fn is_good_fit(span: &Span, size: usize) -> bool {
     size <= span.size() && span.size() < size + size / GROWTH_DIVISOR + grain()
+}
+
+/// Whether a block that shrinks to `size` bytes had better be copied. A short span at the start of a
+/// huge free range would keep that from serving the next huge block, and be left as a mapping of its own.
+pub(crate) fn is_remnant(span: &Span, size: usize) -> bool {
+    span.size() >= MIN_REMAPPED && !is_long(size)
 }
 
 /// The size of the span for a block, if any machine could have one.

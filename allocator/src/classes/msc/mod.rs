@@ -23,7 +23,7 @@ mod span_cache;
 use core::alloc::Layout;
 use core::fmt;
 
-pub(crate) use large::{LARGE, is_good_fit, size_with_room};
+pub(crate) use large::{LARGE, is_good_fit, is_remnant, size_with_room};
 pub(crate) use lease::{Borrow, LeaseTerms};
 pub use point::PRIVATE;
 pub(crate) use slab::{SlabLayout, is_free_in_slab, slab_of_freed};

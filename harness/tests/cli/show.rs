@@ -45,6 +45,7 @@ fn each_suites_stored_result_fits_its_lines_and_starts_with_its_answer() {
 
 #[test]
 fn colour_marks_verdicts_and_changes_no_text() {
+    let colour_codes = regex::Regex::new("\x1b\\[\\d+m").unwrap();
     for result in ["tests/stored/result-1.json", "../results/pools.json"] {
         let show = |settings: &str, flags: &str| {
             let script = format!(
@@ -55,7 +56,7 @@ fn colour_marks_verdicts_and_changes_no_text() {
         let plain = show("", "");
         let coloured = show("CLICOLOR_FORCE=1", "");
         assert!(coloured.contains("\x1b[31m") && !plain.contains('\x1b'));
-        assert_eq!(regex::Regex::new("\x1b\\[\\d+m").unwrap().replace_all(&coloured, ""), plain);
+        assert_eq!(colour_codes.replace_all(&coloured, ""), plain);
         assert_eq!(show("CLICOLOR_FORCE=1 NO_COLOR=1", ""), plain);
         assert!(!show("CLICOLOR_FORCE=1", "--format markdown").contains('\x1b'));
     }

@@ -259,7 +259,8 @@ impl Lease {
         let limit = self.policy.limit(arena);
         // SAFETY: the caller's promise.
         unsafe {
-            if limit == 0 || self.policy.shares(range.size()) {
+            // Keeping a part of a range would keep the rest from serving the same request again.
+            if range.size() > limit || self.policy.shares(range.size()) {
                 arena.free_all([range]);
                 self.note_return(range.size());
             } else {

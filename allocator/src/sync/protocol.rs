@@ -222,7 +222,7 @@ pub(crate) mod counted {
     use super::{AcqRel, Acquire, Word};
 
     /// An address has 48 bits, and the low 12 of a table's are 0. So shifting it this far leaves 28 bits
-    /// for the count. A table has 1,024 granules, but each can be counted several times: a thread may
+    /// for the count. A table has 256 granules, but each can be counted several times: a thread may
     /// be slow to uncover a range that it has unmapped, and that others have mapped since.
     const ADDRESS_SHIFT: u32 = 16;
     const COUNT_MASK: usize = (1 << (ADDRESS_SHIFT + 12)) - 1;

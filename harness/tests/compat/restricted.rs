@@ -44,19 +44,22 @@ const HEAP_CALLS: &[SystemCall] = system_calls![
     SYS_getpid,
     SYS_tgkill,
     SYS_write,
+    // For the cgroup's limit, and the count of threads.
+    SYS_openat,
+    SYS_read,
+    SYS_close,
+    // For emptying other threads' caches, and the purge thread.
+    SYS_membarrier,
+    SYS_prctl,
+    SYS_rt_sigprocmask,
 ];
 
 /// What weir adds for a program that makes pools of its own.
 const POOL_CALLS: &[SystemCall] = system_calls![
-    SYS_membarrier,
     SYS_rt_sigaction,
-    SYS_rt_sigprocmask,
     SYS_rt_sigreturn,
     // glibc reads `/proc/self/maps` when a collected pool asks for the main thread's stack.
-    SYS_openat,
     SYS_newfstatat,
-    SYS_read,
-    SYS_close,
 ];
 
 /// What `programs/seccomp.c` itself needs to start threads, fork, lock a page and exit.
@@ -74,8 +77,7 @@ const PROGRAM_CALLS: &[SystemCall] = system_calls![
 ];
 
 /// What glibc's `malloc` needs beyond [`HEAP_CALLS`].
-const GLIBC_CALLS: &[SystemCall] =
-    system_calls![SYS_brk, SYS_mprotect, SYS_getrandom, SYS_openat, SYS_read, SYS_close];
+const GLIBC_CALLS: &[SystemCall] = system_calls![SYS_brk, SYS_mprotect, SYS_getrandom];
 
 static SECCOMP: LazyLock<PathBuf> = LazyLock::new(|| c_program("seccomp"));
 static LOCKED: LazyLock<PathBuf> = LazyLock::new(|| c_program("locked"));

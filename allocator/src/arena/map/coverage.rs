@@ -17,6 +17,10 @@ fn leaf_size() -> usize {
     align_up(size_of::<Leaf>(), os::page_size())
 }
 
+fn table_size() -> usize {
+    align_up(size_of::<Table>(), os::page_size())
+}
+
 /// The numbers of the leaves or tables, of this reach each, that describe some part of `range`.
 fn numbers(range: Range, reach: usize) -> RangeInclusive<usize> {
     range.base / reach..=(range.limit - 1) / reach
@@ -57,7 +61,7 @@ impl Reserve {
     pub fn for_any_range(size: usize) -> Option<Self> {
         let leaves = size.div_ceil(LEAF_REACH) + 1;
         let tables = size.div_ceil(TABLE_REACH) + 1;
-        Self::new(leaves * leaf_size() + tables * size_of::<Table>())
+        Self::new(leaves * leaf_size() + tables * table_size())
     }
 
     /// Enough for what the map lacks for `range` just now.
@@ -67,7 +71,7 @@ impl Reserve {
             ROOT.leaves.get(numbers(range, LEAF_REACH))?.iter().filter(|slot| is_missing(slot));
         let tables =
             numbers(range, TABLE_REACH).filter(|&number| table_slot(number).is_none_or(is_missing));
-        Self::new(leaves.count() * leaf_size() + tables.count() * size_of::<Table>())
+        Self::new(leaves.count() * leaf_size() + tables.count() * table_size())
     }
 
     /// Covers all of `range`, or none of it. It fails if the range lies beyond the map's addresses,
@@ -95,11 +99,11 @@ impl Reserve {
         let slot = table_slot(number)?;
         while !counted::try_add(slot, granules) {
             // Another thread may have removed a table since the reserve was made.
-            if self.unused.size() < size_of::<Table>() {
-                *self = Self::new(size_of::<Table>())?;
+            if self.unused.size() < table_size() {
+                *self = Self::new(table_size())?;
             }
             if counted::try_create(slot, self.unused.base, granules) {
-                self.unused.base += size_of::<Table>();
+                self.unused.base += table_size();
                 break;
             }
         }
@@ -141,7 +145,7 @@ pub(crate) unsafe fn uncover(range: Range) {
             unsafe { os::unmap(run) };
             run.base = table;
         }
-        run.limit = table + size_of::<Table>();
+        run.limit = table + table_size();
     }
     // SAFETY: as above.
     unsafe { os::unmap(run) };
@@ -159,7 +163,7 @@ pub(crate) unsafe fn unmap_all() {
             let slots = (*pointer::<Leaf>(leaf)).tables.iter();
             let tables = slots.map(|slot| counted::address(slot.load(Acquire)));
             for table in tables.filter(|&table| table != 0) {
-                os::unmap(Range::at(table, size_of::<Table>()));
+                os::unmap(Range::at(table, table_size()));
             }
             os::unmap(Range::at(leaf, leaf_size()));
         }

@@ -4,12 +4,12 @@
 //! a [`Span`] descriptor. Since descriptors lie in the map, making a span needs no allocation.
 //!
 //! ```text
-//! Root ──> Leaf, for 4 GiB:  a tag for each granule
-//!                            tables ──> Table, for 16 MiB:  a descriptor for each granule
+//! Root ──> Leaf, for 2 GiB:  a tag for each granule
+//!                            tables ──> Table, for 4 MiB:  a descriptor for each granule
 //! ```
 //!
 //! Leaves and tables are mapped only for the addresses that arenas use, which are said to be
-//! *covered*. So the map takes about 1.5 MiB of address space in a small program, which matters
+//! *covered*. So the map takes about 1 MiB of address space in a small program, which matters
 //! under `ulimit -v` and `mlockall`.
 
 mod coverage;
@@ -39,10 +39,10 @@ pub(crate) const MAX_TAGGED_GRANULES: usize = 256;
 /// The kind of a granule that is in no registered span.
 pub(crate) const NO_SPAN: u8 = 0;
 
-/// The bytes of addresses that a leaf describes.
-const LEAF_REACH: usize = 4 << 30;
-/// The bytes of addresses that a table describes. A table is then whole pages of up to 64 KiB.
-const TABLE_REACH: usize = 16 << 20;
+/// The bytes of addresses that a leaf describes. The root and one leaf are then smallest together.
+const LEAF_REACH: usize = 2 << 30;
+/// The bytes of addresses that a table describes. A table then takes 48 KiB.
+const TABLE_REACH: usize = 4 << 20;
 
 #[repr(C)]
 struct Leaf {

@@ -14,7 +14,7 @@ use crate::os;
 use crate::range::{Range, align_up};
 
 /// The size of the first mapping. `mlockall` counts all that is mapped, usually against 8 MiB.
-const FIRST_STEP: usize = 512 << 10;
+const FIRST_STEP: usize = 128 << 10;
 /// After the first area, a chunk is a quarter of what is mapped, within these bounds.
 const MIN_CHUNK: usize = 32 << 20;
 const MAX_CHUNK: usize = 1 << 30;

@@ -1,9 +1,10 @@
 //! The registry of all thread caches. It creates and destroys them, and spreads them over the shards.
 //! Each shard has its own list, so threads that start and exit share no lock.
 //!
-//! A thread normally destroys its cache as it exits. It misses that chance if it first allocates in
-//! the last round of key destructors, or exits during a long `fork`. So the registry also looks,
-//! now and then, for caches whose threads are gone. Its locks are only taken inside the fork gate.
+//! A thread normally destroys its cache as it exits, in the destructor of a pthread key. It misses
+//! that chance if it first allocates in the C library's last round of such destructors, or exits
+//! during a long `fork`. So the registry also looks, now and then, for caches whose threads are
+//! gone. Its locks are only taken inside the fork gate.
 
 use core::alloc::Layout;
 use core::sync::atomic::AtomicU32;
@@ -129,7 +130,8 @@ fn create_cache_on(shard: u8, process: &'static Process) -> Option<&'static Cach
         return None;
     };
     let point = process.configured_pool.and_then(ConfiguredPool::point);
-    // A point counts itself as a buffer.
+    // The reservoir keeps a grain for each mutator buffer, and a cache counts as one. If the cache
+    // has an allocation point, making that has already added to the count.
     if point.is_none() {
         ARENA.count_mutator_buffer(1);
     }

@@ -61,6 +61,8 @@ impl Stack {
             return;
         };
         let boundary = core::ptr::from_ref(local).addr();
+        // The stack grows down, so a frame whose stack pointer is at or below `local` is the
+        // allocator's. The feature `static-tls` is the sign of `libweir.so`, which sets it.
         let own_library = Object::at(registers.pc)
             .filter(|object| cfg!(feature = "static-tls") && !object.is_executable());
         self.walk(registers, &|frame| {

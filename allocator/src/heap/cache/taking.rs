@@ -37,7 +37,8 @@ impl ClaimedCaches {
     }
 
     /// Gives the caches' blocks to their shards, and ends the claims. It leaves a cache whose owner
-    /// is in a slow path. If the kernel refuses the barrier, it leaves all of them and returns false.
+    /// is in a slow path. If the kernel refuses a barrier, it takes no blocks. It returns false if
+    /// that was the first barrier, which shows the claims to the owners.
     pub fn empty_all(self) -> bool {
         let are_claims_seen = self.barrier();
         let mut closed = Self::default();
@@ -50,6 +51,8 @@ impl ClaimedCaches {
             }
         }
 
+        // After this barrier no new pop or push succeeds, so the tops can be read. After the next,
+        // the slot of a push that was under way can be read too.
         let are_closings_seen = closed.barrier();
         closed.iter().for_each(Cache::count_blocks_to_take);
         let are_slots_seen = are_closings_seen && closed.barrier();

@@ -194,7 +194,7 @@ pub(super) fn apply_point(start: &AllocatorSpec, axes: &[Axis], point: &Point) -
             effective.insert(axis.key.clone(), value.clone());
         }
     }
-    // A value may have no use with the class or the buffering that the point chose.
+    // A value may have no use with the pool class that the point chose, or with `buffered: false`.
     spec.config = without_unused(&spec.config);
     effective.retain(|key, _| {
         let is_weir_parameter = Axis::declarations(key).next().is_some();

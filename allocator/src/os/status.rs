@@ -8,19 +8,26 @@ use super::find_symbol;
 use super::preserving_errno;
 use crate::range::pointer;
 
-/// The threads of the process that have not exited, or `None` without `/proc`.
+/// The threads of the process that have not exited, or `None` if `/proc` does not say.
+///
+/// It reads `stat` and not `status`. Under QEMU's user mode, `status` counts the emulator's own threads
+/// too, whereas `stat` gives 0 or the program's.
 pub(crate) fn living_threads() -> Option<usize> {
     let mut threads = None;
+    // The program's name may have newlines, so only the last line counts.
+    for_each_line(&[b"/proc/self/stat"], &mut |line| threads = living_threads_in(line));
+    threads
+}
+
+/// Reads a line of the form `id (name) state …`, whose twentieth field is the number of threads.
+fn living_threads_in(line: &[u8]) -> Option<usize> {
+    const FIELDS_BETWEEN: usize = 16;
+    let name_end = line.iter().rposition(|&byte| byte == b')')?;
+    let mut fields = line[name_end + 1..].trim_ascii().split(|&byte| byte == b' ');
     // A main thread that has exited is counted until the whole process ends.
-    let mut has_main_exited = false;
-    for_each_line(&[b"/proc/self/status"], &mut |line| {
-        if let Some(state) = line.strip_prefix(b"State:") {
-            has_main_exited = state.trim_ascii().starts_with(b"Z");
-        } else if let Some(count) = line.strip_prefix(b"Threads:") {
-            threads = number(count);
-        }
-    });
-    threads?.checked_sub(has_main_exited.into())
+    let has_main_exited = fields.next()? == b"Z";
+    let threads = number(fields.nth(FIELDS_BETWEEN)?)?;
+    Some(threads.saturating_sub(has_main_exited.into())).filter(|&living| living > 0)
 }
 
 /// The bytes of the process's own memory that are resident, or `None` without `/proc`.
@@ -65,5 +72,20 @@ pub(crate) fn address_in_c_library() -> usize {
         // SAFETY: takes no arguments and cannot fail.
         target_env = "gnu" => unsafe { libc::gnu_get_libc_version() }.addr(),
         _ => 0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_main_thread_that_has_exited_is_not_counted_and_zero_is_unknown() {
+        let living = |state: &str, threads: usize| {
+            let line = format!("7 (a) b) {state} {} {threads} 0 99", ["1"; 16].join(" "));
+            living_threads_in(line.as_bytes())
+        };
+        assert_eq!([living("S", 3), living("Z", 3), living("0", 0)], [Some(3), Some(2), None]);
+        assert_eq!(living_threads_in(b"7 (a) S 1 1"), None);
     }
 }

@@ -64,6 +64,10 @@ pub struct Mbr {
     retain: usize,
 }
 
+// SAFETY: only the raw pointers in its land's tree keep it from being `Sync`, and nothing that takes
+// `&self` writes through them. Users may share a `&Mbr`, so it has to stay `Sync`.
+unsafe impl Sync for Mbr {}
+
 // SAFETY: memory is in the land or in one buffer's chunk.
 unsafe impl PoolClass for Mbr {
     const NAME: &str = "mbr";

@@ -190,7 +190,7 @@ fn its_own_bins_are_taken_back_before_a_refusal() {
 
 #[test]
 fn no_bin_gives_the_reservoirs_memory_to_a_request_without_a_permit() {
-    let config = config("commit_limit:2M,reservoir:256k");
+    let config = config("commit_limit:3M,reservoir:1M");
     let arena = Arena::new(&config);
     let pool = Pool::<Msc>::new(&arena, &config).unwrap();
     let handler = pool.allocation_point().unwrap();
@@ -205,8 +205,8 @@ fn no_bin_gives_the_reservoirs_memory_to_a_request_without_a_permit() {
         // SAFETY: the block is live, with this layout.
         unsafe { point.free(block, bytes(64)) };
     }
-    // The bystander's storage is less than the reservoir lacks after this.
-    with_permit(|| handler.alloc(bytes(128 * KIB)).unwrap());
+    // All that a refusal can take back is less than the reservoir lacks after this, at any page size.
+    with_permit(|| handler.alloc(bytes(768 * KIB)).unwrap());
     assert_eq!(bystander.alloc(bytes(64)), Err(Error::CommitLimit));
     assert_eq!(handler.alloc(bytes(64)), Err(Error::CommitLimit));
     assert!(with_permit(|| handler.alloc(bytes(64))).is_ok());

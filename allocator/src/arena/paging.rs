@@ -17,9 +17,9 @@ use crate::range::{Range, align_up};
 
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 /// With `huge_pages: auto`, the heap's first this many bytes are in small pages. A huge page that
-/// is barely used then adds at most a quarter to the heap, and far less to most. With 4 MiB, the
-/// `sqlite` trace has a peak that is a third higher.
-pub(super) const SMALL_HEAP: usize = 8 << 20;
+/// is barely used then adds at most half to the heap, and far less to most. With 8 MiB, the
+/// `sqlite` trace has a peak that is a third lower, but `trees` of `bench/` takes a tenth more time.
+pub(super) const SMALL_HEAP: usize = 4 << 20;
 /// Small blocks earn credit too, but no more than this: they say nothing of how large ones are used.
 const MAX_CREDIT_FROM_DENSE: usize = 8 << 20;
 /// A block of this size or more gets huge pages even with no credit, except at its two ends. A

@@ -18,7 +18,8 @@ const MIN_FREE_DIVISOR: usize = 8;
 
 /// A pool that grows purges holes if its slabs' free blocks add up to more than this, and to more
 /// than its blocks in use.
-const MIN_STRANDED: usize = 32 << 20;
+/// With 32 MiB, `phases` of the quick suite takes a fifth more time, for a peak that is a fifth lower.
+const MIN_STRANDED: usize = 128 << 20;
 
 /// The bytes of a slab that have been purged.
 pub(super) fn purged_size(slab: &Span) -> usize {

@@ -56,25 +56,20 @@ impl PartialSlabs {
         Some(slab)
     }
 
-    /// Records that a slab has got blocks back, and is still more than half used.
+    /// Records that a slab of this many blocks has got some back, in this period of decay. Says whether
+    /// it has only now begun to wait for a purge.
     #[inline]
-    pub fn note_fuller(&mut self, slab: &'static Span) {
-        if slab.list.get() == FULL {
-            self.push(slab, FULLER);
-        }
-    }
-
-    /// Records that a slab has got blocks back in this period of decay, and is at least half free.
-    /// Says whether it has only now begun to wait for a purge.
-    #[inline]
-    pub fn note_emptier(&mut self, slab: &'static Span, period: u16) -> bool {
-        if slab.list.get() == EMPTIER {
+    pub fn note_free(&mut self, slab: &'static Span, blocks: u32, period: u16) -> bool {
+        // Whether a slab is half free is hard to predict, but whether it must move is not.
+        let is_half_free = 2 * slab.free.get() >= blocks;
+        let list = core::hint::select_unpredictable(is_half_free, EMPTIER, FULLER);
+        if slab.list.get() == list {
             return false;
         }
         self.remove(slab);
-        self.push(slab, EMPTIER);
+        self.push(slab, list);
         slab.period.set(period);
-        true
+        is_half_free
     }
 
     /// The slab that has waited longest for a purge.

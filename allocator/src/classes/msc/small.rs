@@ -113,9 +113,7 @@ impl Msc {
                     map::unregister(slab.range.get());
                     self.spans.give(arena, slab);
                 }
-            } else if 2 * slab.free.get() < layout.blocks {
-                self.partial[class].note_fuller(slab);
-            } else if self.partial[class].note_emptier(slab, self.period) {
+            } else if self.partial[class].note_free(slab, layout.blocks, self.period) {
                 self.spans.lease.request_decay(arena);
             }
         }

@@ -13,6 +13,8 @@ use crate::range::{Range, align_up};
 /// Parts of huge pages are freed lazily only when the spare memory is this many times what is in use.
 /// That splits those pages, which slows a program that goes on using them.
 const COLLAPSE_FACTOR: usize = 8;
+/// And only when they add up to more than this.
+const MAX_LEFT_IN_PARTS: usize = 32 << 20;
 
 impl Space {
     /// Asks for small pages for a range, rounded outward to `advice_unit`, but not beyond this
@@ -48,8 +50,7 @@ impl Space {
         // The freelist's ranges are left out, since they hold its links.
         let tree = self.spare.primary();
         tree.for_each(&mut |range| in_whole_pages += range.aligned_part(HUGE_PAGE).size());
-        // Scattered means that whole huge pages make up less than three quarters of it.
-        let is_scattered = 4 * in_whole_pages < 3 * spare_size;
+        let is_scattered = spare_size - in_whole_pages > MAX_LEFT_IN_PARTS;
         let includes_parts = is_scattered && spare_size > COLLAPSE_FACTOR * self.in_use;
 
         let mut freed = 0;

@@ -19,9 +19,9 @@ const PIECE_DIVISOR: usize = 16;
 const MIN_PIECE: usize = 128 << 10;
 /// The largest piece. Filling it takes hundreds of times as long as the arena's lock is held for it.
 const MAX_PIECE: usize = 1 << 20;
-/// In a process with one thread, a lease that has learned to keep more than this leaves it all to the
+/// In a process with one thread, a lease whose pool has shrunk by more than this leaves all to the
 /// arena, which frees it lazily. There is no contention for the arena's lock then.
-const MAX_UNATTENDED_LIMIT: usize = 40 << 20;
+const MAX_UNATTENDED_FALL: usize = 48 << 20;
 /// In such a process, a block of this size is purged when it is freed. glibc always unmaps one.
 const HUGE_BLOCK: usize = 32 << 20;
 /// Huge blocks are kept after all, once this many in a row were each allocated within the purge
@@ -99,8 +99,7 @@ impl LeasePolicy {
     /// How much free memory the lease keeps.
     #[inline]
     pub fn limit(&self, arena: &Arena) -> usize {
-        let is_too_much =
-            self.learned_limit > MAX_UNATTENDED_LIMIT && arena.purger() == Purger::None;
+        let is_too_much = self.deepest_fall > MAX_UNATTENDED_FALL && arena.purger() == Purger::None;
         let learned_limit = if is_too_much { 0 } else { self.learned_limit };
         (learned_limit + self.piece_size(arena)).min(self.cap(arena))
     }
@@ -214,7 +213,7 @@ impl LeasePolicy {
         self.learned_limit = if was_quiet { 0 } else { self.learned_limit.saturating_sub(stale) };
         self.peak_use = self.peak_use.midpoint(self.in_use);
         self.highest_use = self.highest_use.midpoint(self.in_use);
-        self.deepest_fall = self.deepest_fall.saturating_sub(stale);
+        self.deepest_fall = if was_quiet { 0 } else { self.deepest_fall.saturating_sub(stale) };
         self.sharing_periods = self.sharing_periods.saturating_sub(1);
         stale
     }

@@ -26,6 +26,19 @@ fn numbers(range: Range, reach: usize) -> RangeInclusive<usize> {
     range.base / reach..=(range.limit - 1) / reach
 }
 
+/// Leaves are made in aligned groups of this many for a range of `size` bytes. A leaf is never
+/// unmapped, so a very large heap would otherwise leave one mapping behind for each.
+fn leaves_per_group(size: usize) -> usize {
+    if size >= LEAF_REACH / 4 { 4 } else { 1 }
+}
+
+/// The numbers of the leaves to make for `range`.
+fn leaf_numbers(range: Range) -> RangeInclusive<usize> {
+    let (first, last) = numbers(range, LEAF_REACH).into_inner();
+    let group_mask = leaves_per_group(range.size()) - 1;
+    (first & !group_mask)..=(last | group_mask)
+}
+
 /// A table's slot, if the table's leaf exists.
 fn table_slot(number: usize) -> Option<&'static AtomicUsize> {
     let tables_per_leaf = LEAF_REACH / TABLE_REACH;
@@ -59,7 +72,7 @@ impl Reserve {
 
     /// Enough for any range of `size` bytes, wherever it will lie.
     pub fn for_any_range(size: usize) -> Option<Self> {
-        let leaves = size.div_ceil(LEAF_REACH) + 1;
+        let leaves = size.div_ceil(LEAF_REACH) + 2 * leaves_per_group(size) - 1;
         let tables = size.div_ceil(TABLE_REACH) + 1;
         Self::new(leaves * leaf_size() + tables * table_size())
     }
@@ -67,8 +80,7 @@ impl Reserve {
     /// Enough for what the map lacks for `range` just now.
     fn for_range(range: Range) -> Option<Self> {
         let is_missing = |slot: &AtomicUsize| slot.load(Acquire) == 0;
-        let leaves =
-            ROOT.leaves.get(numbers(range, LEAF_REACH))?.iter().filter(|slot| is_missing(slot));
+        let leaves = ROOT.leaves.get(leaf_numbers(range))?.iter().filter(|slot| is_missing(slot));
         let tables =
             numbers(range, TABLE_REACH).filter(|&number| table_slot(number).is_none_or(is_missing));
         Self::new(leaves.count() * leaf_size() + tables.count() * table_size())
@@ -77,7 +89,7 @@ impl Reserve {
     /// Covers all of `range`, or none of it. It fails if the range lies beyond the map's addresses,
     /// or if the reserve is too small and the system gives no more.
     pub fn cover(mut self, range: Range) -> bool {
-        let Some(leaf_slots) = ROOT.leaves.get(numbers(range, LEAF_REACH)) else { return false };
+        let Some(leaf_slots) = ROOT.leaves.get(leaf_numbers(range)) else { return false };
         for slot in leaf_slots.iter().filter(|slot| slot.load(Acquire) == 0) {
             if protocol::publish(slot, self.unused.base).is_ok() {
                 self.unused.base += leaf_size();

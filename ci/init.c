@@ -21,7 +21,7 @@ int main(void) {
     if (paranoid) fputs("2", paranoid), fclose(paranoid);
 
     char *test[] = {"/weir_harness", "--ignored", "--nocapture", "--color=never", "a_real_unit", NULL};
-    char *run[] = {"/weir", "run", "/suite.yaml", "--counters", "hardware", NULL};
+    char *run[] = {"/weir", "run", "/suite.yaml", "--counters", "hardware", "--full", NULL};
     if (passes(1000, test) && passes(0, run) && passes(1000, run)) puts("every step passed");
     fflush(stdout);
     return reboot(RB_POWER_OFF);

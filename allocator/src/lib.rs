@@ -74,7 +74,7 @@ pub use heap::{Breakdown, Statistics, StatisticsFormat, Weir};
 pub use pool::{AllocationPoint, Pool, PoolStats};
 pub use range::Range;
 
-/// What `libweir.so` is made of. It may change in any release.
+/// What `libweir.so` is made of, and what the harness predicts its behaviour from. It may change in any release.
 #[doc(hidden)]
 pub mod raw {
     /// Only the `checked` build has a quarantine.
@@ -83,12 +83,15 @@ pub mod raw {
     #[cfg(feature = "checked")]
     pub use crate::heap::checked::empty_quarantine;
     pub use crate::heap::entry::{
-        alloc, alloc_zeroed, free, malloc_from_cache, realloc, size_before_realloc, usable_size,
+        alloc, calloc, free, malloc, malloc_from_cache, realloc, size_before_realloc, usable_size,
     };
     pub use crate::heap::usage::{Figures, Usage, figures, usage};
     pub use crate::heap::{set_keeps_everything, set_perturb_byte};
     pub use crate::os::warn;
     pub use crate::pool::point::inline::InlineHead;
+    pub use crate::size_class::{
+        MALLOC_ALIGN, MAX_FITTED_CLASSES, MAX_SMALL, STANDARD_SIZES, slots_in_bin,
+    };
     #[cfg(feature = "lock-stats")]
     pub use crate::{heap::lock_times, sync::LockTimes};
 }

@@ -454,6 +454,7 @@ fn main() {
         "",
         "buffered:false",
         "cache_size:1k,buffer_size:64,purge_delay:0,huge_pages:always,reservoir:1M",
+        "max_cached_block:1k,spare_ratio:0,huge_pages_limit:6M,size_classes:208+1040",
         "pool.class:mfs,pool.unit_size:48",
         "pool.class:mfs,buffered:false",
         "pool.class:mvff",

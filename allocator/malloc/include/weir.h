@@ -84,7 +84,7 @@ const char *weir_last_error(void);
 typedef struct weir_arena weir_arena;
 
 /* The configuration is as in WEIR_CONF, with only the arena's parameters: commit_limit, reservoir,
-   purge_delay and huge_pages. NULL means the defaults. */
+   purge_delay, spare_ratio, huge_pages and huge_pages_limit. NULL means the defaults. */
 weir_arena *weir_arena_create(const char *config);
 
 /* Refused, with EBUSY, while the arena has pools. */

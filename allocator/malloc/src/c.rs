@@ -77,7 +77,7 @@ fn allocate(size: usize) -> *mut u8 {
     #[cold]
     #[inline(never)]
     extern "C" fn allocate_slowly(size: usize) -> *mut u8 {
-        allocate_from(raw::alloc, size, MIN_ALIGN)
+        allocate_from(raw::malloc, size, MIN_ALIGN)
     }
     raw::malloc_from_cache(size).unwrap_or_else(|| allocate_slowly(size))
 }
@@ -112,7 +112,7 @@ unsafe fn release_aligned_sized(block: *mut u8, _align: usize, _size: usize) {
 #[inline(always)]
 fn allocate_zeroed(count: usize, size: usize) -> *mut u8 {
     // A product that overflows becomes a size that is refused.
-    allocate_from(raw::alloc_zeroed, count.saturating_mul(size), MIN_ALIGN)
+    allocate_from(raw::calloc, count.saturating_mul(size), MIN_ALIGN)
 }
 
 /// # Safety

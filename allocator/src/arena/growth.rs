@@ -45,8 +45,7 @@ impl Arena {
                 return None;
             }
             state.space.count_growth(added).ok()?;
-            // The program is filling the range. The added part inherits its `madvise` setting.
-            state.space.prefer_huge_pages_again(old);
+            state.space.advise_growing(old);
             Some(())
         })?;
         // SAFETY: the caller's promise.

@@ -184,6 +184,11 @@ impl Arena {
             };
             space.retention.delay = config.get(&params::PURGE_DELAY);
             space.paging.choice = CHOICES[config.size(&params::HUGE_PAGES)];
+            space.paging.heap_limit = match config.size(&params::HUGE_PAGES_LIMIT) {
+                0 => None,
+                limit => Some(limit),
+            };
+            space.retention.spare_ratio = config.ratio(&params::SPARE_RATIO);
             // Only the process's arena maps its first few MiB in small steps. Another may be logged
             // or replayed, and the same calls must then give the same layout.
             if !self.is_behind_gate {

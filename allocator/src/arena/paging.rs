@@ -59,6 +59,9 @@ struct Probe {
 /// The state of the choice between huge and small pages in one arena.
 pub(super) struct Paging {
     pub choice: HugePages,
+    /// The parameter `huge_pages_limit`. A heap's last huge page is on average half unused, so a
+    /// program whose peak is known saves that by ending in small pages.
+    pub heap_limit: Option<usize>,
     /// The bytes that sparse blocks may yet waste before the next probe.
     credit: usize,
     /// The bytes that were taken since the program was last seen to leave memory unused. The longer
@@ -77,10 +80,20 @@ pub(super) fn advice_unit(in_use: usize) -> usize {
     (in_use / MAX_ADVICE_UNITS).next_power_of_two().max(HUGE_PAGE)
 }
 
+/// The huge pages that `fresh` is the first to use, when it is taken from the unbacked range `clean`.
+/// Only the first use of a huge page's worth can decide how it is backed.
+fn first_used_pages(fresh: Range, clean: Range) -> Range {
+    let untouched = clean.aligned_part(HUGE_PAGE);
+    let base = untouched.base.max(fresh.base & !(HUGE_PAGE - 1));
+    let limit = untouched.limit.min(align_up(fresh.limit, HUGE_PAGE));
+    if base < limit { Range::new(base, limit) } else { Range::EMPTY }
+}
+
 impl Paging {
     pub const fn new() -> Self {
         Self {
             choice: HugePages::Auto,
+            heap_limit: None,
             credit: HUGE_PAGE,
             streak: 0,
             probe: None,
@@ -104,20 +117,17 @@ impl Paging {
         splitting: Splitting,
         in_use: usize,
     ) {
-        // Only the first use of a huge page's worth can decide how it is backed. These are the huge
-        // pages that `fresh` is the first to use.
-        let untouched = clean.aligned_part(HUGE_PAGE);
-        let base = untouched.base.max(fresh.base & !(HUGE_PAGE - 1));
-        let limit = untouched.limit.min(align_up(fresh.limit, HUGE_PAGE));
+        let pages = first_used_pages(fresh, clean);
+        let furthest = clean.aligned_part(HUGE_PAGE).limit;
         if density == Density::Spaced {
-            if base < limit {
-                self.prefer_small(Range::new(base, limit), untouched.limit, in_use);
+            if !pages.is_empty() {
+                self.prefer_small(pages, furthest, in_use);
             }
             return;
         }
-        if base < limit {
+        if !pages.is_empty() {
             self.review_probe();
-            self.advise(Range::new(base, limit), untouched.limit, splitting, in_use);
+            self.advise(pages, furthest, splitting, in_use);
         }
         if let Some(probe) = &mut self.probe {
             let is_ends_only = fresh.size() >= ENDS_ONLY_FROM && splitting == Splitting::Allowed;
@@ -134,6 +144,31 @@ impl Paging {
             self.credit.max(earned)
         };
         self.credit = credit.min(HUGE_PAGE + in_use / 2);
+    }
+
+    /// Whether a heap with this many bytes backed is too large for more huge pages.
+    pub fn is_beyond_limit(&self, backed: usize) -> bool {
+        self.heap_limit.is_some_and(|limit| backed > limit)
+    }
+
+    /// After [`before_use`](Self::before_use): asks for small pages in the place of each new huge page
+    /// that would take the heap beyond its limit. `backed` is the heap's size without `fresh`.
+    pub fn keep_to_limit(
+        &mut self,
+        fresh: Range,
+        clean: Range,
+        splitting: Splitting,
+        backed: usize,
+    ) {
+        let Some(heap_limit) = self.heap_limit else { return };
+        let pages = first_used_pages(fresh, clean);
+        let last_allowed = fresh.base + heap_limit.saturating_sub(backed);
+        let base = pages.base.max(last_allowed & !(HUGE_PAGE - 1));
+        if base < pages.limit {
+            let beyond = Range::new(base, pages.limit);
+            let small = if splitting == Splitting::Allowed { beyond } else { pages };
+            self.prefer_small(small, clean.limit, backed);
+        }
     }
 
     /// Ends the probe with no verdict, since some of its page faults were the allocator's own.

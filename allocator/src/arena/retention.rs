@@ -14,9 +14,9 @@ use crate::os;
 const BASE_CAP: usize = 48 << 20;
 /// What must gather above the cap before an early purge, so that purges are few and large.
 const MIN_EARLY_PURGE: usize = 8 << 20;
-/// Spare memory that fits no request may swell the heap by half its peak, and this much more. With a
-/// quarter, `c-large` of `bench/` purges and faults all the time, and takes four times as long.
-const SLACK: usize = 4 << 20;
+/// Spare memory that fits no request may swell the heap by a share of its peak. The peak counts as
+/// this much larger, so that a small heap seldom purges.
+const PEAK_ALLOWANCE: usize = 8 << 20;
 
 /// Another lazy free is due when the spare memory has grown by one part in this many of what is in
 /// use, and by [`MIN_EARLY_PURGE`]. Each goes over all of it, so a large heap must have few.
@@ -46,6 +46,9 @@ pub(super) const NEVER: u64 = u64::MAX;
 pub(super) struct Retention {
     /// The purge delay.
     pub delay: u64,
+    /// The parameter `spare_ratio`. Its default is a half: with a quarter, `c-large` of `bench/`
+    /// purges and faults all the time, and takes four times as long.
+    pub spare_ratio: f64,
     /// Whether the program has asked that nothing goes back to the system unless it says so.
     pub keeps_everything: bool,
     pub purger: Purger,
@@ -73,6 +76,7 @@ impl Retention {
     pub const fn new() -> Self {
         Self {
             delay: 0,
+            spare_ratio: 0.0,
             keeps_everything: false,
             purger: Purger::OtherThreads,
             deadline: NEVER,
@@ -136,7 +140,7 @@ impl Retention {
         self.purged_early -= needed_again;
 
         let peak = self.peak_use.max(in_use + size);
-        let largest_heap = peak + peak / 2 + SLACK;
+        let largest_heap = peak + ((peak + PEAK_ALLOWANCE) as f64 * self.spare_ratio) as usize;
         largest_heap - (in_use + size)
     }
 

@@ -3,7 +3,7 @@
 use super::process::Process;
 use super::registry;
 use super::shards::{self, ARENA};
-use crate::size_class::{CLASSES, block_size};
+use crate::size_class::{CLASSES, block_size, classes};
 use crate::sync::gate;
 
 /// The parts of the heap's memory, from [`Weir::breakdown`](crate::Weir::breakdown), whose example
@@ -108,9 +108,9 @@ pub(super) fn read() -> Reading {
 }
 
 impl Reading {
-    /// A row for each size class, from the smallest.
+    /// A row for each size class, from the smallest. The fitted ones come last.
     pub fn rows(&self) -> impl Iterator<Item = ClassRow> {
-        (1..CLASSES).map(|class| self.classes[class].row(block_size(class)))
+        classes().map(|class| self.classes[class].row(block_size(class)))
     }
 
     fn add_caches(&mut self) {

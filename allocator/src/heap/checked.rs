@@ -124,6 +124,9 @@ pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
     alloc_with(fast::alloc_zeroed, layout)
 }
 
+/// With its header, a block does not have the size that a class was fitted to.
+pub use {alloc as malloc, alloc_zeroed as calloc};
+
 /// Frees a block of any size.
 ///
 /// # Safety

@@ -71,6 +71,20 @@ pub fn malloc_from_cache(size: usize) -> Option<*mut u8> {
     Some(unsafe { count(block) })
 }
 
+/// As [`alloc`], for a block whose free will be told no size.
+#[inline]
+pub fn malloc(layout: Layout) -> *mut u8 {
+    // SAFETY: the block is new, or null.
+    unsafe { count(fast::malloc(layout)) }
+}
+
+/// As [`malloc`], for a block of zeros.
+#[inline]
+pub fn calloc(layout: Layout) -> *mut u8 {
+    // SAFETY: the block is new, or null.
+    unsafe { count(fast::calloc(layout)) }
+}
+
 /// Allocates a block of zeros.
 #[inline]
 pub fn alloc_zeroed(layout: Layout) -> *mut u8 {

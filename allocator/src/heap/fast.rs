@@ -16,12 +16,9 @@ use crate::arena::{MIN_SPARSE_ZEROED, map};
 use crate::bins::{Bin, Bins};
 use crate::classes::msc::LARGE;
 use crate::size_class::{
-    CLASSES, FIRST_FINE_CLASS, KINDS, MAX_SMALL, block_size, class_by_last_byte, class_of,
+    FIRST_FINE_CLASS, KINDS, STANDARD_CLASSES, block_size, class_of, fitted_class_of, malloc_class,
 };
 use crate::{arch, thread};
-
-/// The alignment that C's `malloc` promises.
-const MALLOC_ALIGN: usize = 16;
 
 /// The bin for a size class, or for another kind of the address map.
 #[inline(always)]
@@ -54,13 +51,30 @@ pub fn alloc(layout: Layout) -> *mut u8 {
 /// Gives a block with `malloc`'s alignment, if the thread's bins have one.
 #[inline(always)]
 pub fn malloc_from_cache(size: usize) -> Option<*mut u8> {
-    // A size of 0 wraps, and so counts as too large.
-    let last_byte = size.wrapping_sub(1) | (MALLOC_ALIGN - 1);
-    if last_byte < MAX_SMALL {
-        bin(thread::bins_for_alloc(), class_by_last_byte(last_byte)).pop()
-    } else {
-        None
+    let class = malloc_class(size)?;
+    bin(thread::bins_for_alloc(), class).pop()
+}
+
+/// As [`alloc`], for a block whose free will be told no size. So it may have a fitted class.
+#[inline(always)]
+pub fn malloc(layout: Layout) -> *mut u8 {
+    match fitted_class_of(layout) {
+        Some(class) => slow::alloc_fitted(layout, class),
+        None => alloc(layout),
     }
+}
+
+/// As [`malloc`], for a block of zeros. The layout's alignment is that of `malloc`.
+#[inline]
+pub fn calloc(layout: Layout) -> *mut u8 {
+    if layout.size() < MIN_SPARSE_ZEROED
+        && let Some(block) = malloc_from_cache(layout.size())
+    {
+        // SAFETY: the size of every class is a multiple of 8.
+        unsafe { arch::zero(block, layout.size().next_multiple_of(8)) };
+        return block;
+    }
+    slow::calloc(layout)
 }
 
 /// Allocates a block of zeros.
@@ -232,7 +246,7 @@ unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
 /// up, except among the smallest classes and for the last.
 #[inline(always)]
 fn skips_to(class: usize) -> usize {
-    class + usize::from((FIRST_FINE_CLASS..CLASSES - 1).contains(&class))
+    class + usize::from((FIRST_FINE_CLASS..STANDARD_CLASSES - 1).contains(&class))
 }
 
 /// Resizes a block where it is, or else copies it. A small block stays in place only within its

@@ -9,11 +9,12 @@ use super::rates::Rates;
 use super::shards::{self, ARENA, Shard};
 use crate::classes::CLASS;
 use crate::params::{
-    BUFFERED, Config, ConfigError, GUARD_EVERY, PURGE_THREAD, SAMPLE_EVERY, same_name,
+    BUFFERED, Config, ConfigError, GUARD_EVERY, PURGE_THREAD, SAMPLE_EVERY, SIZE_CLASSES,
+    same_name, size_list,
 };
 use crate::profile::names;
 use crate::sync::gate;
-use crate::{Checked, Counts, PoolStats, misuse, os};
+use crate::{Checked, Counts, PoolStats, misuse, os, size_class};
 
 static PROCESS: OnceLock<Process> = OnceLock::new();
 
@@ -124,6 +125,16 @@ fn create_configured_pool(config: &mut Config) -> Option<ConfiguredPool> {
     })
 }
 
+/// Adds the classes of `size_classes`, unless samples, guards or another pool class would not use them.
+#[inline(never)]
+fn fit_size_classes(config: &Config) {
+    let list = config.get(&SIZE_CLASSES);
+    let is_picking = config.get(&SAMPLE_EVERY) != 0 || config.get(&GUARD_EVERY) != 0;
+    if !is_picking && config.get(&CLASS) == CLASS.default {
+        size_class::fit(size_list::sizes(list));
+    }
+}
+
 impl Process {
     /// The settings. The first call starts the heap.
     #[inline]
@@ -156,6 +167,7 @@ impl Process {
         let mut config = read_config();
         ARENA.configure(&config);
         let configured_pool = create_configured_pool(&mut config);
+        fit_size_classes(&config);
         shards::open(0, &config, borrow);
         let is_buffered = config.flag(&BUFFERED);
         // With a configured pool, a thread's allocation point takes the place of its bins.

@@ -20,7 +20,7 @@ use crate::arena::span::Span;
 use crate::arena::{Grant, MIN_SPARSE_ZEROED, without_permit};
 use crate::classes::msc::{LARGE, is_good_fit, is_remnant, size_with_room};
 use crate::range::pointer;
-use crate::size_class::{block_size, class_of};
+use crate::size_class::{block_size, class_of, fitted_class_of};
 use crate::sync::gate;
 use crate::{Error, Range, thread};
 
@@ -28,7 +28,20 @@ use crate::{Error, Range, thread};
 #[cold]
 #[inline(never)]
 pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
-    let Some(grant) = grant(size, align, Contents::Any) else { return core::ptr::null_mut() };
+    hand_out(grant(size, align, Contents::Any), size)
+}
+
+/// Allocates a block of a fitted class, or returns null. No block is picked in a heap that has one.
+#[cold]
+#[inline(never)]
+pub(super) fn alloc_fitted(layout: Layout, class: usize) -> *mut u8 {
+    hand_out(grant_in_class(layout, Some(class), Contents::Any), layout.size())
+}
+
+/// The pointer to a new block of `size` bytes, or null if there is none.
+#[inline(always)]
+fn hand_out(grant: Option<Grant>, size: usize) -> *mut u8 {
+    let Some(grant) = grant else { return core::ptr::null_mut() };
     if perturb::is_on() {
         // SAFETY: the block is new, and has this size.
         unsafe { perturb::fill_new(grant.range.start(), size) };
@@ -39,11 +52,22 @@ pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
 /// Allocates a block of zeros, or returns null.
 #[inline(never)]
 pub(super) fn alloc_zeroed(layout: Layout) -> *mut u8 {
-    let Some(grant) = grant(layout.size(), layout.align(), Contents::Zeros) else {
-        return core::ptr::null_mut();
-    };
-    // SAFETY: the block is new, and has the layout's size.
-    unsafe { ARENA.zero(grant, layout.size()) };
+    hand_out_zeroed(grant(layout.size(), layout.align(), Contents::Zeros), layout.size())
+}
+
+/// As [`alloc_zeroed`], but the block may have a fitted class.
+#[inline(never)]
+pub(super) fn calloc(layout: Layout) -> *mut u8 {
+    let Some(class) = fitted_class_of(layout) else { return alloc_zeroed(layout) };
+    hand_out_zeroed(grant_in_class(layout, Some(class), Contents::Zeros), layout.size())
+}
+
+/// As [`hand_out`], for a block of zeros.
+#[inline(always)]
+fn hand_out_zeroed(grant: Option<Grant>, size: usize) -> *mut u8 {
+    let Some(grant) = grant else { return core::ptr::null_mut() };
+    // SAFETY: the block is new, and has this size.
+    unsafe { ARENA.zero(grant, size) };
     grant.range.start()
 }
 
@@ -93,7 +117,13 @@ fn grant_picked(layout: Layout, contents: Contents, local: &u8) -> Option<Grant>
 
 #[inline(always)]
 fn grant_ordinary(layout: Layout, contents: Contents) -> Option<Grant> {
-    let request = || try_grant(layout, contents).ok();
+    grant_in_class(layout, class_of(layout), contents)
+}
+
+/// Gives an ordinary block of a class that fits the layout, or with no class a large one.
+#[inline(always)]
+fn grant_in_class(layout: Layout, class: Option<usize>, contents: Contents) -> Option<Grant> {
+    let request = || try_grant(layout, class, contents).ok();
     let grant = request().or_else(|| reclaim::retry_before_refusal(layout.size(), request))?;
     if ARENA.is_reservoir_depleted() {
         close_own_bins();
@@ -114,10 +144,9 @@ fn close_own_bins() {
 }
 
 /// One try at a request.
-fn try_grant(layout: Layout, contents: Contents) -> Result<Grant, Error> {
+fn try_grant(layout: Layout, class: Option<usize>, contents: Contents) -> Result<Grant, Error> {
     let block_at = |address: usize| Grant::all_dirty(Range::at(address, layout.size()));
     let cache = threads::cache_for_alloc();
-    let class = class_of(layout);
     // The bin may have blocks: a size of 0 skips the fast path, and so does a second try.
     if let Some(block) = class.and_then(|class| thread::bins().get(class).pop()) {
         return Ok(block_at(block.addr()));
@@ -320,7 +349,7 @@ unsafe fn resize_span(span: &'static Span, old_size: usize, new: Layout) -> Opti
         let ample_size = size_with_room(old_size, new.size());
         let ample = Layout::from_size_align(ample_size, new.align()).ok()?;
         // Room to grow is worth neither the reservoir nor the low-memory handler.
-        let Ok(grant) = without_permit(|| try_grant(ample, Contents::Any)) else {
+        let Ok(grant) = without_permit(|| try_grant(ample, class_of(ample), Contents::Any)) else {
             // What the caches hold may be room enough for the growth, though not for a copy.
             reclaim::try_reclaim_all();
             return resize_without_copy(span, new);

@@ -4,7 +4,7 @@
 //! The arguments of each declaration are its name, its unit and range, its default, and its help.
 //! `searched` gives the part of the range that the tuner tries.
 
-use super::{Kind, Param};
+use super::{Kind, Param, WHOLE};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -59,6 +59,27 @@ pub static HUGE_PAGES: Param = Param::new(
 )
 .searched(0, 2);
 
+/// The heap's size at which huge pages stop. See [`Config`](super::Config) for how to set it.
+pub static HUGE_PAGES_LIMIT: Param = Param::new(
+    "huge_pages_limit",
+    Kind::Size(0, 1 << 47),
+    0,
+    "The heap's size beyond which huge_pages:auto asks for small pages; 0 is no limit",
+);
+
+/// The spare memory that a growing heap keeps. See [`Config`](super::Config) for how to set it.
+pub static SPARE_RATIO: Param = Param::new(
+    "spare_ratio",
+    Kind::Ratio,
+    WHOLE / 2,
+    "How far free memory that fits no request may swell the heap beyond its peak",
+)
+.searched(0, WHOLE);
+
+/// Size classes that are fitted to a program. See [`Config`](super::Config) for how to set it.
+pub static SIZE_CLASSES: Param =
+    Param::new("size_classes", Kind::SizeClasses, 0, "Further size classes for C and C++");
+
 /// Whether threads allocate through buffers. See [`Config`](super::Config) for how to set it.
 pub static BUFFERED: Param = Param::new(
     "buffered",
@@ -85,6 +106,15 @@ pub static CACHE_SIZE: Param = Param::new(
     "The most that a thread's cache holds of one size class",
 )
 .searched(4 * KIB, 4 * MIB);
+
+/// The largest block in a thread's cache. See [`Config`](super::Config) for how to set it.
+pub static MAX_CACHED_BLOCK: Param = Param::new(
+    "max_cached_block",
+    Kind::Size(64, 64 * KIB),
+    64 * KIB,
+    "The largest block that a thread's cache holds",
+)
+.searched(KIB, 64 * KIB);
 
 /// The rate of the heap profile. See [`Config`](super::Config) for how to set it.
 pub static SAMPLE_EVERY: Param = Param::new(
@@ -134,4 +164,8 @@ pub static GENERAL: &[&Param] = &[
     &PROFILE_SIGNAL,
     &GUARD_EVERY,
     &PRINT_STATISTICS,
+    &HUGE_PAGES_LIMIT,
+    &SPARE_RATIO,
+    &MAX_CACHED_BLOCK,
+    &SIZE_CLASSES,
 ];

@@ -7,13 +7,14 @@
 mod config;
 mod general;
 mod param;
+pub(crate) mod size_list;
 mod units;
 
 pub use config::Config;
 pub use general::{
     BUFFER_SIZE, BUFFERED, CACHE_SIZE, COMMIT_LIMIT, GENERAL, GUARD_EVERY, HUGE_PAGES,
-    PRINT_STATISTICS, PROFILE_SIGNAL, PURGE_DELAY, PURGE_THREAD, RESERVOIR, SAMPLE_EVERY,
-    SOFT_LIMIT,
+    HUGE_PAGES_LIMIT, MAX_CACHED_BLOCK, PRINT_STATISTICS, PROFILE_SIGNAL, PURGE_DELAY,
+    PURGE_THREAD, RESERVOIR, SAMPLE_EVERY, SIZE_CLASSES, SOFT_LIMIT, SPARE_RATIO,
 };
 pub use param::{ConfigError, Kind, Param, WHOLE};
 pub use units::{Bytes, parse_count, parse_flag, parse_millis, parse_ratio, parse_size, same_name};

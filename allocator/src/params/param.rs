@@ -2,6 +2,7 @@
 
 use core::fmt;
 
+use super::size_list;
 use super::units::{
     Bytes, parse_count, parse_flag, parse_millis, parse_ratio, parse_size, same_name,
 };
@@ -53,6 +54,9 @@ impl Param {
         if matches!(self.kind, Kind::Alignment(..)) && !value.is_power_of_two() {
             return false;
         }
+        if self.kind == Kind::SizeClasses {
+            return size_list::is_valid(value);
+        }
         let (min, max) = self.kind.bounds();
         (min..=max).contains(&value)
     }
@@ -90,6 +94,8 @@ pub enum Kind {
     Flag,
     /// The index of one of these words, of which there is at least one.
     Choice(&'static [&'static str]),
+    /// A few sizes, such as `1040+4368`, packed into one number. Get that from [`Param::parse`].
+    SizeClasses,
 }
 
 /// The value that stands for a [`Kind::Ratio`] of 1. For example, `WHOLE / 4` is 0.25.
@@ -106,6 +112,7 @@ impl Kind {
             Self::Ratio => (0, WHOLE),
             Self::Flag => (0, 1),
             Self::Choice(words) => (0, words.len() as u64 - 1),
+            Self::SizeClasses => (0, size_list::MAX_VALUE),
         }
     }
 
@@ -121,6 +128,7 @@ impl Kind {
             Self::Ratio => write!(f, "{}", value as f64 / WHOLE as f64),
             Self::Flag => write!(f, "{}", value != 0),
             Self::Choice(words) => f.write_str(words.get(value as usize).unwrap_or(&"?")),
+            Self::SizeClasses => size_list::write_value(f, value),
         })
     }
 
@@ -132,6 +140,7 @@ impl Kind {
             Self::Millis(..) => parse_millis(text),
             Self::Ratio => parse_ratio(text).map(|ratio| (ratio * WHOLE as f64).round() as u64),
             Self::Flag => parse_flag(text).map(u64::from),
+            Self::SizeClasses => size_list::parse(text),
             Self::Choice(words) => {
                 let index = words.iter().position(|word| same_name(word, text.trim()))?;
                 Some(index as u64)
@@ -146,6 +155,7 @@ impl fmt::Display for Kind {
         let noun = match self {
             Self::Flag => return f.write_str("true or false"),
             Self::Choice(words) => return write_choices(f, words),
+            Self::SizeClasses => return size_list::write_rules(f),
             Self::Size(..) => "a size",
             Self::Alignment(..) => "a power of two",
             Self::Millis(..) => "a time",

@@ -67,6 +67,8 @@ fn choose_config(program: &mut Program, class_index: usize) -> Config {
         }
         let value = match param.kind {
             Kind::Alignment(..) => 1 << program.choose_below(13),
+            // Only the process's heap has fitted classes.
+            Kind::SizeClasses => continue,
             Kind::Flag | Kind::Choice(_) => program.choose_below(3),
             _ => program.choose_size(MAX_SIZE_LOG2) - 1,
         };

@@ -12,10 +12,15 @@ use crate::run::{
 static CONFORMANCE: LazyLock<PathBuf> = LazyLock::new(|| c_program("conformance"));
 static STATISTICS: LazyLock<PathBuf> = LazyLock::new(|| c_program("statistics"));
 
-/// Also runs the case on a pool class that gives each block a header, which is another path.
+/// Fitted size classes, and bins that stay closed.
+const FITTED: &str = "size_classes:208+1040+4368+40000,max_cached_block:8k,spare_ratio:0";
+
+/// Also runs the case on a pool class that gives each block a header, and with [`FITTED`]. Those are
+/// other paths.
 fn check_allocation(case: &str) {
     assert_passes_on_both(&CONFORMANCE, &[case]);
     assert_passes(on_weir(&*CONFORMANCE).arg(case).env("WEIR_CONF", "pool.class:mvt"));
+    assert_passes(on_weir(&*CONFORMANCE).arg(case).env("WEIR_CONF", FITTED));
 }
 
 fn check_statistics(case: &str) {

@@ -12,6 +12,7 @@ mod run;
 mod address_space;
 mod checked;
 mod conformance;
+mod fitted;
 mod fork;
 mod giving_back;
 mod guards;

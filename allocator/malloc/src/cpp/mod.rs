@@ -63,7 +63,7 @@ unsafe extern "C-unwind" fn new_slowly(
             Route::Callee(address) => return call_new(address, size, align, 0),
             Route::Heap => {}
         }
-        let block = allocate_from(raw::alloc, size, align);
+        let block = allocate_from(raw::malloc, size, align);
         if !block.is_null() {
             return block;
         }

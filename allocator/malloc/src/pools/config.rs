@@ -3,7 +3,9 @@
 
 use std::ffi::{CStr, c_char};
 
-use weir_alloc::params::{COMMIT_LIMIT, Config, HUGE_PAGES, PURGE_DELAY, Param, RESERVOIR};
+use weir_alloc::params::{
+    COMMIT_LIMIT, Config, HUGE_PAGES, HUGE_PAGES_LIMIT, PURGE_DELAY, Param, RESERVOIR, SPARE_RATIO,
+};
 
 use super::failure::Failure;
 
@@ -38,5 +40,7 @@ pub(super) fn given(config: &Config) -> impl Iterator<Item = &'static Param> {
 
 /// Whether it is one of the parameters that an arena reads.
 pub(super) fn is_for_arena(param: &Param) -> bool {
-    [&COMMIT_LIMIT, &RESERVOIR, &PURGE_DELAY, &HUGE_PAGES].iter().any(|own| own.name == param.name)
+    [&COMMIT_LIMIT, &RESERVOIR, &PURGE_DELAY, &HUGE_PAGES, &HUGE_PAGES_LIMIT, &SPARE_RATIO]
+        .iter()
+        .any(|own| own.name == param.name)
 }

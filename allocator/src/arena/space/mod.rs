@@ -345,6 +345,7 @@ impl Space {
                 self.address_limit.is_some_and(|limit| piece.size() >= limit / NEAR_LIMIT_DIVISOR);
             let splitting = if is_near_limit { Splitting::Forbidden } else { Splitting::Allowed };
             self.paging.before_use(piece, clean, density, splitting, self.in_use);
+            self.paging.keep_to_limit(piece, clean, splitting, self.in_use + self.spare_to_keep());
         }
         self.clean.take(piece);
         self.count_use(piece.size());
@@ -368,9 +369,15 @@ impl Space {
         }
     }
 
-    /// Asks for huge pages for a range that is in use, where an earlier use may have had small ones.
-    pub fn prefer_huge_pages_again(&mut self, range: Range) {
-        if self.chooses_pages() {
+    /// Advises on a range that is about to grow, since the added part inherits its advice. The program
+    /// is filling it, so it gets huge pages unless the grown heap is beyond their limit.
+    pub fn advise_growing(&mut self, range: Range) {
+        if !self.chooses_pages() {
+            return;
+        }
+        if self.paging.is_beyond_limit(self.in_use + self.spare_to_keep()) {
+            self.paging.prefer_small_exactly(range);
+        } else {
             self.paging.prefer_huge_again(range);
         }
     }

@@ -87,9 +87,9 @@ impl Msc {
     fn create(config: &Config, terms: Option<LeaseTerms>) -> Self {
         let owner = terms.map_or(PRIVATE_OWNER, |terms| terms.owner);
         Self {
-            partial: [PartialSlabs::NONE; CLASSES],
-            // There is no class 0, so its entry is never used.
-            layouts: core::array::from_fn(|class| SlabLayout::new(class.max(1), grain())),
+            // As a constant it is written in its place, and takes no stack.
+            partial: const { [PartialSlabs::NONE; CLASSES] },
+            layouts: core::array::from_fn(|class| SlabLayout::new(class, grain())),
             spans: SpanCache::new(owner, config.size(&RETAIN), Lease::new(terms)),
             class_uses: [ClassUse::default(); CLASSES],
             used: 0,

@@ -14,7 +14,7 @@ use super::{LARGE, Msc};
 use crate::arena::{map, without_permit};
 use crate::params::{Kind, Param};
 use crate::pool::{Binned, Buffered, Direct, Manual};
-use crate::size_class::{CLASSES, block_size, class_of};
+use crate::size_class::{STANDARD_CLASSES, block_size, class_of};
 use crate::{Arena, Error, Range};
 
 /// Makes the harness create a separate [`Msc`] pool and measure that, as it does for the other
@@ -53,7 +53,7 @@ unsafe impl Buffered for Msc {
     /// Takes back the blocks and the storage of the bins. It returns 0 in place of their bytes,
     /// since the point takes its counts from the bins' traffic.
     fn drain(&mut self, arena: &Arena, bins: &mut PointBins) -> usize {
-        for class in 1..CLASSES {
+        for class in 1..STANDARD_CLASSES {
             if bins.is_open(class) {
                 // SAFETY: a bin holds this pool's free blocks of its class, and these leave it now.
                 bins.close(class, |blocks| unsafe { self.give_all(arena, class, blocks) });
@@ -108,7 +108,7 @@ impl Msc {
         if arena.is_reservoir_depleted() {
             return None;
         }
-        let size = bins.sizes.bytes_before(CLASSES);
+        let size = bins.sizes.bytes_before(STANDARD_CLASSES);
         let layout = Layout::from_size_align(size, align_of::<usize>()).ok()?;
         without_permit(|| self.alloc(arena, layout)).ok()
     }

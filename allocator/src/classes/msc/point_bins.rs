@@ -11,14 +11,8 @@ use core::ptr::NonNull;
 use crate::params::{BUFFER_SIZE, CACHE_SIZE, Config};
 use crate::pool::{BufferClass, Traffic};
 use crate::range::{Range, pointer};
-use crate::size_class::{CLASSES, block_size, class_of};
+use crate::size_class::{STANDARD_CLASSES, block_size, class_of, slots_in_bin};
 
-/// The fewest slots in a bin. With fewer, replacing blocks at random would lock the pool every few
-/// calls.
-const MIN_SLOTS: usize = 4;
-/// In sizing a bin, a smaller block counts as this many bytes. That bounds their number, since each
-/// can keep a whole span from being freed.
-const MIN_COUNTED_SIZE: usize = 256;
 /// The blocks in a bin's first fill. Each later one doubles, so a point that does little takes little.
 const FIRST_FILL: u32 = 4;
 
@@ -36,7 +30,7 @@ impl BinSizes {
 
     /// How many blocks the bin of a class holds.
     fn slots(self, class: usize) -> usize {
-        (self.cache_size / block_size(class).max(MIN_COUNTED_SIZE)).max(MIN_SLOTS)
+        slots_in_bin(self.cache_size, block_size(class))
     }
 
     /// The most blocks in one fill, which leaves half of the bin for frees.
@@ -83,7 +77,7 @@ impl Bin {
 /// The free blocks that an allocation point on an `msc` pool holds for its thread.
 pub struct PointBins {
     /// By size class. A bin is closed until its first use.
-    bins: [Bin; CLASSES],
+    bins: [Bin; STANDARD_CLASSES],
     /// A block of the pool that has the slots of all the bins. It is empty until one is opened.
     pub(super) storage: Range,
     pub(super) sizes: BinSizes,
@@ -110,7 +104,7 @@ impl PointBins {
     #[inline(always)]
     fn bin_for(&mut self, layout: Layout) -> Option<&mut Bin> {
         let class = class_of(layout)?;
-        // SAFETY: every class is below `CLASSES`.
+        // SAFETY: every class is below `STANDARD_CLASSES`.
         Some(unsafe { self.bins.get_unchecked_mut(class) })
     }
 

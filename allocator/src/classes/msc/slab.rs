@@ -8,7 +8,7 @@ use core::cell::Cell;
 use crate::arena::map::{self, FIRST_BLOCK_ALIGN, GRANULE, NO_SPAN};
 use crate::arena::span::Span;
 use crate::range::pointer;
-use crate::size_class::{MAX_SMALL, block_size};
+use crate::size_class::{MAX_SMALL, STANDARD_CLASSES, block_size};
 use crate::{misuse, os};
 
 /// A slab of small blocks has at least this many, so that making it is worth the trouble.
@@ -16,6 +16,10 @@ const MIN_BLOCKS: usize = 16;
 /// A slab wastes at most one part in this many of its size, after its last block. In a huge page that
 /// waste is resident.
 const MAX_WASTE_DIVISOR: usize = 32;
+/// A fitted class has much of a program's heap, so its slabs are longer if they then waste less.
+const MAX_FITTED_WASTE_DIVISOR: usize = 256;
+/// The longest slab of a fitted class. A descriptor has a bit for each of its pages.
+const MAX_FITTED_SPAN: usize = u32::BITS as usize * (4 << 10);
 /// A run of this many free blocks is handed out by counting, which beats searching for each bit.
 const MIN_RUN: usize = 8;
 
@@ -32,17 +36,48 @@ pub(crate) struct SlabLayout {
     header_size: u32,
 }
 
-impl SlabLayout {
-    /// Picks the smallest span that wastes little. Small spans matter, since one live block keeps a
-    /// whole span from any other use.
-    pub fn new(class: usize, grain: usize) -> Self {
-        let size = block_size(class);
-        // A slab of blocks above 16 KiB may have only one. Others aim at `MIN_BLOCKS`.
-        let least = if size > GRANULE { size } else { (MIN_BLOCKS * size).min(MAX_SMALL) };
-        let mut span_size = least.next_multiple_of(grain);
-        while span_size % size > span_size / MAX_WASTE_DIVISOR {
-            span_size += grain;
+/// The shortest span for blocks of this size. One for blocks above 16 KiB may have only one. Others
+/// aim at [`MIN_BLOCKS`].
+fn shortest_span(size: usize, grain: usize) -> usize {
+    let least = if size > GRANULE { size } else { (MIN_BLOCKS * size).min(MAX_SMALL) };
+    least.next_multiple_of(grain)
+}
+
+/// The shortest span that wastes little. Short spans matter, since one live block keeps a whole span
+/// from any other use.
+fn standard_span(size: usize, grain: usize) -> usize {
+    let mut span_size = shortest_span(size, grain);
+    while span_size % size > span_size / MAX_WASTE_DIVISOR {
+        span_size += grain;
+    }
+    span_size
+}
+
+/// The shortest span that wastes next to nothing, or else the one that wastes the least share.
+fn fitted_span(size: usize, grain: usize) -> usize {
+    let mut best = shortest_span(size, grain);
+    for longer in (best + grain..=MAX_FITTED_SPAN).step_by(grain) {
+        let is_good_enough = best % size <= best / MAX_FITTED_WASTE_DIVISOR;
+        let wastes_less = (longer % size) * best < (best % size) * longer;
+        if !is_good_enough && wastes_less {
+            best = longer;
         }
+    }
+    best
+}
+
+impl SlabLayout {
+    /// The layout of a class. That of a number which is no class is all zeros, and is never used.
+    pub fn new(class: usize, grain: usize) -> Self {
+        match block_size(class) {
+            0 => Self::default(),
+            size if class < STANDARD_CLASSES => Self::dividing(standard_span(size, grain), size),
+            size => Self::dividing(fitted_span(size, grain), size),
+        }
+    }
+
+    /// The layout of a span of `span_size` bytes with blocks of `size` bytes.
+    fn dividing(span_size: usize, size: usize) -> Self {
         let bits = span_size / size;
         let header_size = if bits > 64 * Span::WORDS {
             (bits / 8).next_multiple_of(FIRST_BLOCK_ALIGN)
@@ -244,20 +279,34 @@ fn are_all_set(words: &[Cell<u64>], mut indices: core::ops::Range<usize>) -> boo
 mod tests {
     use super::*;
     use crate::arena::map::MAX_TAGGED_GRANULES;
-    use crate::size_class::{CLASSES, MAX_SMALL_ALIGN};
+    use crate::size_class::{MALLOC_ALIGN, MAX_SMALL_ALIGN, MIN_FITTED};
+
+    /// The layout of each standard class, and of the fitted sizes that are `step` bytes apart.
+    fn layouts(grain: usize, step: usize) -> impl Iterator<Item = SlabLayout> {
+        let standard = (1..STANDARD_CLASSES).map(move |class| SlabLayout::new(class, grain));
+        let fitted = move |size| SlabLayout::dividing(fitted_span(size, grain), size);
+        standard.chain((MIN_FITTED..=MAX_SMALL).step_by(step).map(fitted))
+    }
+
+    #[test]
+    fn a_fitted_class_gets_a_longer_slab_only_if_that_wastes_less() {
+        // 32 KiB would leave 528 bytes of 1040-byte blocks, and 64 KiB leaves 16.
+        assert_eq!(fitted_span(1040, GRANULE), 64 << 10);
+        assert_eq!(fitted_span(1024, GRANULE), 16 << 10);
+        assert_eq!(fitted_span(38_400, GRANULE), 80 << 10);
+    }
 
     #[test]
     fn of_all_addresses_in_a_slab_only_those_of_blocks_pass_as_starts() {
         // The slab straddles a multiple of 4 GiB, where the part of an address in a tag wraps.
         let base = (5 << 32) - GRANULE;
-        for class in 1..CLASSES {
-            for grain in [16 << 10, 64 << 10] {
-                let layout = SlabLayout::new(class, grain);
+        for grain in [16 << 10, 64 << 10] {
+            for layout in layouts(grain, 257 * MALLOC_ALIGN) {
                 let first_block = base + layout.header_size as usize;
                 let is_start = map::is_start_in_slab(first_block, layout.block_size, layout.blocks);
                 let passed = (base..base + layout.span_size as usize).filter(|&at| is_start(at));
                 let blocks = (first_block..).step_by(layout.block_size as usize);
-                assert!(passed.eq(blocks.take(layout.blocks as usize)), "class {class}");
+                assert!(passed.eq(blocks.take(layout.blocks as usize)), "{}", layout.block_size);
             }
         }
     }
@@ -265,9 +314,8 @@ mod tests {
     #[test]
     fn every_block_of_every_layout_has_its_own_index() {
         assert_eq!(MAX_SMALL_ALIGN, GRANULE);
-        for class in 1..CLASSES {
-            for grain in [16 << 10, 64 << 10] {
-                let layout = SlabLayout::new(class, grain);
+        for grain in [16 << 10, 64 << 10] {
+            for layout in layouts(grain, MALLOC_ALIGN) {
                 for index in 0..layout.blocks as usize {
                     assert_eq!(layout.index(index * layout.block_size as usize), index);
                 }

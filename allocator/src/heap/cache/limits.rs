@@ -1,16 +1,9 @@
-//! How large thread caches can grow. It follows from `cache_size`, `buffer_size` and the number of
-//! processors, and is the same for every thread.
+//! How large thread caches can grow. It follows from `cache_size`, `buffer_size`,
+//! `max_cached_block` and the number of processors, and is the same for every thread.
 
 use crate::bins::SLOT;
-use crate::params::{BUFFER_SIZE, CACHE_SIZE, Config};
-use crate::size_class::{CLASSES, block_size};
-
-/// The fewest slots in a bin that is fully grown, whatever `cache_size` says. With fewer, a thread
-/// that replaces blocks at random would take the slow path every few calls.
-const MIN_SLOTS: usize = 4;
-/// In sizing a bin, a smaller block counts as this many bytes. That bounds their number, since each
-/// can keep a whole span from being freed.
-const MIN_COUNTED_SIZE: usize = 256;
+use crate::params::{BUFFER_SIZE, CACHE_SIZE, Config, MAX_CACHED_BLOCK};
+use crate::size_class::{CLASSES, block_size, slots_in_bin};
 
 /// The budget is enough for this many fully grown caches on each processor, and for
 /// [`MIN_FULL_CACHES`] on any machine. Few threads use every size class, so many more fit.
@@ -36,13 +29,22 @@ impl CacheLimits {
     pub const NONE: Self =
         Self { slots: [0; CLASSES], max_refill: [0; CLASSES], slot_ends: [0; CLASSES], budget: 0 };
 
+    /// It is not inlined, so that its frame and that of the first shard's making are not on the
+    /// stack together.
+    #[inline(never)]
     pub fn new(config: &Config, processors: usize) -> Self {
         let cache_size = config.size(&CACHE_SIZE);
         let buffer_size = config.size(&BUFFER_SIZE);
+        let cached_sizes = 1..=config.size(&MAX_CACHED_BLOCK);
         let mut limits = Self::NONE;
         let mut full_size = 0;
         for class in 1..CLASSES {
-            let slots = (cache_size / block_size(class).max(MIN_COUNTED_SIZE)).max(MIN_SLOTS);
+            // A bin with no slots stays closed.
+            if !cached_sizes.contains(&block_size(class)) {
+                limits.slot_ends[class] = limits.slot_ends[class - 1];
+                continue;
+            }
+            let slots = slots_in_bin(cache_size, block_size(class));
             limits.slots[class] = slots as u32;
             limits.max_refill[class] = (buffer_size / block_size(class)).clamp(1, slots) as u32;
             limits.slot_ends[class] = limits.slot_ends[class - 1] + (STAGGER + slots * SLOT) as u32;

@@ -19,7 +19,7 @@ use crate::heap::rates::{Pick, Random, Rates};
 use crate::heap::shards::{self, ARENA, Origin};
 use crate::pool::{Direct, Manual};
 use crate::range::{Range, pointer};
-use crate::size_class::{CLASSES, block_size, compute_class};
+use crate::size_class::{STANDARD_CLASSES, STANDARD_SIZES, block_size, compute_class};
 
 /// The most blocks and bytes in a batch. A larger batch needs fewer slow paths, but no other thread
 /// can take a meter's blocks back.
@@ -27,11 +27,11 @@ const MAX_BATCH_BLOCKS: usize = 128;
 const MAX_BATCH_SIZE: usize = 8 << 10;
 
 /// For each class, the index after that of its last slot. Its first is the entry before.
-const SLOT_ENDS: [u16; CLASSES] = {
-    let mut ends = [0; CLASSES];
+const SLOT_ENDS: [u16; STANDARD_CLASSES] = {
+    let mut ends = [0; STANDARD_CLASSES];
     let mut class = 1;
-    while class < CLASSES {
-        let blocks = MAX_BATCH_SIZE / block_size(class);
+    while class < STANDARD_CLASSES {
+        let blocks = MAX_BATCH_SIZE / STANDARD_SIZES[class] as usize;
         let slots = if blocks < MAX_BATCH_BLOCKS { blocks } else { MAX_BATCH_BLOCKS };
         ends[class] = ends[class - 1] + slots as u16;
         class += 1;
@@ -48,8 +48,8 @@ pub(in crate::heap) struct Meter {
     pub bins: Bins,
     pub random: Random,
     /// For each class, the ordinary blocks before the next pick, apart from those in its bin.
-    countdowns: [Cell<u64>; CLASSES],
-    slots: [Cell<usize>; SLOT_ENDS[CLASSES - 1] as usize],
+    countdowns: [Cell<u64>; STANDARD_CLASSES],
+    slots: [Cell<usize>; SLOT_ENDS[STANDARD_CLASSES - 1] as usize],
 }
 
 impl Meter {
@@ -80,12 +80,13 @@ impl Meter {
 
     /// About how many blocks a bin holds. Any thread may ask.
     pub(super) fn blocks_held(&self, class: usize) -> usize {
-        if class == 0 { 0 } else { self.used_slots(class).size() / SLOT }
+        let has_bin = (1..STANDARD_CLASSES).contains(&class);
+        if has_bin { self.used_slots(class).size() / SLOT } else { 0 }
     }
 
     /// Gives back all its blocks. The caller is its owner, and is inside the fork gate.
     pub(super) fn flush(&self) {
-        for class in 1..CLASSES {
+        for class in 1..STANDARD_CLASSES {
             let used = self.used_slots(class);
             if used.is_empty() {
                 continue;
@@ -118,7 +119,7 @@ impl Cache {
             place.write_bytes(0, 1);
             (*place).random = Random::new();
             let meter = &*place;
-            for class in 1..CLASSES {
+            for class in 1..STANDARD_CLASSES {
                 let slots = meter.slots_of(class);
                 meter.bins.get(class).open(slots, slots.limit);
                 meter.countdowns[class].set(rates.ordinary_run(block_size(class), &meter.random));

@@ -219,7 +219,9 @@ pub(super) fn json_value(key: &str, text: &str) -> Value {
     match parsed {
         Some((Kind::Flag, value)) => (value != 0).into(),
         Some((Kind::Ratio, value)) => as_fraction(value).into(),
-        Some((kind @ Kind::Choice(_), value)) => kind.show(value).to_string().into(),
+        Some((kind @ (Kind::Choice(_) | Kind::SizeClasses), value)) => {
+            kind.show(value).to_string().into()
+        }
         Some((_, value)) => value.into(),
         None => foreign_json_value(text),
     }

@@ -4,6 +4,7 @@
 //! This layer takes plans and results and returns findings. It prints nothing: `render` formats
 //! them.
 
+pub(crate) mod advice;
 pub(crate) mod diagnosis;
 pub(crate) mod event_log;
 pub(crate) mod heap_profile;

@@ -9,7 +9,7 @@ use std::path::Path;
 use serde::Serialize;
 use serde_json::{Value, json};
 use weir_workloads::MAX_BLOCK_SIZE;
-use weir_workloads::trace::{Bands, Summary, summarize};
+use weir_workloads::trace::{Bands, Observer, Summary, summarize_with};
 
 use crate::base::error::{Error, Result};
 use crate::base::units::{percent, share};
@@ -17,7 +17,7 @@ use crate::model::suite::shipped;
 
 /// A pool class that is worth trying, and why.
 #[derive(Serialize)]
-pub(crate) struct Advice {
+pub(crate) struct ClassToTry {
     pub class: &'static str,
     pub reason: String,
 }
@@ -43,9 +43,9 @@ fn share_where(bands: &Bands, test: fn(u64) -> bool) -> f64 {
 }
 
 /// The classes that are worth trying, each with the reason.
-pub(crate) fn advice(summary: &Summary) -> Vec<Advice> {
-    let mut advice = Vec::new();
-    let mut suggest = |class, reason| advice.push(Advice { class, reason });
+pub(crate) fn classes_to_try(summary: &Summary) -> Vec<ClassToTry> {
+    let mut classes = Vec::new();
+    let mut suggest = |class, reason| classes.push(ClassToTry { class, reason });
     suggest("msc", "It serves every size and thread, and is the one to beat.".to_owned());
 
     // Fixed-size units suit a program in which one size dominates.
@@ -96,7 +96,7 @@ pub(crate) fn advice(summary: &Summary) -> Vec<Advice> {
             ),
         );
     }
-    advice
+    classes
 }
 
 /// A whole-number weight for each size, with the sizes rounded up to multiples of 8. A size that
@@ -157,14 +157,14 @@ pub(crate) fn resembling_suite(summary: &Summary) -> Result<Value> {
     }))
 }
 
-/// Summarizes a trace file, or the shipped trace that `path` names.
-pub(crate) fn read(path: &Path) -> Result<Summary> {
+/// Summarizes a trace file, or the shipped trace that `path` names. `observer` is told of each call.
+pub(crate) fn read(path: &Path, observer: &mut impl Observer) -> Result<Summary> {
     let wanted = shipped::trace_name(path);
     let Some((_, bytes)) = shipped::TRACES.iter().find(|(name, _)| Some(*name) == wanted) else {
-        return summarize(path).map_err(Error::new);
+        return summarize_with(path, observer).map_err(Error::new);
     };
     // A shipped trace is embedded in this program, and the reader needs a file.
     let copy = tempfile::NamedTempFile::new().map_err(Error::new)?;
     std::fs::write(&copy, bytes).map_err(Error::new)?;
-    summarize(copy.path()).map_err(Error::new)
+    summarize_with(copy.path(), observer).map_err(Error::new)
 }

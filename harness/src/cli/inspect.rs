@@ -1,9 +1,9 @@
-//! `weir inspect`: summarizes an allocation trace and suggests pool classes for it, or prints a
-//! suite that resembles it.
+//! `weir inspect`: summarizes an allocation trace and suggests pool classes and parameters for it,
+//! or prints a suite that resembles it.
 
 use std::path::PathBuf;
 
-use crate::analysis::trace;
+use crate::analysis::{advice, trace};
 use crate::base::error::{Outcome, Result};
 use crate::base::streams::{print, warn};
 use crate::model::registry::Registry;
@@ -25,14 +25,14 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
-    let summary = trace::read(&args.trace)?;
-    summary.warnings.iter().for_each(warn);
+    let advice = advice::from_trace(&args.trace)?;
+    advice.summary.warnings.iter().for_each(warn);
     if args.to_suite {
-        print(&suite::to_text(&trace::resembling_suite(&summary)?))?;
+        print(&suite::to_text(&trace::resembling_suite(&advice.summary)?))?;
     } else {
-        let advice = trace::advice(&summary);
-        let document = render::trace::document(&args.trace, &summary, &advice);
-        args.format.print(&render::trace::json(&summary, &advice), &document)?;
+        let classes = trace::classes_to_try(&advice.summary);
+        let document = render::trace::document(&args.trace, &advice, &classes);
+        args.format.print(&render::trace::json(&advice, &classes), &document)?;
     }
     Ok(Outcome::DONE)
 }

@@ -1,4 +1,5 @@
-//! What `weir inspect` prints: the summary of an allocation trace, as tables or as JSON.
+//! What `weir inspect` prints: the summary of an allocation trace and the advice that it gives, as
+//! tables or as JSON.
 
 use std::path::Path;
 
@@ -6,7 +7,8 @@ use serde_json::{Value, json};
 use weir_workloads::trace::{Bands, Summary};
 
 use super::{Document, Row};
-use crate::analysis::trace::Advice;
+use crate::analysis::advice::{Advice, Goal, PoolChoice, Recommendation};
+use crate::analysis::trace::ClassToTry;
 use crate::base::units::{number, percent, share, size};
 
 /// The length of a histogram's longest bar, in characters.
@@ -48,7 +50,27 @@ fn counts(summary: &Summary) -> Vec<(&'static str, Option<u64>)> {
     ]
 }
 
-pub(crate) fn document(path: &Path, summary: &Summary, advice: &[Advice]) -> Document {
+fn pool_row(choice: &PoolChoice) -> Row {
+    let sizes = match choice.max_size {
+        Some(max_size) => format!("up to {}", size(max_size as f64)),
+        None => "larger".to_owned(),
+    };
+    let allocations = choice.allocations.to_string();
+    Row::Cells(vec![sizes, allocations, choice.class.into(), choice.reason.clone()])
+}
+
+fn parameter_row(advised: &Recommendation) -> Row {
+    let cell = |goal| advised.value(goal).unwrap_or("-").to_owned();
+    Row::Cells(vec![
+        advised.name.into(),
+        cell(Goal::Memory),
+        cell(Goal::Time),
+        advised.reason.clone(),
+    ])
+}
+
+pub(crate) fn document(path: &Path, advice: &Advice, classes: &[ClassToTry]) -> Document {
+    let summary = &advice.summary;
     let row = |&(name, count): &(&str, Option<u64>)| {
         let label = name.replace('_', " ");
         let Some(count) = count else { return Row::Cells(vec![label, "-".into(), String::new()]) };
@@ -69,18 +91,30 @@ pub(crate) fn document(path: &Path, summary: &Summary, advice: &[Advice]) -> Doc
     );
     document.table(
         &["class to try", "why"],
-        advice.iter().map(|advice| Row::Cells(vec![advice.class.into(), advice.reason.clone()])),
+        classes.iter().map(|tried| Row::Cells(vec![tried.class.into(), tried.reason.clone()])),
     );
+    if !advice.pools.is_empty() {
+        let header = ["sizes", "allocations", "own pool", "why"];
+        document.table(&header, advice.pools.iter().map(pool_row));
+    }
+    if !advice.parameters.is_empty() {
+        let header = ["parameter", "for memory", "for time", "why"];
+        document.table(&header, advice.parameters.iter().map(parameter_row));
+        document.text("These are guesses. `weir tune` measures them on the program.");
+    }
     document
 }
 
-pub(crate) fn json(summary: &Summary, advice: &[Advice]) -> Value {
+pub(crate) fn json(advice: &Advice, classes: &[ClassToTry]) -> Value {
+    let summary = &advice.summary;
     let mut data = json!({"format": 1, "kind": summary.format});
     for (name, count) in counts(summary) {
         data[name] = json!(count);
     }
     data["sizes"] = json!(summary.sizes.by_doubling());
     data["lifetimes"] = json!(summary.lifetimes.by_doubling());
-    data["classes"] = json!(advice);
+    data["classes"] = json!(classes);
+    data["pools"] = json!(advice.pools);
+    data["parameters"] = json!(advice.parameters);
     data
 }

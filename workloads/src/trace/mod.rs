@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `event` | The one form into which every format is read |
 //! | `formats` | A reader for each format, and the writer of weir's own |
+//! | `observer` | Lets another crate follow the blocks of a trace |
 //! | `recording` | Converts the raw logs of `weir record` into weir's format |
 //! | `summary` | The statistics of a trace |
 //! | `tracker` | Turns events into a consistent series of calls, and fills in the summary |
@@ -12,6 +13,7 @@
 
 mod event;
 mod formats;
+mod observer;
 mod recording;
 mod summary;
 pub(crate) mod tracker;
@@ -20,6 +22,8 @@ use std::path::{Path, PathBuf};
 
 pub use event::Event;
 pub use formats::native::Writer;
+#[doc(hidden)]
+pub use observer::{Observer, Origin};
 pub use recording::{Recording, recordings};
 pub use summary::{Bands, Summary};
 
@@ -66,8 +70,18 @@ pub(crate) fn open(path: &Path) -> Result<OpenedFile, Error> {
 
 /// Reads a whole trace or size profile, and returns its statistics.
 pub fn summarize(path: &Path) -> Result<Summary, Error> {
+    summarize_into(path, &mut tracker::IgnoreCalls)
+}
+
+/// As [`summarize`], and tells `observer` of each call. A size profile has none.
+#[doc(hidden)]
+pub fn summarize_with(path: &Path, observer: &mut impl Observer) -> Result<Summary, Error> {
+    summarize_into(path, &mut observer::ObserverSink::new(observer))
+}
+
+fn summarize_into(path: &Path, sink: &mut impl tracker::CallSink) -> Result<Summary, Error> {
     match open(path)? {
-        OpenedFile::Trace(reader) => tracker::track(reader, &mut tracker::IgnoreCalls),
+        OpenedFile::Trace(reader) => tracker::track(reader, sink),
         OpenedFile::Profile(profile) => Ok(Summary::of_profile(&profile)),
     }
 }

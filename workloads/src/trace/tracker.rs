@@ -47,6 +47,9 @@ pub(crate) trait CallSink {
     fn free(&mut self, thread: u32, block: Self::Block) -> Result<(), String>;
 
     fn end_thread(&mut self, thread: u32);
+
+    /// The program's calls are over. The frees that follow are of the blocks that it left live.
+    fn end_trace(&mut self) {}
 }
 
 /// The sink for when only the summary is wanted.
@@ -333,6 +336,7 @@ impl<S: CallSink> Tracker<'_, S> {
 
     /// Frees the blocks that are still live, oldest first, and completes the summary.
     fn finish(mut self) -> Result<Summary, String> {
+        self.sink.end_trace();
         let mut remaining: Vec<_> = self.live_blocks.into_values().collect();
         remaining.sort_unstable_by_key(|block| block.serial);
         for block in remaining {

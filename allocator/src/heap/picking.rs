@@ -13,6 +13,12 @@ use crate::arena::{Grant, without_permit};
 use crate::size_class::class_of;
 use crate::sync::gate;
 
+/// Serves a request from the thread's own blocks, if it has some and this request is not picked.
+#[inline]
+pub(super) fn alloc_ordinary(layout: Layout) -> Option<*mut u8> {
+    cache::current()?.alloc_ordinary(class_of(layout)?)
+}
+
 /// Counts a request, and says what its block is to be.
 #[inline]
 pub(super) fn pick(layout: Layout) -> Pick {
@@ -33,9 +39,8 @@ pub(super) fn pick(layout: Layout) -> Pick {
 pub(super) fn fill_meter(layout: Layout) {
     if let Some(class) = class_of(layout)
         && let Some(cache) = cache::current()
-        && let Some(_pass) = gate::try_enter()
     {
-        cache.fill_meter(class, layout.size());
+        cache.fill_meter(class);
     }
 }
 

@@ -91,15 +91,13 @@ fn grant(size: usize, align: usize, contents: Contents) -> Option<Grant> {
 /// function that has `local`.
 #[inline(never)]
 fn grant_picked(layout: Layout, contents: Contents, local: &u8) -> Option<Grant> {
-    let class = class_of(layout);
-    // The meter's bin may have blocks, since some requests, such as one of size 0, skip the fast
-    // path.
-    if let Some(block) = class.and_then(|class| thread::bins_for_alloc().get(class).pop()) {
+    if let Some(block) = picking::alloc_ordinary(layout) {
+        profiling::write_if_requested();
         return Some(Grant::all_dirty(Range::at(block.addr(), layout.size())));
     }
     let pick = picking::pick(layout);
     let special = match pick {
-        Pick::Sample if class.is_some() => picking::grant_span(layout),
+        Pick::Sample if class_of(layout).is_some() => picking::grant_span(layout),
         Pick::Guard => guards::alloc(layout, local),
         Pick::Sample | Pick::Ordinary => None,
     };

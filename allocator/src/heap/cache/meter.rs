@@ -12,7 +12,7 @@ use core::cell::Cell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::compiler_fence;
 
-use super::{Cache, Route, blocks_in};
+use super::{Cache, blocks_in};
 use crate::arena::without_permit;
 use crate::bins::{Bins, SLOT};
 use crate::heap::rates::{Pick, Random, Rates};
@@ -20,11 +20,17 @@ use crate::heap::shards::{self, ARENA, Origin};
 use crate::pool::{Direct, Manual};
 use crate::range::{Range, pointer};
 use crate::size_class::{STANDARD_CLASSES, STANDARD_SIZES, block_size, compute_class};
+use crate::sync::gate;
 
 /// The most blocks and bytes in a batch. A larger batch needs fewer slow paths, but no other thread
-/// can take a meter's blocks back.
+/// can take a meter's blocks back, and a loop that frees what it allocates goes through all of them.
+/// For Python in `bench/programs`, batches of 32 blocks took three times the slow calls, and spared
+/// only a twentieth of the misses in a simulated first-level cache.
 const MAX_BATCH_BLOCKS: usize = 128;
 const MAX_BATCH_SIZE: usize = 8 << 10;
+
+/// The bins of larger classes have no slots, so their blocks come from the cache one by one.
+const LAST_BATCHED_CLASS: usize = compute_class(MAX_BATCH_SIZE - 1);
 
 /// For each class, the index after that of its last slot. Its first is the entry before.
 const SLOT_ENDS: [u16; STANDARD_CLASSES] = {
@@ -44,7 +50,7 @@ pub(super) const OWN_CLASS: usize = compute_class(size_of::<Meter>() - 1);
 
 /// A meter. It is a block of its cache's shard. Other threads only read the tops of its bins.
 pub(in crate::heap) struct Meter {
-    /// Nothing is ever pushed on these.
+    /// No free pushes on these.
     pub bins: Bins,
     pub random: Random,
     /// For each class, the ordinary blocks before the next pick, apart from those in its bin.
@@ -76,6 +82,37 @@ impl Meter {
     fn used_slots(&self, class: usize) -> Range {
         let end = self.slots_of(class).limit;
         Range::new(self.bins.get(class).top().min(end), end)
+    }
+
+    /// The slots of a bin that hold none. Its top is beyond its end inside a pop that fails, which a
+    /// signal handler may have interrupted.
+    #[inline]
+    fn unused_slots(&self, class: usize) -> Range {
+        let bin = self.bins.get(class);
+        let slots = bin.slots();
+        Range::new(slots.base, bin.top().min(slots.limit))
+    }
+
+    /// How many more blocks a bin may take. Its unused slots and its countdown both limit that.
+    #[inline]
+    fn room(&self, class: usize) -> usize {
+        let unused_slots = self.unused_slots(class).size() / SLOT;
+        self.countdowns[class].get().min(unused_slots as u64) as usize
+    }
+
+    /// Puts ordinary blocks in a bin, and takes them off its countdown.
+    ///
+    /// # Safety
+    /// They are free blocks of the class, and no more than its [`room`](Self::room).
+    #[inline]
+    unsafe fn add(&self, class: usize, blocks: &[usize]) {
+        let slots = self.unused_slots(class).tail(blocks.len() * SLOT);
+        // SAFETY: the caller's promise: these slots are the bin's, and are unused.
+        unsafe { blocks_in(slots) }.copy_from_slice(blocks);
+        self.countdowns[class].update(|ordinary| ordinary - blocks.len() as u64);
+        // A signal handler must not find the top before the blocks.
+        compiler_fence(SeqCst);
+        self.bins.get(class).top.store(slots.base, Relaxed);
     }
 
     /// About how many blocks a bin holds. Any thread may ask.
@@ -138,53 +175,63 @@ impl Cache {
         }
     }
 
-    /// Moves a batch of ordinary blocks to the meter's bin, if that is empty. The caller is the owner,
-    /// is inside the fork gate, and has just served a request of `size` bytes.
+    /// Serves a request that is not picked, with blocks that the thread has already. `None` leaves it
+    /// to the rest of the slow path: it is to be picked, or the cache's bin needs a refill.
+    ///
+    /// This is the commonest slow call while blocks are picked, so it does nothing else.
     #[inline]
-    pub fn fill_meter(&self, class: usize, size: usize) {
-        let Some(meter) = self.meter() else { return };
-        let slots = meter.slots_of(class);
-        let wanted = meter.countdowns[class].get().min((slots.size() / SLOT) as u64) as usize;
-        if wanted == 0 || ARENA.is_reservoir_depleted() || !meter.used_slots(class).is_empty() {
-            return;
+    pub fn alloc_ordinary(&self, class: usize) -> Option<*mut u8> {
+        let meter = self.meter()?;
+        // The meter's bin may have blocks, since some requests, such as one of size 0, skip the fast
+        // path.
+        if let Some(block) = meter.bins.get(class).pop() {
+            return Some(block);
         }
-        // SAFETY: the bin is empty, and this is its owner.
-        let batch = unsafe { blocks_in(slots.tail(wanted * SLOT)) };
-        let mut count = self.take_newest(class, batch);
-        // The cache had too few blocks. A refill also grows its bin, so that in time the bin can
-        // supply whole batches.
-        if count < wanted / 2
-            && self.count_call() == Route::Bins
-            && self.blocks_held_in_bin(class) == 0
-            && let Some(Ok(block)) = without_permit(|| self.refill(class, size))
-        {
-            batch[count] = block;
-            count += 1;
-            count += self.take_newest(class, &mut batch[count..]);
+        let rest = meter.countdowns[class].get().checked_sub(1)?;
+        let held = self.blocks_held_in_bin(class);
+        if held == 0 {
+            return None;
         }
-        if count < wanted {
-            batch.copy_within(..count, wanted - count);
+        if held < meter.room(class) / 2 {
+            // The same few blocks would go round for ever, with a slow call for each round. So empty
+            // the cache's bin. This request then refills it, which also makes it grow.
+            self.move_batch(meter, class);
+            return None;
         }
-        meter.countdowns[class].update(|ordinary| ordinary.saturating_sub(count as u64));
-        // A signal handler must not find the top before the blocks.
-        compiler_fence(SeqCst);
-        meter.bins.get(class).top.store(slots.limit - count * SLOT, Relaxed);
+        let block = self.bins.get(class).pop()?;
+        meter.countdowns[class].set(rest);
+        self.fill_meter(class);
+        Some(block)
     }
 
-    /// Moves a bin's newest blocks to the start of `blocks`, and says how many.
+    /// Gives the meter a batch of a class, if it has slots for that. The caller is the owner.
     #[inline]
-    fn take_newest(&self, class: usize, blocks: &mut [usize]) -> usize {
-        let take = || {
-            let bin = self.bins.get(class);
-            let count = blocks.len().min(self.blocks_held_in_bin(class));
-            if count > 0 {
-                let taken = Range::at(bin.top(), count * SLOT);
-                // SAFETY: the bin is open and has that many, and this is its owner.
-                blocks[..count].copy_from_slice(unsafe { blocks_in(taken) });
-                bin.top.store(taken.limit, Relaxed);
+    pub fn fill_meter(&self, class: usize) {
+        if let Some(meter) = self.meter()
+            && class <= LAST_BATCHED_CLASS
+        {
+            self.move_batch(meter, class);
+        }
+    }
+
+    /// Moves a bin's newest blocks to the meter, as many as that may take.
+    fn move_batch(&self, meter: &Meter, class: usize) {
+        if ARENA.is_reservoir_depleted() {
+            return;
+        }
+        // This keeps a signal handler's calls away from the bins.
+        let Some(_pass) = gate::try_enter() else { return };
+        self.as_owner(|| {
+            let count = meter.room(class).min(self.blocks_held_in_bin(class));
+            if count == 0 {
+                return;
             }
-            count
-        };
-        self.as_owner(take).unwrap_or(0)
+            let bin = self.bins.get(class);
+            let batch = Range::at(bin.top(), count * SLOT);
+            bin.top.store(batch.limit, Relaxed);
+            // SAFETY: these slots hold free blocks of the class, which have left the bin. The meter
+            // has room for them.
+            unsafe { meter.add(class, blocks_in(batch)) };
+        });
     }
 }

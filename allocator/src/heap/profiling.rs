@@ -29,6 +29,7 @@ extern "C" fn at_load() {
         return;
     }
     unwind::use_loader();
+    unwind::Object::remember_executable();
     if let Some(names) = names::get() {
         // SAFETY: constructors run before the program's threads. One that loads a library while
         // another changes the environment has a race already, since the loader reads it.

@@ -1,6 +1,7 @@
 //! A loaded program or library, as its ELF program headers describe it in memory.
 
 use core::ffi::{CStr, c_char};
+use std::sync::OnceLock;
 
 use libc::{Elf64_Ehdr, Elf64_Phdr};
 
@@ -26,9 +27,26 @@ pub(crate) struct Object {
     name: *const c_char,
 }
 
+// SAFETY: an object only points to memory that nobody writes.
+unsafe impl Send for Object {}
+// SAFETY: as above.
+unsafe impl Sync for Object {}
+
+static EXECUTABLE: OnceLock<Option<Object>> = OnceLock::new();
+
 impl Object {
     /// The program itself.
     pub fn executable() -> Option<Self> {
+        EXECUTABLE.get().copied().unwrap_or_else(Self::read_executable)
+    }
+
+    /// Spares later calls of [`executable`](Self::executable) the reading of its headers, which a
+    /// stack needs several times. This takes a lock, so call it from a constructor.
+    pub fn remember_executable() {
+        EXECUTABLE.get_or_init(Self::read_executable);
+    }
+
+    fn read_executable() -> Option<Self> {
         // SAFETY: the kernel gives every program these values, and they last as long as it does.
         unsafe {
             let first = libc::getauxval(libc::AT_PHDR) as usize;
@@ -106,8 +124,7 @@ impl Object {
     }
 
     pub fn is_executable(&self) -> bool {
-        // SAFETY: reads a value that the kernel gave the process.
-        self.headers.as_ptr().addr() == unsafe { libc::getauxval(libc::AT_PHDR) } as usize
+        Self::executable().is_some_and(|program| program.range.base == self.range.base)
     }
 
     /// The path by which it was loaded, which may be relative; or nothing.

@@ -46,6 +46,7 @@ extern "C" fn before_fork() {
 
 extern "C" fn in_parent() {
     gate::open_in_parent();
+    profiling::write_if_requested();
 }
 
 extern "C" fn in_child() {

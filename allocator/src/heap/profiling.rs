@@ -9,7 +9,8 @@ use super::process::{self, Process};
 use super::samples::PROFILE;
 use crate::os::{self, Errno, Path};
 use crate::params::PROFILE_SIGNAL;
-use crate::profile::{names, pprof};
+use crate::profile::names;
+use crate::profile::pprof::{self, BUSY, IfBusy};
 use crate::thread::Flag;
 use crate::unwind;
 
@@ -54,7 +55,8 @@ extern "C" fn on_signal(_signal: c_int) {
 }
 
 /// Writes the profile that a signal has asked for, if any. A signal handler that has interrupted
-/// the allocator cannot lock the profile. So slow paths call this too.
+/// the allocator cannot lock the profile, nor can one in a thread that a `fork` is waiting for. So
+/// slow paths call this too, and so does the end of a `fork`.
 #[inline]
 pub(super) fn write_if_requested() {
     if !IS_REQUESTED.load(Relaxed) || Flag::INSIDE_GATE.is_set() {
@@ -62,7 +64,23 @@ pub(super) fn write_if_requested() {
     }
     let is_ours = IS_REQUESTED.swap(false, Relaxed);
     if is_ours {
-        write_named(Some(REQUESTS.fetch_add(1, Relaxed) + 1));
+        write_requested();
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn write_requested() {
+    let number = REQUESTS.fetch_add(1, Relaxed) + 1;
+    let mut path = Path::EMPTY;
+    match write_named(&mut path, Some(number), IfBusy::Fail) {
+        Ok(()) => {}
+        Err(BUSY) => {
+            // The next try gets the same number, unless another request has taken a later one.
+            let _ = REQUESTS.compare_exchange(number, number - 1, Relaxed, Relaxed);
+            IS_REQUESTED.store(true, Relaxed);
+        }
+        Err(error) => warn(path.as_bytes(), error),
     }
 }
 
@@ -82,33 +100,32 @@ pub(super) fn at_exit() {
     if let Some(signal) = signal() {
         os::stop_handling_signal(signal, on_signal);
     }
-    write_named(None);
-}
-
-#[cold]
-#[inline(never)]
-fn write_named(request: Option<u32>) {
-    let Some(names) = names::get() else { return };
     let mut path = Path::EMPTY;
-    let named = names.fill(&mut path, os::process_id(), request);
-    if let Err(error) = named.and_then(|()| write(&path)) {
+    if let Err(error) = write_named(&mut path, None, IfBusy::Wait) {
         warn(path.as_bytes(), error);
     }
+}
+
+/// Writes a file that is named after `profile_file`, and leaves its name in `path`.
+fn write_named(path: &mut Path, request: Option<u32>, if_busy: IfBusy) -> Result<(), Errno> {
+    let Some(names) = names::get() else { return Ok(()) };
+    names.fill(path, os::process_id(), request)?;
+    write(path, if_busy)
 }
 
 /// Writes a profile for the program. An error also goes to standard error.
 pub(super) fn write_to(text: &[u8]) -> io::Result<()> {
     let mut path = Path::EMPTY;
-    path.push(text).and_then(|()| write(&path)).map_err(|error| {
+    path.push(text).and_then(|()| write(&path, IfBusy::Wait)).map_err(|error| {
         warn(text, error);
         io::Error::from_raw_os_error(error.0)
     })
 }
 
-fn write(path: &Path) -> Result<(), Errno> {
+fn write(path: &Path, if_busy: IfBusy) -> Result<(), Errno> {
     match Process::get().rates.sample_every {
         0 => Err(Errno(libc::ENODATA)),
-        sample_every => pprof::write(&PROFILE, sample_every, path),
+        sample_every => pprof::write(&PROFILE, sample_every, path, if_busy),
     }
 }
 

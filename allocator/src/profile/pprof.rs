@@ -21,10 +21,21 @@ const PERIOD_TYPE: u64 = 11;
 const PERIOD: u64 = 12;
 const DEFAULT_SAMPLE_TYPE: u64 = 14;
 
-/// How often the writer tries to enter the fork gate, with up to a second's wait after each try. It
-/// waits so that a slow `fork` does not lose the profile. It gives up in the end, since the `fork`
-/// may itself be waiting for the thread that writes.
-const TRIES_AT_GATE: usize = 5;
+/// What the writer does when the fork gate turns it away.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IfBusy {
+    /// It waits, so that a slow `fork` does not lose the profile. It fails after [`MAX_WAITS`], since
+    /// the `fork` may itself be waiting for the thread that writes.
+    Wait,
+    /// It fails at once. This is for a caller that can try again later.
+    Fail,
+}
+
+/// How often the writer waits for the fork gate to open, for up to a second each time.
+const MAX_WAITS: usize = 5;
+
+/// The error if the fork gate has turned the writer away.
+pub(crate) const BUSY: Errno = Errno(libc::EAGAIN);
 
 /// The name and the unit of each value of a sample.
 const SAMPLE_TYPES: [(&str, &str); 6] = [
@@ -38,18 +49,23 @@ const SAMPLE_TYPES: [(&str, &str); 6] = [
 
 /// Writes the file, whole or not at all.
 ///
-/// The lock is held for one site at a time, so that no allocation waits for the disk. The error is
-/// `EAGAIN` if the fork gate keeps turning the thread away.
-pub(crate) fn write(profile: &Lock<Profile>, sample_every: u64, path: &Path) -> Result<(), Errno> {
+/// The lock is held for one site at a time, so that no allocation waits for the disk.
+pub(crate) fn write(
+    profile: &Lock<Profile>,
+    sample_every: u64,
+    path: &Path,
+    if_busy: IfBusy,
+) -> Result<(), Errno> {
+    let profile = SharedProfile { profile, if_busy };
     let encoding = if path.as_bytes().ends_with(b".gz") { Encoding::Gzip } else { Encoding::Plain };
-    let (mappings, locations, sites) = read(profile, |profile| {
+    let (mappings, locations, sites) = profile.read(|profile| {
         (profile.mappings.entries(), profile.locations.entries(), profile.sites.entries())
     })?;
     os::write_file(path, |output| {
         let mut writer = Writer { stream: Stream::start(output, encoding)?, strings: 0 };
         writer.header(sample_every)?;
         for site in sites.map(|entry| &entry.value).chain([&OVERFLOW]) {
-            writer.sample(profile, site)?;
+            writer.sample(&profile, site)?;
         }
         // pprof takes the first mapping for the program's. That one is the oldest, with the id 1,
         // and the entries come newest first.
@@ -63,15 +79,27 @@ pub(crate) fn write(profile: &Lock<Profile>, sample_every: u64, path: &Path) -> 
     })
 }
 
-/// Runs `read` under the profile's lock, which may only be taken inside the fork gate.
-fn read<T>(profile: &Lock<Profile>, read: impl FnOnce(&Profile) -> T) -> Result<T, Errno> {
-    for _ in 0..TRIES_AT_GATE {
-        if let Some(_pass) = gate::try_enter() {
-            return Ok(read(&profile.lock()));
+/// The profile that is being written, which other threads go on changing.
+struct SharedProfile<'a> {
+    profile: &'a Lock<Profile>,
+    if_busy: IfBusy,
+}
+
+impl SharedProfile<'_> {
+    /// Runs `read` under the profile's lock, which may only be taken inside the fork gate.
+    fn read<T>(&self, read: impl FnOnce(&Profile) -> T) -> Result<T, Errno> {
+        let mut waits = 0;
+        loop {
+            if let Some(_pass) = gate::try_enter() {
+                return Ok(read(&self.profile.lock()));
+            }
+            if self.if_busy == IfBusy::Fail || waits == MAX_WAITS {
+                return Err(BUSY);
+            }
+            gate::wait_a_while_for_opening();
+            waits += 1;
         }
-        gate::wait_a_while_for_opening();
     }
-    Err(Errno(libc::EAGAIN))
 }
 
 struct Writer<'a> {
@@ -113,11 +141,11 @@ impl Writer<'_> {
         self.stream.number(Number { field: TIME_NANOS, value: time.as_nanos() as u64 })
     }
 
-    fn sample(&mut self, profile: &Lock<Profile>, site: &Site) -> Result<(), Errno> {
+    fn sample(&mut self, profile: &SharedProfile<'_>, site: &Site) -> Result<(), Errno> {
         const LOCATION_ID: u64 = 1;
         const VALUE: u64 = 2;
 
-        let estimates = read(profile, |profile| profile.estimates(site))?;
+        let estimates = profile.read(|profile| profile.estimates(site))?;
         if estimates.allocated.objects() == 0 {
             return Ok(());
         }

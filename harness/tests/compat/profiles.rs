@@ -242,3 +242,13 @@ fn a_block_that_is_resized_during_a_stalled_fork_leaves_the_profile() {
     assert_eq!(run.total("heap.pb", ALLOCATED), 2 * MIB);
     assert_eq!(run.total("heap.pb", IN_USE), 0);
 }
+
+/// A writer that waited for the `fork` would give up in the end, with a warning and no file.
+#[test]
+fn a_signal_during_a_stalled_fork_is_answered_after_it() {
+    let conf = "sample_every:1M,profile_file:heap.pb,profile_signal:usr2";
+    let run = Run::new(conf, &["signal_in_stalled_fork"]);
+    assert_eq!(run.output, "");
+    assert_eq!(run.files(), ["heap-1.pb", "heap.pb"]);
+    assert_eq!(run.total("heap-1.pb", IN_USE), 2 * MIB);
+}

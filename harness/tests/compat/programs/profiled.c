@@ -155,7 +155,8 @@ static void *resize_during_fork(void *block) {
     return block;
 }
 
-static void wait_for_resize(void) {
+/* Lets the other thread do its work, and waits for that. */
+static void wait_for_thread(void) {
     if (stage != 0) return;
     stage = 1;
     while (stage != 2) usleep(1000);
@@ -164,7 +165,7 @@ static void wait_for_resize(void) {
 /* This runs before the allocator's constructors. So `fork` calls this handler after the allocator's,
    which has closed the heap to other threads. */
 static void register_early(int count, char **words) {
-    if (count > 1 && !strcmp(words[1], "stalled_fork")) pthread_atfork(wait_for_resize, NULL, NULL);
+    if (count > 1 && strstr(words[1], "stalled_fork")) pthread_atfork(wait_for_thread, NULL, NULL);
 }
 
 __attribute__((used, section(".preinit_array")))
@@ -182,6 +183,28 @@ static void stalled_fork(void) {
     free(block);
 }
 
+static void *signal_during_fork(void *unused) {
+    while (stage != 1) usleep(1000);
+    raise(SIGUSR2);
+    /* This slow call finds the request pending, and must not hold the fork up either. */
+    free(malloc(MIB));
+    stage = 2;
+    while (stage != 3) usleep(1000);
+    return unused;
+}
+
+/* The profile's signal arrives in a thread that a fork is waiting for. */
+static void signal_in_stalled_fork(void) {
+    pthread_t thread;
+    assert(malloc(2 * MIB) && pthread_create(&thread, NULL, signal_during_fork, NULL) == 0);
+    pid_t child = fork();
+    if (child == 0) _exit(0);
+    assert(access("heap-1.pb", F_OK) == 0);
+    stage = 3;
+    wait_for(child);
+    pthread_join(thread, NULL);
+}
+
 int main(int count, char **words) {
     assert(count > 1);
     if (!strcmp(words[1], "hold")) hold(atol(words[2]), words + 3);
@@ -192,6 +215,7 @@ int main(int count, char **words) {
     else if (!strcmp(words[1], "faults")) faults();
     else if (!strcmp(words[1], "locks")) locks();
     else if (!strcmp(words[1], "stalled_fork")) stalled_fork();
+    else if (!strcmp(words[1], "signal_in_stalled_fork")) signal_in_stalled_fork();
     else if (!strcmp(words[1], "off")) assert(write_profile("off.pb") == ENODATA);
     else return 2;
 }

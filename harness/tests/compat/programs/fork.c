@@ -9,6 +9,7 @@
 
 #include <grp.h>
 #include <pwd.h>
+#include <semaphore.h>
 
 #define FORKS 12
 
@@ -250,29 +251,46 @@ static void fork_beside_dlopen(void) {
     fork_beside(load_and_unload);
 }
 
-static atomic_bool has_registered;
+#define BATCHES 20
+#define HANDLERS_IN_A_BATCH 250
+
+static sem_t batch_is_wanted;
+static sem_t batch_is_done;
+static int batches_left;
 
 /* The list of handlers grows by realloc, under the lock that fork takes between handlers. */
 static void *register_thousands(void *unused) {
-    for (int count = 0; count < 5000; count++) {
-        CHECK(pthread_atfork(do_nothing, do_nothing, do_nothing) == 0);
+    for (int batch = 0; batch < BATCHES; batch++) {
+        CHECK(sem_wait(&batch_is_wanted) == 0);
+        for (int count = 0; count < HANDLERS_IN_A_BATCH; count++) {
+            CHECK(pthread_atfork(do_nothing, do_nothing, do_nothing) == 0);
+        }
+        CHECK(sem_post(&batch_is_done) == 0);
     }
-    has_registered = true;
     return unused;
 }
 
+/* Has the fork sleep until the other thread's registrations are through, as it would on that lock.
+ *
+ * The list may grow only while the fork is inside a handler. glibc 2.36 reads each handler's address
+ * after it has unlocked the list, so at any other time it might read a list that has been freed. */
+static void wait_for_a_batch(void) {
+    if (batches_left == 0) return;
+    batches_left--;
+    CHECK(sem_post(&batch_is_wanted) == 0);
+    CHECK(sem_wait(&batch_is_done) == 0);
+}
+
+static void register_waiting_handlers(void) {
+    CHECK(pthread_atfork(wait_for_a_batch, wait_for_a_batch, NULL) == 0);
+}
+
 static void fork_until_registered(void) {
+    CHECK(sem_init(&batch_is_wanted, 0, 0) == 0 && sem_init(&batch_is_done, 0, 0) == 0);
+    batches_left = BATCHES;
     pthread_t thread = start_thread(register_thousands, NULL);
-    while (!has_registered) run_in_child(use_small_blocks);
+    while (batches_left > 0) run_in_child(use_small_blocks);
     join_thread(thread);
-}
-
-static void pause_briefly(void) {
-    sleep_microseconds(200);
-}
-
-static void register_slow_handler(void) {
-    CHECK(pthread_atfork(pause_briefly, NULL, NULL) == 0);
 }
 
 static void fork_beside_registration(void) {
@@ -380,7 +398,7 @@ static const struct fork_case CASES[] = {
     {"mutex_is_held_for_long", register_locking_handlers, fork_beside_a_long_hold},
     {"threads_fork_at_once", register_locking_and_allocating_handlers, fork_from_several_threads},
     {"handlers_join_and_start_threads", register_pool_handlers, fork_with_a_pool},
-    {"another_thread_registers", register_slow_handler, fork_beside_registration},
+    {"another_thread_registers", register_waiting_handlers, fork_beside_registration},
     {"fork_fails", register_allocating_handlers, fail_to_fork},
     {"threads_use_stdio", do_nothing, fork_beside_stdio},
     {"threads_look_up_names", do_nothing, fork_beside_name_service},

@@ -101,6 +101,19 @@ static void a_block_with_a_locked_page_can_grow(void) {
 /* Code and stack take about 3 MiB of the limit. This is most of the rest. */
 #define USABLE (3 * MiB + MiB / 4)
 
+/* weir's address map takes half a MiB for each aligned 2 GiB that the heap touches. In one run of 400,
+ * address space randomization lays a heap of this size across two of those. */
+#define LEAF_REACH (2 * GiB)
+
+/* Starts the program again, with other addresses, if its mappings lie near such a boundary. */
+static void restart_if_near_a_boundary(char **argv) {
+    const size_t margin = 4 * LOCK_LIMIT;
+    void *next_mapping = mmap(NULL, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(next_mapping != MAP_FAILED && munmap(next_mapping, 1) == 0);
+    bool is_near = ((uintptr_t)next_mapping + margin) % LEAF_REACH < 2 * margin;
+    if (is_near) CHECK(execv(argv[0], argv) == 0);
+}
+
 /* With the argument `heap-first`, the heap has started by then. */
 static void lock_all_memory(void) {
     CHECK(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){LOCK_LIMIT, LOCK_LIMIT}) == 0);
@@ -148,5 +161,6 @@ int main(int argc, char **argv) {
         CASE(mlockall_leaves_room_for_a_large_block),
         CASE(mlockall_leaves_room_for_the_programs_mappings),
     };
+    restart_if_near_a_boundary(argv);
     run_case(cases, COUNT(cases), argv);
 }

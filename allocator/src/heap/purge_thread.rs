@@ -56,7 +56,7 @@ static AT_LOAD: extern "C" fn() = allow;
 
 extern "C" fn allow() {
     os::find_single_threaded_flag();
-    unwind::use_loader();
+    unwind::prepare_caller();
     PROCESS_ID.store(os::process_id(), Relaxed);
     STATE.store(ABSENT, Release);
 }

@@ -2,7 +2,7 @@
 //! their own state is half changed, and the allocator must then not call back into them.
 
 use super::registers::Registers;
-use super::{MAX_STEPS, Object, step};
+use super::{MAX_STEPS, Object, step, use_loader};
 use crate::os;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,12 +13,22 @@ pub(crate) enum Caller {
     Other,
 }
 
+/// Whether this code is `libweir.so`, which alone sets that feature.
+pub(super) const IS_LIBWEIR: bool = cfg!(feature = "static-tls");
+
+/// Lets [`caller`] work without `/proc` and without system calls. Call it from a constructor. It
+/// does nothing if the allocator is linked into the program, where `caller` looks at no frame.
+pub(crate) fn prepare_caller() {
+    if IS_LIBWEIR {
+        use_loader();
+    }
+}
+
 /// Whose code has made the current call. `None` if that cannot be told, as when the allocator is
 /// linked into the program. It unwinds only the allocator's own frames.
 #[inline(never)]
 pub(crate) fn caller() -> Option<Caller> {
-    // That feature is the sign of `libweir.so`, which sets it.
-    if !cfg!(feature = "static-tls") {
+    if !IS_LIBWEIR {
         return None;
     }
     let mut registers = Registers::here()?;

@@ -42,7 +42,9 @@ static STARTS_FOUND: AtomicUsize = AtomicUsize::new(0);
 /// Looks up `_dl_find_object`, which makes taking a stack faster. The look-up takes the loader's
 /// lock, so call this from a constructor, and not during an allocation.
 pub(crate) fn use_loader() {
-    FIND_OBJECT.store(os::find_symbol(c"_dl_find_object"), Relaxed);
+    if FIND_OBJECT.load(Relaxed) == 0 {
+        FIND_OBJECT.store(os::find_symbol(c"_dl_find_object"), Relaxed);
+    }
 }
 
 impl Object {

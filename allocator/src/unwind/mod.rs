@@ -23,10 +23,12 @@ mod reader;
 mod registers;
 mod rules;
 
-pub(crate) use caller::{Caller, caller};
+pub(crate) use caller::{Caller, caller, prepare_caller};
 pub(crate) use finder::use_loader;
 pub(crate) use object::Object;
 
+use crate::range::pointer;
+use caller::IS_LIBWEIR;
 use entry::Entry;
 use memo::Key;
 use registers::Registers;
@@ -62,9 +64,9 @@ impl Stack {
         };
         let boundary = core::ptr::from_ref(local).addr();
         // The stack grows down, so a frame whose stack pointer is at or below `local` is the
-        // allocator's. The feature `static-tls` is the sign of `libweir.so`, which sets it.
-        let own_library = Object::at(registers.pc)
-            .filter(|object| cfg!(feature = "static-tls") && !object.is_executable());
+        // allocator's.
+        let own_library =
+            Object::at(registers.pc).filter(|object| IS_LIBWEIR && !object.is_executable());
         self.walk(registers, &|frame| {
             frame.sp() <= boundary || own_library.is_some_and(|own| own.range.has(frame.pc))
         });

@@ -87,7 +87,7 @@ pub mod raw {
     };
     pub use crate::heap::usage::{Figures, Usage, figures, usage};
     pub use crate::heap::{set_keeps_everything, set_perturb_byte};
-    pub use crate::os::warn;
+    pub use crate::os::{warn, without_cancellation};
     pub use crate::pool::point::inline::InlineHead;
     pub use crate::size_class::{
         MALLOC_ALIGN, MAX_FITTED_CLASSES, MAX_SMALL, STANDARD_SIZES, slots_in_bin,

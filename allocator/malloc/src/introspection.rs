@@ -108,24 +108,19 @@ unsafe fn write_xml(options: c_int, stream: *mut libc::FILE) -> c_int {
 fn print_summary() {
     unsafe extern "C" {
         static stderr: *mut libc::FILE;
-        fn pthread_setcancelstate(state: c_int, old_state: *mut c_int) -> c_int;
     }
-    const PTHREAD_CANCEL_DISABLE: c_int = 1;
 
     let usage = usage();
     let held = usage.in_use + usage.free;
     let sizes = c"%s:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n";
     // SAFETY: the C library keeps the stream valid, and the arguments match the formats.
-    unsafe {
-        let mut cancel_state = 0;
-        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancel_state);
+    raw::without_cancellation(|| unsafe {
         for heading in [c"Arena 0", c"Total (incl. mmap)"] {
             libc::fprintf(stderr, sizes.as_ptr(), heading.as_ptr(), held, usage.in_use);
         }
         let mapped_blocks = c"max mmap regions = %10d\nmax mmap bytes   = %10d\n";
         libc::fprintf(stderr, mapped_blocks.as_ptr(), 0, 0);
-        pthread_setcancelstate(cancel_state, &mut cancel_state);
-    }
+    });
 }
 
 /// Returns 1 for all that glibc accepts, and else 0. Most options tune parts of glibc that weir does

@@ -31,6 +31,7 @@ pub(crate) use output::*;
 pub(crate) use process::*;
 pub(crate) use protection::*;
 pub(crate) use remap::*;
+pub use spawn::without_cancellation;
 pub(crate) use spawn::*;
 pub(crate) use status::*;
 pub(crate) use threads::*;

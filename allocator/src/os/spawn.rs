@@ -52,22 +52,28 @@ pub(crate) fn unblock_all_signals() {
 /// # Safety
 /// The handle came from [`spawn`] in this process, and has not been joined.
 pub(crate) unsafe fn join(handle: usize) {
-    unsafe extern "C" {
-        fn pthread_setcancelstate(state: c_int, old_state: *mut c_int) -> c_int;
-    }
-    const PTHREAD_CANCEL_DISABLE: c_int = 1;
-
-    // SAFETY: the caller's promise. The other calls write only to the local.
+    // SAFETY: the caller's promise.
     preserving_errno(|| unsafe {
         if libc::pthread_self() as usize == handle {
             return;
         }
-        // A thread must not be cancelled inside the allocator.
-        let mut cancel_state = 0;
-        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancel_state);
-        libc::pthread_join(handle as libc::pthread_t, null_mut());
-        pthread_setcancelstate(cancel_state, &mut cancel_state);
+        without_cancellation(|| libc::pthread_join(handle as libc::pthread_t, null_mut()));
     });
+}
+
+/// Runs `work`, and puts off a cancellation of the calling thread until afterwards. A thread must
+/// not be cancelled inside the allocator.
+pub fn without_cancellation<T>(work: impl FnOnce() -> T) -> T {
+    unsafe extern "C" {
+        safe fn pthread_setcancelstate(state: c_int, old_state: &mut c_int) -> c_int;
+    }
+    const PTHREAD_CANCEL_DISABLE: c_int = 1;
+
+    let mut state = 0;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut state);
+    let result = work();
+    pthread_setcancelstate(state, &mut state);
+    result
 }
 
 /// Names the calling thread, for `top` and debuggers.

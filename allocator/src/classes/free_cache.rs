@@ -17,7 +17,7 @@ use core::ptr::NonNull;
 use super::extents::Extents;
 use crate::link::{decode_link, encode_link};
 use crate::params::{BUFFER_SIZE, Config, Kind, Param};
-use crate::pool::BufferClass;
+use crate::pool::{BufferClass, Manual};
 use crate::range::pointer;
 use crate::{Arena, Range};
 
@@ -68,6 +68,26 @@ impl CacheLimits {
         // No other thread can take back what a buffer holds, even before a refusal.
         let share_of_limit = arena.max_lease();
         self.reuse_size.min(share_of_pool).min(share_of_limit)
+    }
+}
+
+/// A pool whose buffers each have a [`FreeCache`].
+pub(super) trait CachedPool: Manual {
+    /// The bytes that the lists of one cache may hold at present.
+    fn list_capacity(&self, arena: &Arena) -> usize;
+
+    /// Makes room in one of its caches that has refused a block, and returns the bytes that it took.
+    fn take_overflow(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
+        // SAFETY: the cache holds only blocks that were freed.
+        let freed_size = cache.overflow(|range| unsafe { self.free(arena, range) });
+        cache.limit_list_capacity(self.list_capacity(arena));
+        freed_size
+    }
+
+    /// Takes all that one of its caches holds, and returns the bytes of that.
+    fn take_all(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
+        // SAFETY: the cache holds only blocks that were freed.
+        cache.drain(|range| unsafe { self.free(arena, range) })
     }
 }
 
@@ -170,7 +190,7 @@ impl FreeCache {
     }
 
     /// Lowers the capacity of the lists to this, if it is higher.
-    pub(super) fn limit_list_capacity(&mut self, capacity: usize) {
+    fn limit_list_capacity(&mut self, capacity: usize) {
         self.lists.capacity = self.lists.capacity.min(capacity);
     }
 

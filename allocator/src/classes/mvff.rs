@@ -7,7 +7,7 @@
 use core::alloc::Layout;
 
 use super::extents::Extents;
-use super::free_cache::{CacheLimits, FreeCache, REUSE_SIZE};
+use super::free_cache::{CacheLimits, CachedPool, FreeCache, REUSE_SIZE};
 use super::{ALIGNMENT, EXTEND_BY};
 use crate::arena::map::GRANULE;
 use crate::arena::without_permit;
@@ -215,7 +215,7 @@ unsafe impl Buffered for Mvff {
     }
 
     fn fill(&mut self, arena: &Arena, cache: &mut FreeCache, size: usize) -> Result<Range, Error> {
-        cache.set_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
+        cache.set_list_capacity(self.list_capacity(arena));
         let free = self.find_range_to_fill_from(arena, cache, size)?;
         Ok(self.extents.free.take(free.head(size.max(self.buffer_size))))
     }
@@ -228,14 +228,16 @@ unsafe impl Buffered for Mvff {
     }
 
     fn overflow(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
-        // SAFETY: the cache holds only blocks that were freed.
-        let freed_size = cache.overflow(|range| unsafe { self.free(arena, range) });
-        cache.limit_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
-        freed_size
+        self.take_overflow(arena, cache)
     }
 
     fn drain(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
-        // SAFETY: the cache holds only blocks that were freed.
-        cache.drain(|range| unsafe { self.free(arena, range) })
+        self.take_all(arena, cache)
+    }
+}
+
+impl CachedPool for Mvff {
+    fn list_capacity(&self, arena: &Arena) -> usize {
+        self.cache_limits.list_capacity(arena, &self.extents)
     }
 }

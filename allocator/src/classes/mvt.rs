@@ -20,7 +20,7 @@ use core::fmt;
 
 use super::ALIGNMENT;
 use super::extents::Extents;
-use super::free_cache::{CacheLimits, FreeCache, REUSE_SIZE};
+use super::free_cache::{CacheLimits, CachedPool, FreeCache, REUSE_SIZE};
 use crate::arena::grain;
 use crate::error::ensure;
 use crate::land::Land;
@@ -280,7 +280,7 @@ unsafe impl Buffered for Mvt {
     }
 
     fn fill(&mut self, arena: &Arena, cache: &mut FreeCache, size: usize) -> Result<Range, Error> {
-        cache.set_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
+        cache.set_list_capacity(self.list_capacity(arena));
         let max_size = size.max(self.buffer_size);
         if self.splinter.size() >= size {
             let region = self.splinter.head(max_size);
@@ -306,14 +306,16 @@ unsafe impl Buffered for Mvt {
     }
 
     fn overflow(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
-        // SAFETY: the cache holds only blocks that were freed.
-        let freed_size = cache.overflow(|range| unsafe { self.free(arena, range) });
-        cache.limit_list_capacity(self.cache_limits.list_capacity(arena, &self.extents));
-        freed_size
+        self.take_overflow(arena, cache)
     }
 
     fn drain(&mut self, arena: &Arena, cache: &mut FreeCache) -> usize {
-        // SAFETY: the cache holds only blocks that were freed.
-        cache.drain(|range| unsafe { self.free(arena, range) })
+        self.take_all(arena, cache)
+    }
+}
+
+impl CachedPool for Mvt {
+    fn list_capacity(&self, arena: &Arena) -> usize {
+        self.cache_limits.list_capacity(arena, &self.extents)
     }
 }

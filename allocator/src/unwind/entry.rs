@@ -4,24 +4,15 @@
 //! many entries share a CIE.
 
 use super::reader::Reader;
-use crate::range::pointer;
 
 /// How linkers start `.eh_frame_hdr`: version 1, and the encodings of a 4-byte pointer, a 4-byte
 /// count, and a table of 4-byte offsets from the section's start.
 const INDEX_START: [u8; 4] = [1, 0x1b, 0x03, 0x3b];
 
-#[repr(C)]
-struct IndexHeader {
-    start: [u8; 4],
-    eh_frame: i32,
-    rows: u32,
-}
-
-/// Where a function and its entry start, as offsets from the start of `.eh_frame_hdr`.
-#[repr(C)]
-struct IndexRow {
-    function: i32,
-    entry: i32,
+/// The memory that an object's tables lie in. A damaged table can lead to any address.
+pub(super) trait Tables {
+    /// The bytes from an address to the end of its segment, if they can be read.
+    fn bytes_from(&self, address: usize) -> Option<&[u8]>;
 }
 
 /// How to unwind one function.
@@ -45,50 +36,48 @@ pub(super) struct Common<'a> {
     has_extra_data: bool,
 }
 
-impl Entry<'_> {
-    /// The entry of the function that has this address.
-    ///
-    /// # Safety
-    /// `index` is the address of a loaded object's `.eh_frame_hdr`.
-    pub unsafe fn find(index: usize, address: usize) -> Option<Self> {
-        let absolute = |offset: i32| index.wrapping_add_signed(offset as isize);
-        // SAFETY: the caller's promise. The rows follow the header, and lead to records.
-        unsafe {
-            if pointer::<[u8; 4]>(index).read() != INDEX_START {
-                return None;
-            }
-            let header = pointer::<IndexHeader>(index);
-            let rows: &[IndexRow] =
-                core::slice::from_raw_parts(header.add(1).cast(), (*header).rows as usize);
-            let after = rows.partition_point(|row| absolute(row.function) <= address);
-            let mut record = record_at(absolute(rows[..after].last()?.entry))?;
-
-            // An entry starts with the distance back to its common part.
-            let position = record.0.as_ptr().addr();
-            let common = Common::parse(record_at(position - record.u32()? as usize)?)?;
-            let start = record.address(common.address_encoding)?;
-            let size = record.number(common.address_encoding)?;
-            if common.has_extra_data {
-                record.block()?;
-            }
-            let entry = Self { common, start, instructions: record.0 };
-            (address.wrapping_sub(start) < size).then_some(entry)
+impl<'a> Entry<'a> {
+    /// The entry of the function that has this address. `index` is the address of `.eh_frame_hdr`.
+    pub fn find(tables: &'a impl Tables, index: usize, address: usize) -> Option<Self> {
+        let mut record = record_at(tables, search_index(tables, index, address)?)?;
+        // An entry starts with the distance back to its common part.
+        let position = record.0.as_ptr().addr();
+        let common_part = position.checked_sub(record.u32()? as usize)?;
+        let common = Common::parse(record_at(tables, common_part)?)?;
+        let start = record.address(common.address_encoding)?;
+        let size = record.number(common.address_encoding)?;
+        if common.has_extra_data {
+            record.block()?;
         }
+        let entry = Self { common, start, instructions: record.0 };
+        (address.wrapping_sub(start) < size).then_some(entry)
     }
 }
 
-/// The bytes of a record, after its length.
-///
-/// # Safety
-/// A record of `.eh_frame` is at the address.
-unsafe fn record_at<'a>(address: usize) -> Option<Reader<'a>> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let length = pointer::<u32>(address).read_unaligned();
-        // That value announces a length of 64 bits, which no function needs.
-        (length != u32::MAX)
-            .then(|| Reader(core::slice::from_raw_parts(pointer(address + 4), length as usize)))
+/// Where the entry is of the last function that starts at or before `address`.
+fn search_index(tables: &impl Tables, index: usize, address: usize) -> Option<usize> {
+    let mut input = Reader(tables.bytes_from(index)?);
+    if input.take(INDEX_START.len())? != INDEX_START {
+        return None;
     }
+    let _eh_frame = input.u32()?;
+    let count = input.u32()? as usize;
+    // A row has two offsets from `index`: that of a function, and that of its entry.
+    let (offsets, _) = input.0.as_chunks::<4>();
+    let (rows, _) = offsets.as_chunks::<2>();
+    let rows = rows.get(..count)?;
+    let absolute = |offset| index.wrapping_add_signed(i32::from_ne_bytes(offset) as isize);
+    let after = rows.partition_point(|&[function, _]| absolute(function) <= address);
+    let &[_, entry] = rows[..after].last()?;
+    Some(absolute(entry))
+}
+
+/// The bytes of a record of `.eh_frame`, after its length.
+fn record_at(tables: &impl Tables, address: usize) -> Option<Reader<'_>> {
+    let mut input = Reader(tables.bytes_from(address)?);
+    // That value announces a length of 64 bits, which no function needs.
+    let length = input.u32().filter(|&length| length != u32::MAX)?;
+    input.take(length as usize).map(Reader)
 }
 
 impl<'a> Common<'a> {

@@ -111,26 +111,40 @@ impl Stack {
 /// Changes a frame's registers to its caller's. With a `key`, the rules are cached in `memo`.
 /// `None` at the outermost frame that can be found.
 fn step(object: &Object, key: Option<Key>, registers: &mut Registers) -> Option<()> {
-    // SAFETY: the frame is on this thread's stack, so its object stays loaded. As for an exception,
-    // the object's tables are trusted to describe its code.
-    unsafe {
-        if let Some(interrupted) = registers.before_signal(object) {
-            *registers = interrupted;
-            return Some(());
-        }
-        if let Some(plain) = key.and_then(Key::recall) {
-            return rules::unwind_plainly(&plain, registers);
-        }
-        let entry = Entry::find(object.unwind_index?, registers.instruction())?;
-        let row = rules::row_at(&entry, registers.instruction())?;
-        if let Some(key) = key
-            && let Some(plain) = row.as_plain(&entry)
-        {
-            key.remember(plain);
-        }
-        rules::unwind(&entry, &row, registers)
+    // SAFETY: the frame is on this thread's stack, and its code is in the object.
+    if let Some(interrupted) = unsafe { registers.before_signal(object) } {
+        *registers = interrupted;
+        return Some(());
     }
+    // SAFETY: as for an exception, tables that can be read are trusted to describe their code. So
+    // their rules lead to words of this thread's stack.
+    let load = |address| unsafe { load_from_stack(address) };
+    if let Some(plain) = key.and_then(Key::recall) {
+        return rules::unwind_plainly(&plain, registers, load);
+    }
+    let entry = Entry::find(object, object.unwind_index?, registers.instruction())?;
+    let row = rules::row_at(&entry, registers.instruction())?;
+    if let Some(key) = key
+        && let Some(plain) = row.as_plain(&entry)
+    {
+        key.remember(plain);
+    }
+    rules::unwind(&entry, &row, registers, load)
 }
 
+/// Reads a word of the stack. It refuses an address that is near 0 or unaligned, such as one that
+/// was computed from an undefined register, which is set to 0.
+///
+/// # Safety
+/// A plausible address is readable.
+unsafe fn load_from_stack(address: usize) -> Option<usize> {
+    const LOWEST: usize = 4096;
+    let is_plausible = address as isize >= LOWEST as isize && address.is_multiple_of(8);
+    // SAFETY: the caller's promise.
+    is_plausible.then(|| unsafe { pointer::<usize>(address).read_volatile() })
+}
+
+#[cfg(test)]
+mod mutation_tests;
 #[cfg(test)]
 mod tests;

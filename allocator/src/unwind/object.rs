@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 
 use libc::{Elf64_Ehdr, Elf64_Phdr};
 
+use super::entry::Tables;
 use super::reader::Reader;
 use crate::hash::{hash, words_of};
 use crate::range::{Range, pointer};
@@ -36,6 +37,7 @@ static EXECUTABLE: OnceLock<Option<Object>> = OnceLock::new();
 
 impl Object {
     /// The program itself.
+    #[inline]
     pub fn executable() -> Option<Self> {
         EXECUTABLE.get().copied().unwrap_or_else(Self::read_executable)
     }
@@ -116,11 +118,8 @@ impl Object {
 
     /// Some bytes of its code, if they can be read.
     pub(super) fn code_at(&self, address: usize, length: usize) -> Option<&[u8]> {
-        let segment = self.code_segment_at(address)?;
-        let is_readable =
-            segment.p_flags & libc::PF_R != 0 && address + length <= self.range_of(segment).limit;
-        // SAFETY: the bytes lie in a readable segment.
-        is_readable.then(|| unsafe { core::slice::from_raw_parts(pointer(address), length) })
+        self.code_segment_at(address)?;
+        self.bytes_from(address)?.get(..length)
     }
 
     pub fn is_executable(&self) -> bool {
@@ -161,7 +160,16 @@ impl Object {
     }
 }
 
-fn build_id_in<'a>(mut notes: Reader<'a>) -> Option<&'a [u8]> {
+impl Tables for Object {
+    fn bytes_from(&self, address: usize) -> Option<&[u8]> {
+        let readable = self.segments(libc::PT_LOAD).filter(|load| load.p_flags & libc::PF_R != 0);
+        let segment = readable.map(|load| self.range_of(load)).find(|range| range.has(address))?;
+        // SAFETY: the bytes lie in a readable segment.
+        Some(unsafe { core::slice::from_raw_parts(pointer(address), segment.limit - address) })
+    }
+}
+
+pub(super) fn build_id_in<'a>(mut notes: Reader<'a>) -> Option<&'a [u8]> {
     loop {
         let name_size = notes.u32()? as usize;
         let content_size = notes.u32()? as usize;

@@ -9,7 +9,7 @@ pub(super) const COUNT: usize = if cfg!(target_arch = "x86_64") { 17 } else { 32
 /// The number of the stack pointer.
 pub(super) const SP: usize = if cfg!(target_arch = "x86_64") { 7 } else { 31 };
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Registers {
     pub values: [usize; COUNT],
     pub pc: usize,

@@ -6,7 +6,6 @@ use super::entry::Entry;
 use super::memo::PlainRules;
 use super::reader::Reader;
 use super::registers::{COUNT, Registers, SP, without_signature};
-use crate::range::pointer;
 
 /// How deep `DW_CFA_remember_state` may nest. Compilers use one level, and each takes stack.
 const MAX_REMEMBERED: usize = 2;
@@ -38,86 +37,84 @@ pub(super) struct Row {
     rules: [Rule; COUNT],
 }
 
-/// Changes the registers of a frame to those of its caller. `None` if it has none, or if the entry
-/// cannot be followed.
-///
-/// # Safety
-/// The frame is on this thread's stack, and the row of the entry describes it.
-pub(super) unsafe fn unwind(entry: &Entry<'_>, row: &Row, registers: &mut Registers) -> Option<()> {
+/// Reads a word of the stack, or refuses its address.
+pub(super) trait Load: Fn(usize) -> Option<usize> + Copy {}
+
+impl<F: Fn(usize) -> Option<usize> + Copy> Load for F {}
+
+/// Changes the registers of a frame to those of its caller, by the entry's row for that frame. `None`
+/// if it has no caller, or if the entry cannot be followed.
+pub(super) fn unwind(
+    entry: &Entry<'_>,
+    row: &Row,
+    registers: &mut Registers,
+    load: impl Load,
+) -> Option<()> {
     let old = *registers;
-    // SAFETY: the caller's promise: the rules lead to words of the stack.
-    unsafe {
-        let cfa = match row.cfa_expression {
-            Some(expression) => evaluate(entry, expression, &old, 0)?,
-            None => old.values.get(row.cfa_register)?.wrapping_add_signed(row.cfa_offset),
+    let value_of = |expression, initial| evaluate(entry, expression, &old, initial, load);
+    let cfa = match row.cfa_expression {
+        Some(expression) => value_of(expression, 0)?,
+        None => old.values.get(row.cfa_register)?.wrapping_add_signed(row.cfa_offset),
+    };
+    // A caller's frame lies higher, but a signal handler may have a stack of its own.
+    if cfa < old.sp() && !entry.common.is_signal_frame {
+        return None;
+    }
+    registers.values[SP] = cfa;
+    for (value, rule) in registers.values.iter_mut().zip(&row.rules) {
+        *value = match *rule {
+            Rule::Unchanged => continue,
+            Rule::Undefined => 0,
+            Rule::SavedAtOffset(offset) => load(cfa.wrapping_add_signed(offset as isize))?,
+            Rule::IsOffset(offset) => cfa.wrapping_add_signed(offset as isize),
+            Rule::InRegister(other) => *old.values.get(other as usize)?,
+            Rule::SavedAt(expression) => load(value_of(expression, cfa)?)?,
+            Rule::Is(expression) => value_of(expression, cfa)?,
         };
-        // A caller's frame lies higher, but a signal handler may have a stack of its own.
-        if cfa < old.sp() && !entry.common.is_signal_frame {
-            return None;
-        }
-        registers.values[SP] = cfa;
-        for (value, rule) in registers.values.iter_mut().zip(&row.rules) {
-            *value = match *rule {
-                Rule::Unchanged => continue,
-                Rule::Undefined => 0,
-                Rule::SavedAtOffset(offset) => load(cfa.wrapping_add_signed(offset as isize))?,
-                Rule::IsOffset(offset) => cfa.wrapping_add_signed(offset as isize),
-                Rule::InRegister(other) => *old.values.get(other as usize)?,
-                Rule::SavedAt(expression) => load(evaluate(entry, expression, &old, cfa)?)?,
-                Rule::Is(expression) => evaluate(entry, expression, &old, cfa)?,
-            };
-        }
     }
     registers.pc = without_signature(*registers.values.get(entry.common.return_register)?);
     registers.is_after_call = !entry.common.is_signal_frame;
-    let has_moved = registers.pc != old.pc || registers.sp() != old.sp();
-    (registers.pc != 0 && has_moved).then_some(())
+    is_caller(registers, old.pc, old.sp()).then_some(())
+}
+
+/// Whether these can be the registers of the caller of a frame that has this `pc` and `sp`. The
+/// outermost frame returns to 0, and wrong rules can lead from a frame to itself.
+fn is_caller(registers: &Registers, pc: usize, sp: usize) -> bool {
+    registers.pc != 0 && (registers.pc != pc || registers.sp() != sp)
 }
 
 /// As [`unwind`], by rules that were remembered.
-///
-/// # Safety
-/// The frame is on this thread's stack, and the rules describe it.
-pub(super) unsafe fn unwind_plainly(rules: &PlainRules, registers: &mut Registers) -> Option<()> {
+pub(super) fn unwind_plainly(
+    rules: &PlainRules,
+    registers: &mut Registers,
+    load: impl Load,
+) -> Option<()> {
     let base = registers.values.get(usize::from(rules.cfa_register))?;
     let cfa = base.wrapping_add_signed(rules.cfa_offset as isize);
-    if cfa < registers.sp() {
+    let old_pc = registers.pc;
+    let old_sp = registers.sp();
+    if cfa < old_sp {
         return None;
     }
     registers.values[SP] = cfa;
     for (value, &depth) in registers.values.iter_mut().zip(&rules.depths) {
         if depth != 0 {
-            // SAFETY: the caller's promise.
-            *value = unsafe { load(cfa.wrapping_sub(usize::from(depth) * 8)) }?;
+            *value = load(cfa.wrapping_sub(usize::from(depth) * 8))?;
         }
     }
     registers.pc = without_signature(*registers.values.get(usize::from(rules.return_register))?);
     registers.is_after_call = true;
-    (registers.pc != 0).then_some(())
-}
-
-/// Reads a word of the stack. It refuses an address that is near 0 or unaligned, such as one that
-/// was computed from an undefined register, which is set to 0.
-///
-/// # Safety
-/// A plausible address is readable.
-unsafe fn load(address: usize) -> Option<usize> {
-    const LOWEST: usize = 4096;
-    let is_plausible = address as isize >= LOWEST as isize && address.is_multiple_of(8);
-    // SAFETY: the caller's promise.
-    is_plausible.then(|| unsafe { pointer::<usize>(address).read_volatile() })
+    is_caller(registers, old_pc, old_sp).then_some(())
 }
 
 /// Evaluates the expressions that signal frames and realigned stacks have: a register or `initial`,
 /// with additions and loads after it.
-///
-/// # Safety
-/// As for [`unwind`]; and the expression is of this entry.
-unsafe fn evaluate(
+fn evaluate(
     entry: &Entry<'_>,
     expression: Expression,
     registers: &Registers,
     initial: usize,
+    load: impl Load,
 ) -> Option<usize> {
     const DEREF: u8 = 0x06;
     const PLUS_UCONST: u8 = 0x23;
@@ -132,8 +129,7 @@ unsafe fn evaluate(
     let mut value = initial;
     while let Some(operation) = code.u8() {
         value = match operation {
-            // SAFETY: the caller's promise.
-            DEREF => unsafe { load(value) }?,
+            DEREF => load(value)?,
             PLUS_UCONST => value.wrapping_add(code.unsigned()?),
             BREG_0..=BREG_31 => {
                 let base = registers.values.get(usize::from(operation - BREG_0))?;
@@ -190,7 +186,7 @@ mod code {
 impl Row {
     /// The same rules in their short form, if they have one.
     pub fn as_plain(&self, entry: &Entry<'_>) -> Option<PlainRules> {
-        if entry.common.is_signal_frame || self.cfa_expression.is_some() || self.cfa_offset == 0 {
+        if entry.common.is_signal_frame || self.cfa_expression.is_some() {
             return None;
         }
         let mut plain = PlainRules {

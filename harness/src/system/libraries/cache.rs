@@ -46,6 +46,9 @@ impl Cache {
         if let Some(ancestor) = folder.ancestors().find(|path| lets_anyone_replace_entries(path)) {
             return Err(open_to_others(ancestor));
         }
+        if let Some(ancestor) = first_foreign_ancestor(&folder, &trusted_users()) {
+            return Err(LoadError::unfit(ancestor, format!("belongs to another user; {REMEDY}")));
+        }
         Ok(Cache { folder })
     }
 
@@ -94,6 +97,25 @@ fn lets_anyone_replace_entries(folder: &Path) -> bool {
     let is_world_writable = metadata.mode() & libc::S_IWOTH != 0;
     let is_sticky = metadata.mode() & libc::S_ISVTX != 0;
     is_world_writable && !is_sticky
+}
+
+/// The ids of the users who can change what weir runs in any case: its own user, root, and the owners
+/// of the folders above its executable. Those include `/`, whose owner is not 0 in a user namespace.
+fn trusted_users() -> Vec<u32> {
+    let executable = std::env::current_exe().unwrap_or_else(|_| PathBuf::from("/"));
+    let mut users = vec![rustix::process::geteuid().as_raw(), 0];
+    users.extend(executable.ancestors().filter_map(owner));
+    users
+}
+
+/// The nearest of `folder` and those above it that belongs to none of these users. Its owner can swap
+/// what is in it, whatever its mode is.
+fn first_foreign_ancestor<'a>(folder: &'a Path, users: &[u32]) -> Option<&'a Path> {
+    folder.ancestors().find(|path| owner(path).is_some_and(|owner| !users.contains(&owner)))
+}
+
+fn owner(path: &Path) -> Option<u32> {
+    fs::metadata(path).ok().map(|metadata| metadata.uid())
 }
 
 fn create_private_folder(folder: &Path) -> io::Result<()> {

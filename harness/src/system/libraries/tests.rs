@@ -187,6 +187,18 @@ fn the_cache_refuses_a_shared_folder() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn the_cache_refuses_a_folder_of_another_user_and_those_below_it() {
+    const OTHER_USER: u32 = 54321;
+    let folder = Folder::new();
+    let below = folder.path().join("cache/weir");
+    Cache::at(&below).unwrap();
+    std::os::unix::fs::chown(folder.path(), Some(OTHER_USER), None).unwrap();
+    assert_refused(Cache::at(folder.path()).map(drop), "open to other users");
+    assert_refused(Cache::at(&below).map(drop), "belongs to another user");
+}
+
+#[test]
 fn allocator_settings_are_told_from_other_variables() {
     for name in ["LD_PRELOAD", "MALLOC_ARENA_MAX", "_RJEM_MALLOC_CONF", "mimalloc_verbose"] {
         assert!(is_allocator_setting(name), "{name}");

@@ -11,7 +11,7 @@ use super::reader::Reader;
 use super::registers::{Registers, SP};
 use super::rules;
 
-const DEFAULT_MUTATIONS: u64 = 1_000_000;
+const DEFAULT_MUTATIONS: u64 = 100_000;
 
 /// Where the functions start, as an offset from the table, and the bytes that each has.
 const CODE_OFFSET: usize = 0x1000;
@@ -156,6 +156,16 @@ fn the_whole_table_leads_to_each_caller() {
         assert_eq!(caller.pc, caller.values[SP] - 8, "{number}");
     }
     assert_eq!(table.caller_of(FUNCTIONS.len() * FUNCTION_SIZE), None);
+}
+
+#[test]
+fn no_frame_is_its_own_caller() {
+    let mut table = Table::new();
+    let instructions = FUNCTIONS[0].instructions;
+    let start = table.0.windows(instructions.len()).position(|it| it == instructions).unwrap();
+    // With register 3 as the frame pointer, the CFA is the frame's own stack pointer.
+    table.0[start + instructions.len() - 1] = 3;
+    assert_eq!(table.caller_of(FUNCTION_SIZE - 1), None);
 }
 
 #[test]

@@ -82,7 +82,7 @@ pub fn stored(path: &Path) -> bool {
         inputs.results.push(results);
     }
     if let Ok(tuned) = files::read_stored(path, "", tune::FORMAT) {
-        render::tuning::document(&tuned).to_text();
+        render::tuning::document(&tuned, render::Extent::Full).to_text();
         inputs.tunings.push(tuned);
     }
     inputs.trends = history::trends(&entries, USUAL_THRESHOLD);

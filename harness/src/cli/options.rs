@@ -145,7 +145,7 @@ impl Precision {
 }
 
 /// Parses a percentage as [`threshold`] does, but not 0, which no interval could reach.
-fn precision(text: &str) -> Result<f64, &'static str> {
+pub(super) fn precision(text: &str) -> Result<f64, &'static str> {
     threshold(text)
         .ok()
         .filter(|&value| value > 0.0)

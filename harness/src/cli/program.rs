@@ -6,16 +6,19 @@ use std::time::Duration;
 
 use super::options;
 use crate::base::error::{Context, Error, Result, quoted};
-use crate::model::command::{CommandWorkload, MAX_ROUNDS, MAX_WARMUP, Service, Words};
+use crate::model::command::{CommandWorkload, INPUT, MAX_ROUNDS, MAX_WARMUP, Service, Words};
 use crate::model::metric::MetricSpec;
 use crate::model::suite::{self, Suite, WorkloadKind, WorkloadSpec};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 #[command(next_help_heading = "The command")]
 pub(super) struct ProgramOptions {
-    /// Standard input for each run [default: none]
+    /// Standard input for each run. Several make a workload each [default: none]
     #[arg(long, value_name = "FILE", requires = "command")]
-    stdin: Option<PathBuf>,
+    stdin: Vec<PathBuf>,
+    /// Takes the place of {input} in the command. Several make a workload each
+    #[arg(long, value_name = "WORD", requires = "command")]
+    input: Vec<String>,
     /// Runs before each run, neither timed nor preloaded. It is split into words, but no shell runs
     #[arg(long, value_name = "WORDS", value_parser = words, requires = "command")]
     prepare: Option<Words>,
@@ -39,7 +42,7 @@ pub(super) struct ProgramOptions {
     rounds: Option<usize>,
     /// The wait before the last reading of a service's memory [default: 1s]
     #[arg(long, value_name = "10s", value_parser = wait, requires = "load")]
-    idle: Option<Duration>,
+    pub idle: Option<Duration>,
 }
 
 /// Splits a text as a shell would, but expands nothing.
@@ -67,12 +70,11 @@ fn wait(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl ProgramOptions {
-    /// A suite with no allocators, whose one workload runs `command`.
+    /// A suite with no allocators, whose workloads run `command` on each input.
     pub fn into_suite(self, command: Vec<OsString>) -> Result<Suite> {
         let program = Path::new(&command[0]).file_name().unwrap_or_default();
         let name = program.to_string_lossy().into_owned();
         let mut workload = CommandWorkload::new(command);
-        workload.stdin = self.stdin;
         workload.prepare = self.prepare;
         workload.cleanup = self.cleanup;
         workload.warmup = self.warmup.unwrap_or(0) as usize;
@@ -95,10 +97,73 @@ impl ProgramOptions {
         });
 
         let mut suite = Suite::empty(&name, std::env::current_dir().context("the current folder")?);
-        let kind = WorkloadKind::Command(workload.into());
-        suite.workloads.push(WorkloadSpec { name, allocators: None, processes: Vec::new(), kind });
+        let variants = with_each_stdin(with_each_input(workload, &self.input)?, &self.stdin);
+        let is_alone = variants.len() == 1;
+        for Variant { labels, workload } in variants {
+            let name =
+                if is_alone { name.clone() } else { format!("{name}[{}]", labels.join(",")) };
+            if suite.workloads.iter().any(|earlier| earlier.name == name) {
+                return Err(Error::new(format!("the input of {} is given twice", quoted(&name))));
+            }
+            let kind = WorkloadKind::Command(workload.into());
+            suite.workloads.push(WorkloadSpec {
+                name,
+                allocators: None,
+                processes: Vec::new(),
+                kind,
+            });
+        }
         Ok(suite)
     }
+}
+
+/// The command on one of its inputs.
+#[derive(Clone)]
+struct Variant {
+    /// What tells it from the others, for its name.
+    labels: Vec<String>,
+    workload: CommandWorkload,
+}
+
+/// A variant for each input, which replaces `{input}`. With no inputs, the workload as it is.
+fn with_each_input(workload: CommandWorkload, inputs: &[String]) -> Result<Vec<Variant>> {
+    if inputs.is_empty() {
+        return Ok(vec![Variant { labels: Vec::new(), workload }]);
+    }
+    let mut variants = Vec::new();
+    for input in inputs {
+        let mut filled = workload.clone();
+        let load = filled.service.iter_mut().map(|service| &mut service.load);
+        let hooks = filled.prepare.iter_mut().chain(&mut filled.cleanup);
+        for word in load.chain(hooks).chain([&mut filled.words]).flatten() {
+            if let Some(text) = word.to_str() {
+                *word = text.replace(INPUT, input).into();
+            }
+        }
+        if filled == workload {
+            return Err(Error::new("--input is given, but the command has no {input}")
+                .help("write {input} where the input belongs, or use --stdin"));
+        }
+        variants.push(Variant { labels: vec![input.clone()], workload: filled });
+    }
+    Ok(variants)
+}
+
+/// Each variant with each file as its standard input. With no files, the variants as they are.
+fn with_each_stdin(variants: Vec<Variant>, files: &[PathBuf]) -> Vec<Variant> {
+    if files.is_empty() {
+        return variants;
+    }
+    let mut all = Vec::new();
+    for variant in variants {
+        for file in files {
+            let mut variant = variant.clone();
+            variant.workload.stdin = Some(file.clone());
+            variant.labels.push(file.to_string_lossy().into_owned());
+            all.push(variant);
+        }
+    }
+    all
 }
 
 #[cfg(test)]

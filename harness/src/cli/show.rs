@@ -34,16 +34,21 @@ pub(super) struct Output {
 }
 
 impl Output {
+    pub fn extent(&self) -> Extent {
+        if self.full { Extent::Full } else { Extent::Brief }
+    }
+
     pub fn print(&self, results: &Results) -> Result<()> {
-        let extent = if self.full { Extent::Full } else { Extent::Brief };
-        print(&self.format.results(results, extent))
+        print(&self.format.results(results, self.extent()))
     }
 }
 
 pub(super) fn run(args: Args, _: &Registry) -> Result<Outcome> {
     if is_tuning_state(&args.file)? {
         let state = files::read_stored(&args.file, "a tuning's state", tune::FORMAT)?;
-        args.output.format.print(&state, &render::tuning::document(&state))?;
+        args.output
+            .format
+            .print(&state, &render::tuning::document(&state, args.output.extent()))?;
     } else {
         let results = Results::read(&args.file)?;
         render::warning_lines(&results).iter().for_each(warn);

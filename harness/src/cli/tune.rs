@@ -3,50 +3,87 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use weir_alloc::params::parse_ratio;
 
 use super::options::{self, Trials, Workloads};
 use super::program::ProgramOptions;
-use crate::analysis::tune::{self, Budget, Observer, Tuner, TuningState};
+use super::show::Output;
+use crate::analysis::tune::{self, Bound, Budget, Effort, Observer, Request, Tuner, TuningState};
 use crate::base::error::{Outcome, Result};
 use crate::base::streams::{Progress, say, warn};
 use crate::base::{files, interrupt};
 use crate::model::registry::Registry;
 use crate::model::result::benchmark_name;
+use crate::model::suite::{Goal, Suite, fold};
 use crate::render::{self, Format};
 use crate::runner::ProcessRunner;
 
-/// Searches parameters, workload by workload, and proves the gain
+const SUITE_BUDGET: Budget = Budget::Candidates(60);
+const COMMAND_BUDGET: Budget = Budget::Time(Duration::from_secs(60));
+
+/// Finds the best allocator settings for a program or a suite, and proves the gain
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  weir tune tuning --budget 1m --out tuned.yaml")]
+#[command(
+    after_help = "Examples:\n  weir tune --minimize memory --stdin query.sql -- sqlite3 :memory:\n  \
+                        weir tune tuning --budget 1m --out tuned.yaml"
+)]
 pub(super) struct Args {
     #[command(flatten)]
     workloads: Workloads,
     #[command(flatten)]
     trials: Trials,
     /// The allocator to start from, in place of the suite's
-    #[arg(long, value_name = "NAME", alias = "allocators")]
+    #[arg(long, value_name = "NAME")]
     start: Option<String>,
+    /// Tunes each of these within the budget, and names the best
+    #[arg(long, value_name = "A,B", conflicts_with = "start")]
+    allocators: Vec<String>,
     /// What to improve, in place of the suite's: time, memory, cpu, idle_memory or a metric
     #[arg(long, value_name = "WHAT")]
     minimize: Option<String>,
-    /// Candidates, or time, for each workload
-    #[arg(long, value_name = "N|2m", default_value = "60", value_parser = budget)]
-    budget: Budget,
+    /// How much worse the other of time and memory may get [default: 1.05, or the suite's]
+    #[arg(long, value_name = "1.10|10%|none", value_parser = bound)]
+    bound: Option<Bound>,
+    /// Candidates, or time, for each workload [default: 1m for a command, 60 for a suite]
+    #[arg(long, value_name = "N|2m", value_parser = budget)]
+    budget: Option<Budget>,
+    /// Ends the confirmation once each interval is within this of its ratio
+    #[arg(long, value_name = "2%", value_parser = options::precision)]
+    precision: Option<f64>,
+    /// Finds one setting for all the suite's workloads, as for all of a command's inputs
+    #[arg(long)]
+    together: bool,
+    /// The workload or input that only the confirmation runs [default: the last of three or more]
+    #[arg(long, value_name = "NAME")]
+    hold_out: Option<String>,
+    /// Searches blindly, with no recording and no first guesses
+    #[arg(long)]
+    no_derive: bool,
     /// Writes a suite with the tuned allocators, and the search's state to FILE.state
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     /// Goes on from that state
     #[arg(long, requires = "out")]
     resume: bool,
-    /// What goes to standard output
-    #[arg(long, default_value = "table", ignore_case = true)]
-    format: Format,
+    #[command(flatten)]
+    output: Output,
     /// A program to tune for, in place of a suite
     #[arg(last = true, conflicts_with_all = ["suite", "workloads", "threads"])]
     command: Vec<OsString>,
     #[command(flatten)]
     program: ProgramOptions,
+}
+
+/// Parses a ratio to the start, or a percentage above it.
+fn bound(text: &str) -> Result<Bound, &'static str> {
+    match parse_ratio(text) {
+        _ if text == "none" => Ok(Bound::Unbounded),
+        Some(share) if text.contains('%') => Ok(Bound::Ratio(1.0 + share)),
+        Some(ratio) if ratio > 0.0 => Ok(Bound::Ratio(ratio)),
+        _ => Err("expected a ratio such as 1.10, a percentage such as 10%, or none"),
+    }
 }
 
 /// Parses a bare number as a count of candidates, and anything else as a time.
@@ -95,16 +132,23 @@ impl Observer for Reporter<'_> {
         }
         self.save(state);
     }
+
+    fn warned(&mut self, warning: &str) {
+        warn(warning);
+    }
 }
 
-pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
-    args.format.require_general()?;
-    args.trials.confine()?;
-    let mut suite = if args.command.is_empty() {
-        args.workloads.open(registry)?
-    } else {
-        args.program.into_suite(args.command)?
-    };
+/// The suite that the user has named, or one of the command and its inputs.
+fn open_suite(args: &Args, registry: &Registry) -> Result<Suite> {
+    if !args.command.is_empty() {
+        let mut program = args.program.clone();
+        // The wait would take a large part of each trial, and only idle memory needs it.
+        if args.minimize.as_deref().is_none_or(|name| fold(name) != fold(Goal::IdleMemory.name())) {
+            program.idle.get_or_insert(Duration::ZERO);
+        }
+        return program.into_suite(args.command.clone());
+    }
+    let mut suite = args.workloads.open(registry)?;
     for workload in suite.workloads.iter_mut().filter(|spec| !spec.processes.is_empty()) {
         warn(format_args!(
             "{}: `processes` is ignored, since only threads are tuned",
@@ -112,8 +156,28 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
         ));
         workload.processes.clear();
     }
-    let tuning =
-        tune::prepare(&mut suite, args.start.as_deref(), args.minimize.as_deref(), registry)?;
+    Ok(suite)
+}
+
+pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
+    let began = Instant::now();
+    let format = args.output.format;
+    format.require_general()?;
+    args.trials.confine()?;
+    let has_command = !args.command.is_empty();
+    let mut suite = open_suite(&args, registry)?;
+    // A suite that has its own goal has its own bounds too, even if that is none.
+    let default_bound =
+        if has_command || args.minimize.is_some() { Bound::Usual } else { Bound::OfSuite };
+    let request = Request {
+        start: args.start.as_deref(),
+        allocators: &args.allocators,
+        minimize: args.minimize.as_deref(),
+        bound: args.bound.unwrap_or(default_bound),
+        together: args.together || has_command,
+        hold_out: args.hold_out.as_deref(),
+    };
+    let tuning = tune::prepare(&mut suite, &request, registry)?;
     let settings = args.trials.apply(&mut suite)?;
     // A pipe or a terminal can have no state file beside it.
     let regular_out = args.out.as_deref().filter(|out| !files::is_stream(out));
@@ -122,35 +186,38 @@ pub(super) fn run(args: Args, registry: &Registry) -> Result<Outcome> {
         files::check_writable(path)?;
     }
 
-    let mut tuner = Tuner::new(&suite, &tuning, registry)?;
-    let mut runner = ProcessRunner::for_plan(settings, &tuner.plan)?;
-    tuner.vet_spaces(&mut runner)?;
+    let plan = tune::plan(&suite, &tuning.minimize, registry)?;
+    let mut runner = ProcessRunner::for_plan(settings, &plan)?;
+    let mut tuner = Tuner::new(&suite, &tuning, &plan, &mut runner, !args.no_derive)?;
     if args.resume
         && let Some(path) = &state_path
     {
         tuner.resume(path)?;
     }
-    let mut reporter = Reporter {
-        progress: Progress::new(100 * tuner.plan.comparisons.len()),
-        state_path: state_path.as_deref(),
-        format: args.format,
+    let effort = Effort {
+        budget: args.budget.unwrap_or(if has_command { COMMAND_BUDGET } else { SUITE_BUDGET }),
+        trials: args.trials.trials.unwrap_or(0),
+        precision: args.precision,
+        began,
     };
-    tuner.run(&mut runner, args.budget, args.trials.trials.unwrap_or(0), &mut reporter);
+    let progress = Progress::new(100 * tuner.state.workloads.len());
+    let mut reporter = Reporter { progress, state_path: state_path.as_deref(), format };
+    let outcome = tuner.run(&mut runner, registry, effort, &mut reporter);
+    // After Ctrl-C, the best so far is still saved and printed.
+    if interrupt::check().is_ok() {
+        outcome?;
+    }
+    reporter.save(&tuner.state);
     // Clears the progress line before anything is printed.
     drop(reporter);
-    for comparison in &tuner.plan.comparisons {
-        let benchmark = &comparison.benchmark;
-        for warning in runner.findings(benchmark, &suite.allocators[0]).warnings {
-            warn(format_args!("{}: {warning}", benchmark.name()));
-        }
-    }
 
-    args.format.print(&tuner.state, &render::tuning::document(&tuner.state))?;
+    format.print(&tuner.state, &render::tuning::document(&tuner.state, args.output.extent()))?;
     interrupt::check().map_err(|error| {
         if state_path.is_some() { error.help("add --resume to go on") } else { error }
     })?;
     if let Some(out) = &args.out {
         files::write(out, &tuner.tuned_suite()?)?;
     }
-    Ok(if tuner.has_failed { Outcome::CASE_FAILED } else { Outcome::DONE })
+    let has_failed = tuner.state.workloads.iter().any(|finding| finding.has_failed);
+    Ok(if has_failed { Outcome::CASE_FAILED } else { Outcome::DONE })
 }

@@ -19,6 +19,9 @@ pub(crate) const PORT: &str = "{port}";
 pub(crate) const DIR: &str = "{dir}";
 pub(crate) const PROGRAM: &str = "{program}";
 
+/// On the command line, it stands for each value of `--input` in turn.
+pub(crate) const INPUT: &str = "{input}";
+
 pub(crate) const MAX_WARMUP: u64 = 1000;
 pub(crate) const MAX_ROUNDS: u64 = 10_000;
 

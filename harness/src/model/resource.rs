@@ -35,16 +35,6 @@ pub(crate) struct TimeAndMemory<T> {
     pub memory: T,
 }
 
-impl<T> TimeAndMemory<T> {
-    pub fn map<U>(&self, convert: impl Fn(&T) -> U) -> TimeAndMemory<U> {
-        TimeAndMemory { time: convert(&self.time), memory: convert(&self.memory) }
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
-        [&self.time, &self.memory].into_iter()
-    }
-}
-
 impl<T> Index<Resource> for TimeAndMemory<T> {
     type Output = T;
 

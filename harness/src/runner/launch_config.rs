@@ -81,6 +81,17 @@ pub(crate) fn setting_variables(
     variables
 }
 
+/// The variables that give a whole program this allocator: `LD_PRELOAD`, unless it needs none, and
+/// then its settings. A library's path is relative to `folder`.
+pub(crate) fn program_variables(
+    spec: &AllocatorSpec,
+    folder: &Path,
+) -> Result<Vec<(String, OsString)>, Fault> {
+    let mut variables = LaunchConfig::for_command(spec, folder)?.variables;
+    variables.sort_by_key(|(name, _)| name != "LD_PRELOAD");
+    Ok(variables)
+}
+
 /// Turns a size such as `64 MiB` into bytes, which every allocator reads. Any other value stays.
 fn with_size_in_bytes(value: &str) -> String {
     // A bare `k` may be meant as 1000, so only a unit of bytes marks a size.
@@ -247,6 +258,19 @@ impl LaunchConfig {
             linkage: Linkage::Builtin,
             variables: Vec::new(),
             own_program: None,
+        })
+    }
+
+    /// For a command, with a library that is no allocator in front of the C library's `malloc`.
+    pub fn with_library(
+        library: PathBuf,
+        variables: Vec<(String, OsString)>,
+    ) -> Result<Self, Fault> {
+        Ok(Self {
+            allocator: AllocatorChoice::Preloaded { library, options: IndexMap::new() },
+            linkage: Linkage::Preloaded,
+            variables,
+            ..Self::null_allocator()?
         })
     }
 

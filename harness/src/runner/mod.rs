@@ -21,10 +21,12 @@ pub(crate) mod warnings;
 mod worker_group;
 mod worker_process;
 
-pub(crate) use launch_config::setting_variables;
+pub(crate) use launch_config::{program_variables, setting_variables};
 
 pub(crate) use process_runner::{ProcessRunner, RunnerSettings};
 pub(crate) use suite_run::SuiteRun;
+
+use std::time::{Duration, Instant};
 
 use crate::base::error::Result;
 use crate::model::plan::Benchmark;
@@ -44,6 +46,24 @@ pub(crate) trait Runner {
         allocators: &[&AllocatorSpec],
         trial_seed: TrialSeed,
     ) -> Result<Vec<Result<Trial, Fault>>>;
+
+    /// Applies to all later trials.
+    fn set_shortcuts(&mut self, _: Shortcuts) {}
+
+    /// The clock by which budgets are kept. A fake runner has a fake one.
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+}
+
+/// What a search may leave out, to try many allocators in little time. The default is nothing.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Shortcuts {
+    /// An allocator that is new to a command gets neither warm-up nor watched run. It gets both at
+    /// its first trial without this shortcut.
+    pub skips_watched_runs: bool,
+    /// Takes the place of the suite's timeout, if it is shorter.
+    pub timeout: Option<Duration>,
 }
 
 /// The inputs that differ from one trial of a run to the next.

@@ -4,16 +4,19 @@
 //! program has ended, each recording is converted to a trace that a suite can replay.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
-use weir_workloads::trace::recordings;
+use weir_workloads::trace::{Recording, recordings};
 
 use super::foreground;
+use super::launch_config::LaunchConfig;
 use super::spool::Spool;
 use crate::base::error::{Context, Error, Result};
 use crate::base::streams::{say, warn};
+use crate::base::units::share;
 use crate::base::{files, interrupt};
+use crate::model::protocol::Fault;
 use crate::system::libraries::{Embedded, Program};
 
 /// Runs the command `words`, and gives its exit status. The trace of the first process that
@@ -70,4 +73,47 @@ fn write_traces(spool: &Path, out: &Path) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// The trace of a program's busiest process, in a file that is deleted when this is dropped.
+pub(crate) struct ScratchTrace {
+    pub path: PathBuf,
+    /// False if it has only the first of that process's calls.
+    pub is_whole: bool,
+    /// How many processes called `malloc`.
+    pub processes: usize,
+    /// About what share of all their calls it has, from 0 to 1.
+    pub share_of_calls: f64,
+    _folder: tempfile::TempDir,
+}
+
+impl ScratchTrace {
+    /// `run` must run the program with the configuration that it is given. Each process's recording
+    /// ends after about `max_calls`.
+    pub(super) fn record(
+        max_calls: u64,
+        run: impl FnOnce(&LaunchConfig) -> Result<(), Fault>,
+    ) -> Result<Self> {
+        let library = Embedded::Recorder.path().map_err(Error::new)?;
+        let spool = Spool::new().context("cannot make a scratch folder")?;
+        let variables = vec![
+            ("WEIR_SPOOL".into(), spool.folder.path().into()),
+            ("WEIR_SPOOL_RECORDS".into(), max_calls.to_string().into()),
+        ];
+        let outcome = LaunchConfig::with_library(library, variables).and_then(|it| run(&it));
+        outcome.map_err(|fault| Error::new(fault.error))?;
+
+        let recordings = recordings(spool.folder.path()).context("cannot read the recording")?;
+        let processes = recordings.len();
+        let all_bytes: u64 = recordings.iter().map(Recording::bytes).sum();
+        let busiest = recordings.into_iter().max_by_key(Recording::bytes);
+        let mut busiest = busiest.ok_or_else(|| Error::new("it never called malloc"))?;
+        // The start of a run is a valid trace too, and readers refuse one that is marked as cut.
+        let is_whole = std::mem::replace(&mut busiest.is_whole, true);
+        let folder = tempfile::tempdir().context("cannot make a scratch folder")?;
+        let path = folder.path().join("program.trace");
+        files::write_with(&path, |writer| busiest.convert(writer))?;
+        let share_of_calls = share(busiest.bytes(), all_bytes);
+        Ok(Self { path, is_whole, processes, share_of_calls, _folder: folder })
+    }
 }

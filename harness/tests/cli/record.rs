@@ -92,3 +92,14 @@ fn a_long_event_log_of_several_threads_ends_as_it_did() {
         "{replayed}"
     );
 }
+
+#[test]
+fn a_recording_ends_at_the_limit_that_tuning_sets() {
+    let folder = Folder::new();
+    folder.compile("work.c", "work", &[]);
+    let ran =
+        folder.shell("WEIR_SPOOL_RECORDS=1000 $WEIR record --out t -- ./work malloc").exits(0);
+    assert_eq!(ran.out, "done\n");
+    let calls = ran.errors.split(' ').nth(1).and_then(|word| word.parse::<u64>().ok());
+    assert!(calls.is_some_and(|calls| (500..4000).contains(&calls)), "{ran:?}");
+}

@@ -55,3 +55,169 @@ fn the_smallest_reservoir_works_and_a_quarter_less_does_not() {
     );
     assert_eq!([0, 1].map(|at| cases[at]["trials"][0]["metrics"]["survived"] == 1), [true, false]);
 }
+
+#[test]
+fn the_search_for_a_reservoir_resumes_without_trying_a_size_again() {
+    let folder = Folder::new();
+    folder.write(
+        "s.yaml",
+        "allocators: [weir]\ntune: {minimize: reservoir}\n\
+         workloads: [{name: w, pattern: low-memory, limit: 4M, handler: 128K, sizes: 64, episodes: 1}]",
+    );
+    let tune = "tune s.yaml --out t.yaml --format json";
+    let whole = folder.weir(tune).exits(0).json();
+    // This is the state that an interruption after two sizes leaves. Both were too small.
+    let mut state = whole.clone();
+    let finding = &mut state["workloads"][0];
+    finding["verdict"] = "not-confirmed".into();
+    finding["best"] = serde_json::json!({});
+    finding["candidates"].as_array_mut().unwrap().truncate(2);
+    folder.write("t.yaml.state", state.to_string());
+
+    let resumed = folder.weir(&format!("{tune} --resume")).exits(0).json();
+    let [whole, resumed] = [&whole, &resumed].map(|state| &state["workloads"][0]);
+    assert_eq!(resumed["verdict"], "better");
+    assert_eq!([&resumed["best"], &resumed["tried"]], [&whole["best"], &whole["tried"]]);
+}
+
+/// The goal is a number that the program prints, so no verdict depends on noise.
+const BY_COST: &str = "--metric cost=[0-9]+ --minimize cost --bound none --counters off";
+
+/// A folder with the script `cost`, which prints its argument, or a part of that under some settings.
+fn with_cost_script() -> Folder {
+    let folder = Folder::new();
+    folder.write(
+        "cost",
+        "case ${WEIR_CONF:-}${GLIBC_TUNABLES:-} in\n\
+         *huge_pages:always*) echo $(($1 - 50));;\n\
+         *tcache_count=1024*) echo $(($1 - 90));;\n\
+         *) echo $1;;\n\
+         esac",
+    );
+    folder
+}
+
+#[test]
+fn a_command_is_tuned_and_the_last_line_runs_as_printed() {
+    let folder = with_cost_script();
+    let script = format!(
+        "set -f; $WEIR tune {BY_COST} --budget 10 --out t.yaml -- sh cost 100 \"it's\"$'\\n''$odd *' >printed
+         tail -n 1 printed >line; sh line"
+    );
+    assert_eq!(folder.shell(&script).exits(0).out, "50\n");
+    let printed = folder.read("printed");
+    for form in [
+        "WEIR_CONF_DEFAULT = \"huge_pages:always\"",
+        "Environment=\"LD_PRELOAD=/",
+        "2.00 (2.00–2.00)",
+    ] {
+        assert!(printed.contains(form), "{printed}");
+    }
+    let state = folder.json("t.yaml.state");
+    let library = folder.weir("lib").exits(0).out;
+    let paste = format!("LD_PRELOAD={} WEIR_CONF=huge_pages:always", library.trim());
+    assert_eq!([&state["paste"], &state["workloads"][0]["paste"]], [paste.as_str(); 2]);
+    assert!(state["workloads"][0]["allocator_share"].is_number(), "it was recorded: {state}");
+}
+
+#[test]
+fn the_best_tuned_allocator_is_named_even_if_it_is_not_weir() {
+    let words =
+        format!("tune {BY_COST} --allocators weir,system --budget 3 --format json -- sh cost 100");
+    let tuned = with_cost_script().weir(&words).exits(0).json();
+    assert_eq!(texts(tuned["workloads"].as_array().unwrap(), "allocator"), ["system", "weir"]);
+    assert_eq!(tuned["paste"], "GLIBC_TUNABLES=glibc.malloc.tcache_count=1024");
+    let ratio = tuned["workloads"][0]["standing"]["gain"]["ratio"].as_f64().unwrap();
+    assert!((ratio - 0.1).abs() < 1e-9, "{ratio}");
+}
+
+#[test]
+fn several_inputs_get_one_line_and_the_last_is_seen_only_by_the_confirmation() {
+    let folder = with_cost_script();
+    let inputs = "--input 100 --input 500 --input 200";
+    let words =
+        format!("tune {BY_COST} {inputs} --start system --budget 2 --out t.yaml --format json");
+    let tuned = folder.weir(&format!("{words} -- sh cost {{input}}")).exits(0).json();
+    let [finding] = &tuned["workloads"].as_array().unwrap()[..] else { panic!("{tuned}") };
+    assert!((finding["gain"]["ratio"].as_f64().unwrap() - 410.0 / 500.0).abs() < 1e-9, "{finding}");
+    assert_eq!(
+        [0, 1, 2].map(|at| finding["inputs"][at]["is_unseen"] == true),
+        [false, false, true]
+    );
+    let cases = folder.weir("run t.yaml --trials 1 --format json").exits(0).json();
+    assert_eq!(
+        texts(cases["cases"].as_array().unwrap(), "allocator"),
+        ["system", "tuned-all"].repeat(3)
+    );
+
+    folder.weir("tune --input a -- true").refuses("has no {input}");
+    folder.weir("tune --input a --input b --hold-out c -- echo {input}").refuses("echo[b]");
+}
+
+#[test]
+fn a_service_is_recorded_and_tuned() {
+    let folder = Folder::new();
+    folder.compile("server.c", "server", &[]);
+    let script = "$WEIR tune --load './server load {port}' --rounds 1 --metric 'rate:higher=rate (\\d+)' \
+                  --minimize rate --budget 1 --format json -- ./server serve {port}";
+    let tuned = folder.shell(script).exits(0).json();
+    let finding = &tuned["workloads"][0];
+    assert!(finding["verdict"] == "no-gain" && finding["allocator_share"].is_number(), "{finding}");
+    let line = finding["usage"]["shell"].as_str().unwrap();
+    let port = line.strip_prefix(&format!("{} ./server serve ", tuned["paste"].as_str().unwrap()));
+    assert!(port.is_some_and(|port| port.parse::<u16>().is_ok()), "{line}");
+}
+
+#[test]
+fn a_program_that_hardly_allocates_is_not_searched_for_time_but_is_for_memory() {
+    let folder = Folder::new();
+    let tuned = folder.weir("tune --budget 10m --format json -- sleep 1.5").exits(0).json();
+    let finding = &tuned["workloads"][0];
+    assert!(finding["note"].as_str().unwrap().contains("% of the program's time"), "{finding}");
+    assert_eq!(finding["tried"], 0);
+    let library = folder.weir("lib").exits(0).out;
+    assert_eq!(tuned["paste"], format!("LD_PRELOAD={}", library.trim()));
+
+    let words = "tune --minimize memory --bound 0.01 --budget 1 --format json -- sleep 0.2";
+    assert_eq!(folder.weir(words).exits(0).json()["workloads"][0]["tried"], 1);
+}
+
+#[test]
+fn a_program_that_cannot_be_tuned_is_named_before_the_search() {
+    let folder = Folder::new();
+    folder.compile("known.c", "static", &["-static"]);
+    // Each run adds a line to `runs`. The first is the watched one.
+    folder.write("third", "echo >>runs; test $(wc -l <runs) != 3");
+    for (command, cause) in [
+        ("-- false", "false fails under weir"),
+        ("-- ./static", "static cannot be preloaded with weir"),
+        ("-- sh third", "sh is not repeatable: it succeeded"),
+        ("--exit-codes 0,1 -- sh third", "sh is not repeatable: one run ended"),
+    ] {
+        let ran = folder.write("runs", "").weir(&format!("tune --format json {command}")).exits(3);
+        assert!(ran.errors.contains(cause), "{ran:?}");
+        let finding = &ran.json()["workloads"][0];
+        assert!(finding["tried"] == 0 && finding["paste"].is_null(), "{finding}");
+    }
+    let ran = folder.weir("tune --budget 1 --no-derive --bound 0.01 -- date +%N").exits(0);
+    assert!(ran.errors.contains("date is not repeatable: its output differs"), "{ran:?}");
+    folder.weir("tune --budget 1ms -- true").refuses("so the least is");
+}
+
+#[test]
+fn a_program_that_cannot_be_recorded_gets_a_plain_search() {
+    let folder = Folder::new();
+    folder.write("shy", "test -z \"${WEIR_SPOOL:-}\"");
+    let ran = folder.weir("tune --budget 2 --bound 0.01 --format json -- sh shy").exits(0);
+    assert!(ran.errors.contains("sh is not recorded, so this is a plain search"), "{ran:?}");
+    assert_eq!(ran.json()["workloads"][0]["tried"], 2);
+}
+
+#[test]
+fn a_setting_that_changes_the_output_is_passed_over() {
+    let suite = "allocators: [system]\nworkloads: [{name: w, command: [sh, -c, 'echo $K']}]\n\
+                 tune: {space: {env.K: [1]}}";
+    let tuned =
+        Folder::new().write("s.yaml", suite).weir("tune s.yaml --format json").exits(0).json();
+    assert_eq!(tuned["workloads"][0]["candidates"][0]["error"], "the program's output changed");
+}

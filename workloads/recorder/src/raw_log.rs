@@ -33,6 +33,9 @@ static STATE: AtomicU8 = AtomicU8::new(UNSTARTED);
 /// The log's first page. It is mapped while recording is on.
 static LOG_HEADER: AtomicPtr<LogHeader> = AtomicPtr::new(null_mut());
 
+/// A log that has reached this length gets no more chunks. A forked child inherits it.
+static MAX_LOG_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
+
 /// The pthread key whose value is each thread's current chunk, or null. `thread_local!` is not
 /// used, because it may call `malloc`.
 static CHUNK_KEY: AtomicU32 = AtomicU32::new(NO_KEY);
@@ -122,6 +125,9 @@ fn create_chunk_key() -> bool {
 /// Creates the log's file, and maps and writes its header. `None` if that fails.
 fn create_log() -> Option<()> {
     let path = new_log_path()?;
+    if let Some(records) = max_records() {
+        MAX_LOG_BYTES.store(records.saturating_mul(size_of::<Record>() as u64), Relaxed);
+    }
     let header_bytes = page_size() as u64;
     // SAFETY: the path ends in a zero, and the header fits in its page. `prctl` writes at most the
     // 16 bytes of `program`.
@@ -137,6 +143,13 @@ fn create_log() -> Option<()> {
         LOG_HEADER.store(header, Relaxed);
     }
     Some(())
+}
+
+/// The number of records after which recording ends, if `WEIR_SPOOL_RECORDS` gives one.
+fn max_records() -> Option<u64> {
+    // SAFETY: `getenv` returns null, or a string that ends in a zero.
+    let text = unsafe { CStr::from_ptr(libc::getenv(c"WEIR_SPOOL_RECORDS".as_ptr()).as_ref()?) };
+    text.to_str().ok()?.parse().ok()
 }
 
 /// `$WEIR_SPOOL/TIME-PID`, padded with at least one zero. The time has a fixed width, so that names
@@ -167,7 +180,7 @@ fn log_folder() -> Option<&'static [u8]> {
     Some(folder.to_bytes())
 }
 
-/// Gives the calling thread a new chunk in place of `old`. If that fails, as on a full disk, it
+/// Gives the calling thread a new chunk in place of `old`. If the log or the disk is full, it
 /// stops recording and returns null.
 ///
 /// # Safety
@@ -185,7 +198,11 @@ unsafe fn replace_chunk(old: *mut ChunkHeader, base_sequence: u64) -> *mut Chunk
         unmap_chunk(old.cast());
 
         let offset = log.length.fetch_add(length, Relaxed);
-        let mapping = map_file(&log.path, offset, length).unwrap_or(null_mut());
+        let mapping = if offset < MAX_LOG_BYTES.load(Relaxed) {
+            map_file(&log.path, offset, length).unwrap_or(null_mut())
+        } else {
+            null_mut()
+        };
         libc::pthread_setspecific(CHUNK_KEY.load(Relaxed), mapping);
         if mapping.is_null() {
             log.has_failed.store(1, Relaxed);

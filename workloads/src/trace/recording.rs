@@ -75,6 +75,11 @@ impl Recording {
         })
     }
 
+    /// The length of the raw log, which grows with the number of calls.
+    pub fn bytes(&self) -> u64 {
+        fs::metadata(&self.path).map_or(0, |metadata| metadata.len())
+    }
+
     /// Writes the trace to `out`, and returns the number of calls in it.
     pub fn convert(&self, out: impl Write) -> io::Result<u64> {
         let file = File::open(&self.path)?;

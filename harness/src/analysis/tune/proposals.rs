@@ -1,4 +1,4 @@
-//! Four ways to draw the next candidate of a search. `explore` chooses among them.
+//! The ways to draw the next candidate of a search. `explore` chooses among them.
 //!
 //! Each returns a *place* for every axis: a number from 0 up to [`Axis::span`], which
 //! [`Axis::value_at`] turns into the parameter's value.
@@ -30,6 +30,13 @@ pub(super) struct Observation<'a> {
 /// A uniformly random place on each axis.
 pub(super) fn random(axes: &[Axis], rng: &mut fastrand::Rng) -> Vec<f64> {
     axes.iter().map(|axis| rng.f64() * axis.span()).collect()
+}
+
+/// A place on one axis, which is at an end of a range half of the time. Most parameters trade time
+/// for memory steadily, so an end is the likeliest to show an effect in a trial or two.
+pub(super) fn bold(axis: &Axis, rng: &mut fastrand::Rng) -> f64 {
+    let is_range = matches!(axis.domain, Domain::Range { .. });
+    if is_range && rng.bool() { rng.f64().round() } else { rng.f64() * axis.span() }
 }
 
 /// Random places, but each choice keeps the value that it has in `start`, the untuned allocator,

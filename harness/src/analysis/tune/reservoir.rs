@@ -7,9 +7,11 @@
 
 use weir_alloc::params::RESERVOIR;
 
-use super::confirmation::CONFIRMING_TRIALS;
+use super::schedule::CONFIRMING_TRIALS;
+use super::search::Search;
+use super::space::Point;
 use super::state::Candidate;
-use super::{Point, Search, TuningVerdict};
+use super::state::TuningVerdict;
 use crate::base::error::{Error, Result};
 use crate::model::suite::AllocatorSpec;
 use crate::stats::Ratio;
@@ -24,10 +26,14 @@ const GROWTH_DIVISOR: u64 = 32;
 /// A guess at the number of sizes that will be tried, for the progress bar alone.
 const EXPECTED_SIZES: f64 = 16.0;
 
+fn point_of(size: u64) -> Point {
+    Point::from([(RESERVOIR.name.into(), size.to_string())])
+}
+
 impl Search<'_> {
     /// Runs the whole search, and writes the verdict to the finding.
     pub(super) fn smallest_reservoir(mut self) -> Result<()> {
-        let limit = self.benchmark.job().and_then(|job| job.memory_limit());
+        let limit = self.inputs.seen[0].job().and_then(|job| job.memory_limit());
         let limit =
             limit.ok_or_else(|| Error::new("`minimize: reservoir` needs a low-memory workload"))?;
         let grain = machine::page_size().max(MIN_GRAIN);
@@ -42,6 +48,7 @@ impl Search<'_> {
             let ratio = size as f64 / start_size as f64;
             // Sizes have no noise, so the interval has no width.
             let exact = Ratio { ratio, low: Some(ratio), high: Some(ratio) };
+            self.finding.set_best(&point_of(size));
             self.finding.verdict = TuningVerdict::Better;
             self.finding.gain = (start_size > 0).then_some(exact);
         }
@@ -53,24 +60,35 @@ impl Search<'_> {
         // Double the size until it works.
         let mut too_small = 0;
         let mut size = 0;
-        while size < limit && !self.try_size(size, SEARCH_TRIALS)? {
+        while size < limit && !self.seems_to_survive(size)? {
             too_small = size;
             size = grain.max(2 * size);
         }
         // Halve the gap between the size that works and the one that does not.
         while size < limit && size - too_small > grain {
             let middle = too_small.midpoint(size) / grain * grain;
-            if self.try_size(middle, SEARCH_TRIALS)? {
+            if self.seems_to_survive(middle)? {
                 size = middle;
             } else {
                 too_small = middle;
             }
         }
         // A few trials may pass by luck, so grow the size until it passes many.
-        while size < limit && !self.try_size(size, self.trials.max(CONFIRMING_TRIALS))? {
+        while size < limit
+            && !self.try_size(size, self.schedule.least_trials.max(CONFIRMING_TRIALS))?
+        {
             size += grain.max(size / GROWTH_DIVISOR / grain * grain);
         }
         Ok(size)
+    }
+
+    /// Whether a size survives a few trials. A resumed search does not try one again.
+    fn seems_to_survive(&mut self, size: u64) -> Result<bool> {
+        let point = point_of(size);
+        match self.finding.candidates.iter().find(|candidate| candidate.point == point) {
+            Some(earlier) => Ok(earlier.error.is_none()),
+            None => self.try_size(size, SEARCH_TRIALS),
+        }
     }
 
     /// Whether every handler survives each trial with this reservoir. Records it as a candidate.
@@ -79,7 +97,7 @@ impl Search<'_> {
         spec.set(RESERVOIR.name, &size.to_string())?;
         let error = self.first_failure(&spec, trials)?;
         let survives = error.is_none();
-        let point = Point::from([(RESERVOIR.name.into(), size.to_string())]);
+        let point = point_of(size);
         if survives {
             self.finding.set_best(&point);
         }
@@ -94,7 +112,7 @@ impl Search<'_> {
     fn first_failure(&mut self, spec: &AllocatorSpec, trials: usize) -> Result<Option<String>> {
         for _ in 0..trials {
             let seed = self.next_trial_seed();
-            match self.runner.run_trial(self.benchmark, &[spec], seed)?.remove(0) {
+            match self.runner.run_trial(self.inputs.seen[0], &[spec], seed)?.remove(0) {
                 // The metric is the share of the handlers that survived.
                 Ok(trial) if trial.metric("survived") == Some(1.0) => {}
                 Ok(_) => return Ok(Some("a handler failed".into())),

@@ -11,7 +11,7 @@ use crate::base::error::{Error, Result, quoted};
 use crate::model::plan::Benchmark;
 use crate::model::suite::{AllocatorSpec, Axis, Domain, Family, without_unused};
 
-/// A value for some axes, by key, as a suite would spell it. The others are as in the start.
+/// A value for some parameters, by key, as a suite would spell it. The others are as in the start.
 pub(crate) type Point = IndexMap<String, String>;
 
 fn choices(key: &str, values: &[&str]) -> Axis {
@@ -79,6 +79,13 @@ fn weir_axes(benchmark: &Benchmark) -> Vec<Axis> {
         axes.push(choices(UNIT_SIZE.name, &["16", "32", "48", "64", "128"]));
     }
     axes
+}
+
+/// Takes out of weir's default space what almost never wins for a whole program: another pool
+/// class, and going without buffers. The advice on a trace may still suggest them.
+pub(super) fn keep_likely_axes(axes: &mut Vec<Axis>, start: &AllocatorSpec) {
+    let is_unlikely = |key: &str| key == CLASS.name || key == params::BUFFERED.name;
+    axes.retain(|axis| !is_unlikely(&axis.key) && has_effect(&axis.key, start));
 }
 
 /// The space to search when a suite gives none. It has the options of several versions of an
@@ -153,16 +160,45 @@ impl Axis {
         }
     }
 
-    /// Whether this axis has any effect with the pool class that `spec` has.
-    fn applies_to(&self, spec: &AllocatorSpec) -> bool {
-        // `declarations` gives weir's parameters of this name. Any other key is an option or a
-        // variable, which no pool class affects.
-        let is_weir_parameter = Axis::declarations(&self.key).next().is_some();
-        if !is_weir_parameter {
-            return true;
+    /// The inverse of [`value_at`](Self::value_at). `None` for a value that is not on this axis.
+    fn place_of(&self, text: &str) -> Option<f64> {
+        let value = json_value(&self.key, text);
+        match self.domain {
+            Domain::Choices(ref values) => {
+                let index = values.iter().position(|it| json_value(&self.key, it) == value)?;
+                Some(index as f64 + 0.5)
+            }
+            Domain::Range { low, high, is_log, .. } => {
+                let number = value.as_f64()?;
+                let place = if is_log {
+                    (number / low).ln() / (high / low).ln()
+                } else {
+                    (number - low) / (high - low)
+                };
+                (0.0..=1.0).contains(&place).then_some(place.min(1.0 - f64::EPSILON))
+            }
         }
-        spec.config.params().any(|param| param.name == self.key)
     }
+}
+
+/// Where a point is on each axis. `None` on one for which it has no value.
+pub(super) fn places_of(axes: &[Axis], point: &Point) -> Vec<Option<f64>> {
+    axes.iter().map(|axis| axis.place_of(point.get(&axis.key)?)).collect()
+}
+
+/// Whether a setting has any effect with the pool class that `spec` has.
+fn has_effect(key: &str, spec: &AllocatorSpec) -> bool {
+    // `declarations` gives weir's parameters of this name. Any other key is an option or a
+    // variable, which no pool class affects.
+    let is_weir_parameter = Axis::declarations(key).next().is_some();
+    !is_weir_parameter || spec.config.params().any(|param| param.name == key)
+}
+
+/// Whether two allocators differ at most in spelling out a default.
+pub(super) fn have_same_settings(left: &AllocatorSpec, right: &AllocatorSpec) -> bool {
+    left.config.params().all(|param| left.config.get(param) == right.config.get(param))
+        && left.options == right.options
+        && left.env == right.env
 }
 
 /// An eighth of the power of two at or below `value`, but at least 1.
@@ -183,15 +219,16 @@ pub(super) struct Applied {
 }
 
 /// Sets a point's values on a copy of the start. Fails if the allocator refuses one.
-pub(super) fn apply_point(start: &AllocatorSpec, axes: &[Axis], point: &Point) -> Result<Applied> {
+pub(super) fn apply_point(start: &AllocatorSpec, point: &Point) -> Result<Applied> {
     let mut spec = start.clone();
     let mut effective = Point::new();
-    for axis in axes {
-        if let Some(value) = point.get(&axis.key)
-            && axis.applies_to(&spec)
-        {
-            spec.set(&axis.key, value)?;
-            effective.insert(axis.key.clone(), value.clone());
+    let mut settings: Vec<_> = point.iter().collect();
+    // The class decides which other parameters exist.
+    settings.sort_by_key(|(key, _)| *key != CLASS.name);
+    for (key, value) in settings {
+        if has_effect(key, &spec) {
+            spec.set(key, value)?;
+            effective.insert(key.clone(), value.clone());
         }
     }
     // A value may have no use with the pool class that the point chose, or with `buffered: false`.
@@ -204,12 +241,8 @@ pub(super) fn apply_point(start: &AllocatorSpec, axes: &[Axis], point: &Point) -
 }
 
 /// [`apply_point`], for a caller that needs only the allocator.
-pub(super) fn spec_at(
-    start: &AllocatorSpec,
-    axes: &[Axis],
-    point: &Point,
-) -> Result<AllocatorSpec> {
-    Ok(apply_point(start, axes, point)?.spec)
+pub(super) fn spec_at(start: &AllocatorSpec, point: &Point) -> Result<AllocatorSpec> {
+    Ok(apply_point(start, point)?.spec)
 }
 
 /// A parameter's value as JSON has it: sizes in bytes, and times in milliseconds.
@@ -219,10 +252,8 @@ pub(super) fn json_value(key: &str, text: &str) -> Value {
     match parsed {
         Some((Kind::Flag, value)) => (value != 0).into(),
         Some((Kind::Ratio, value)) => as_fraction(value).into(),
-        Some((kind @ (Kind::Choice(_) | Kind::SizeClasses), value)) => {
-            kind.show(value).to_string().into()
-        }
-        Some((_, value)) => value.into(),
+        Some((Kind::Size(..) | Kind::Count(..) | Kind::Millis(..), value)) => value.into(),
+        Some((kind, value)) => kind.show(value).to_string().into(),
         None => foreign_json_value(text),
     }
 }

@@ -22,12 +22,11 @@ impl Vetting<'_> {
     /// Takes the choices that the allocator refuses out of a default space, and then the axes that
     /// have none left.
     pub fn narrow(&mut self, axes: &mut Vec<Axis>) -> Result<()> {
-        let all_axes = axes.clone();
         for Axis { key, domain } in axes.iter_mut() {
             let Domain::Choices(values) = domain else { continue };
             values.retain(|value| {
                 let point = Point::from([(key.clone(), value.clone())]);
-                self.require_taken(&all_axes, &point).is_ok()
+                self.require_taken(&point).is_ok()
             });
         }
         axes.retain(|axis| !matches!(&axis.domain, Domain::Choices(values) if values.is_empty()));
@@ -42,14 +41,14 @@ impl Vetting<'_> {
             for value in values_to_try(axis) {
                 let mut point = first.clone();
                 point.insert(axis.key.clone(), value);
-                self.require_taken(axes, &point)?;
+                self.require_taken(&point)?;
             }
         }
         Ok(())
     }
 
-    fn require_taken(&mut self, axes: &[Axis], point: &Point) -> Result<()> {
-        match spec_at(self.start, axes, point) {
+    fn require_taken(&mut self, point: &Point) -> Result<()> {
+        match spec_at(self.start, point) {
             Ok(spec) => self.runner.require_loadable(self.benchmark, &spec),
             // The harness itself refuses these values, as when they do not suit the pool class.
             // That is no error here: the search records such a candidate as failed, and goes on.

@@ -242,6 +242,9 @@ pub(crate) struct Trial {
     pub rounds: Vec<Round>,
     /// A digest of the work's data or the command's output, to compare between allocators.
     pub checksum: Option<String>,
+    /// How a command ended, as `wait` gives it. It is not stored.
+    #[serde(skip)]
+    pub wait_status: Option<i32>,
     #[serde(default)]
     pub counters: Counts,
     /// Counters that ran for only part of the time, and were scaled up.

@@ -170,6 +170,8 @@ pub(crate) fn schema(registry: &Registry) -> Value {
         "minimize": {"type": "string", "examples": ["time", "memory", "cpu", "idle_memory", "reservoir"]},
         "subject_to": object(json!({"time": scalar, "memory": scalar}), &[]),
         "space": {"type": "object"},
+        "together": {"type": "boolean"},
+        "hold_out": {"type": "string"},
     });
     let keys = json!({
         "version": {"const": 1},

@@ -26,6 +26,33 @@ pub(crate) struct Tuning {
     pub bounds: TimeAndMemory<Option<f64>>,
     /// The settings to search over. With `None`, the defaults for that allocator.
     pub space: Option<Vec<Axis>>,
+    // A stored state has a digest of this type. So these two are left out of it unless they are set.
+    /// Whether to find one setting for all the workloads, and not one for each.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub together: bool,
+    /// The workload that such a search does not see, if the user has named one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hold_out: Option<String>,
+}
+
+impl Tuning {
+    /// Minimizes the time of the allocator `start`, over its default space and with no bounds.
+    pub fn new(start: &str) -> Self {
+        Self {
+            start: start.into(),
+            minimize: Goal::Time,
+            bounds: TimeAndMemory::default(),
+            space: None,
+            together: false,
+            hold_out: None,
+        }
+    }
+
+    /// Whether there is a `space`, and this allocator has all of its parameters.
+    pub fn has_space_for(&self, spec: &AllocatorSpec) -> bool {
+        let fits = |axes: &Vec<Axis>| axes.iter().all(|axis| check_axis(axis, spec).is_ok());
+        self.space.as_ref().is_some_and(fits)
+    }
 }
 
 /// What the search minimizes.
@@ -190,17 +217,20 @@ fn check_axis(axis: &Axis, start: &AllocatorSpec) -> Result<()> {
 
 /// Reads the `tune` section. An empty one minimizes the time of the suite's first allocator.
 pub(super) fn read(section: Field, suite: &Suite, registry: &Registry) -> Result<Tuning> {
-    let mut tuning = Tuning {
-        start: suite.allocators[0].name.clone(),
-        minimize: Goal::Time,
-        bounds: TimeAndMemory::default(),
-        space: None,
-    };
+    let mut tuning = Tuning::new(&suite.allocators[0].name);
     if matches!(section.node.value, Value::Null(_)) {
         return Ok(tuning);
     }
     let mut fields = section.fields()?;
-    fields.allow("key of `tune`", &["start", "minimize", "subject_to", "space"])?;
+    let keys = ["start", "minimize", "subject_to", "space", "together", "hold_out"];
+    fields.allow("key of `tune`", &keys)?;
+    if let Some(field) = fields.take("together") {
+        tuning.together = field.parse("true or false", params::parse_flag)?;
+    }
+    if let Some(field) = fields.take("hold_out") {
+        tuning.hold_out = Some(field.text()?.into());
+        tuning.together = true;
+    }
     if let Some(field) = fields.take("start") {
         let text = field.text()?;
         if text.ends_with(']') && suite.allocator_named(field).is_err() {

@@ -177,7 +177,10 @@ fn conclusion(overall: &OverallRatios) -> String {
 fn tuning_part(tuned: &TuningState) -> String {
     let mut details = Document::default();
     for finding in &tuned.workloads {
-        details.append(render::tuning::details(finding));
+        details.append(render::tuning::details(tuned, finding));
+        if let Some(paste) = &finding.paste {
+            details.code(paste);
+        }
     }
     let plots = tuned.workloads.iter().filter_map(plots::front).collect();
     let fronts =

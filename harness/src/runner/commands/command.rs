@@ -76,7 +76,8 @@ impl Concluded<'_> {
 fn judge(settings: RunSettings, report: &RunReport) -> Result<Trial, Fault> {
     let workload = &settings.plan.workload;
     check_end("the command", report, &workload.exit_codes, settings.timeout)?;
-    let mut trial = Trial { checksum: Some(report.checksum.clone()), ..trial_of(report) };
+    let checksum = Some(report.checksum.clone());
+    let mut trial = Trial { checksum, wait_status: report.status, ..trial_of(report) };
     for (metric, value) in workload.metrics.iter().zip(metric_values(report)?) {
         trial.note(&metric.name, value);
     }

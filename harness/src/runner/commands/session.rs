@@ -43,15 +43,18 @@ pub(crate) struct Findings {
     pub samples: Vec<Sample>,
 }
 
+#[derive(Clone)]
 pub(in crate::runner) struct SessionSettings {
     pub timeout: Duration,
+    /// See [`Shortcuts`](crate::runner::Shortcuts).
+    pub skips_watched_runs: bool,
     pub interleave: Interleave,
     pub counters: counters::Setup,
 }
 
 /// The runs of one allocator so far.
 struct CaseRecord {
-    /// `None` if it failed before that run.
+    /// `None` if it failed before that run, or the run was skipped.
     watched: Option<Watched>,
     /// Why it may not be timed.
     fault: Option<Fault>,
@@ -64,12 +67,17 @@ impl CaseRecord {
     fn new(watched: Option<Watched>, fault: Option<Fault>) -> Self {
         Self { watched, fault, warnings: Vec::new(), timed: Vec::new(), samples: Vec::new() }
     }
+
+    /// Whether it has had its watched run, or has failed before that.
+    fn is_judged(&self) -> bool {
+        self.watched.is_some() || self.fault.is_some()
+    }
 }
 
 /// The state of one command or service across its trials: what each allocator's runs have shown.
 pub(in crate::runner) struct CommandSession {
     plan: CommandPlan,
-    settings: SessionSettings,
+    pub settings: SessionSettings,
     /// By [`Contender::key`], in the order in which they first ran.
     cases: IndexMap<String, CaseRecord>,
     /// The crashes of each watched run that went through to its end.
@@ -100,12 +108,20 @@ impl CommandSession {
         let configs: Vec<_> = contenders.iter().filter(is_fit).map(|it| &it.config).collect();
         let mut runs = self.run_each(Observation::Timed, &configs, seed).into_iter();
 
+        let mut all_watched = self.cases.values().filter_map(|case| case.watched.as_ref());
+        let any_has_fault_signals = all_watched.any(|watched| watched.has_fault_signals);
         let mut outcomes = Vec::new();
         for contender in contenders {
             let case = &mut self.cases[&contender.key];
+            // An allocator whose watched run was skipped goes by those of the others.
+            let are_crashes_usual =
+                case.watched.as_ref().map_or(any_has_fault_signals, |it| it.has_fault_signals);
             outcomes.push(match &case.fault {
                 Some(fault) => Err(fault.clone()),
-                None => record_timed(case, runs.next().expect("each fit allocator has run")),
+                None => {
+                    let run = runs.next().expect("each fit allocator has run");
+                    record_timed(case, run, are_crashes_usual)
+                }
             });
         }
         outcomes
@@ -164,7 +180,12 @@ impl CommandSession {
     fn admit_new(&mut self, contenders: &[&Contender]) {
         let mut new = Vec::new();
         for &contender in contenders {
-            if self.cases.contains_key(&contender.key) {
+            if self.cases.get(&contender.key).is_some_and(CaseRecord::is_judged) {
+                continue;
+            }
+            if self.settings.skips_watched_runs {
+                let fault = self.check_fit(contender).err();
+                self.cases.entry(contender.key.clone()).or_insert(CaseRecord::new(None, fault));
                 continue;
             }
             let fault = self.check_fit(contender).and_then(|()| self.warm_up(contender)).err();
@@ -286,6 +307,11 @@ impl CommandSession {
         Err(Fault::new(Status::Crashed, cause))
     }
 
+    /// Runs the workload once, as a timed run would be, and keeps nothing of it.
+    pub fn run_once(&self, config: &LaunchConfig) -> Result<(), Fault> {
+        self.run_each(Observation::Timed, &[config], TrialSeed::new(0, 0)).remove(0).trial.map(drop)
+    }
+
     /// Runs a command once with `prefix` before it, so that Callgrind can count its work.
     pub fn run_with_prefix(
         &self,
@@ -334,13 +360,12 @@ impl CommandSession {
 }
 
 /// Adds a timed run to its case, and gives its trial.
-fn record_timed(case: &mut CaseRecord, run: Run) -> Result<Trial, Fault> {
+fn record_timed(case: &mut CaseRecord, run: Run, are_crashes_usual: bool) -> Result<Trial, Fault> {
     let trial = run.trial?;
     // Nothing traces a timed run, but the launcher does see how an orphan dies. That is ignored if
     // the watched run had crash signals too, such as `SIGSEGV`.
-    let is_usual = case.watched.as_ref().is_some_and(|watched| watched.has_fault_signals);
     if let Some(crash) = run.crashes.first()
-        && !is_usual
+        && !are_crashes_usual
     {
         let cause = format!("{}{}", crashes::describe(crash), last_lines(&run.errors));
         return Err(Fault::new(Status::Crashed, cause));

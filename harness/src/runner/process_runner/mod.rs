@@ -17,6 +17,7 @@ use std::time::Duration;
 use rustix::process::{Resource, getrlimit};
 use weir_workloads::{Cores, Job};
 
+use super::Shortcuts;
 use super::commands::CommandSession;
 use super::launch_config::LaunchConfig;
 use super::worker_process::{WorkerProcess, without_inherited_settings};
@@ -61,6 +62,7 @@ pub(crate) struct RunnerSettings {
 /// Runs each trial of each allocator in a new process.
 pub(crate) struct ProcessRunner {
     settings: RunnerSettings,
+    shortcuts: Shortcuts,
     /// The outcome of each probe so far, by allocator and way of launching it.
     probes: HashMap<String, Result<ProbedAllocator, Fault>>,
     /// The outcome of each check so far, by benchmark and allocator.
@@ -109,6 +111,7 @@ impl ProcessRunner {
         }
         Self {
             settings,
+            shortcuts: Shortcuts::default(),
             probes: HashMap::new(),
             checks: HashMap::new(),
             shortest_times: HashMap::new(),
@@ -159,8 +162,14 @@ impl ProcessRunner {
                 timeout + Duration::from_millis(longest_wait_ms)
             }
             RequestKind::Job(_, _, Pass::Latency) => timeout.saturating_mul(LATENCY_TIMEOUT_FACTOR),
+            RequestKind::Job(_, _, Pass::Timed { .. }) => self.trial_timeout(),
             _ => timeout,
         }
+    }
+
+    /// The time limit for one allocator in a timed trial.
+    fn trial_timeout(&self) -> Duration {
+        self.settings.timeout.min(self.shortcuts.timeout.unwrap_or(Duration::MAX))
     }
 
     /// How the allocators take turns on this benchmark.

@@ -2,6 +2,7 @@
 //! its probe.
 
 use super::ProcessRunner;
+use crate::base::error::{Error, Result};
 use crate::model::command_plan::CommandPlan;
 use crate::model::plan::Benchmark;
 use crate::model::protocol::Fault;
@@ -9,6 +10,7 @@ use crate::model::result::Trial;
 use crate::model::suite::AllocatorSpec;
 use crate::runner::TrialSeed;
 use crate::runner::commands::{CommandSession, Contender, Findings, SessionSettings};
+use crate::runner::recorder::ScratchTrace;
 
 /// Tells an allocator from every other, even from one of the same name.
 fn key_of(spec: &AllocatorSpec) -> String {
@@ -23,11 +25,23 @@ impl ProcessRunner {
         plan: &CommandPlan,
     ) -> &mut CommandSession {
         let settings = SessionSettings {
-            timeout: self.settings.timeout,
+            timeout: self.trial_timeout(),
+            skips_watched_runs: self.shortcuts.skips_watched_runs,
             interleave: self.interleave(benchmark),
             counters: self.settings.counters.clone(),
         };
-        self.sessions.entry(benchmark.name()).or_insert_with(|| CommandSession::new(plan, settings))
+        let new_session = || CommandSession::new(plan, settings.clone());
+        let session = self.sessions.entry(benchmark.name()).or_insert_with(new_session);
+        session.settings = settings;
+        session
+    }
+
+    /// Runs a command or a service once under the recorder, and gives its busiest process's trace.
+    /// Each process's recording ends after about `max_calls`.
+    pub fn record(&mut self, benchmark: &Benchmark, max_calls: u64) -> Result<ScratchTrace> {
+        let plan = benchmark.command().ok_or_else(|| Error::new("it is not a program"))?;
+        let session = self.session(benchmark, plan);
+        ScratchTrace::record(max_calls, |config| session.run_once(config))
     }
 
     /// Runs one trial of each allocator, and gives their outcomes in the same order.

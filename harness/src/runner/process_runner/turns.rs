@@ -19,7 +19,7 @@ use crate::model::suite::AllocatorSpec;
 use crate::runner::launch_config::LaunchConfig;
 use crate::runner::worker_group::{Processes, WorkerGroup};
 use crate::runner::worker_process::SliceProgress;
-use crate::runner::{Runner, TrialSeed};
+use crate::runner::{Runner, Shortcuts, TrialSeed};
 use crate::system::barrier::Barrier;
 use crate::system::machine;
 
@@ -50,6 +50,10 @@ impl Runner for ProcessRunner {
         };
         interrupt::check()?;
         Ok(outcomes)
+    }
+
+    fn set_shortcuts(&mut self, shortcuts: Shortcuts) {
+        self.shortcuts = shortcuts;
     }
 }
 

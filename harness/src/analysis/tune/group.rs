@@ -1,0 +1,357 @@
+//! Tunes each allocator for one group of inputs, and shares the group's budget among them.
+
+use std::time::{Duration, Instant};
+
+use super::guessing::{self, Guessing, Recording};
+use super::inputs::Inputs;
+use super::objective::Objective;
+use super::preflight::Preflight;
+use super::ranking::Race;
+use super::schedule::{Budget, MIN_CONFIRMING_TRIALS, Schedule, Shares};
+use super::scoring::Noise;
+use super::search::Search;
+use super::space::spec_at;
+use super::state::{Finding, TuningState, TuningVerdict};
+use super::usage::Variables;
+use crate::base::error::{Error, Result};
+use crate::base::interrupt;
+use crate::base::units::time;
+use crate::model::registry::Registry;
+use crate::model::suite::{AllocatorSpec, Axis, Goal, Suite, Tuning};
+use crate::runner::ProcessRunner;
+
+/// The share of a budget of time that is kept for the race of several tuned allocators.
+const RANKING_SHARE: f64 = 0.2;
+/// A refusal asks for this many times the least budget, so that the next try is not refused because
+/// its runs were a little slower.
+const REFUSAL_MARGIN: f64 = 1.25;
+
+/// How hard to search.
+#[derive(Clone, Copy)]
+pub(crate) struct Effort {
+    /// For each group. Several allocators share a time, but each gets a number of candidates.
+    pub budget: Budget,
+    /// The fewest trials to confirm a gain with.
+    pub trials: usize,
+    /// With this, a confirmation ends when its intervals are within that share of their ratios.
+    pub precision: Option<f64>,
+    /// When the command began. What it has done since counts against a budget of time.
+    pub began: Instant,
+}
+
+/// Follows a tuning, so that the command can show its progress and save the state.
+pub(crate) trait Observer {
+    /// The search of the `index`th finding has done `share` of its work, from 0 to 1.
+    fn progressed(&mut self, state: &TuningState, index: usize, share: f64);
+
+    /// The search of the `index`th finding has ended, or was interrupted.
+    fn finished(&mut self, state: &TuningState, index: usize);
+
+    /// There is something that the user should know without delay.
+    fn warned(&mut self, warning: &str);
+}
+
+/// What all the groups of a tuning work with.
+pub(super) struct Context<'a> {
+    pub suite: &'a Suite,
+    pub tuning: &'a Tuning,
+    pub registry: &'a Registry,
+    pub runner: &'a mut ProcessRunner,
+    pub effort: Effort,
+    pub state: &'a mut TuningState,
+    pub observer: &'a mut dyn Observer,
+}
+
+/// One allocator that is to be tuned for a group.
+pub(super) struct Entrant<'a> {
+    /// Of its finding, in the state.
+    pub index: usize,
+    pub start: &'a AllocatorSpec,
+    pub axes: Vec<Axis>,
+    /// Whether its search begins with guesses. One over the user's own space does not.
+    pub is_guided: bool,
+    pub preflight: Preflight,
+}
+
+pub(super) struct Group<'a> {
+    pub inputs: Inputs<'a>,
+    pub entrants: Vec<Entrant<'a>>,
+    /// The part of the budget that is gone before the first search.
+    pub spent: Duration,
+}
+
+impl Context<'_> {
+    fn is_open(&self, entrant: &Entrant) -> bool {
+        self.state.workloads[entrant.index].verdict == TuningVerdict::NotConfirmed
+    }
+
+    /// Ends a search that cannot go on, with nothing to recommend.
+    fn fail(&mut self, entrant: &Entrant, cause: String) {
+        let finding = &mut self.state.workloads[entrant.index];
+        finding.set_no_gain(cause);
+        finding.gain = None;
+        finding.has_failed = true;
+    }
+
+    /// Runs the preflight of each allocator that has no verdict. Fails if the budget is too small.
+    pub fn check(&mut self, group: &mut Group) -> Result<()> {
+        let began = Instant::now();
+        let inputs = group.inputs.all();
+        // The search for a reservoir starts from a size that may not work.
+        if self.tuning.minimize == Goal::Reservoir {
+            return Ok(());
+        }
+        for number in 0..group.entrants.len() {
+            let entrant = &mut group.entrants[number];
+            if !self.is_open(entrant) {
+                continue;
+            }
+            entrant.preflight = Preflight::run(self.runner, &inputs, entrant.start)?;
+            let finding = &mut self.state.workloads[entrant.index];
+            for warning in &entrant.preflight.warnings {
+                self.observer.warned(warning);
+                if !finding.warnings.contains(warning) {
+                    finding.warnings.push(warning.clone());
+                }
+            }
+            if let Some(failure) = entrant.preflight.failure.clone() {
+                self.observer.warned(&failure);
+                self.fail(entrant, failure);
+            } else {
+                self.require_budget(group, number, began.elapsed())?;
+            }
+        }
+        group.spent += began.elapsed();
+        Ok(())
+    }
+
+    /// Fails if the budget has no room for the least search of each allocator. The entrant with
+    /// this number stands for them all, and the preflights up to its own have taken `checking`.
+    fn require_budget(&self, group: &Group, number: usize, checking: Duration) -> Result<()> {
+        let Budget::Time(budget) = self.effort.budget else { return Ok(()) };
+        let findings = group.entrants.iter().map(|entrant| &self.state.workloads[entrant.index]);
+        // A search that is resumed must be able to finish.
+        if findings.into_iter().any(|finding| finding.tried > 0) {
+            return Ok(());
+        }
+        let costs = &group.entrants[number].preflight.costs;
+        let inputs = group.inputs.all();
+        let count = group.entrants.len();
+        let search = costs.of_least_search(&group.inputs.seen, &inputs, self.effort.trials);
+        let each = checking / (number as u32 + 1) + search;
+        let least = group.spent + each * count as u32 + least_ranking(group, number);
+        if least <= budget {
+            return Ok(());
+        }
+        let seconds = (least.as_secs_f64() * REFUSAL_MARGIN).ceil();
+        let cause = format!(
+            "the budget is too small for {}: a run takes {}, so the least is {seconds}s",
+            group.inputs.name(),
+            time(costs.of_trial(&inputs, 1).as_nanos() as f64)
+        );
+        Err(Error::new(cause).help(format!("use --budget {seconds}s, or a shorter input")))
+    }
+
+    /// Runs each search that has no verdict, and then ranks the allocators. The only error is an
+    /// interruption.
+    pub fn tune(&mut self, group: &Group) -> Result<()> {
+        let deadline = self.deadline(group);
+        let mut recording = None;
+        for (number, entrant) in group.entrants.iter().enumerate() {
+            if !self.is_open(entrant) {
+                continue;
+            }
+            let end = deadline.map(|deadline| self.end_of_search(group, number, deadline));
+            let mut outcome = self.guess(group, entrant, end, &mut recording);
+            if outcome.is_ok() && self.is_open(entrant) {
+                outcome = self.search(group, entrant, end);
+            }
+            // An interruption is no failure: the finding stays unconfirmed, and can be resumed.
+            if let Err(error) = outcome
+                && interrupt::check().is_ok()
+            {
+                self.fail(entrant, error.to_string());
+            }
+            self.add_usage(group, entrant);
+            self.observer.finished(self.state, entrant.index);
+            interrupt::check()?;
+        }
+        self.rank(group, deadline)
+    }
+
+    /// When the group's budget of time ends. A resumed search has spent some of it before.
+    fn deadline(&self, group: &Group) -> Option<Instant> {
+        let Budget::Time(budget) = self.effort.budget else { return None };
+        let mut spent = group.spent;
+        for entrant in &group.entrants {
+            let finding = &self.state.workloads[entrant.index];
+            spent += Duration::from_millis(finding.guessing_ms.saturating_add(finding.search_ms));
+        }
+        Some(Instant::now() + budget.saturating_sub(spent))
+    }
+
+    /// The searches that are left get equal parts of the time before the ranking.
+    fn end_of_search(&self, group: &Group, number: usize, deadline: Instant) -> Instant {
+        let mut left = deadline.saturating_duration_since(Instant::now());
+        if let Budget::Time(budget) = self.effort.budget
+            && group.entrants.len() > 1
+        {
+            let searches = group.entrants.len() - number;
+            let costs = &group.entrants[number].preflight.costs;
+            let least_search =
+                costs.of_least_search(&group.inputs.seen, &group.inputs.all(), self.effort.trials);
+            let spare = left.saturating_sub(least_search * searches as u32);
+            let ranking =
+                budget.mul_f64(RANKING_SHARE).min(spare).max(least_ranking(group, number));
+            left = left.saturating_sub(ranking) / searches as u32;
+        }
+        Instant::now() + left
+    }
+
+    /// The budget of something that must be done by `end`, and has spent `earlier` before.
+    fn budget_until(&self, end: Option<Instant>, earlier: Duration) -> Budget {
+        match end {
+            Some(end) => Budget::Time(earlier + end.saturating_duration_since(Instant::now())),
+            None => self.effort.budget,
+        }
+    }
+
+    fn guess(
+        &mut self,
+        group: &Group,
+        entrant: &Entrant,
+        end: Option<Instant>,
+        recording: &mut Option<Result<Recording>>,
+    ) -> Result<()> {
+        let mut finding = self.state.workloads[entrant.index].clone();
+        let is_resumed = !finding.guesses.is_empty() || !finding.candidates.is_empty();
+        if !entrant.is_guided || is_resumed {
+            return Ok(());
+        }
+        self.observer.progressed(self.state, entrant.index, 0.0);
+        let began = Instant::now();
+        let earlier_warnings = finding.warnings.len();
+        let guessing = Guessing {
+            budget: self.budget_until(end, Duration::ZERO),
+            runner: self.runner,
+            registry: self.registry,
+            inputs: &group.inputs,
+            preflight: &entrant.preflight,
+            start: entrant.start,
+            tuning: self.tuning,
+            axes: &entrant.axes,
+            seed: self.suite.seed,
+            finding: &mut finding,
+        };
+        guessing.run(recording)?;
+        finding.guessing_ms = began.elapsed().as_millis() as u64;
+        for warning in &finding.warnings[earlier_warnings..] {
+            self.observer.warned(warning);
+        }
+        self.state.workloads[entrant.index] = finding;
+        Ok(())
+    }
+
+    fn search(&mut self, group: &Group, entrant: &Entrant, end: Option<Instant>) -> Result<()> {
+        let mut finding = self.state.workloads[entrant.index].clone();
+        let goal = &self.tuning.minimize;
+        if entrant.axes.is_empty() && *goal != Goal::Reservoir {
+            let note = "weir knows none of its parameters, so it races as it is";
+            self.state.workloads[entrant.index].set_no_gain(note.into());
+            return Ok(());
+        }
+        let earlier = Duration::from_millis(finding.search_ms);
+        let shares = Shares::of(goal);
+        let costs = entrant.preflight.costs.clone();
+        let schedule = Schedule {
+            least_trials: self.effort.trials,
+            precision: self.effort.precision,
+            earlier,
+            ..Schedule::new(self.budget_until(end, earlier), shares, costs, Instant::now())
+        };
+        let search = Search {
+            runner: self.runner,
+            inputs: &group.inputs,
+            steady_outputs: &entrant.preflight.steady_outputs,
+            start: entrant.start,
+            objective: Objective::new(self.tuning, group.inputs.seen[0]),
+            // With no axes, only the guesses are tried.
+            axes: if guessing::is_negligible(&finding, goal) { &[] } else { &entrant.axes },
+            seed: self.suite.seed,
+            schedule,
+            noise: Noise::ASSUMED,
+            finding: &mut finding,
+            on_progress: &mut |finding, share| {
+                self.state.workloads[entrant.index] = finding.clone();
+                self.observer.progressed(self.state, entrant.index, share);
+            },
+        };
+        let outcome = search.run();
+        self.state.workloads[entrant.index] = finding;
+        outcome
+    }
+
+    /// Spells out how to apply the finding's best point, and each point on its front.
+    fn add_usage(&mut self, group: &Group, entrant: &Entrant) {
+        let benchmark = group.inputs.seen[0];
+        let variables_at = |point: &_| {
+            Variables::new(spec_at(entrant.start, point).ok()?, benchmark, &self.suite.folder)
+        };
+        let finding = &mut self.state.workloads[entrant.index];
+        let variables = variables_at(&finding.best_point()).filter(|_| !finding.has_failed);
+        finding.paste = variables.as_ref().map(Variables::paste);
+        finding.usage = variables.map(|variables| variables.usage(benchmark));
+        for (index, candidate) in finding.candidates.iter_mut().enumerate() {
+            candidate.paste = None;
+            if finding.front.contains(&index) {
+                candidate.paste = variables_at(&candidate.point).as_ref().map(Variables::paste);
+            }
+        }
+    }
+
+    /// Races the allocators that have not failed, and puts the group's findings in order of rank.
+    fn rank(&mut self, group: &Group, deadline: Option<Instant>) -> Result<()> {
+        let first = group.entrants[0].index;
+        let findings = &mut self.state.workloads[first..first + group.entrants.len()];
+        if findings.iter().any(|finding| finding.standing.is_some()) {
+            return Ok(());
+        }
+        let mut fit = Vec::new();
+        let mut tuned = Vec::new();
+        for (entrant, finding) in group.entrants.iter().zip(findings.iter()) {
+            if !finding.has_failed {
+                fit.push(entrant);
+                tuned.push(spec_at(entrant.start, &finding.best_point())?);
+            }
+        }
+        if fit.len() > 1 {
+            // Where no search was worth its budget, the race is not either.
+            let is_idle = findings.iter().all(|finding| finding.tried == 0);
+            let race = Race {
+                inputs: &group.inputs.all(),
+                objective: Objective::new(self.tuning, group.inputs.seen[0]),
+                reference: fit[0].start,
+                entrants: &tuned,
+                seed: self.suite.seed,
+                deadline: if is_idle { deadline.map(|_| Instant::now()) } else { deadline },
+            };
+            for (entrant, standing) in fit.iter().zip(race.run(self.runner)?) {
+                findings[entrant.index - first].standing = Some(standing);
+            }
+        }
+        let rank = |finding: &Finding| finding.standing.as_ref().map(|standing| standing.rank);
+        findings.sort_by_key(|finding| (finding.has_failed, rank(finding)));
+        Ok(())
+    }
+}
+
+/// What the shortest race of the tuned allocators takes, if each costs as much as the one with this
+/// number. A single allocator has no race.
+fn least_ranking(group: &Group, number: usize) -> Duration {
+    let count = group.entrants.len();
+    if count == 1 {
+        return Duration::ZERO;
+    }
+    let costs = &group.entrants[number].preflight.costs;
+    costs.of_trial(&group.inputs.all(), count + 1) * MIN_CONFIRMING_TRIALS as u32
+}

@@ -1,0 +1,135 @@
+//! Runs each input under the untuned allocator before a search begins. That names a program which
+//! fails, does not take the allocator or does not repeat itself, and shows what a run costs.
+
+use std::collections::{HashMap, HashSet};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::{Duration, Instant};
+
+use super::schedule::{Costs, untimed_runs};
+use crate::base::error::Result;
+use crate::model::plan::Benchmark;
+use crate::model::protocol::Fault;
+use crate::model::result::{Status, Trial};
+use crate::model::suite::AllocatorSpec;
+use crate::runner::{ProcessRunner, Runner, TrialSeed};
+
+/// A program has at least this many timed runs, so that they can be compared…
+const MIN_RUNS: usize = 2;
+/// …and up to this many…
+const MAX_RUNS: usize = 8;
+/// …while they have taken less than this.
+const TIME_FOR_EXTRA_RUNS: Duration = Duration::from_millis(400);
+/// One stall of the machine can multiply the time of a job that is shorter than this…
+const SHORT_JOB_NS: u64 = 100_000_000;
+/// …so it has this many runs.
+const SHORT_JOB_RUNS: usize = 3;
+
+/// What the runs of one allocator have shown.
+#[derive(Default)]
+pub(super) struct Preflight {
+    pub costs: Costs,
+    /// The fastest trial of each input, by name.
+    pub trials: HashMap<String, Trial>,
+    /// The names of the inputs that printed the same in every run.
+    pub steady_outputs: HashSet<String>,
+    pub warnings: Vec<String>,
+    /// Why the allocator cannot be tuned on these inputs.
+    pub failure: Option<String>,
+}
+
+impl Preflight {
+    /// The only error is an interruption.
+    pub fn run(
+        runner: &mut ProcessRunner,
+        inputs: &[&Benchmark],
+        start: &AllocatorSpec,
+    ) -> Result<Self> {
+        let mut preflight = Self::default();
+        for benchmark in inputs {
+            if preflight.failure.is_none() {
+                preflight.check(runner, benchmark, start)?;
+            }
+        }
+        Ok(preflight)
+    }
+
+    fn check(
+        &mut self,
+        runner: &mut ProcessRunner,
+        benchmark: &Benchmark,
+        start: &AllocatorSpec,
+    ) -> Result<()> {
+        let name = benchmark.name();
+        let began = Instant::now();
+        let mut trials = Vec::new();
+        while wants_run(benchmark, &trials, began.elapsed()) {
+            let trial_began = Instant::now();
+            // The seeds of a search count from 1.
+            match runner.run_trial(benchmark, &[start], TrialSeed::new(0, 0))?.remove(0) {
+                Ok(trial) => trials.push(trial),
+                Err(fault) => {
+                    self.failure = Some(describe_fault(&name, &start.name, &fault, trials.len()));
+                    return Ok(());
+                }
+            }
+            // A program's first trial has untimed runs before it, and so is no guide.
+            if trials.len() > 1 || untimed_runs(benchmark) == 0 {
+                self.costs.observe(benchmark, 1, trial_began.elapsed());
+            }
+        }
+        self.compare(benchmark, &trials);
+        let warnings = runner.findings(benchmark, start).warnings;
+        self.warnings.extend(warnings.iter().map(|warning| format!("{name}: {warning}")));
+        trials.sort_by_key(|trial| trial.wall_ns);
+        self.trials.insert(name, trials.swap_remove(0));
+        Ok(())
+    }
+
+    /// Sees whether a command's runs were alike.
+    fn compare(&mut self, benchmark: &Benchmark, trials: &[Trial]) {
+        let name = benchmark.name();
+        let Some(first_status) = trials[0].wait_status else { return };
+        let mut statuses = trials.iter().filter_map(|trial| trial.wait_status);
+        if let Some(other) = statuses.find(|&status| status != first_status) {
+            self.failure = Some(format!(
+                "{name} is not repeatable: one run ended with {}, and another with {}",
+                ExitStatus::from_raw(first_status),
+                ExitStatus::from_raw(other)
+            ));
+        } else if !benchmark.user_metrics().is_empty() {
+            // The output has measurements in it, which are meant to change.
+        } else if trials.iter().all(|trial| trial.checksum == trials[0].checksum) {
+            self.steady_outputs.insert(name);
+        } else {
+            self.warnings.push(format!(
+                "{name} is not repeatable: its output differs from run to run. So a setting that \
+                 changes the output goes unseen, and if the work differs too, gains are hard to prove"
+            ));
+        }
+    }
+}
+
+fn wants_run(benchmark: &Benchmark, trials: &[Trial], spent: Duration) -> bool {
+    let runs = trials.len();
+    match benchmark.command() {
+        // A pattern or a trace repeats itself by its nature, so only its time is of interest.
+        None => runs < SHORT_JOB_RUNS && trials.iter().all(|trial| trial.wall_ns < SHORT_JOB_NS),
+        Some(_) => runs < MIN_RUNS || runs < MAX_RUNS && spent < TIME_FOR_EXTRA_RUNS,
+    }
+}
+
+/// Says what is wrong with the program `name`, which failed after this many good runs.
+fn describe_fault(name: &str, allocator: &str, fault: &Fault, good_runs: usize) -> String {
+    let Fault { status, error } = fault;
+    match status {
+        _ if good_runs > 0 => {
+            format!(
+                "{name} is not repeatable: it succeeded under {allocator}, and then failed: {error}"
+            )
+        }
+        Status::NotLoaded => format!("{name} cannot be preloaded with {allocator}: {error}"),
+        Status::Unsupported => format!("{name} is unsupported under {allocator}: {error}"),
+        _ => format!("{name} fails under {allocator}, untuned ({}): {error}", status.name()),
+    }
+}

@@ -26,7 +26,7 @@ const COMMAND_BUDGET: Budget = Budget::Time(Duration::from_secs(60));
 /// Finds the best allocator settings for a program or a suite, and proves the gain
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  weir tune --minimize memory --stdin query.sql -- sqlite3 :memory:\n  \
+    after_help = "Example:\n  weir tune --minimize memory --stdin query.sql -- sqlite3 :memory:\n  \
                         weir tune tuning --budget 1m --out tuned.yaml"
 )]
 pub(super) struct Args {

@@ -124,3 +124,33 @@ fn each_stored_format_opens_whole() {
         .count();
     assert_eq!(cases[1]["trials"][0]["ops"], allocations);
 }
+
+#[test]
+fn an_unfinished_tuning_of_the_release_goes_on_in_todays_space() {
+    let folder = Folder::new();
+    folder.shell("cp $CRATE/tests/stored/tuning-1.* .").exits(0);
+    let mut state = folder.json("tuning-1.state");
+    state["workloads"][0]["verdict"] = "not-confirmed".into();
+    state["workloads"][0]["candidates"].as_array_mut().unwrap().truncate(2);
+    folder.write("t.state", state.to_string());
+    let words = "tune tuning-1.yaml --budget 3 --bound 0.01 --out t --resume";
+    folder.weir(words).refuses("from another suite");
+    let resumed =
+        folder.weir("tune tuning-1.yaml --budget 3 --out t --resume --format json").exits(0).json();
+    let [old, new] =
+        [&state, &resumed].map(|it| it["workloads"][0]["candidates"].as_array().unwrap());
+    assert_eq!(new.len(), 3);
+    assert_eq!([&new[0]["point"], &new[1]["point"]], [&old[0]["point"], &old[1]["point"]]);
+}
+
+#[test]
+fn a_stored_tuning_of_several_allocators_and_inputs_opens_whole() {
+    let folder = Folder::new();
+    folder.shell("cp $CRATE/tests/stored/tuning-1-command.state t.state").exits(0);
+    assert!(keeps(
+        &folder.json("t.state"),
+        &folder.weir("show t.state --format json").exits(0).json()
+    ));
+    let shown = folder.weir("show t.state").exits(0).out;
+    assert!(shown.contains("The best is system, tuned.") && shown.contains("unseen"), "{shown}");
+}

@@ -23,6 +23,8 @@ const RISK_FOR_EACH_INPUT: f64 = 0.1;
 /// A bound is kept if the interval of this risk ends within it, so that the odds are four to one or
 /// better. At the usual risk, a noisy machine would fail most settings that cost no time at all.
 const BOUND_RISK: f64 = 0.4;
+/// A confirmation is abandoned once the interval of this risk is wholly beyond a bound.
+const ABANDONING_RISK: f64 = 0.15;
 /// A smaller gain than this is not worth a change of settings.
 pub(super) const MIN_GAIN: f64 = 0.01;
 /// The most finalists that get a confirmation.
@@ -106,7 +108,7 @@ impl Search<'_> {
         };
         // The time that is saved on a point that clearly misses a bound goes to the next finalist.
         let is_hopeless =
-            self.bounded_ratios(fresh, USUAL_RISK).iter().any(|it| it.is_clearly_beyond());
+            self.bounded_ratios(fresh, ABANDONING_RISK).iter().any(|it| it.is_clearly_beyond());
         has_time
             && fresh.trials() < MAX_CONFIRMING_TRIALS
             && !is_hopeless

@@ -22,6 +22,8 @@ use crate::runner::ProcessRunner;
 
 /// The share of a budget of time that is kept for the race of several tuned allocators.
 const RANKING_SHARE: f64 = 0.2;
+/// No check, search and confirmation together can do with this few runs.
+const FEWER_THAN_LEAST_RUNS: u32 = 10;
 /// A refusal asks for this many times the least budget, so that the next try is not refused because
 /// its runs were a little slower.
 const REFUSAL_MARGIN: f64 = 1.25;
@@ -101,12 +103,16 @@ impl Context<'_> {
         if self.tuning.minimize == Goal::Reservoir {
             return Ok(());
         }
+        let too_long = match self.effort.budget {
+            Budget::Time(budget) => budget / FEWER_THAN_LEAST_RUNS,
+            Budget::Candidates(_) => Duration::MAX,
+        };
         for number in 0..group.entrants.len() {
             let entrant = &mut group.entrants[number];
             if !self.is_open(entrant) {
                 continue;
             }
-            entrant.preflight = Preflight::run(self.runner, &inputs, entrant.start)?;
+            entrant.preflight = Preflight::run(self.runner, &inputs, entrant.start, too_long)?;
             let finding = &mut self.state.workloads[entrant.index];
             for warning in &entrant.preflight.warnings {
                 self.observer.warned(warning);
@@ -129,9 +135,10 @@ impl Context<'_> {
     /// this number stands for them all, and the preflights up to its own have taken `checking`.
     fn require_budget(&self, group: &Group, number: usize, checking: Duration) -> Result<()> {
         let Budget::Time(budget) = self.effort.budget else { return Ok(()) };
-        let findings = group.entrants.iter().map(|entrant| &self.state.workloads[entrant.index]);
+        let mut findings =
+            group.entrants.iter().map(|entrant| &self.state.workloads[entrant.index]);
         // A search that is resumed must be able to finish.
-        if findings.into_iter().any(|finding| finding.tried > 0) {
+        if findings.any(|finding| finding.tried > 0) {
             return Ok(());
         }
         let costs = &group.entrants[number].preflight.costs;

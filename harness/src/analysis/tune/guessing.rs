@@ -184,7 +184,7 @@ impl Guessing<'_> {
         let Some(plan) = &recording.plan else { return Ok(Vec::new()) };
         let replay = &plan.comparisons[0].benchmark;
         let start = as_library(self.start);
-        let mut preflight = Preflight::run(self.runner, &[replay], &start)?;
+        let mut preflight = Preflight::run(self.runner, &[replay], &start, Duration::MAX)?;
         if let Some(failure) = preflight.failure.take() {
             return Err(Error::new(failure));
         }

@@ -39,16 +39,18 @@ pub(super) struct Preflight {
 }
 
 impl Preflight {
-    /// The only error is an interruption.
+    /// A program whose first run is longer than `too_long` gets no second, since the budget is sure
+    /// to be refused. The only error is an interruption.
     pub fn run(
         runner: &mut ProcessRunner,
         inputs: &[&Benchmark],
         start: &AllocatorSpec,
+        too_long: Duration,
     ) -> Result<Self> {
         let mut preflight = Self::default();
         for benchmark in inputs {
             if preflight.failure.is_none() {
-                preflight.check(runner, benchmark, start)?;
+                preflight.check(runner, benchmark, start, too_long)?;
             }
         }
         Ok(preflight)
@@ -59,6 +61,7 @@ impl Preflight {
         runner: &mut ProcessRunner,
         benchmark: &Benchmark,
         start: &AllocatorSpec,
+        too_long: Duration,
     ) -> Result<()> {
         let name = benchmark.name();
         let began = Instant::now();
@@ -76,6 +79,9 @@ impl Preflight {
             // A program's first trial has untimed runs before it, and so is no guide.
             if trials.len() > 1 || untimed_runs(benchmark) == 0 {
                 self.costs.observe(benchmark, 1, trial_began.elapsed());
+            } else if Duration::from_nanos(trials[0].wall_ns) > too_long {
+                self.costs.observe(benchmark, 1 + untimed_runs(benchmark), trial_began.elapsed());
+                break;
             }
         }
         self.compare(benchmark, &trials);
@@ -97,8 +103,8 @@ impl Preflight {
                 ExitStatus::from_raw(first_status),
                 ExitStatus::from_raw(other)
             ));
-        } else if !benchmark.user_metrics().is_empty() {
-            // The output has measurements in it, which are meant to change.
+        } else if trials.len() < MIN_RUNS || !benchmark.user_metrics().is_empty() {
+            // There is nothing to compare, or the output has measurements that are meant to change.
         } else if trials.iter().all(|trial| trial.checksum == trials[0].checksum) {
             self.steady_outputs.insert(name);
         } else {

@@ -141,6 +141,8 @@ pub(super) struct Schedule {
     pub began: Instant,
     /// What the search had spent before it was resumed. It is part of the budget.
     pub earlier: Duration,
+    /// What earlier passes have spent, which found nothing to confirm. The steps share the rest.
+    pub fruitless: Duration,
 }
 
 impl Schedule {
@@ -153,12 +155,14 @@ impl Schedule {
             precision: None,
             began,
             earlier: Duration::ZERO,
+            fruitless: Duration::ZERO,
         }
     }
 
     /// How long after the search's beginning a step must end. `inputs` are those to confirm on.
     pub fn end_of(&self, step: Step, inputs: &[&Benchmark]) -> Duration {
         let Budget::Time(total) = self.budget else { return Duration::MAX };
+        let total = total.saturating_sub(self.fruitless);
         let mut confirming = total.mul_f64(self.shares.confirming);
         if !confirming.is_zero() {
             let least = self.least_trials.max(MIN_CONFIRMING_TRIALS);
@@ -167,11 +171,12 @@ impl Schedule {
                 .max(self.costs.of_confirmation(inputs, least));
         }
         let rest = total.saturating_sub(confirming);
-        match step {
+        let into_pass = match step {
             Step::Explore => rest.mul_f64(self.shares.explored),
             Step::Select => rest.mul_f64(self.shares.selected),
             Step::Prune => rest,
             Step::Confirm => total,
-        }
+        };
+        self.fruitless + into_pass
     }
 }

@@ -48,7 +48,15 @@ impl Search<'_> {
         if self.objective.tuning.minimize == Goal::Reservoir {
             return self.smallest_reservoir();
         }
-        let finalists = self.find_finalists()?;
+        let finalists = loop {
+            let tried = self.finding.tried;
+            let finalists = self.find_finalists()?;
+            if !finalists.is_empty() || self.finding.tried == tried {
+                break finalists;
+            }
+            // There is nothing to confirm, so the time that was kept for that goes to another pass.
+            self.schedule.fruitless = self.elapsed();
+        };
         self.confirm_first_of(finalists)?;
         self.finding.update_summary();
         Ok(())

@@ -55,7 +55,9 @@ impl Search<'_> {
         for (number, round) in ROUNDS.iter().enumerate() {
             indices.retain(|&index| self.may_gain(&self.finding.candidates[index]));
             let best = indices.first().map_or(0.0, |&first| self.score_at(first));
-            let close = indices.iter().filter(|&&index| self.score_at(index) < best + DECISIVE_GAP);
+            // The leanest may yet prove too slow, so a gap in memory decides nothing.
+            let gap = if self.has_steady_objective() { f64::INFINITY } else { DECISIVE_GAP };
+            let close = indices.iter().filter(|&&index| self.score_at(index) < best + gap);
             let room = self.room_for_runs(Step::Select).saturating_sub(1);
             let count = close.count().min(round.finalists).min(room);
             if count < 2 {

@@ -80,6 +80,7 @@ pub mod raw {
     /// Only the `checked` build has a quarantine.
     #[cfg(not(feature = "checked"))]
     pub fn empty_quarantine() {}
+    pub use crate::classes::msc::slab::{fitted_footprint, standard_footprint};
     #[cfg(feature = "checked")]
     pub use crate::heap::checked::empty_quarantine;
     pub use crate::heap::entry::{
@@ -90,7 +91,7 @@ pub mod raw {
     pub use crate::os::{warn, without_cancellation};
     pub use crate::pool::point::inline::InlineHead;
     pub use crate::size_class::{
-        MALLOC_ALIGN, MAX_FITTED_CLASSES, MAX_SMALL, STANDARD_SIZES, slots_in_bin,
+        MALLOC_ALIGN, MAX_FITTED_CLASSES, MAX_SMALL, MIN_FITTED, STANDARD_SIZES, slots_in_bin,
     };
     #[cfg(feature = "lock-stats")]
     pub use crate::{heap::lock_times, sync::LockTimes};

@@ -31,7 +31,7 @@ pub(crate) const STANDARD_CLASSES: usize = compute_class(MAX_SMALL - 1) + 1;
 pub const MAX_FITTED_CLASSES: usize = 4;
 
 /// The smallest size of a fitted class. Below it, every multiple of [`MALLOC_ALIGN`] has a class.
-pub(crate) const MIN_FITTED: usize = 144;
+pub const MIN_FITTED: usize = 144;
 
 /// One more than the last class that there can be.
 pub(crate) const CLASSES: usize = STANDARD_CLASSES + MAX_FITTED_CLASSES;

@@ -16,7 +16,7 @@ mod partial;
 mod point;
 mod point_bins;
 mod shard;
-mod slab;
+pub(crate) mod slab;
 mod small;
 mod span_cache;
 

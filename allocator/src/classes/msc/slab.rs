@@ -66,6 +66,18 @@ fn fitted_span(size: usize, grain: usize) -> usize {
     best
 }
 
+/// The memory that a block of a standard class takes, with its share of its slab's unused end.
+pub fn standard_footprint(size: usize) -> usize {
+    let span_size = standard_span(size, GRANULE);
+    span_size / (span_size / size)
+}
+
+/// As [`standard_footprint`], for a fitted class.
+pub fn fitted_footprint(size: usize) -> usize {
+    let span_size = fitted_span(size, GRANULE);
+    span_size / (span_size / size)
+}
+
 impl SlabLayout {
     /// The layout of a class. That of a number which is no class is all zeros, and is never used.
     pub fn new(class: usize, grain: usize) -> Self {

@@ -68,7 +68,7 @@ pub(super) fn recommend(usage: &Usage) -> Vec<Recommendation> {
     }
     let class_cost = MIN_CLASS_COST.max(usage.peak / CLASS_COST_DIVISOR);
     let fit = best_fit(&usage.fittable_at_peak, &usage.classes, class_cost);
-    let fitted_peak = usage.peak - fit.saving;
+    let fitted_peak = usage.peak.saturating_sub(fit.saving);
     let all = [
         size_classes(&fit, usage.peak),
         huge_pages(fitted_peak),
@@ -94,7 +94,7 @@ fn size_classes(fit: &Fit, peak: u64) -> Option<Recommendation> {
     }
     let sizes: Vec<_> = fit.sizes.iter().map(|&size| Bytes(size).to_string()).collect();
     let reason = format!(
-        "At the peak they save {} of rounding, which is {} of the live blocks. Rust does not use them.",
+        "At the peak they save {}, which is {} of the live blocks. Rust does not use them.",
         size(fit.saving as f64),
         percent(share(fit.saving, peak))
     );

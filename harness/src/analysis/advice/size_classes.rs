@@ -1,6 +1,8 @@
 //! weir's standard size classes, and the choice of a few more that waste least.
 
-use weir_alloc::raw::{MAX_FITTED_CLASSES, STANDARD_SIZES};
+use weir_alloc::raw::{
+    MAX_FITTED_CLASSES, MIN_FITTED, STANDARD_SIZES, fitted_footprint, standard_footprint,
+};
 
 use super::usage::{LARGEST_SMALL, UNIT};
 
@@ -46,11 +48,18 @@ pub(super) struct Fit {
     pub saving: u64,
 }
 
-/// A size that some blocks have and no standard class has. Only such a one is worth a class.
+/// A size that some blocks have. Only such a one can be the best for a class.
 struct Candidate {
     size: u64,
     blocks: u64,
     standard_size: u64,
+}
+
+/// What a block saves in a fitted class of this size. The unused ends of slabs count too, so a class
+/// may save nothing, or save though it has the size of a standard one.
+fn saving_per_block(size: u64, standard_size: u64) -> u64 {
+    let standard = standard_footprint(standard_size as usize);
+    standard.saturating_sub(fitted_footprint(size as usize)) as u64
 }
 
 /// The classes that save most, when each costs `class_cost` bytes. `blocks` has the number of live
@@ -66,7 +75,7 @@ pub(super) fn best_fit(blocks: &[u64], standard: &StandardClasses, class_cost: u
             let size = units * UNIT;
             Candidate { size, blocks, standard_size: standard.round_up(size) }
         })
-        .filter(|candidate| candidate.blocks > 0 && candidate.size < candidate.standard_size)
+        .filter(|candidate| candidate.blocks > 0 && candidate.size >= MIN_FITTED as u64)
         .collect();
     let net_saving = |fit: &Fit| fit.saving.saturating_sub(class_cost * fit.sizes.len() as u64);
 
@@ -89,7 +98,7 @@ pub(super) fn best_fit(blocks: &[u64], standard: &StandardClasses, class_cost: u
 /// one of `shorter`, which has the best fit of the round before for each candidate.
 fn fit_ending_with_last(candidates: &[Candidate], shorter: &[Fit]) -> Fit {
     let (last, earlier) = candidates.split_last().expect("there is a candidate");
-    let saving_per_block = last.standard_size - last.size;
+    let saving_per_block = saving_per_block(last.size, last.standard_size);
     let mut best_start = None;
     let mut best_saving = 0;
     // The blocks that the last class serves, which are more the further down the one before it lies.
@@ -116,8 +125,8 @@ mod tests {
     fn saving_of(sizes: &[u64], live: &[(u64, u64)], standard: &StandardClasses) -> u64 {
         let saving = |&(size, blocks): &(u64, u64)| {
             let standard_size = standard.round_up(size);
-            let fitting = sizes.iter().copied().filter(|&class| class >= size);
-            blocks * (standard_size - fitting.fold(standard_size, u64::min))
+            let fitting = sizes.iter().filter(|class| (size..=standard_size).contains(class));
+            blocks * fitting.min().map_or(0, |&class| saving_per_block(class, standard_size))
         };
         live.iter().map(saving).sum()
     }
@@ -132,7 +141,7 @@ mod tests {
         };
         for round in 0..300 {
             // Twelve sizes in a row, so that several share a standard class.
-            let first_units = 1 + below(150);
+            let first_units = MIN_FITTED as u64 / UNIT + below(150);
             let live: Vec<_> = (first_units..first_units + 12)
                 .map(|units| (units * UNIT, below(4) * below(100)))
                 .collect();

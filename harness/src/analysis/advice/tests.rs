@@ -85,12 +85,14 @@ fn classes_are_fitted_to_the_plain_blocks_that_are_live_at_the_peak() {
         }
         program.alloc(5000, 1032);
         program.alloc(1000, 4368);
+        // A slab of 80 KiB holds two of these, whatever their class.
+        program.alloc(100, 38_400);
         // These save less than a class costs.
         program.alloc(1000, 200);
     });
     assert_eq!(value(&advice, Goal::Memory, "size_classes").unwrap(), "1040+4368");
-    // 5000 × (1152 − 1040) + 1000 × (4608 − 4368) bytes.
-    assert!(advice.reason("size_classes").unwrap().contains(&crate::base::units::size(800_000.0)));
+    // With their shares of their slabs, the blocks go from 1170 to 1040 bytes, and from 4681 to 4369.
+    assert!(advice.reason("size_classes").unwrap().contains(&crate::base::units::size(962_000.0)));
 }
 
 #[test]

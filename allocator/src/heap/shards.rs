@@ -12,7 +12,7 @@ use super::standalone::{self, NO_SHARD};
 use crate::arch::CacheLine;
 use crate::arena::map::{self, NO_SPAN};
 use crate::classes::Msc;
-use crate::classes::msc::{Borrow, LARGE, LeaseTerms, slab_of_freed};
+use crate::classes::msc::{Borrow, Freed, LARGE, LeaseTerms};
 use crate::params::{Config, PURGE_DELAY};
 use crate::pool::PoolState;
 use crate::range::{align_up, pointer};
@@ -333,7 +333,7 @@ pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin:
     // SAFETY: the caller's promise; and only a standalone block has the owner `NO_SHARD`.
     unsafe {
         while let Some(&first) = blocks.first() {
-            let owner = slab_of_freed(first, class).owner.get();
+            let owner = Freed::find(first, class).slab.owner.get();
             if owner == NO_SHARD {
                 standalone::free(first);
                 blocks = &mut blocks[1..];
@@ -370,7 +370,7 @@ unsafe fn send_blocks(owner: u8, class: usize, blocks: &mut [usize], origin: Ori
             if block == last {
                 misuse::double_free(block);
             }
-            if slab_of_freed(block, class).owner.get() == owner {
+            if Freed::find(block, class).slab.owner.get() == owner {
                 pointer::<usize>(block).write(first);
                 first = block;
             } else {

@@ -26,7 +26,7 @@ use core::fmt;
 pub(crate) use large::{LARGE, is_good_fit, is_remnant, size_with_room};
 pub(crate) use lease::{Borrow, LeaseTerms};
 pub use point::PRIVATE;
-pub(crate) use slab::{SlabLayout, is_free_in_slab, slab_of_freed};
+pub(crate) use slab::{Freed, SlabLayout, is_free_in_slab};
 
 use crate::arena::grain;
 use crate::arena::map::{self, GRANULE, MAX_TAGGED_GRANULES, NO_SPAN};

@@ -15,6 +15,28 @@ const PURGED: u8 = 2;
 /// In no list, since it has no free block.
 const FULL: u8 = 3;
 
+/// For each list, the number of free blocks at which a slab that gets blocks back must leave it.
+pub(super) struct MovePoints {
+    by_list: [u32; 4],
+}
+
+impl MovePoints {
+    /// The points for slabs of this many blocks.
+    #[inline(always)]
+    pub fn new(blocks: u32) -> Self {
+        // A full or purged slab moves at any free.
+        let mut by_list = [0; 4];
+        by_list[usize::from(FULLER)] = blocks.div_ceil(2);
+        by_list[usize::from(EMPTIER)] = blocks;
+        Self { by_list }
+    }
+
+    #[inline(always)]
+    pub fn is_reached_by(&self, slab: &Span) -> bool {
+        slab.free.get() >= self.by_list[usize::from(slab.list.get()) % self.by_list.len()]
+    }
+}
+
 pub(super) struct PartialSlabs {
     /// A slab joins at the back, and so has time to gather more free blocks before it is used.
     lists: [List<0>; 3],
@@ -56,18 +78,13 @@ impl PartialSlabs {
         Some(slab)
     }
 
-    /// Records that a slab of this many blocks has got some back, in this period of decay. Says whether
-    /// it has only now begun to wait for a purge.
+    /// Moves a slab of this many blocks that has reached one of its [`MovePoints`], but is not empty,
+    /// in this period of decay. Says whether it now waits for a purge.
     #[inline]
-    pub fn note_free(&mut self, slab: &'static Span, blocks: u32, period: u16) -> bool {
-        // Whether a slab is half free is hard to predict, but whether it must move is not.
+    pub fn relist(&mut self, slab: &'static Span, blocks: u32, period: u16) -> bool {
         let is_half_free = 2 * slab.free.get() >= blocks;
-        let list = core::hint::select_unpredictable(is_half_free, EMPTIER, FULLER);
-        if slab.list.get() == list {
-            return false;
-        }
         self.remove(slab);
-        self.push(slab, list);
+        self.push(slab, if is_half_free { EMPTIER } else { FULLER });
         slab.period.set(period);
         is_half_free
     }

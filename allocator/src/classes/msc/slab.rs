@@ -22,6 +22,9 @@ const MAX_FITTED_WASTE_DIVISOR: usize = 256;
 const MAX_FITTED_SPAN: usize = u32::BITS as usize * (4 << 10);
 /// A run of this many free blocks is handed out by counting, which beats searching for each bit.
 const MIN_RUN: usize = 8;
+/// Two blocks count as neighbours if at most a slab's size divided by this lies between them. They are
+/// then in the same slab more often than not, and seldom by chance.
+const NEAR_DIVISOR: usize = 4;
 
 /// How a size class divides its slabs. Sizes are in bytes.
 #[derive(Clone, Copy, Default)]
@@ -200,6 +203,36 @@ impl SlabLayout {
         os::die(format_args!("the free bits of a span of {size}-byte blocks were overwritten"));
     }
 
+    /// Whether most blocks of a batch seem to lie close to the one before them. It looks at three.
+    #[inline(always)]
+    pub fn are_neighbours(&self, blocks: &[usize]) -> bool {
+        if blocks.len() < MIN_RUN {
+            return false;
+        }
+        let near = self.span_size as usize / NEAR_DIVISOR;
+        let is_near = |index: usize| blocks[index].abs_diff(blocks[index - 1]) <= near;
+        let sample = [1, blocks.len() / 2, blocks.len() - 1];
+        sample.into_iter().filter(|&index| is_near(index)).count() >= 2
+    }
+
+    /// Frees a block of a slab with this layout. It stops the program if the block is free already.
+    #[inline(always)]
+    pub fn give(&self, freed: Freed) {
+        let Freed { block, slab, offset } = freed;
+        if offset >= (self.blocks * self.block_size) as usize {
+            misuse::not_a_start(block);
+        }
+        let index = self.index(offset);
+        // SAFETY: the block is one of the slab's, and each of those has a bit.
+        let word = unsafe { self.free_bits(slab).get_unchecked(index / 64) };
+        let bit = 1 << (index % 64);
+        if word.get() & bit != 0 {
+            misuse::double_free(block);
+        }
+        word.set(word.get() | bit);
+        slab.free.set(slab.free.get() + 1);
+    }
+
     /// Frees the blocks at the start of `blocks` that lie in this slab, and says how many they are.
     /// Neighbours tend to die together, so those that share a word of bits need only one store.
     /// It stops the program at a block that is free already.
@@ -239,16 +272,28 @@ impl SlabLayout {
     }
 }
 
-/// The span of a block that was freed as one of this class. It stops the program if the block lies
-/// in no such span, as when a first free has emptied it.
-#[inline(always)]
-pub(crate) fn slab_of_freed(block: usize, class: usize) -> &'static Span {
-    let Some(tag) = map::find_tag(block) else { misuse::not_live(block) };
-    if usize::from(tag.kind) != class {
-        stop_at_other_kind(block, class, tag.kind);
+/// A block that is on its way back to its slab.
+#[derive(Clone, Copy)]
+pub(crate) struct Freed {
+    block: usize,
+    pub slab: &'static Span,
+    /// The block's distance from the slab's first.
+    offset: usize,
+}
+
+impl Freed {
+    /// Looks up a block that was freed as one of this class. It stops the program if the block lies in
+    /// no such slab, as when a first free has emptied it.
+    #[inline(always)]
+    pub fn find(block: usize, class: usize) -> Self {
+        let Some(tag) = map::find_tag(block) else { misuse::not_live(block) };
+        if usize::from(tag.kind) != class {
+            stop_at_other_kind(block, class, tag.kind);
+        }
+        // SAFETY: the tag shows that a span is registered there.
+        let slab = unsafe { map::span_by_tag(tag, block) };
+        Self { block, slab, offset: tag.offset_of(block) as usize }
     }
-    // SAFETY: the tag shows that a span is registered there.
-    unsafe { map::span_by_tag(tag, block) }
 }
 
 #[cold]

@@ -2,7 +2,8 @@
 //! batches, so that a thread cache needs the pool's lock once for many blocks.
 
 use super::Msc;
-use super::slab::slab_of_freed;
+use super::partial::MovePoints;
+use super::slab::Freed;
 use super::span_cache::TakenSpan;
 use crate::arena::span::Span;
 use crate::arena::{Density, Grant, map};
@@ -92,11 +93,34 @@ impl Msc {
         class: usize,
         blocks: &mut [usize],
     ) -> usize {
+        // SAFETY: the caller's promise.
+        let foreign = unsafe {
+            if self.layouts[class].are_neighbours(blocks) {
+                self.give_in_runs(arena, class, blocks)
+            } else {
+                self.give_one_by_one(arena, class, blocks)
+            }
+        };
+        let given = blocks.len() - foreign;
+        self.class_uses[class].blocks -= given;
+        self.used -= given * self.layouts[class].block_size as usize;
+        self.was_used = true;
+        foreign
+    }
+
+    /// The loop of [`give_blocks`](Self::give_blocks) for blocks that were freed in the order of their
+    /// addresses. It looks a slab up once for all its blocks in a row.
+    ///
+    /// # Safety
+    /// As for `give_blocks`.
+    #[inline(never)]
+    unsafe fn give_in_runs(&mut self, arena: &Arena, class: usize, blocks: &mut [usize]) -> usize {
         let layout = self.layouts[class];
+        let move_points = MovePoints::new(layout.blocks);
         let mut next = 0;
         let mut foreign = 0;
         while let Some(&block) = blocks.get(next) {
-            let slab = slab_of_freed(block, class);
+            let slab = Freed::find(block, class).slab;
             if slab.owner.get() != self.spans.owner() {
                 blocks[foreign] = block;
                 foreign += 1;
@@ -104,22 +128,71 @@ impl Msc {
                 continue;
             }
             next += layout.give_leading(slab, &blocks[next..]);
-            if slab.free.get() == layout.blocks {
-                self.partial[class].remove(slab);
-                self.class_uses[class].slabs -= 1;
-                self.forget_holes(slab);
-                // SAFETY: all the slab's blocks are free, and it is in no list of partial slabs.
-                unsafe {
-                    map::unregister(slab.range.get());
-                    self.spans.give(arena, slab);
-                }
-            } else if self.partial[class].note_free(slab, layout.blocks, self.period) {
-                self.spans.lease.request_decay(arena);
+            if move_points.is_reached_by(slab) {
+                // SAFETY: the slab is this pool's, and has this class.
+                unsafe { self.move_slab(arena, class, slab) };
             }
         }
-        self.class_uses[class].blocks -= blocks.len() - foreign;
-        self.used -= (blocks.len() - foreign) * layout.block_size as usize;
-        self.was_used = true;
         foreign
+    }
+
+    /// The loop of [`give_blocks`](Self::give_blocks) for blocks in no order. It does not ask whether a
+    /// block is in the same slab as the last, since the processor could not predict the answer.
+    ///
+    /// # Safety
+    /// As for `give_blocks`.
+    #[inline(always)]
+    unsafe fn give_one_by_one(
+        &mut self,
+        arena: &Arena,
+        class: usize,
+        blocks: &mut [usize],
+    ) -> usize {
+        let layout = self.layouts[class];
+        let move_points = MovePoints::new(layout.blocks);
+        let owner = self.spans.owner();
+        let mut foreign = 0;
+        for index in 0..blocks.len() {
+            let block = blocks[index];
+            let freed = Freed::find(block, class);
+            let slab = freed.slab;
+            if slab.owner.get() != owner {
+                core::hint::cold_path();
+                blocks[foreign] = block;
+                foreign += 1;
+                continue;
+            }
+            layout.give(freed);
+            if move_points.is_reached_by(slab) {
+                core::hint::cold_path();
+                // SAFETY: the slab is this pool's, and has this class.
+                unsafe { self.move_slab(arena, class, slab) };
+            }
+        }
+        foreign
+    }
+
+    /// Moves a slab that has got blocks back to the list that it now belongs in, or gives its span up
+    /// if it is empty.
+    ///
+    /// # Safety
+    /// The slab is this pool's, and has this class.
+    #[inline(never)]
+    unsafe fn move_slab(&mut self, arena: &Arena, class: usize, slab: &'static Span) {
+        let blocks = self.layouts[class].blocks;
+        if slab.free.get() < blocks {
+            if self.partial[class].relist(slab, blocks, self.period) {
+                self.spans.lease.request_decay(arena);
+            }
+            return;
+        }
+        self.partial[class].remove(slab);
+        self.class_uses[class].slabs -= 1;
+        self.forget_holes(slab);
+        // SAFETY: all the slab's blocks are free, and it is in no list of partial slabs.
+        unsafe {
+            map::unregister(slab.range.get());
+            self.spans.give(arena, slab);
+        }
     }
 }

@@ -6,8 +6,11 @@
 
 use crate::os::MemoryLimit;
 
-/// The limit is first read when this much is in use. With no limit, it is read again at each doubling.
+/// The limit is first read when this much is in use.
 const FIRST_READING: usize = 8 << 20;
+/// With no limit, it is read again when this many times as much is in use. A limit seldom comes
+/// later, and each reading opens six files or more.
+const UNLIMITED_GROWTH_FACTOR: usize = 4;
 /// The process is near the limit when less than the limit divided by this is left.
 const NEAR_DIVISOR: usize = 8;
 /// Of the room before that, one part in this many may be kept free. Other processes may share it.
@@ -69,7 +72,8 @@ impl Headroom {
         self.least_in_use = in_use;
         let Some(reading) = reading else {
             self.near_at = None;
-            self.growth_before_reading = in_use.max(FIRST_READING);
+            let growth = in_use.saturating_mul(UNLIMITED_GROWTH_FACTOR - 1);
+            self.growth_before_reading = growth.max(FIRST_READING);
             return false;
         };
         let margin = reading.limit / NEAR_DIVISOR;

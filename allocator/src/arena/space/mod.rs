@@ -23,7 +23,7 @@ pub(super) use release::Outcome;
 use super::grant::{Density, Grant, grain, node_block};
 use super::headroom::Headroom;
 use super::map;
-use super::paging::{HugePages, Paging, SMALL_HEAP, Splitting};
+use super::paging::{HUGE_PAGE, HugePages, Paging, SMALL_HEAP, Splitting};
 use super::retention::Retention;
 use crate::error::{Checked, Error, ensure};
 use crate::land::{Cbs, Failover, Land};
@@ -230,7 +230,10 @@ impl Space {
             let range = Range::at(align_up(run.base, align), size);
             return self.take_range(range, density).map_err(Shortage::Refused);
         };
-        self.note_page_faults(page_faults)?;
+        // Only the first use of a huge page can decide on its size, so most requests need no count.
+        if align_up(clean.base, HUGE_PAGE) < clean.base + padded_size {
+            self.note_page_faults(page_faults)?;
+        }
         // Starting in spare memory just below the clean saves as many page faults.
         let spare_below = self.spare.find_at(clean.base - 1);
         let base = match spare_below.filter(|spare| align == grain() && spare.size() < size) {

@@ -204,7 +204,9 @@ pub(super) unsafe fn realloc_sized(block: *mut u8, old: Layout, new: Layout) -> 
 #[inline]
 pub unsafe fn realloc(block: *mut u8, new: Layout) -> *mut u8 {
     // SAFETY: the caller's promise.
-    unsafe { if can_stay(kind_of(block), new) { block } else { realloc_beyond_class(block, new) } }
+    let kind = unsafe { kind_of(block) };
+    // SAFETY: as above, and the block has this kind.
+    if can_stay(kind, new) { block } else { unsafe { realloc_beyond_class(block, kind, new) } }
 }
 
 /// Whether [`realloc`] leaves a block of this kind as it is.
@@ -213,15 +215,44 @@ fn can_stay(kind: usize, new: Layout) -> bool {
     class_of(new).is_some_and(|class| class == kind || skips_to(class) == kind)
 }
 
-/// The rest of [`realloc`]. It is apart so that a block which stays costs no saving of registers.
+/// The layout that [`realloc`] takes for a block of this kind that cannot stay.
+#[inline(always)]
+fn with_room(kind: usize, new: Layout) -> Layout {
+    let small_step = class_of(new).filter(|&class| class == kind + 1);
+    let size = small_step.map_or(new.size(), |class| block_size(skips_to(class)));
+    // SAFETY: a class's size is far too small to overflow a layout.
+    unsafe { Layout::from_size_align_unchecked(size, new.align()) }
+}
+
+/// Moves a block from one size class to another through the bins, and leaves all else to
+/// [`realloc_slowly`]. It is apart so that a block which stays costs no saving of registers.
 ///
 /// # Safety
-/// As for [`realloc`].
+/// As for [`realloc`]. The block has this kind.
 #[inline(never)]
-unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
-    // SAFETY: the caller's promise. A class's size is far too small to overflow a layout.
+unsafe fn realloc_beyond_class(block: *mut u8, kind: usize, new: Layout) -> *mut u8 {
+    // SAFETY: the caller's promise. Two live blocks do not overlap.
     unsafe {
-        let mut kind = kind_of(block);
+        let old_size = block_size(kind);
+        if old_size != 0
+            && let Some(copy) = pop_for(with_room(kind, new))
+        {
+            copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
+            free_as(kind, block);
+            return copy;
+        }
+        realloc_slowly(block, kind, new)
+    }
+}
+
+/// The rest of [`realloc`], for blocks that have no size class, and for an empty bin.
+///
+/// # Safety
+/// As for [`realloc_beyond_class`].
+#[inline(never)]
+unsafe fn realloc_slowly(block: *mut u8, mut kind: usize, new: Layout) -> *mut u8 {
+    // SAFETY: the caller's promise.
+    unsafe {
         // A sampled block is treated as one of the class that it would have had, so that it moves
         // just when the blocks that it stands for do.
         if kind == LARGE.into() {
@@ -231,11 +262,9 @@ unsafe fn realloc_beyond_class(block: *mut u8, new: Layout) -> *mut u8 {
                 return block;
             }
         }
-        let small_step = class_of(new).filter(|&class| class == kind + 1);
-        let size = small_step.map_or(new.size(), |class| block_size(skips_to(class)));
-        let roomy = Layout::from_size_align_unchecked(size, new.align());
+        let roomy = with_room(kind, new);
         let resized = resize_or_copy(block, usable_size(block), roomy);
-        if size != new.size() && !resized.is_null() && kind_of(resized) == LARGE.into() {
+        if roomy != new && !resized.is_null() && kind_of(resized) == LARGE.into() {
             samples::note_size(resized, new.size());
         }
         resized

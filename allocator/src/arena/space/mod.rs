@@ -97,6 +97,12 @@ pub(crate) fn take_aligned(land: &mut Failover, size: usize, align: usize) -> Op
     Some(land.take(Range::at(align_up(found.base, align), size)))
 }
 
+/// Whether a huge page starts in a range. Only the first use of one can decide on its size, so other
+/// requests need no count of page faults.
+fn reaches_new_huge_page(range: Range) -> bool {
+    align_up(range.base, HUGE_PAGE) < range.limit
+}
+
 impl Space {
     pub const fn new() -> Self {
         Self {
@@ -230,8 +236,7 @@ impl Space {
             let range = Range::at(align_up(run.base, align), size);
             return self.take_range(range, density).map_err(Shortage::Refused);
         };
-        // Only the first use of a huge page can decide on its size, so most requests need no count.
-        if align_up(clean.base, HUGE_PAGE) < clean.base + padded_size {
+        if reaches_new_huge_page(Range::at(clean.base, padded_size)) {
             self.note_page_faults(page_faults)?;
         }
         // Starting in spare memory just below the clean saves as many page faults.
@@ -295,7 +300,8 @@ impl Space {
             let free = free.ok_or(Shortage::Refused(Error::System))?;
             rest.base = free.limit.min(rest.limit);
         }
-        if !self.spare.find_at(range.base).is_some_and(|spare| spare.contains(range)) {
+        let is_spare = self.spare.find_at(range.base).is_some_and(|spare| spare.contains(range));
+        if !is_spare && reaches_new_huge_page(range) {
             self.note_page_faults(page_faults)?;
         }
         // It is for a block that grows, and such a block is being filled.

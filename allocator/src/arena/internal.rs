@@ -12,6 +12,12 @@ use crate::os;
 use crate::range::Range;
 
 impl Arena {
+    /// Whether some thread holds the arena's lock at this moment.
+    #[inline]
+    pub(crate) fn is_locked(&self) -> bool {
+        self.state.is_held()
+    }
+
     /// Whether spare memory could serve `size` bytes. It takes no lock, so the answer may be stale.
     #[inline]
     pub(crate) fn may_have_spare(&self, size: usize) -> bool {

@@ -257,6 +257,9 @@ impl Lease {
     #[inline]
     pub unsafe fn free(&mut self, arena: &Arena, range: Range) {
         let limit = self.policy.limit(arena);
+        if self.policy.shares(range.size()) {
+            self.policy.note_shared_visit(arena.is_locked());
+        }
         // SAFETY: the caller's promise.
         unsafe {
             // Keeping a part of a range would keep the rest from serving the same request again.
@@ -340,6 +343,7 @@ impl Lease {
     fn return_long(&mut self, arena: &Arena) {
         let size = self.free.long_size();
         if size > 0 {
+            self.policy.note_shared_visit(arena.is_locked());
             // SAFETY: the ranges came from the arena, and are free.
             unsafe { arena.free_all(self.free.take_all_long()) };
             self.note_return(size);

@@ -7,7 +7,8 @@
 //! Large blocks of mixed sizes and lifetimes leave holes that only a large heap fills well. If each
 //! pool kept its own, `c-large` of `bench/` would take a third more memory. So a lease that finds
 //! itself fragmented leaves its long spans to the arena for a while, where first fit sees all holes.
-//! That is called sharing them.
+//! That is called sharing them. It ends if the arena's lock is *crowded*: held by others most of the
+//! times that the lease comes for it. Many threads then pay in memory, and not by queueing.
 
 use super::free_ranges::is_long;
 use crate::arena::{Purger, grain};
@@ -37,6 +38,11 @@ const FRAGMENTED_DIVISOR: usize = 8;
 const SHRUNK_DIVISOR: usize = 4;
 /// For how many periods of decay a fragmented lease shares its long spans.
 const SHARING_PERIODS: u8 = 8;
+/// The arena's lock is crowded when a sharing lease has found it held this many more times than free.
+/// That takes a few hundred visits if it is held 60% of the time, and never happens at 30%.
+const CROWDED_SCORE: u8 = 48;
+/// For how many periods of decay a lease that found the lock crowded does not share.
+const CROWDED_PERIODS: u8 = 32;
 
 /// What one lease has learned. Sizes are in bytes, and times in milliseconds.
 #[derive(Default)]
@@ -61,6 +67,10 @@ pub(super) struct LeasePolicy {
     last_free_time: u64,
     /// For how many more periods of decay long spans are shared.
     sharing_periods: u8,
+    /// How many more times it has lately found the arena's lock held than free, while sharing.
+    crowding_score: u8,
+    /// For how many more periods of decay it does not share, since the lock was crowded.
+    crowded_periods: u8,
     /// Whether the pool has shrunk since it was last fragmented. Its holes then close by themselves.
     has_shrunk: bool,
     /// When a huge block was last freed, unless one has been taken since.
@@ -136,6 +146,21 @@ impl LeasePolicy {
         self.is_sharing() && is_long(span_size)
     }
 
+    /// Records whether the arena's lock was held as the lease came to give it a shared span.
+    #[inline]
+    pub fn note_shared_visit(&mut self, was_held: bool) {
+        if !was_held {
+            self.crowding_score = self.crowding_score.saturating_sub(1);
+            return;
+        }
+        self.crowding_score += 1;
+        if self.crowding_score == CROWDED_SCORE {
+            self.crowding_score = 0;
+            self.sharing_periods = 0;
+            self.crowded_periods = CROWDED_PERIODS;
+        }
+    }
+
     /// Records that the pool has taken `size` bytes.
     #[inline]
     pub fn note_use(&mut self, size: usize) {
@@ -198,7 +223,7 @@ impl LeasePolicy {
         self.peak_use = self.peak_use.max(self.in_use + size);
         if is_long(size) && unfit >= (self.in_use / FRAGMENTED_DIVISOR).max(2 * size) {
             // After the pool has shrunk, the first sign of fragmentation is ignored.
-            if !self.has_shrunk {
+            if !self.has_shrunk && self.crowded_periods == 0 {
                 self.sharing_periods = SHARING_PERIODS;
             }
             self.has_shrunk = false;
@@ -215,6 +240,47 @@ impl LeasePolicy {
         self.highest_use = self.highest_use.midpoint(self.in_use);
         self.deepest_fall = if was_quiet { 0 } else { self.deepest_fall.saturating_sub(stale) };
         self.sharing_periods = self.sharing_periods.saturating_sub(1);
+        self.crowded_periods = self.crowded_periods.saturating_sub(1);
         stale
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SPAN: usize = 1 << 20;
+
+    fn find_fragmented(policy: &mut LeasePolicy) {
+        policy.note_growth(SPAN, 4 * SPAN);
+    }
+
+    /// A policy that shares, after it has visited a lock that others hold for this part of the time.
+    fn after_visits(held_share: f64, visits: usize) -> LeasePolicy {
+        let mut policy = LeasePolicy::new(1000);
+        find_fragmented(&mut policy);
+        assert!(policy.shares(SPAN));
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..visits {
+            policy.note_shared_visit(rng.f64() < held_share);
+        }
+        policy
+    }
+
+    #[test]
+    fn sharing_goes_on_while_the_lock_is_mostly_free() {
+        assert!(after_visits(0.3, 1_000_000).shares(SPAN));
+    }
+
+    #[test]
+    fn a_crowded_lock_ends_sharing_for_a_while() {
+        let mut policy = after_visits(0.6, 1000);
+        for _ in 0..CROWDED_PERIODS {
+            find_fragmented(&mut policy);
+            assert!(!policy.shares(SPAN));
+            policy.end_period(0);
+        }
+        find_fragmented(&mut policy);
+        assert!(policy.shares(SPAN));
     }
 }

@@ -49,7 +49,12 @@ impl Cache {
             wanted = INLINE_SLOTS;
         }
         let added_size = (wanted - capacity) * block_size(class);
-        if added_size == 0 || !self.allowance.try_spend(added_size, self.limits.budget) {
+        if added_size == 0 {
+            return false;
+        }
+        // A bin of small blocks can always open. With none, each call for its class would take a lock.
+        let needs_allowance = capacity > 0 || added_size > FIRST_BIN_SIZE;
+        if needs_allowance && !self.allowance.try_spend(added_size, self.limits.budget) {
             return false;
         }
 

@@ -3,7 +3,8 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::hint::black_box;
-use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Barrier, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 
 use weir_alloc::Weir;
@@ -183,4 +184,49 @@ fn buffers_that_grow_in_small_steps_are_copied_a_few_times_over() {
         }
     }
     assert!(copied <= 6 * FINAL_SIZE * buffers.len(), "{copied} bytes");
+}
+
+/// Each of the threads would fill a cache of about 1 MiB, which is more than the budget of a small
+/// machine has for all. A thread that is left with none refills at nearly every allocation.
+#[test]
+fn busy_threads_share_the_budget_of_the_caches() {
+    const THREADS: usize = 80;
+    const BLOCKS: usize = 4000;
+    const MIN_BLOCKS_PER_FILL: usize = 12;
+
+    let _turn = heap_to_itself();
+    let start = Barrier::new(THREADS + 1);
+    let end = Barrier::new(THREADS + 1);
+    let is_over = AtomicBool::new(false);
+    let swell_in_each_round = || {
+        start.wait();
+        while !is_over.load(Ordering::Relaxed) {
+            drop(take_blocks(&(16..512), BLOCKS * 264, 1));
+            end.wait();
+            start.wait();
+        }
+    };
+    let blocks_per_fill_in_a_round = || {
+        let fills_before = Weir.stats().counts.fills;
+        start.wait();
+        end.wait();
+        THREADS * BLOCKS / (Weir.stats().counts.fills - fills_before) as usize
+    };
+    let best = thread::scope(|scope| {
+        for _ in 0..THREADS {
+            scope.spawn(swell_in_each_round);
+        }
+        // The shares are set by the clock, so any one round may come too early.
+        let mut best = 0;
+        for _ in 0..200 {
+            best = best.max(blocks_per_fill_in_a_round());
+            if best >= MIN_BLOCKS_PER_FILL {
+                break;
+            }
+        }
+        is_over.store(true, Ordering::Relaxed);
+        start.wait();
+        best
+    });
+    assert!(best >= MIN_BLOCKS_PER_FILL, "{best} blocks for each fill");
 }

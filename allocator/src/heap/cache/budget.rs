@@ -2,7 +2,8 @@
 //!
 //! A cache has an allowance from one budget, and its bins grow only within that. The allowance
 //! grows in large steps, so a cache seldom touches the word that all threads share. When the
-//! budget runs short, the heap takes the allowances of idle threads back, with their blocks.
+//! budget runs short, the heap takes the allowances of idle threads back, with their blocks. If that
+//! is not enough, it divides the budget evenly among the busy ones, for the rest of the period of decay.
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
@@ -12,8 +13,8 @@ use crate::arch::CacheLine;
 
 /// A cache's first allowance.
 const FIRST_ALLOWANCE: usize = 32 << 10;
-/// Every cache may have this much, even beyond the budget. It is enough for a few blocks of the
-/// commonest classes, which keeps most calls on the fast path.
+/// Every cache may have this much, even beyond the budget. It lets the bins of the commonest classes
+/// grow a little.
 const MIN_ALLOWANCE: usize = 8 << 10;
 
 struct Granted {
@@ -27,6 +28,9 @@ static GRANTED: Granted = Granted { size: AtomicUsize::new(0), _line: CacheLine 
 /// Whether a cache has found the budget used up, since [`forget_shortage`].
 static IS_SHORT: AtomicBool = AtomicBool::new(false);
 
+/// The largest allowance that a cache may have.
+static FAIR_SHARE: AtomicUsize = AtomicUsize::new(usize::MAX);
+
 #[inline]
 pub(in crate::heap) fn is_short() -> bool {
     IS_SHORT.load(Relaxed)
@@ -34,6 +38,25 @@ pub(in crate::heap) fn is_short() -> bool {
 
 pub(in crate::heap) fn forget_shortage() {
     IS_SHORT.store(false, Relaxed);
+}
+
+/// If the budget is nearly used up, limits each of this many caches to an equal share. Says whether
+/// the limit has fallen, so that the caches should start afresh.
+///
+/// Without that, the first few dozen threads keep it all. With 64 threads, `crowd` of the scaling suite
+/// then takes up to 70% longer.
+pub(in crate::heap) fn divide(budget: usize, caches: usize) -> bool {
+    // A quarter is left for threads that come later.
+    let divided = budget / 4 * 3;
+    let share = (divided / caches.max(1)).max(MIN_ALLOWANCE);
+    GRANTED.size.load(Relaxed) > divided && share < FAIR_SHARE.fetch_min(share, Relaxed)
+}
+
+/// Lifts the limit that [`divide`] has set.
+pub(in crate::heap) fn end_division() {
+    if FAIR_SHARE.load(Relaxed) != usize::MAX {
+        FAIR_SHARE.store(usize::MAX, Relaxed);
+    }
 }
 
 /// In the child of a `fork`, returns to the budget the allowances of all caches but this one.
@@ -63,7 +86,11 @@ impl Allowance {
     /// Raises the allowance to `needed` bytes and half as much again, so that raises are rare. If
     /// the budget lacks that, it succeeds only up to `MIN_ALLOWANCE`.
     fn try_raise(&self, needed: usize, budget: usize) -> bool {
-        let mut size = (needed + needed / 2).max(FIRST_ALLOWANCE);
+        let fair_share = FAIR_SHARE.load(Relaxed);
+        if needed > fair_share {
+            return false;
+        }
+        let mut size = (needed + needed / 2).max(FIRST_ALLOWANCE).min(fair_share);
         let added = size - self.size.get();
         let add_within_budget = |sum: usize| Some(sum + added).filter(|&sum| sum <= budget);
         if GRANTED.size.fetch_update(Relaxed, Relaxed, add_within_budget).is_err() {

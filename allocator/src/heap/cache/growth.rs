@@ -52,9 +52,10 @@ impl Cache {
         if added_size == 0 {
             return false;
         }
+        let is_within_allowance = self.allowance.try_spend(added_size, self.limits.budget);
         // A bin of small blocks can always open. With none, each call for its class would take a lock.
-        let needs_allowance = capacity > 0 || added_size > FIRST_BIN_SIZE;
-        if needs_allowance && !self.allowance.try_spend(added_size, self.limits.budget) {
+        let opens_small_bin = capacity == 0 && added_size <= FIRST_BIN_SIZE;
+        if !is_within_allowance && !opens_small_bin {
             return false;
         }
 

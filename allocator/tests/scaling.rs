@@ -189,7 +189,7 @@ fn buffers_that_grow_in_small_steps_are_copied_a_few_times_over() {
 /// Each of the threads would fill a cache of about 1 MiB, which is more than the budget of a small
 /// machine has for all. A thread that is left with none refills at nearly every allocation.
 #[test]
-fn busy_threads_share_the_budget_of_the_caches() {
+fn many_busy_threads_each_get_a_cache() {
     const THREADS: usize = 80;
     const BLOCKS: usize = 4000;
     const MIN_BLOCKS_PER_FILL: usize = 12;
@@ -216,7 +216,7 @@ fn busy_threads_share_the_budget_of_the_caches() {
         for _ in 0..THREADS {
             scope.spawn(swell_in_each_round);
         }
-        // The shares are set by the clock, so any one round may come too early.
+        // In the first rounds the threads have yet to prove busy. Later, one may be emptied as idle.
         let mut best = 0;
         for _ in 0..200 {
             best = best.max(blocks_per_fill_in_a_round());

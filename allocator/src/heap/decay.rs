@@ -10,7 +10,7 @@
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicUsize, fence};
 
-use super::cache::{self, Cache, ClaimedCaches, budget};
+use super::cache::{self, Cache, ClaimedCaches};
 use super::shards::{self, ARENA, MAX_SHARDS};
 use super::{pressure, registry};
 
@@ -58,7 +58,6 @@ fn end_period() {
         shard.with(|pool| pool.class.prepare_decay());
     }
     // A thread that is busy flushes its own cache. That will decay in a later period.
-    budget::end_division();
     cache::request_flushes();
     empty_caches_if(Cache::has_been_idle);
     for shard in shards::all() {

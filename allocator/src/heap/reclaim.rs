@@ -23,8 +23,6 @@ const PURGE_THREAD_GRACE: u64 = 1000;
 /// While the caches' budget is short, a thread that takes no slow path for this many milliseconds
 /// counts as idle. Emptying and refilling a cache takes about a thousandth of that.
 const IDLE_UNDER_SHORTAGE: u64 = 20;
-/// A shortage that comes back within this many more milliseconds counts as the same one.
-const MAX_PAUSE_IN_SHORTAGE: u64 = 100;
 
 /// Does the work that is due. The caller is inside the fork gate, and holds no lock.
 #[inline(always)]
@@ -80,24 +78,15 @@ fn serve_arena(own_cache: Option<&Cache>) {
     }
 }
 
-/// Empties the caches of idle threads, so that busy ones can have their part of the budget. If it
-/// stays short, the busy ones get equal parts.
+/// Empties the caches of idle threads, so that busy ones can have their part of the budget.
 #[cold]
 fn relieve_budget() {
     static NEXT_TIME: AtomicU64 = AtomicU64::new(0);
     let now = os::now();
     let postpone_if_due = |next| (now >= next).then_some(now + IDLE_UNDER_SHORTAGE);
-    let Ok(due_time) = NEXT_TIME.fetch_update(Relaxed, Relaxed, postpone_if_due) else { return };
-    budget::forget_shortage();
-    decay::empty_caches_if(Cache::has_been_idle);
-    // The caches that are left were used since the last look, which must be recent to mean anything.
-    if now - due_time > MAX_PAUSE_IN_SHORTAGE {
-        return;
-    }
-    let mut busy_caches = 0;
-    registry::for_each_cache(|cache| busy_caches += usize::from(cache.has_open_bins()));
-    if budget::divide(Process::get().cache_limits.budget, busy_caches) {
-        cache::request_flushes();
+    if NEXT_TIME.fetch_update(Relaxed, Relaxed, postpone_if_due).is_ok() {
+        budget::forget_shortage();
+        decay::empty_caches_if(Cache::has_been_idle);
     }
 }
 

@@ -2,8 +2,10 @@
 //!
 //! A cache has an allowance from one budget, and its bins grow only within that. The allowance
 //! grows in large steps, so a cache seldom touches the word that all threads share. When the
-//! budget runs short, the heap takes the allowances of idle threads back, with their blocks. If that
-//! is not enough, it divides the budget evenly among the busy ones, for the rest of the period of decay.
+//! budget runs short, the heap takes the allowances of idle threads back, with their blocks.
+//!
+//! Dozens of busy threads need more than that budget, and would spend most of their time in slow
+//! paths. So a thread that has been refused often may overdraw it, up to a second bound.
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
@@ -16,6 +18,12 @@ const FIRST_ALLOWANCE: usize = 32 << 10;
 /// Every cache may have this much, even beyond the budget. It lets the bins of the commonest classes
 /// grow a little.
 const MIN_ALLOWANCE: usize = 8 << 10;
+/// A cache may overdraw the budget once it has been refused this often. Those slow calls cost its
+/// thread about a third of a millisecond, and a thread that does one small job never makes so many.
+const REFUSALS_BEFORE_OVERDRAFT: u32 = 2048;
+/// With overdrafts, the sum is at most this many times the budget. With none, `requests` takes half
+/// as long again in 64 threads on two cores.
+const OVERDRAFT_FACTOR: usize = 8;
 
 struct Granted {
     size: AtomicUsize,
@@ -28,9 +36,6 @@ static GRANTED: Granted = Granted { size: AtomicUsize::new(0), _line: CacheLine 
 /// Whether a cache has found the budget used up, since [`forget_shortage`].
 static IS_SHORT: AtomicBool = AtomicBool::new(false);
 
-/// The largest allowance that a cache may have.
-static FAIR_SHARE: AtomicUsize = AtomicUsize::new(usize::MAX);
-
 #[inline]
 pub(in crate::heap) fn is_short() -> bool {
     IS_SHORT.load(Relaxed)
@@ -38,25 +43,6 @@ pub(in crate::heap) fn is_short() -> bool {
 
 pub(in crate::heap) fn forget_shortage() {
     IS_SHORT.store(false, Relaxed);
-}
-
-/// If the budget is nearly used up, limits each of this many caches to an equal share. Says whether
-/// the limit has fallen, so that the caches should start afresh.
-///
-/// Without that, the first few dozen threads keep it all. With 64 threads, `crowd` of the scaling suite
-/// then takes up to 70% longer.
-pub(in crate::heap) fn divide(budget: usize, caches: usize) -> bool {
-    // A quarter is left for threads that come later.
-    let divided = budget / 4 * 3;
-    let share = (divided / caches.max(1)).max(MIN_ALLOWANCE);
-    GRANTED.size.load(Relaxed) > divided && share < FAIR_SHARE.fetch_min(share, Relaxed)
-}
-
-/// Lifts the limit that [`divide`] has set.
-pub(in crate::heap) fn end_division() {
-    if FAIR_SHARE.load(Relaxed) != usize::MAX {
-        FAIR_SHARE.store(usize::MAX, Relaxed);
-    }
 }
 
 /// In the child of a `fork`, returns to the budget the allowances of all caches but this one.
@@ -70,6 +56,8 @@ pub(super) struct Allowance {
     size: Cell<usize>,
     /// What the cache's bins would hold if all were full.
     spent: Cell<usize>,
+    /// How often a raise was refused, in the whole life of the thread.
+    refusals: Cell<u32>,
 }
 
 impl Allowance {
@@ -84,20 +72,22 @@ impl Allowance {
     }
 
     /// Raises the allowance to `needed` bytes and half as much again, so that raises are rare. If
-    /// the budget lacks that, it succeeds only up to `MIN_ALLOWANCE`.
+    /// its bound lacks that, it succeeds only up to `MIN_ALLOWANCE`.
     fn try_raise(&self, needed: usize, budget: usize) -> bool {
-        let fair_share = FAIR_SHARE.load(Relaxed);
-        if needed > fair_share {
-            return false;
-        }
-        let mut size = (needed + needed / 2).max(FIRST_ALLOWANCE).min(fair_share);
+        let mut size = (needed + needed / 2).max(FIRST_ALLOWANCE);
         let added = size - self.size.get();
-        let add_within_budget = |sum: usize| Some(sum + added).filter(|&sum| sum <= budget);
-        if GRANTED.size.fetch_update(Relaxed, Relaxed, add_within_budget).is_err() {
-            if !is_short() {
-                IS_SHORT.store(true, Relaxed);
-            }
+        let may_overdraw = self.refusals.get() >= REFUSALS_BEFORE_OVERDRAFT;
+        let bound = if may_overdraw { OVERDRAFT_FACTOR * budget } else { budget };
+        let add_within_bound = |sum: usize| Some(sum + added).filter(|&sum| sum <= bound);
+        let raised = GRANTED.size.fetch_update(Relaxed, Relaxed, add_within_bound);
+        // An overdraft counts as a shortage too, so that idle threads give their allowances back.
+        let is_within_budget = raised.is_ok_and(|sum| sum + added <= budget);
+        if !is_within_budget && !is_short() {
+            IS_SHORT.store(true, Relaxed);
+        }
+        if raised.is_err() {
             if needed > MIN_ALLOWANCE {
+                self.refusals.set(self.refusals.get().saturating_add(1));
                 return false;
             }
             size = MIN_ALLOWANCE;

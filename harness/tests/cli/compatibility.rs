@@ -133,8 +133,7 @@ fn an_unfinished_tuning_of_the_release_goes_on_in_todays_space() {
     state["workloads"][0]["verdict"] = "not-confirmed".into();
     state["workloads"][0]["candidates"].as_array_mut().unwrap().truncate(2);
     folder.write("t.state", state.to_string());
-    let words = "tune tuning-1.yaml --budget 3 --bound 0.01 --out t --resume";
-    folder.weir(words).refuses("from another suite");
+    folder.weir("tune tuning-1.yaml --seed 2 --out t --resume").refuses("from another suite");
     let resumed =
         folder.weir("tune tuning-1.yaml --budget 3 --out t --resume --format json").exits(0).json();
     let [old, new] =

@@ -43,7 +43,10 @@ impl Search<'_> {
     /// finding.
     pub(super) fn confirm_first_of(&mut self, finalists: Vec<Point>) -> Result<()> {
         let mut note = self.why_no_finalist();
+        // An interrupted search may have left figures.
         self.finding.gain = None;
+        self.finding.time = None;
+        self.finding.memory = None;
         for (attempt, point) in finalists.iter().take(MAX_ATTEMPTS).enumerate() {
             if attempt > 0 {
                 let cost =

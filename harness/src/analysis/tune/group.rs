@@ -95,6 +95,14 @@ impl Context<'_> {
         finding.has_failed = true;
     }
 
+    /// Most warnings are about the program, and so would come again with each allocator.
+    fn warn_once(&mut self, entrant: &Entrant, warning: &String) {
+        if !self.state.workloads.iter().any(|finding| finding.warnings.contains(warning)) {
+            self.observer.warned(warning);
+            self.state.workloads[entrant.index].warnings.push(warning.clone());
+        }
+    }
+
     /// Runs the preflight of each allocator that has no verdict. Fails if the budget is too small.
     pub fn check(&mut self, group: &mut Group) -> Result<()> {
         let began = Instant::now();
@@ -113,12 +121,8 @@ impl Context<'_> {
                 continue;
             }
             entrant.preflight = Preflight::run(self.runner, &inputs, entrant.start, too_long)?;
-            let finding = &mut self.state.workloads[entrant.index];
             for warning in &entrant.preflight.warnings {
-                self.observer.warned(warning);
-                if !finding.warnings.contains(warning) {
-                    finding.warnings.push(warning.clone());
-                }
+                self.warn_once(entrant, warning);
             }
             if let Some(failure) = entrant.preflight.failure.clone() {
                 self.observer.warned(&failure);
@@ -252,10 +256,11 @@ impl Context<'_> {
         };
         guessing.run(recording)?;
         finding.guessing_ms = began.elapsed().as_millis() as u64;
-        for warning in &finding.warnings[earlier_warnings..] {
-            self.observer.warned(warning);
-        }
+        let new_warnings = finding.warnings.split_off(earlier_warnings);
         self.state.workloads[entrant.index] = finding;
+        for warning in &new_warnings {
+            self.warn_once(entrant, warning);
+        }
         Ok(())
     }
 
@@ -279,7 +284,7 @@ impl Context<'_> {
         let search = Search {
             runner: self.runner,
             inputs: &group.inputs,
-            steady_outputs: &entrant.preflight.steady_outputs,
+            steady_outputs: entrant.preflight.steady_outputs.clone(),
             start: entrant.start,
             objective: Objective::new(self.tuning, group.inputs.seen[0]),
             // With no axes, only the guesses are tried.

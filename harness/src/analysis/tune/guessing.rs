@@ -5,7 +5,7 @@
 //! Nothing here is needed for a verdict. Whatever fails becomes a warning, and the search goes on
 //! with the guesses that need no trace.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -211,7 +211,7 @@ impl Guessing<'_> {
         let mut best = Search {
             runner: self.runner,
             inputs: &Inputs::one(replay),
-            steady_outputs: &HashSet::new(),
+            steady_outputs: HashMap::new(),
             start: &start,
             objective: Objective::new(&tuning, replay),
             axes: self.axes,

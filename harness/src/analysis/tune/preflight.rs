@@ -1,7 +1,7 @@
 //! Runs each input under the untuned allocator before a search begins. That names a program which
 //! fails, does not take the allocator or does not repeat itself, and shows what a run costs.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
@@ -31,8 +31,8 @@ pub(super) struct Preflight {
     pub costs: Costs,
     /// The fastest trial of each input, by name.
     pub trials: HashMap<String, Trial>,
-    /// The names of the inputs that printed the same in every run.
-    pub steady_outputs: HashSet<String>,
+    /// By name, the checksum of each input that printed the same in every run.
+    pub steady_outputs: HashMap<String, Option<String>>,
     pub warnings: Vec<String>,
     /// Why the allocator cannot be tuned on these inputs.
     pub failure: Option<String>,
@@ -106,7 +106,7 @@ impl Preflight {
         } else if trials.len() < MIN_RUNS || !benchmark.user_metrics().is_empty() {
             // There is nothing to compare, or the output has measurements that are meant to change.
         } else if trials.iter().all(|trial| trial.checksum == trials[0].checksum) {
-            self.steady_outputs.insert(name);
+            self.steady_outputs.insert(name, trials[0].checksum.clone());
         } else {
             self.warnings.push(format!(
                 "{name} is not repeatable: its output differs from run to run. So a setting that \

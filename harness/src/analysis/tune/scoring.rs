@@ -1,6 +1,6 @@
 //! Ranks the candidates of a search from their few, noisy trials.
 //!
-//! A *score* is the mean logarithm of the objective's ratios to the start, and lower is better: a
+//! A *score* is the typical logarithm of the objective's ratios to the start, and lower is better: a
 //! gap of 0.01 is about 1%. A gain counts only as far as the candidate is likely to keep the bounds,
 //! so that one slow run does not rule out a lean candidate, and one fast run does not make a winner.
 
@@ -48,7 +48,23 @@ fn pooled_deviation<'a>(all_series: impl Iterator<Item = &'a [f64]>, assumed: f6
     (squares / degrees_of_freedom).sqrt()
 }
 
+/// The mean, less the highest and the lowest of three or more. One stall of the machine, in a run of
+/// the start, would otherwise favour that trial's candidates for the rest of the search.
+fn typical(logs: &[f64]) -> f64 {
+    let mut sorted = logs.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    match &sorted[..] {
+        [_, middle @ .., _] if !middle.is_empty() => stats::mean(middle),
+        all => stats::mean(all),
+    }
+}
+
 impl Search<'_> {
+    /// Below 0 if the candidate gains.
+    pub(super) fn typical_loss(&self, candidate: &Candidate) -> f64 {
+        typical(&self.objective.as_losses(self.objective.logs(candidate)))
+    }
+
     /// Estimates the noise from all the candidates so far.
     pub(super) fn update_noise(&mut self) {
         let candidates = &self.finding.candidates;
@@ -75,9 +91,12 @@ impl Search<'_> {
         let mut chance = 1.0;
         for resource in Resource::ALL {
             let Some(bound) = self.objective.tuning.bounds[resource] else { continue };
-            let Some(ratio) = candidate.ratio(resource) else { return 0.0 };
+            if candidate.ratio(resource).is_none() {
+                return 0.0;
+            }
             let error = self.noise.resources[resource] / (candidate.trials() as f64).sqrt();
-            chance *= Normal::standard().cdf((bound / ratio).ln() / error);
+            chance *=
+                Normal::standard().cdf((bound.ln() - typical(&candidate.logs[resource])) / error);
         }
         chance
     }
@@ -92,7 +111,7 @@ impl Search<'_> {
             return OUT_OF_BOUNDS_PENALTY
                 + missed.and_then(|it| candidate.ratio(it)).map_or(0.0, f64::ln);
         }
-        let loss = self.objective.mean_loss(candidate);
+        let loss = self.typical_loss(candidate);
         if loss < 0.0 { loss * chance } else { loss }
     }
 

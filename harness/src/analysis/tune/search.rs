@@ -1,7 +1,7 @@
 //! One search: the tuning of one allocator for one group of inputs. This file has the order of its
 //! steps, and runs the trials that they ask for.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::time::Duration;
 
 use super::inputs::Inputs;
@@ -27,8 +27,8 @@ const AMPLE_RUNS: usize = 64;
 pub(super) struct Search<'a> {
     pub runner: &'a mut dyn Runner,
     pub inputs: &'a Inputs<'a>,
-    /// The names of the inputs that print the same in every run.
-    pub steady_outputs: &'a HashSet<String>,
+    /// By name, the checksum of each input that has printed the same in every run of the start.
+    pub steady_outputs: HashMap<String, Option<String>>,
     pub start: &'a AllocatorSpec,
     pub objective: Objective<'a>,
     pub axes: &'a [Axis],
@@ -51,7 +51,9 @@ impl Search<'_> {
         let finalists = loop {
             let tried = self.finding.tried;
             let finalists = self.find_finalists()?;
-            if !finalists.is_empty() || self.finding.tried == tried {
+            let is_timed = matches!(self.schedule.budget, Budget::Time(_));
+            let may_find_more = is_timed && self.finding.tried > tried && !self.axes.is_empty();
+            if !finalists.is_empty() || !may_find_more {
                 break finalists;
             }
             // There is nothing to confirm, so the time that was kept for that goes to another pass.
@@ -147,7 +149,13 @@ impl Search<'_> {
             self.schedule.costs.observe(benchmark, specs.len(), self.runner.now() - began);
             let mut outcomes = outcomes?;
             match outcomes.remove(0) {
-                Ok(start_trial) => trials_by_input.push((start_trial, outcomes)),
+                Ok(start_trial) => {
+                    // Output with the date in it, say, may change only now and then.
+                    if self.steady_outputs.get(&benchmark.name()) != Some(&start_trial.checksum) {
+                        self.steady_outputs.remove(&benchmark.name());
+                    }
+                    trials_by_input.push((start_trial, outcomes));
+                }
                 // The machine has stalled, so the trial says nothing of the candidates.
                 Err(fault) if fault.status == Status::Timeout && shortcuts.timeout.is_some() => {
                     return Ok(());
@@ -165,7 +173,7 @@ impl Search<'_> {
         for (index, candidate) in running.into_iter().enumerate() {
             let mut pairs = Vec::new();
             for (benchmark, (start, outcomes)) in inputs.iter().zip(&trials_by_input) {
-                let has_steady_output = self.steady_outputs.contains(&benchmark.name());
+                let has_steady_output = self.steady_outputs.contains_key(&benchmark.name());
                 pairs.push(Pair { start, outcome: &outcomes[index], has_steady_output });
             }
             self.objective.add_trial(candidate, &pairs);

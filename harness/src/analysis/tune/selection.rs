@@ -54,10 +54,7 @@ impl Search<'_> {
         let mut eliminated = Vec::new();
         for (number, round) in ROUNDS.iter().enumerate() {
             indices.retain(|&index| self.may_gain(&self.finding.candidates[index]));
-            let best = indices.first().map_or(0.0, |&first| self.score_at(first));
-            // The leanest may yet prove too slow, so a gap in memory decides nothing.
-            let gap = if self.has_steady_objective() { f64::INFINITY } else { DECISIVE_GAP };
-            let close = indices.iter().filter(|&&index| self.score_at(index) < best + gap);
+            let close = indices.iter().filter(|&&index| self.may_overtake(index, indices[0]));
             let room = self.room_for_runs(Step::Select).saturating_sub(1);
             let count = close.count().min(round.finalists).min(room);
             if count < 2 {
@@ -70,14 +67,21 @@ impl Search<'_> {
         }
         indices.extend(eliminated);
         let candidates = indices.into_iter().map(|index| &self.finding.candidates[index]);
-        let gainers =
-            candidates.filter(|candidate| self.objective.mean_loss(candidate) < -MIN_GAIN);
+        let gainers = candidates.filter(|candidate| self.typical_loss(candidate) < -MIN_GAIN);
         Ok(gainers.map(|candidate| candidate.point.clone()).collect())
     }
 
     /// Whether a gain is within a standard error of what the candidate has shown.
     fn may_gain(&self, candidate: &Candidate) -> bool {
-        self.objective.mean_loss(candidate) - self.standard_error(candidate) < -MIN_GAIN
+        self.typical_loss(candidate) - self.standard_error(candidate) < -MIN_GAIN
+    }
+
+    /// Whether more trials could put the candidate with this index ahead of the leader.
+    fn may_overtake(&self, index: usize, leader: usize) -> bool {
+        let luck = 2.0 * self.standard_error(&self.finding.candidates[leader]);
+        // The leanest may yet prove too slow, so a gap in memory decides nothing.
+        self.has_steady_objective()
+            || self.score_at(index) < self.score_at(leader) + DECISIVE_GAP + luck
     }
 
     /// With a budget of time, the rounds that are left get equal parts of it.

@@ -1,6 +1,6 @@
 //! The search on a simulated machine, whose optima are known.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::inputs::Inputs;
@@ -94,7 +94,7 @@ impl<'a> Task<'a> {
             ),
             runner,
             inputs: &inputs,
-            steady_outputs: &HashSet::new(),
+            steady_outputs: HashMap::new(),
             start: &start(),
             objective: Objective::new(&self.tuning, &seen[0]),
             axes: self.axes,

@@ -328,15 +328,13 @@ impl Context<'_> {
         if findings.iter().any(|finding| finding.standing.is_some()) {
             return Ok(());
         }
-        let mut fit = Vec::new();
-        let mut tuned = Vec::new();
-        for (entrant, finding) in group.entrants.iter().zip(findings.iter()) {
-            if !finding.has_failed {
-                fit.push(entrant);
-                tuned.push(spec_at(entrant.start, &finding.best_point())?);
-            }
-        }
+        let is_fit = |entrant: &&Entrant| !findings[entrant.index - first].has_failed;
+        let fit: Vec<_> = group.entrants.iter().filter(is_fit).collect();
         if fit.len() > 1 {
+            let mut tuned = Vec::new();
+            for entrant in &fit {
+                tuned.push(spec_at(entrant.start, &findings[entrant.index - first].best_point())?);
+            }
             // Where no search was worth its budget, the race is not either.
             let is_idle = findings.iter().all(|finding| finding.tried == 0);
             let race = Race {

@@ -52,7 +52,10 @@ impl Search<'_> {
     pub(super) fn select_finalists(&mut self) -> Result<Vec<Point>> {
         let mut indices = self.ranking();
         let mut eliminated = Vec::new();
-        for (number, round) in ROUNDS.iter().enumerate() {
+        // Only time needs more trials to be judged.
+        let is_decided = self.has_steady_objective() && self.objective.tuning.bounds.time.is_none();
+        let rounds = if is_decided { &[][..] } else { &ROUNDS };
+        for (number, round) in rounds.iter().enumerate() {
             indices.retain(|&index| self.may_gain(&self.finding.candidates[index]));
             let close = indices.iter().filter(|&&index| self.may_overtake(index, indices[0]));
             let room = self.room_for_runs(Step::Select).saturating_sub(1);

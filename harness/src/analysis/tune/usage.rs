@@ -128,9 +128,11 @@ fn always_quote(word: &OsStr) -> String {
     let mut format = String::new();
     for &byte in word.as_encoded_bytes() {
         // `printf` would take a leading `-` for an option.
-        let is_special = br"'\%".contains(&byte) || byte == b'-' && format.is_empty();
+        let is_special = byte == b'\'' || byte == b'-' && format.is_empty();
         match byte {
             b'\n' => format.push_str(r"\n"),
+            b'%' => format.push_str("%%"),
+            b'\\' => format.push_str(r"\\"),
             b' '..=b'~' if !is_special => format.push(byte.into()),
             _ => format.push_str(&format!(r"\{byte:03o}")),
         }

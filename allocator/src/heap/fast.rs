@@ -231,6 +231,10 @@ fn with_room(kind: usize, new: Layout) -> Layout {
 /// As for [`realloc`]. The block has this kind.
 #[inline(never)]
 unsafe fn realloc_beyond_class(block: *mut u8, kind: usize, new: Layout) -> *mut u8 {
+    // `can_stay` knows only the standard classes.
+    if kind >= STANDARD_CLASSES && fitted_class_of(new) == Some(kind) {
+        return block;
+    }
     // SAFETY: the caller's promise. Two live blocks do not overlap.
     unsafe {
         let old_size = block_size(kind);

@@ -36,8 +36,10 @@ static void requests_get_the_fitted_classes(void) {
 
     for (int count = 0; count < 20; count++) CHECK(is_aligned(aligned_alloc(32, 1040), 32));
 
-    char *block = allocate_filled(1040, 'r');
-    CHECK(realloc(block, 1040) == block);
+    /* A block stays while its class is the right one, as at a resize to the size that it has. */
+    char *block = allocate_filled(1030, 'r');
+    for (size_t size = 1025; size <= 1040; size++) CHECK(realloc(block, size) == block);
+    memset(block, 'r', 1040);
     block = realloc(block, 1041);
     CHECK(all_bytes_are(block, 1040, 'r'));
     CHECK_AT_LEAST(malloc_usable_size(block), 1041);

@@ -200,6 +200,13 @@ pub(crate) fn classes() -> impl Iterator<Item = usize> {
     (1..CLASSES).take_while(|&class| block_size(class) != 0)
 }
 
+/// For a fitted class that has the size of a standard one, that one. For any other class, itself.
+pub(crate) fn first_of_same_size(class: usize) -> usize {
+    let size = block_size(class);
+    let standard = compute_class(size - 1);
+    if block_size(standard) == size { standard } else { class }
+}
+
 /// The most blocks of this size that a bin holds, with this value of `cache_size`.
 pub fn slots_in_bin(cache_size: usize, block_size: usize) -> usize {
     /// The fewest slots, whatever `cache_size` says. With fewer, a thread that replaces blocks at

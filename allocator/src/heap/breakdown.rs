@@ -3,7 +3,7 @@
 use super::process::Process;
 use super::registry;
 use super::shards::{self, ARENA};
-use crate::size_class::{CLASSES, block_size, classes};
+use crate::size_class::{CLASSES, block_size, classes, first_of_same_size};
 use crate::sync::gate;
 
 /// The parts of the heap's memory, from [`Weir::breakdown`](crate::Weir::breakdown), whose example
@@ -108,9 +108,11 @@ pub(super) fn read() -> Reading {
 }
 
 impl Reading {
-    /// A row for each size class, from the smallest. The fitted ones come last.
+    /// A row for each size class, from the smallest. The fitted ones come last. Classes of the same
+    /// size share a row, since the size is what names it.
     pub fn rows(&self) -> impl Iterator<Item = ClassRow> {
-        classes().map(|class| self.classes[class].row(block_size(class)))
+        let with_rows = classes().filter(|&class| first_of_same_size(class) == class);
+        with_rows.map(|class| self.classes[class].row(block_size(class)))
     }
 
     fn add_caches(&mut self) {
@@ -119,7 +121,8 @@ impl Reading {
             for class in cache.own_classes() {
                 self.classes[class].own += 1;
             }
-            for (class, counts) in self.classes.iter_mut().enumerate() {
+            for class in classes() {
+                let counts = &mut self.classes[first_of_same_size(class)];
                 counts.cached = counts.cached.saturating_add(cache.blocks_held(class) as u32);
             }
         });
@@ -131,7 +134,8 @@ impl Reading {
                 self.parts.free_in_spans += pool.class.free_size_in_slabs();
                 self.parts.purged_in_spans += pool.class.purged_size();
                 self.parts.spare += pool.class.spare_size();
-                for (class, counts) in self.classes.iter_mut().enumerate() {
+                for class in classes() {
+                    let counts = &mut self.classes[first_of_same_size(class)];
                     let class_use = pool.class.use_of(class);
                     counts.handed_out += class_use.blocks;
                     counts.rounding += class_use.blocks * class_use.mean_rounding();

@@ -57,6 +57,12 @@ fn samples_and_guards_turn_fitted_classes_off() {
 }
 
 #[test]
+fn classes_of_one_size_share_a_row() {
+    let mut twice = command("classes_of_one_size_share_a_row", "size_classes:1152");
+    assert_eq!(assert_passes(&mut twice), "");
+}
+
+#[test]
 fn larger_blocks_are_not_cached() {
     check("larger_blocks_are_not_cached", "max_cached_block:4k", "");
 }

@@ -1,4 +1,4 @@
-/* What each parameter that fits weir to a program changes. Each case fails with the defaults. */
+/* What each parameter that fits weir to a program changes. */
 #include "common.h"
 
 /* With size_classes:208+1040+1056+40000. */
@@ -65,6 +65,21 @@ static void fitted_blocks_are_packed_counted_and_freed(void) {
     join_thread(start_thread(check_and_free_blocks, NULL));
     malloc_trim(0);
     CHECK_AT_MOST(bytes_in_use(), before + 100 * KiB);
+}
+
+/* With size_classes:1152, which is also a standard size. Prometheus refuses a series that comes twice. */
+static void classes_of_one_size_share_a_row(void) {
+    size_t (*format_statistics)(char *, size_t, int) = dlsym(RTLD_DEFAULT, "weir_format_statistics");
+    for (int count = 0; count < 100; count++) {
+        CHECK(malloc(1152) != NULL);
+        CHECK(aligned_alloc(64, 1152) != NULL);
+    }
+    static char text[64 * KiB];
+    CHECK_AT_MOST(format_statistics(text, sizeof text, 2), sizeof text - 1);
+    const char *series = "weir_class_bytes{block_size=\"1152\",part=\"live\"}";
+    const char *value = strstr(text, series) + strlen(series);
+    CHECK(strstr(value, series) == NULL);
+    CHECK(strtoul(value, NULL, 10) == 200 * 1152);
 }
 
 /* With max_cached_block:4k. */
@@ -140,6 +155,7 @@ int main(int argc, char **argv) {
     static const struct test_case cases[] = {
         CASE(requests_get_the_fitted_classes),
         CASE(fitted_blocks_are_packed_counted_and_freed),
+        CASE(classes_of_one_size_share_a_row),
         CASE(larger_blocks_are_not_cached),
         CASE(growth_purges_what_does_not_fit),
         CASE(small_blocks_end_in_small_pages),

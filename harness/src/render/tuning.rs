@@ -180,7 +180,7 @@ fn add_inputs(document: &mut Document, goal: &Goal, finding: &Finding) {
     }
 }
 
-/// Each parameter, with the cost of leaving it out if that was measured, and why it was guessed.
+/// Each parameter, with the cost of leaving it out if that was measured, and the advice on it.
 fn add_best(document: &mut Document, finding: &Finding) {
     if finding.best.is_empty() {
         return;
@@ -198,7 +198,7 @@ fn add_best(document: &mut Document, finding: &Finding) {
     };
     document.table(&header, finding.best_point().into_iter().map(row));
     for (key, reason) in finding.reasons.iter().filter(|(key, _)| finding.best.contains_key(*key)) {
-        document.text(format!("The trace suggested {key}: {reason}"));
+        document.text(format!("What the trace says of {key}: {reason}"));
     }
     if finding.paste.is_none() && is_confirmed {
         document.text("That class is for a pool of the program's own, not for a whole program.");

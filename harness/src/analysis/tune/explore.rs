@@ -216,8 +216,12 @@ impl Search<'_> {
         let all = self.finding.candidates.iter().chain(&batch);
         // The start counts too, with its score of 0.
         let best = all.map(|candidate| self.score(candidate)).fold(0.0, f64::min);
-        let (mut contenders, losers): (Vec<_>, Vec<_>) =
-            batch.into_iter().partition(|candidate| self.score(candidate) < best + CLEAR_LOSS);
+        let is_contender = |candidate: &Candidate| {
+            // A guess is likelier to gain than a draw, so a lucky rival does not rule it out.
+            let rival = if self.finding.guesses.contains(&candidate.point) { 0.0 } else { best };
+            self.score(candidate) < rival + CLEAR_LOSS
+        };
+        let (mut contenders, losers): (Vec<_>, Vec<_>) = batch.into_iter().partition(is_contender);
         if !self.has_steady_objective() && contenders.len() < self.room_for_runs(Step::Explore) {
             self.add_trial(&mut contenders)?;
         }

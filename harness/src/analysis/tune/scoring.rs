@@ -20,6 +20,9 @@ const FAILED_SCORE: f64 = 100.0;
 const OUT_OF_BOUNDS_PENALTY: f64 = 10.0;
 /// A candidate with less than this chance of keeping the bounds is taken to miss them.
 const HOPELESS: f64 = 0.03;
+/// In a search from guesses, each parameter adds this to a score. It is about the noise of a peak,
+/// by which variations would otherwise gather parameters that do nothing.
+const COST_OF_PARAMETER: f64 = 0.002;
 /// What is assumed of the noise counts as much as this many trials.
 const ASSUMED_TRIALS: f64 = 2.0;
 
@@ -112,7 +115,11 @@ impl Search<'_> {
                 + missed.and_then(|it| candidate.ratio(it)).map_or(0.0, f64::ln);
         }
         let loss = self.typical_loss(candidate);
-        if loss < 0.0 { loss * chance } else { loss }
+        let expected = if loss < 0.0 { loss * chance } else { loss };
+        if self.finding.guesses.is_empty() {
+            return expected;
+        }
+        expected + COST_OF_PARAMETER * candidate.point.len() as f64
     }
 
     /// The score of the finding's candidate with this index.

@@ -32,7 +32,7 @@ const MAX_ROUND_TRIALS: usize = 20;
 const DECISIVE_GAP: f64 = 3.0 * CLEAR_LOSS;
 /// The usual number of trials to decide whether a parameter is needed.
 const PRUNING_TRIALS: usize = 5;
-/// The fewest. With two, the interval of "without it" is too wide to say anything.
+/// The fewest for one that stays. With two, the interval of "without it" is too wide to say anything.
 const MIN_PRUNING_TRIALS: usize = 3;
 /// A trial of pruning runs the start, and the winner with and without the parameter.
 const RUNS_IN_PRUNING_TRIAL: usize = 3;
@@ -168,7 +168,9 @@ impl Search<'_> {
     /// time for that.
     fn ablate(&mut self, full: &Point, pruned: &Point) -> Result<Option<Ablation>> {
         let trial_cost = self.schedule.costs.of_trial(&self.inputs.seen, RUNS_IN_PRUNING_TRIAL);
-        if self.time_left(Step::Prune) < trial_cost * MIN_PRUNING_TRIALS as u32 {
+        // One trial shows that a parameter does nothing for the peak.
+        let least_trials = if self.has_steady_objective() { 1 } else { MIN_PRUNING_TRIALS };
+        if self.time_left(Step::Prune) < trial_cost * least_trials as u32 {
             return Ok(None);
         }
         let usual_trials =
@@ -181,8 +183,9 @@ impl Search<'_> {
             let loss = self.objective.mean_loss(pruned) - self.objective.mean_loss(full);
             let is_obvious = trials >= MIN_PRUNING_TRIALS && loss > DECISIVE_GAP;
             let is_settled = trials >= usual_trials && !UNCLEAR_LOSS.contains(&loss);
+            let is_idle = self.has_steady_objective() && loss < UNCLEAR_LOSS.start;
             let is_late = self.room_for_runs(Step::Prune) < RUNS_IN_PRUNING_TRIAL;
-            if is_obvious || is_settled || is_late {
+            if is_obvious || is_settled || is_idle || is_late {
                 break;
             }
         }
@@ -205,7 +208,10 @@ impl Search<'_> {
     fn is_dispensable(&self, ablation: &Ablation) -> bool {
         let losses = self.objective.as_losses(&self.differences(ablation));
         let loss = stats::mean(&losses);
-        let standard_error = (stats::variance(&losses) / losses.len() as f64).sqrt();
+        let standard_error = match losses.len() {
+            1 => self.standard_error(&ablation.pruned),
+            count => (stats::variance(&losses) / count as f64).sqrt(),
+        };
         let chance_without = self.chance_within_bounds(&ablation.pruned);
         let keeps_bounds = chance_without >= self.chance_within_bounds(&ablation.full).min(0.5);
         loss <= TOLERATED_LOSS && loss + standard_error <= 2.0 * TOLERATED_LOSS && keeps_bounds

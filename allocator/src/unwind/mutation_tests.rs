@@ -21,8 +21,9 @@ const FUNCTION_SIZE: usize = 16;
 const STACK: std::ops::Range<usize> = 0x10_0000..0x10_1000;
 const REGISTER: usize = 0x10_0800;
 
-/// A common part with the letters `zPLR`, and units of 1 and -8. The CFA is register 7 plus 8, and
-/// the return address, register 16, is saved just below it.
+/// The part that all entries share (a CIE), with the augmentation `zPLR`, and alignment factors of
+/// 1 and -8. The canonical frame address (CFA) is register 7 plus 8, and the return address,
+/// register 16, is saved just below it.
 const COMMON: &[u8] = b"\0\0\0\0\x01zPLR\0\x01\x78\x10\x07\x9b\0\0\0\0\x1b\x1b\x0c\x07\x08\x90\x01";
 
 /// A function's instructions, and how far the CFA lies above [`REGISTER`] at its last byte.
@@ -96,12 +97,12 @@ impl Table {
         self.0.as_ptr().addr()
     }
 
-    /// The caller of the instruction that lies `offset` bytes into the code. It checks that
-    /// remembered rules would give the same.
+    /// The caller of the instruction that lies `offset` bytes into the code. It checks that the
+    /// rules' short form, which `memo` remembers, would give the same.
     fn caller_of(&self, offset: usize) -> Option<Registers> {
         let pc = self.address() + CODE_OFFSET + offset;
         let mut frame = Registers { values: [REGISTER; _], pc, is_after_call: false };
-        // The whole table reads none of these. They let a damaged one find a CFA below the others.
+        // An undamaged table reads none of these. They let a damaged one find a lower CFA.
         frame.values[..5].fill(REGISTER - 16);
         // Each word holds its own address, but one looks like a return to the same instruction.
         let load = |address| match address {

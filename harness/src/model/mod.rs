@@ -1,4 +1,5 @@
-//! Suites, plans, results and the protocol: data and its validation.
+//! The harness's data and its validation: suites, plans, results, and the messages between the
+//! harness and its workers.
 
 pub(crate) mod command;
 pub(crate) mod command_plan;

@@ -106,7 +106,8 @@ impl Columns {
                 indices: header.named.iter().flatten().copied().collect(),
                 count: header.titles.len(),
             }),
-            // A row of another width than the data is a title, and not a header.
+            // This header lacks a column, and the usual order cannot stand in for it. A row of
+            // another width than the data is the table's caption, and is ignored.
             Some(header)
                 if header.titles.len() == width
                     && (width != usual_width || header.contradicts_usual_order()) =>

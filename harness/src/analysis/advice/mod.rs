@@ -55,8 +55,8 @@ pub(crate) struct Advice {
     peak: u64,
 }
 
-/// Reads a trace once. The memory that this needs follows the live blocks, and not the events. A size
-/// profile has no order of events, and so gives no advice of its own.
+/// Reads a trace once. The memory that this needs grows with the live blocks, and not with the
+/// events. It takes no size profile, since the advice depends on the order of events.
 pub(crate) fn from_trace(path: &Path) -> Result<Advice> {
     let mut usage = Usage::new();
     let summary = trace::read(path, &mut usage)?;
@@ -91,8 +91,8 @@ impl Advice {
         self.parameters.iter().filter_map(setting).collect()
     }
 
-    /// Different settings to try, the best guess first. None is that of the defaults. The others
-    /// allow for what a trace cannot show.
+    /// Different settings to try, the best guess first. The others allow for what a trace cannot
+    /// show. Each changes at least one parameter.
     pub fn candidates(&self, goal: Goal) -> Vec<Settings> {
         let all = match goal {
             Goal::Time => self.candidates_for_time(),

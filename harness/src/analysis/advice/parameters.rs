@@ -1,7 +1,7 @@
 //! The rule for each parameter: from a trace's figures to a value for each goal, with the reason.
 //!
-//! The thresholds are rules of thumb. Each is set so that a wrong guess costs little of the other
-//! measure.
+//! The thresholds are rules of thumb. Each is set so that a wrong guess for time costs little
+//! memory, and one for memory costs little time.
 
 use serde::Serialize;
 use weir_alloc::params::{
@@ -33,7 +33,7 @@ const MIN_UNCACHED_SIZE: u64 = 1 << 10;
 const MAX_ADDED_MISSES: f64 = 0.02;
 /// A larger cache is not worth its memory if it spares less than this share of the calls a miss.
 const MIN_SPARED_MISSES: f64 = 0.002;
-/// A heap that swells this often will do so again.
+/// A heap that has shrunk and grown back this often is expected to do so again.
 const MIN_SWINGS: u64 = 2;
 /// The default of `pool.retain`, and the most that is recommended.
 const DEFAULT_RETAIN: u64 = 4 * MIB;
@@ -88,6 +88,8 @@ pub(super) fn whole_huge_pages(size: u64) -> u64 {
     size / HUGE_PAGE * HUGE_PAGE
 }
 
+/// Recommends fitted classes. Only `malloc` and its kin use them, since Rust's frees give the
+/// block's size, which leads to a standard class.
 fn size_classes(fit: &Fit, peak: u64) -> Option<Recommendation> {
     if fit.sizes.is_empty() {
         return None;

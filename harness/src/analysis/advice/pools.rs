@@ -9,11 +9,13 @@ use crate::base::units::{percent, share};
 
 /// One size suits `mfs` if it has this share of its range's allocations.
 const MIN_ONE_SIZE_SHARE: f64 = 0.9;
-/// Frees count as in order if this share follow that of a neighbour.
+/// Frees count as in order if this share are of the block that was allocated just before or after
+/// the one that was freed last.
 const MIN_IN_ORDER_SHARE: f64 = 0.5;
 /// Frames free many blocks at once, so this share must be short-lived and stay on their thread.
 const MIN_SHORT_LIVED_SHARE: f64 = 0.95;
-/// Rounding is worth a tree operation for each block if it adds this share to their bytes.
+/// `mvff` avoids size classes, at the cost of a tree operation for each block. That pays if they
+/// add this share to the blocks' bytes.
 const MIN_ROUNDING_SHARE: f64 = 0.05;
 
 /// The class for one range of sizes, and why.

@@ -15,7 +15,7 @@ const UNIT_COUNTS: usize = (LARGEST_SMALL / UNIT) as usize + 1;
 /// The live blocks are noted anew when the peak has grown by one part in this many.
 const SNAPSHOT_DIVISOR: u64 = 128;
 /// The ranges of sizes end at these, and at infinity. Up to the first, no class rounds by more than
-/// the alignment. Up to the second, a point on `mvff` or `mvt` lists freed blocks.
+/// the alignment. Up to the second, the free cache of `mvff` or `mvt` has lists by size.
 pub(super) const RANGE_ENDS: [u64; 3] = [128, 1024, LARGEST_SMALL];
 /// A block is short-lived if it is freed within this many allocations of its range.
 pub(super) const SHORT_LIFETIME: u32 = 1024;
@@ -59,8 +59,10 @@ pub(super) struct Usage {
     /// How often the heap has fallen to half of its peak so far, and then come back to three quarters.
     pub swings: u64,
     live: u64,
+    /// As `fittable_at_peak`, for the blocks that are live now.
     fittable: Vec<u64>,
     large_freed: u64,
+    /// When `live` reaches this, the figures for the peak are noted anew.
     next_snapshot: u64,
     peak_when_swings_began: u64,
     has_fallen: bool,

@@ -1,4 +1,8 @@
 //! Tunes each allocator for one group of inputs, and shares the group's budget among them.
+//!
+//! A *group* is the benchmarks that are to share one setting. Each allocator has a preflight, which
+//! checks that the program runs, then guesses at good settings, and then a search, whose results
+//! are its *finding*. Last, a *race* ranks the tuned allocators. The parent module has the terms.
 
 use std::time::{Duration, Instant};
 
@@ -22,7 +26,8 @@ use crate::runner::ProcessRunner;
 
 /// The share of a budget of time that is kept for the race of several tuned allocators.
 const RANKING_SHARE: f64 = 0.2;
-/// No check, search and confirmation together can do with this few runs.
+/// A preflight, a search and a confirmation together need more runs than this. So a budget of time
+/// that has room for no more is sure to be refused.
 const FEWER_THAN_LEAST_RUNS: u32 = 10;
 /// A refusal asks for this many times the least budget, so that the next try is not refused because
 /// its runs were a little slower.
@@ -31,7 +36,8 @@ const REFUSAL_MARGIN: f64 = 1.25;
 /// How hard to search.
 #[derive(Clone, Copy)]
 pub(crate) struct Effort {
-    /// For each group. Several allocators share a time, but each gets a number of candidates.
+    /// For each group. A budget of time is divided among its allocators. One of candidates is
+    /// given in full to each.
     pub budget: Budget,
     /// The fewest trials to confirm a gain with.
     pub trials: usize,
@@ -66,11 +72,13 @@ pub(super) struct Context<'a> {
 
 /// One allocator that is to be tuned for a group.
 pub(super) struct Entrant<'a> {
-    /// Of its finding, in the state.
+    /// The index of its finding in the state's `workloads`.
     pub index: usize,
+    /// The allocator as it is configured before the tuning.
     pub start: &'a AllocatorSpec,
+    /// The parameters that may vary.
     pub axes: Vec<Axis>,
-    /// Whether its search begins with guesses. One over the user's own space does not.
+    /// Whether its search begins with guesses. It does not if the user has chosen the axes.
     pub is_guided: bool,
     pub preflight: Preflight,
 }
@@ -83,6 +91,7 @@ pub(super) struct Group<'a> {
 }
 
 impl Context<'_> {
+    /// Whether the entrant's search has no verdict yet.
     fn is_open(&self, entrant: &Entrant) -> bool {
         self.state.workloads[entrant.index].verdict == TuningVerdict::NotConfirmed
     }
@@ -163,8 +172,8 @@ impl Context<'_> {
         Err(Error::new(cause).help(format!("use --budget {seconds}s, or a shorter input")))
     }
 
-    /// Runs each search that has no verdict, and then ranks the allocators. The only error is an
-    /// interruption.
+    /// Runs each search that has no verdict, and then ranks the allocators. A search's failure goes
+    /// into its finding. This fails only on an interruption, or if the race cannot be run.
     pub fn tune(&mut self, group: &Group) -> Result<()> {
         let deadline = self.deadline(group);
         let mut recording = None;
@@ -227,6 +236,7 @@ impl Context<'_> {
         }
     }
 
+    /// Gives the finding the points to try first, unless it has them from before a resume.
     fn guess(
         &mut self,
         group: &Group,
@@ -303,7 +313,8 @@ impl Context<'_> {
         outcome
     }
 
-    /// Spells out how to apply the finding's best point, and each point on its front.
+    /// Spells out how to apply the finding's best point, and each point on its Pareto front.
+    /// A `paste` is the `NAME=VALUE` words to put before a command.
     fn add_usage(&mut self, group: &Group, entrant: &Entrant) {
         let benchmark = group.inputs.seen[0];
         let variables_at = |point: &_| {
@@ -335,7 +346,8 @@ impl Context<'_> {
             for entrant in &fit {
                 tuned.push(spec_at(entrant.start, &findings[entrant.index - first].best_point())?);
             }
-            // Where no search was worth its budget, the race is not either.
+            // If no search tried a candidate, as when no gain was possible, the race gets only its
+            // fewest trials.
             let is_idle = findings.iter().all(|finding| finding.tried == 0);
             let race = Race {
                 inputs: &group.inputs.all(),

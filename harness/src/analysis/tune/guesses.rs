@@ -10,8 +10,8 @@ use crate::analysis::advice;
 use crate::base::error::Result;
 use crate::model::suite::{AllocatorSpec, Axis, Family, Goal};
 
-/// In a search for time, the best guess for memory comes after this many others. It puts a lean
-/// point on the front, which the user is told of if time gains nothing.
+/// In a search for time, the best guess for memory comes after this many others. If no point
+/// turns out faster, the user can then be told of one that saves memory.
 const PLACE_OF_LEAN_GUESS: usize = 3;
 
 /// What the advice on one trace suggests.

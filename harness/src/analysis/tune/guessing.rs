@@ -33,8 +33,8 @@ use crate::model::suite::{
 use crate::runner::ProcessRunner;
 use crate::runner::recorder::ScratchTrace;
 
-/// A recording has at most this many calls for each second of the budget, so that the three
-/// readings of it take a small part of that second…
+/// A recording has at most this many calls for each second of the budget, so that reading it,
+/// which is done several times, takes a small part of that second…
 const CALLS_PER_BUDGET_SECOND: f64 = 130e3;
 /// …but at least this many…
 const MIN_CALLS: u64 = 250_000;
@@ -78,7 +78,7 @@ pub(super) struct Guessing<'a> {
     pub tuning: &'a Tuning,
     pub axes: &'a [Axis],
     pub seed: u64,
-    /// That of this allocator's whole search.
+    /// The budget of this allocator's whole search, of which guessing takes a part.
     pub budget: Budget,
     pub finding: &'a mut Finding,
 }
@@ -236,11 +236,12 @@ impl Guessing<'_> {
         };
         let share =
             Duration::from_nanos(replayed.wall_ns).div_duration_f64(Duration::from_nanos(total_ns));
+        // The trace is of the busiest process alone, so this scales up to all the processes.
         (share / trace.share_of_calls).min(1.0)
     }
 
     /// Ends the search, unless the heap is so large that huge pages may matter. The guesses, which
-    /// try them, are then all that is raced.
+    /// try them, are then the only candidates.
     fn give_up_on_time(&mut self, real: &Trial, replay: &Benchmark, trace: &ScratchTrace) {
         // Another process may have made few calls for large blocks, and only the peak shows that.
         let heap_bytes = match replay.job() {

@@ -83,6 +83,7 @@ impl<'a> Objective<'a> {
     }
 
     /// Adds one trial, which has a pair for each input, or else records why the candidate failed.
+    /// The candidate's own figures become those of its worst input.
     pub fn add_trial(self, candidate: &mut Candidate, pairs: &[Pair]) {
         let mut inputs = self.by_input(candidate);
         inputs.resize(pairs.len(), InputLogs::default());

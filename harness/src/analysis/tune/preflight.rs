@@ -1,5 +1,5 @@
-//! Runs each input under the untuned allocator before a search begins. That names a program which
-//! fails, does not take the allocator or does not repeat itself, and shows what a run costs.
+//! Runs each input under the untuned allocator before a search begins. That shows what a run costs,
+//! and whether the program fails, cannot be preloaded with the allocator, or varies between runs.
 
 use std::collections::HashMap;
 use std::os::unix::process::ExitStatusExt;
@@ -68,7 +68,7 @@ impl Preflight {
         let mut trials = Vec::new();
         while wants_run(benchmark, &trials, began.elapsed()) {
             let trial_began = Instant::now();
-            // The seeds of a search count from 1.
+            // The seeds of a search count from 1, so this is none of them.
             match runner.run_trial(benchmark, &[start], TrialSeed::new(0, 0))?.remove(0) {
                 Ok(trial) => trials.push(trial),
                 Err(fault) => {

@@ -8,7 +8,8 @@ use crate::model::suite::{AllocatorSpec, Family, Goal, Suite, Tuning};
 /// The usual bound on what is not being minimized.
 const USUAL_BOUND: f64 = 1.05;
 
-/// What the command line says of the bound on the other measure.
+/// What the command line says of the bound on what is not being minimized, such as on memory in a
+/// search for time.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Bound {
     /// The suite's `subject_to`, and no more.
@@ -69,7 +70,7 @@ pub(crate) fn prepare(suite: &mut Suite, request: &Request, registry: &Registry)
     Ok(tuning)
 }
 
-/// What a gain in the goal could be bought with.
+/// The resources that may get worse as the goal improves, and so take the bound.
 fn other_resources(goal: &Goal) -> &'static [Resource] {
     match goal {
         Goal::Time => &[Resource::Memory],

@@ -14,7 +14,8 @@ use crate::model::suite::Goal;
 pub(super) const CONFIRMING_TRIALS: usize = 10;
 /// The fewest that a budget of time must have room for. Two give too wide an interval for any gain.
 pub(super) const MIN_CONFIRMING_TRIALS: usize = 3;
-/// The most that it gets. They narrow a noise of 5% in each to an interval of about ±1.3%.
+/// The most trials that a confirmation gets. They narrow a noise of 5% in each to an interval of
+/// about ±1.3%.
 pub(super) const MAX_CONFIRMING_TRIALS: usize = 60;
 /// The runs of the smallest search: the start and two candidates.
 const MIN_EXPLORING_RUNS: usize = 3;
@@ -71,7 +72,7 @@ fn shared_cost(benchmark: &Benchmark) -> Duration {
     service.map_or(Duration::ZERO, |service| service.idle)
 }
 
-/// The runs in a trial of this many allocators. A trace is replayed once more, with none.
+/// The runs in a trial of this many allocators. A trace is also replayed on the null allocator.
 fn runs_in_trial(benchmark: &Benchmark, allocators: usize) -> u32 {
     allocators as u32 + u32::from(benchmark.job().is_some_and(|job| job.is_replay()))
 }
@@ -141,7 +142,8 @@ pub(super) struct Schedule {
     pub began: Instant,
     /// What the search had spent before it was resumed. It is part of the budget.
     pub earlier: Duration,
-    /// What earlier passes have spent, which found nothing to confirm. The steps share the rest.
+    /// A search that finds nothing to confirm begins another *pass* of its steps. This is what the
+    /// earlier passes have spent. The steps share the rest.
     pub fruitless: Duration,
 }
 

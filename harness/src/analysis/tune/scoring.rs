@@ -20,8 +20,8 @@ const FAILED_SCORE: f64 = 100.0;
 const OUT_OF_BOUNDS_PENALTY: f64 = 10.0;
 /// A candidate with less than this chance of keeping the bounds is taken to miss them.
 const HOPELESS: f64 = 0.03;
-/// In a search from guesses, each parameter adds this to a score. It is about the noise of a peak,
-/// by which variations would otherwise gather parameters that do nothing.
+/// In a search from guesses, each parameter adds this to a score. It is about the noise in peak
+/// memory. Without it, a candidate with a parameter that does nothing could win by luck.
 const COST_OF_PARAMETER: f64 = 0.002;
 /// What is assumed of the noise counts as much as this many trials.
 const ASSUMED_TRIALS: f64 = 2.0;

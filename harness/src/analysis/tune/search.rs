@@ -110,8 +110,8 @@ impl Search<'_> {
 
     /// Adds a trial on the seen inputs to each candidate that has not failed.
     ///
-    /// A watched run would double what a new candidate costs. So only the one that is confirmed has
-    /// it, and no figure is reported without it.
+    /// A watched run would double what a new candidate costs. So it is left to the confirmation,
+    /// which gives the figures that are reported.
     pub fn add_trial(&mut self, candidates: &mut [Candidate]) -> Result<()> {
         let seen = &self.inputs.seen;
         let longest_run = seen.iter().map(|it| self.schedule.costs.of_run(it)).max();

@@ -71,7 +71,7 @@ pub(super) struct Context<'a> {
 }
 
 /// One allocator that is to be tuned for a group.
-pub(super) struct Entrant<'a> {
+pub(super) struct TunedAllocator<'a> {
     /// The index of its finding in the state's `workloads`.
     pub index: usize,
     /// The allocator as it is configured before the tuning.
@@ -85,30 +85,30 @@ pub(super) struct Entrant<'a> {
 
 pub(super) struct Group<'a> {
     pub inputs: Inputs<'a>,
-    pub entrants: Vec<Entrant<'a>>,
+    pub allocators: Vec<TunedAllocator<'a>>,
     /// The part of the budget that is gone before the first search.
     pub spent: Duration,
 }
 
 impl Context<'_> {
-    /// Whether the entrant's search has no verdict yet.
-    fn is_open(&self, entrant: &Entrant) -> bool {
-        self.state.workloads[entrant.index].verdict == TuningVerdict::NotConfirmed
+    /// Whether the allocator's search has no verdict yet.
+    fn is_open(&self, allocator: &TunedAllocator) -> bool {
+        self.state.workloads[allocator.index].verdict == TuningVerdict::NotConfirmed
     }
 
     /// Ends a search that cannot go on, with nothing to recommend.
-    fn fail(&mut self, entrant: &Entrant, cause: String) {
-        let finding = &mut self.state.workloads[entrant.index];
+    fn fail(&mut self, allocator: &TunedAllocator, cause: String) {
+        let finding = &mut self.state.workloads[allocator.index];
         finding.set_no_gain(cause);
         finding.gain = None;
         finding.has_failed = true;
     }
 
     /// Most warnings are about the program, and so would come again with each allocator.
-    fn warn_once(&mut self, entrant: &Entrant, warning: &String) {
+    fn warn_once(&mut self, allocator: &TunedAllocator, warning: &String) {
         if !self.state.workloads.iter().any(|finding| finding.warnings.contains(warning)) {
             self.observer.warned(warning);
-            self.state.workloads[entrant.index].warnings.push(warning.clone());
+            self.state.workloads[allocator.index].warnings.push(warning.clone());
         }
     }
 
@@ -124,18 +124,18 @@ impl Context<'_> {
             Budget::Time(budget) => budget / FEWER_THAN_LEAST_RUNS,
             Budget::Candidates(_) => Duration::MAX,
         };
-        for number in 0..group.entrants.len() {
-            let entrant = &mut group.entrants[number];
-            if !self.is_open(entrant) {
+        for number in 0..group.allocators.len() {
+            let allocator = &mut group.allocators[number];
+            if !self.is_open(allocator) {
                 continue;
             }
-            entrant.preflight = Preflight::run(self.runner, &inputs, entrant.start, too_long)?;
-            for warning in &entrant.preflight.warnings {
-                self.warn_once(entrant, warning);
+            allocator.preflight = Preflight::run(self.runner, &inputs, allocator.start, too_long)?;
+            for warning in &allocator.preflight.warnings {
+                self.warn_once(allocator, warning);
             }
-            if let Some(failure) = entrant.preflight.failure.clone() {
+            if let Some(failure) = allocator.preflight.failure.clone() {
                 self.observer.warned(&failure);
-                self.fail(entrant, failure);
+                self.fail(allocator, failure);
             } else {
                 self.require_budget(group, number, began.elapsed())?;
             }
@@ -144,19 +144,19 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Fails if the budget has no room for the least search of each allocator. The entrant with
+    /// Fails if the budget has no room for the least search of each allocator. The allocator with
     /// this number stands for them all, and the preflights up to its own have taken `checking`.
     fn require_budget(&self, group: &Group, number: usize, checking: Duration) -> Result<()> {
         let Budget::Time(budget) = self.effort.budget else { return Ok(()) };
         let mut findings =
-            group.entrants.iter().map(|entrant| &self.state.workloads[entrant.index]);
+            group.allocators.iter().map(|allocator| &self.state.workloads[allocator.index]);
         // A search that is resumed must be able to finish.
         if findings.any(|finding| finding.tried > 0) {
             return Ok(());
         }
-        let costs = &group.entrants[number].preflight.costs;
+        let costs = &group.allocators[number].preflight.costs;
         let inputs = group.inputs.all();
-        let count = group.entrants.len();
+        let count = group.allocators.len();
         let search = costs.of_least_search(&group.inputs.seen, &inputs, self.effort.trials);
         let each = checking / (number as u32 + 1) + search;
         let least = group.spent + each * count as u32 + least_ranking(group, number);
@@ -177,23 +177,23 @@ impl Context<'_> {
     pub fn tune(&mut self, group: &Group) -> Result<()> {
         let deadline = self.deadline(group);
         let mut recording = None;
-        for (number, entrant) in group.entrants.iter().enumerate() {
-            if !self.is_open(entrant) {
+        for (number, allocator) in group.allocators.iter().enumerate() {
+            if !self.is_open(allocator) {
                 continue;
             }
             let end = deadline.map(|deadline| self.end_of_search(group, number, deadline));
-            let mut outcome = self.guess(group, entrant, end, &mut recording);
-            if outcome.is_ok() && self.is_open(entrant) {
-                outcome = self.search(group, entrant, end);
+            let mut outcome = self.guess(group, allocator, end, &mut recording);
+            if outcome.is_ok() && self.is_open(allocator) {
+                outcome = self.search(group, allocator, end);
             }
             // An interruption is no failure: the finding stays unconfirmed, and can be resumed.
             if let Err(error) = outcome
                 && interrupt::check().is_ok()
             {
-                self.fail(entrant, error.to_string());
+                self.fail(allocator, error.to_string());
             }
-            self.add_usage(group, entrant);
-            self.observer.finished(self.state, entrant.index);
+            self.add_usage(group, allocator);
+            self.observer.finished(self.state, allocator.index);
             interrupt::check()?;
         }
         self.rank(group, deadline)
@@ -203,8 +203,8 @@ impl Context<'_> {
     fn deadline(&self, group: &Group) -> Option<Instant> {
         let Budget::Time(budget) = self.effort.budget else { return None };
         let mut spent = group.spent;
-        for entrant in &group.entrants {
-            let finding = &self.state.workloads[entrant.index];
+        for allocator in &group.allocators {
+            let finding = &self.state.workloads[allocator.index];
             spent += Duration::from_millis(finding.guessing_ms.saturating_add(finding.search_ms));
         }
         Some(Instant::now() + budget.saturating_sub(spent))
@@ -214,10 +214,10 @@ impl Context<'_> {
     fn end_of_search(&self, group: &Group, number: usize, deadline: Instant) -> Instant {
         let mut left = deadline.saturating_duration_since(Instant::now());
         if let Budget::Time(budget) = self.effort.budget
-            && group.entrants.len() > 1
+            && group.allocators.len() > 1
         {
-            let searches = group.entrants.len() - number;
-            let costs = &group.entrants[number].preflight.costs;
+            let searches = group.allocators.len() - number;
+            let costs = &group.allocators[number].preflight.costs;
             let least_search =
                 costs.of_least_search(&group.inputs.seen, &group.inputs.all(), self.effort.trials);
             let spare = left.saturating_sub(least_search * searches as u32);
@@ -240,16 +240,16 @@ impl Context<'_> {
     fn guess(
         &mut self,
         group: &Group,
-        entrant: &Entrant,
+        allocator: &TunedAllocator,
         end: Option<Instant>,
         recording: &mut Option<Result<Recording>>,
     ) -> Result<()> {
-        let mut finding = self.state.workloads[entrant.index].clone();
+        let mut finding = self.state.workloads[allocator.index].clone();
         let is_resumed = !finding.guesses.is_empty() || !finding.candidates.is_empty();
-        if !entrant.is_guided || is_resumed {
+        if !allocator.is_guided || is_resumed {
             return Ok(());
         }
-        self.observer.progressed(self.state, entrant.index, 0.0);
+        self.observer.progressed(self.state, allocator.index, 0.0);
         let began = Instant::now();
         let earlier_warnings = finding.warnings.len();
         let guessing = Guessing {
@@ -257,34 +257,39 @@ impl Context<'_> {
             runner: self.runner,
             registry: self.registry,
             inputs: &group.inputs,
-            preflight: &entrant.preflight,
-            start: entrant.start,
+            preflight: &allocator.preflight,
+            start: allocator.start,
             tuning: self.tuning,
-            axes: &entrant.axes,
+            axes: &allocator.axes,
             seed: self.suite.seed,
             finding: &mut finding,
         };
         guessing.run(recording)?;
         finding.guessing_ms = began.elapsed().as_millis() as u64;
         let new_warnings = finding.warnings.split_off(earlier_warnings);
-        self.state.workloads[entrant.index] = finding;
+        self.state.workloads[allocator.index] = finding;
         for warning in &new_warnings {
-            self.warn_once(entrant, warning);
+            self.warn_once(allocator, warning);
         }
         Ok(())
     }
 
-    fn search(&mut self, group: &Group, entrant: &Entrant, end: Option<Instant>) -> Result<()> {
-        let mut finding = self.state.workloads[entrant.index].clone();
+    fn search(
+        &mut self,
+        group: &Group,
+        allocator: &TunedAllocator,
+        end: Option<Instant>,
+    ) -> Result<()> {
+        let mut finding = self.state.workloads[allocator.index].clone();
         let goal = &self.tuning.minimize;
-        if entrant.axes.is_empty() && *goal != Goal::Reservoir {
+        if allocator.axes.is_empty() && *goal != Goal::Reservoir {
             let note = "weir knows none of its parameters, so it races as it is";
-            self.state.workloads[entrant.index].set_no_gain(note.into());
+            self.state.workloads[allocator.index].set_no_gain(note.into());
             return Ok(());
         }
         let earlier = Duration::from_millis(finding.search_ms);
         let shares = Shares::of(goal);
-        let costs = entrant.preflight.costs.clone();
+        let costs = allocator.preflight.costs.clone();
         let schedule = Schedule {
             least_trials: self.effort.trials,
             precision: self.effort.precision,
@@ -294,33 +299,33 @@ impl Context<'_> {
         let search = Search {
             runner: self.runner,
             inputs: &group.inputs,
-            steady_outputs: entrant.preflight.steady_outputs.clone(),
-            start: entrant.start,
+            steady_outputs: allocator.preflight.steady_outputs.clone(),
+            start: allocator.start,
             objective: Objective::new(self.tuning, group.inputs.seen[0]),
             // With no axes, only the guesses are tried.
-            axes: if guessing::is_negligible(&finding, goal) { &[] } else { &entrant.axes },
+            axes: if guessing::is_negligible(&finding, goal) { &[] } else { &allocator.axes },
             seed: self.suite.seed,
             schedule,
             noise: Noise::ASSUMED,
             finding: &mut finding,
             on_progress: &mut |finding, share| {
-                self.state.workloads[entrant.index] = finding.clone();
-                self.observer.progressed(self.state, entrant.index, share);
+                self.state.workloads[allocator.index] = finding.clone();
+                self.observer.progressed(self.state, allocator.index, share);
             },
         };
         let outcome = search.run();
-        self.state.workloads[entrant.index] = finding;
+        self.state.workloads[allocator.index] = finding;
         outcome
     }
 
     /// Spells out how to apply the finding's best point, and each point on its Pareto front.
     /// A `paste` is the `NAME=VALUE` words to put before a command.
-    fn add_usage(&mut self, group: &Group, entrant: &Entrant) {
+    fn add_usage(&mut self, group: &Group, allocator: &TunedAllocator) {
         let benchmark = group.inputs.seen[0];
         let variables_at = |point: &_| {
-            Variables::new(spec_at(entrant.start, point).ok()?, benchmark, &self.suite.folder)
+            Variables::new(spec_at(allocator.start, point).ok()?, benchmark, &self.suite.folder)
         };
-        let finding = &mut self.state.workloads[entrant.index];
+        let finding = &mut self.state.workloads[allocator.index];
         let variables = variables_at(&finding.best_point()).filter(|_| !finding.has_failed);
         finding.paste = variables.as_ref().map(Variables::paste);
         finding.usage = variables.map(|variables| variables.usage(benchmark));
@@ -334,17 +339,20 @@ impl Context<'_> {
 
     /// Races the allocators that have not failed, and puts the group's findings in order of rank.
     fn rank(&mut self, group: &Group, deadline: Option<Instant>) -> Result<()> {
-        let first = group.entrants[0].index;
-        let findings = &mut self.state.workloads[first..first + group.entrants.len()];
+        let first = group.allocators[0].index;
+        let findings = &mut self.state.workloads[first..first + group.allocators.len()];
         if findings.iter().any(|finding| finding.standing.is_some()) {
             return Ok(());
         }
-        let is_fit = |entrant: &&Entrant| !findings[entrant.index - first].has_failed;
-        let fit: Vec<_> = group.entrants.iter().filter(is_fit).collect();
+        let is_fit = |allocator: &&TunedAllocator| !findings[allocator.index - first].has_failed;
+        let fit: Vec<_> = group.allocators.iter().filter(is_fit).collect();
         if fit.len() > 1 {
             let mut tuned = Vec::new();
-            for entrant in &fit {
-                tuned.push(spec_at(entrant.start, &findings[entrant.index - first].best_point())?);
+            for allocator in &fit {
+                tuned.push(spec_at(
+                    allocator.start,
+                    &findings[allocator.index - first].best_point(),
+                )?);
             }
             // If no search tried a candidate, as when no gain was possible, the race gets only its
             // fewest trials.
@@ -353,12 +361,12 @@ impl Context<'_> {
                 inputs: &group.inputs.all(),
                 objective: Objective::new(self.tuning, group.inputs.seen[0]),
                 reference: fit[0].start,
-                entrants: &tuned,
+                allocators: &tuned,
                 seed: self.suite.seed,
                 deadline: if is_idle { deadline.map(|_| Instant::now()) } else { deadline },
             };
-            for (entrant, standing) in fit.iter().zip(race.run(self.runner)?) {
-                findings[entrant.index - first].standing = Some(standing);
+            for (allocator, standing) in fit.iter().zip(race.run(self.runner)?) {
+                findings[allocator.index - first].standing = Some(standing);
             }
         }
         let rank = |finding: &Finding| finding.standing.as_ref().map(|standing| standing.rank);
@@ -370,10 +378,10 @@ impl Context<'_> {
 /// What the shortest race of the tuned allocators takes, if each costs as much as the one with this
 /// number. A single allocator has no race.
 fn least_ranking(group: &Group, number: usize) -> Duration {
-    let count = group.entrants.len();
+    let count = group.allocators.len();
     if count == 1 {
         return Duration::ZERO;
     }
-    let costs = &group.entrants[number].preflight.costs;
+    let costs = &group.allocators[number].preflight.costs;
     costs.of_trial(&group.inputs.all(), count + 1) * MIN_CONFIRMING_TRIALS as u32
 }

@@ -18,16 +18,16 @@ pub(super) struct Race<'a> {
     pub inputs: &'a [&'a Benchmark],
     pub objective: Objective<'a>,
     pub reference: &'a AllocatorSpec,
-    pub entrants: &'a [AllocatorSpec],
+    pub allocators: &'a [AllocatorSpec],
     pub seed: u64,
     /// `None` for a fixed number of trials.
     pub deadline: Option<Instant>,
 }
 
 impl Race<'_> {
-    /// Gives a standing for each entrant, in their order.
+    /// Gives a standing for each allocator, in their order.
     pub fn run(&self, runner: &mut dyn Runner) -> Result<Vec<Standing>> {
-        let mut results = vec![Candidate::default(); self.entrants.len()];
+        let mut results = vec![Candidate::default(); self.allocators.len()];
         let began = runner.now();
         for done in 1..=MAX_CONFIRMING_TRIALS {
             // A search's seeds count up from 1, and never get as far as these.
@@ -54,7 +54,7 @@ impl Race<'_> {
         results: &mut [Candidate],
         seed: TrialSeed,
     ) -> Result<()> {
-        let specs: Vec<_> = [self.reference].into_iter().chain(self.entrants).collect();
+        let specs: Vec<_> = [self.reference].into_iter().chain(self.allocators).collect();
         let mut trials_by_input = Vec::new();
         for benchmark in self.inputs {
             let mut outcomes = runner.run_trial(benchmark, &specs, seed)?;

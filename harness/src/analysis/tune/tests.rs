@@ -411,7 +411,7 @@ fn the_best_allocator_is_the_fastest_that_keeps_the_bound() {
         "broken" => None,
         _ => with_time(1.0),
     };
-    let entrants = ["broken", "weir", "greedy", "fast"]
+    let allocators = ["broken", "weir", "greedy", "fast"]
         .map(|name| AllocatorSpec { name: name.into(), ..start() });
     let benchmark = Benchmark::placeholder("w");
     let bounds = TimeAndMemory { time: None, memory: Some(1.05) };
@@ -420,7 +420,7 @@ fn the_best_allocator_is_the_fastest_that_keeps_the_bound() {
         inputs: &[&benchmark],
         objective: Objective::new(&tuning, &benchmark),
         reference: &start(),
-        entrants: &entrants,
+        allocators: &allocators,
         seed: 0,
         deadline: None,
     };

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::export::{tuned_spec, tuned_suite};
-use super::group::{Context, Effort, Entrant, Group, Observer};
+use super::group::{Context, Effort, Group, Observer, TunedAllocator};
 use super::inputs::{self, Inputs};
 use super::preflight::Preflight;
 use super::space::{default_axes, keep_likely_axes, places_of};
@@ -38,24 +38,24 @@ impl<'a> Tuner<'a> {
         let mut groups = Vec::new();
         let mut findings = Vec::new();
         for inputs in inputs::groups(plan, tuning)? {
-            let mut entrants = Vec::new();
+            let mut allocators = Vec::new();
             for start in &suite.allocators {
-                let mut entrant = Entrant {
+                let mut allocator = TunedAllocator {
                     index: findings.len(),
                     start,
                     axes: Vec::new(),
                     is_guided: false,
                     preflight: Preflight::default(),
                 };
-                choose_space(&mut entrant, &inputs, suite, tuning, runner)?;
-                entrant.is_guided &= derives;
-                if entrant.is_guided && inputs.seen.iter().any(|it| it.command().is_some()) {
-                    keep_likely_axes(&mut entrant.axes, start);
+                choose_space(&mut allocator, &inputs, suite, tuning, runner)?;
+                allocator.is_guided &= derives;
+                if allocator.is_guided && inputs.seen.iter().any(|it| it.command().is_some()) {
+                    keep_likely_axes(&mut allocator.axes, start);
                 }
-                entrants.push(entrant);
+                allocators.push(allocator);
                 findings.push(new_finding(&inputs, start));
             }
-            groups.push(Group { inputs, entrants, spent: Duration::ZERO });
+            groups.push(Group { inputs, allocators, spent: Duration::ZERO });
         }
         let state = TuningState {
             format: FORMAT,
@@ -81,16 +81,16 @@ impl<'a> Tuner<'a> {
                 .help("run without --resume")
                 .at(path.display()));
         }
-        for entrant in self.groups.iter().flat_map(|group| &group.entrants) {
-            let finding = &mut stored.workloads[entrant.index];
+        for allocator in self.groups.iter().flat_map(|group| &group.allocators) {
+            let finding = &mut stored.workloads[allocator.index];
             if finding.allocator.is_empty() {
-                finding.allocator = entrant.start.name.clone();
+                finding.allocator = allocator.start.name.clone();
             }
             // A default space depends on the allocator's version, which the definition does not
             // cover. A candidate's values still hold, but its places may be on other axes.
             if finding.verdict == TuningVerdict::NotConfirmed {
                 for candidate in &mut finding.candidates {
-                    candidate.places = places_of(&entrant.axes, &candidate.point);
+                    candidate.places = places_of(&allocator.axes, &candidate.point);
                 }
             }
         }
@@ -133,7 +133,8 @@ impl<'a> Tuner<'a> {
     pub fn tuned_suite(&self) -> Result<String> {
         let mut tuned = Vec::new();
         for group in &self.groups {
-            let findings = &self.state.workloads[group.entrants[0].index..][..group.entrants.len()];
+            let findings =
+                &self.state.workloads[group.allocators[0].index..][..group.allocators.len()];
             let mut specs = Vec::new();
             for start in &self.suite.allocators {
                 let is_gain = |it: &&Finding| {
@@ -160,16 +161,16 @@ fn new_finding(inputs: &Inputs, start: &AllocatorSpec) -> Finding {
     }
 }
 
-/// Gives the entrant the user's space, or else its default one, fitted to the options that it has.
+/// Gives the allocator the user's space, or else its default one, fitted to the options that it has.
 /// Fails if it refuses a value of the user's.
 fn choose_space(
-    entrant: &mut Entrant,
+    allocator: &mut TunedAllocator,
     inputs: &Inputs,
     suite: &Suite,
     tuning: &Tuning,
     runner: &mut ProcessRunner,
 ) -> Result<()> {
-    let start = entrant.start;
+    let start = allocator.start;
     let is_alone = suite.allocators.len() == 1;
     // A program narrows the space most, since few pool classes can serve one.
     let program = inputs.all().into_iter().find(|benchmark| benchmark.command().is_some());
@@ -178,15 +179,15 @@ fn choose_space(
     if let Some(axes) = &tuning.space
         && (is_alone || tuning.has_space_for(start))
     {
-        entrant.axes = axes.clone();
+        allocator.axes = axes.clone();
         return vetting.require_all(axes);
     }
     // Among several, an allocator with no known parameters is still worth racing.
     if start.family() == Family::Other && !is_alone {
         return Ok(());
     }
-    entrant.axes = default_axes(start, benchmark)?;
+    allocator.axes = default_axes(start, benchmark)?;
     // A pattern is no program, so there is nothing to derive guesses from.
-    entrant.is_guided = inputs.seen.iter().any(|it| it.job().is_none_or(|job| job.is_replay()));
-    vetting.narrow(&mut entrant.axes)
+    allocator.is_guided = inputs.seen.iter().any(|it| it.job().is_none_or(|job| job.is_replay()));
+    vetting.narrow(&mut allocator.axes)
 }

@@ -40,6 +40,28 @@ fn an_interrupted_search_prints_its_best_as_not_confirmed() {
 }
 
 #[test]
+fn a_search_that_failed_starts_again_when_it_is_resumed() {
+    let folder = Folder::new();
+    folder.write(
+        "s.yaml",
+        "allocators: [{name: a, use: system, env: {FILE: mended}}, {name: b, use: system, env: {FILE: s.yaml}}]\n\
+         workloads: [{name: w, command: [sh, -c, 'test -e $FILE']}]\n\
+         tune: {space: {env.K: [1, 2]}}",
+    );
+    let tune = "tune s.yaml --allocators a,b --budget 2 --out t.yaml --resume --format json";
+    let failed = folder.weir(tune).exits(3).json();
+    assert_eq!(failed["workloads"][1]["allocator"], "a");
+    assert_eq!(failed["workloads"][1]["has_failed"], true);
+
+    let resumed = folder.write("mended", "").weir(tune).exits(0).json();
+    let findings = resumed["workloads"].as_array().unwrap();
+    let finding_of = |name: &str| findings.iter().find(|it| it["allocator"] == name).unwrap();
+    assert_eq!(finding_of("a")["tried"], 2);
+    assert_eq!(finding_of("b")["candidates"], failed["workloads"][0]["candidates"]);
+    assert_eq!([0, 1].map(|at| findings[at]["standing"]["rank"].as_u64()), [Some(1), Some(2)]);
+}
+
+#[test]
 fn the_smallest_reservoir_works_and_a_quarter_less_does_not() {
     let (folder, workloads) = (
         Folder::new(),

@@ -68,7 +68,8 @@ impl<'a> Tuner<'a> {
         Ok(Self { suite, tuning, groups, state })
     }
 
-    /// Goes on from the state that is saved in this file, if there is one.
+    /// Goes on from the state that is saved in this file, if there is one. A search that failed starts
+    /// again, since the user may have mended the cause.
     pub fn resume(&mut self, path: &Path) -> Result<()> {
         if !path.exists() {
             return Ok(());
@@ -80,6 +81,9 @@ impl<'a> Tuner<'a> {
             return Err(Error::new("it is from another suite, space or seed")
                 .help("run without --resume")
                 .at(path.display()));
+        }
+        for group in &self.groups {
+            reopen_failed(group, &mut stored.workloads);
         }
         for allocator in self.groups.iter().flat_map(|group| &group.allocators) {
             let finding = &mut stored.workloads[allocator.index];
@@ -158,6 +162,24 @@ fn new_finding(inputs: &Inputs, start: &AllocatorSpec) -> Finding {
         threads: only.and_then(|benchmark| benchmark.threads),
         allocator: start.name.clone(),
         ..Finding::default()
+    }
+}
+
+/// Replaces each failed finding of the group by a new one. The group's ranking then no longer holds,
+/// so its findings go back into the order of its allocators.
+fn reopen_failed(group: &Group, all_findings: &mut [Finding]) {
+    let findings = &mut all_findings[group.allocators[0].index..][..group.allocators.len()];
+    if !findings.iter().any(|finding| finding.has_failed) {
+        return;
+    }
+    findings.sort_by_key(|finding| {
+        group.allocators.iter().position(|allocator| allocator.start.name == finding.allocator)
+    });
+    for (finding, allocator) in findings.iter_mut().zip(&group.allocators) {
+        finding.standing = None;
+        if finding.has_failed {
+            *finding = new_finding(&group.inputs, allocator.start);
+        }
     }
 }
 

@@ -2,8 +2,8 @@
 //!
 //! Threads spread over the shards, so that a shard's lock is seldom wanted by two. Any thread can
 //! free into any shard, so memory comes back even if the thread that took it is idle or gone. A free
-//! never waits: if the shard is locked, it leaves its blocks in the shard's inbox, for the holder of
-//! the lock. A shard's lock is only taken inside the fork gate.
+//! never sleeps: if the shard stays locked for more than a few microseconds, it leaves its blocks in
+//! the shard's inbox, for the holder of the lock. A shard's lock is only taken inside the fork gate.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
@@ -26,6 +26,13 @@ pub(super) const MAX_SHARDS: usize = 128;
 
 /// How many blocks from an inbox go back to their slabs in one batch.
 const INBOX_BATCH: usize = 64;
+
+/// A flush waits for a locked shard for this many short pauses for each of its blocks. That is about
+/// what the inbox would cost, where each block's cache line goes to another core and back. With no
+/// waiting, `channels` of `bench/` takes an eighth more time.
+const SPINS_PER_BLOCK: usize = 4;
+/// The most such pauses. A holder that needs longer is doing other work, or has lost its processor.
+const MAX_SPINS: usize = 256;
 
 pub(super) static ARENA: Arena = Arena::for_process();
 
@@ -177,6 +184,29 @@ impl Shard {
         let result = work(&mut state);
         self.unlock(state);
         Some(result)
+    }
+
+    /// Takes the lock to give back this many blocks, unless the inbox would be quicker.
+    #[inline]
+    fn lock_for_flush(&self, blocks: usize) -> Option<Guard<'_, PoolState<Msc>>> {
+        self.pool.try_lock().or_else(|| self.spin_for_lock(blocks))
+    }
+
+    #[cold]
+    fn spin_for_lock(&self, blocks: usize) -> Option<Guard<'_, PoolState<Msc>>> {
+        for _ in 0..(blocks * SPINS_PER_BLOCK).min(MAX_SPINS) {
+            // Once one thread has given up waiting, the others do too, so that none queue.
+            if self.inbox.first.load(Relaxed) != 0 {
+                return None;
+            }
+            core::hint::spin_loop();
+            if !self.pool.is_locked()
+                && let Some(state) = self.pool.try_lock()
+            {
+                return Some(state);
+            }
+        }
+        None
     }
 
     /// The free bytes that the pool had to lend when it was last unlocked.
@@ -339,12 +369,16 @@ pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin:
                 blocks = &mut blocks[1..];
                 continue;
             }
-            let given = owning(first, owner).try_with(|pool| {
-                let foreign = pool.class.give_blocks(&ARENA, class, blocks);
-                pool.counts.empty_mutator += origin.emptied(class, blocks.len() - foreign);
-                foreign
-            });
-            let foreign = given.unwrap_or_else(|| send_blocks(owner, class, blocks, origin));
+            let shard = owning(first, owner);
+            let foreign = match shard.lock_for_flush(blocks.len()) {
+                Some(mut pool) => {
+                    let foreign = pool.class.give_blocks(&ARENA, class, blocks);
+                    pool.counts.empty_mutator += origin.emptied(class, blocks.len() - foreign);
+                    shard.unlock(pool);
+                    foreign
+                }
+                None => send_blocks(owner, class, blocks, origin),
+            };
             blocks = &mut blocks[..foreign];
         }
     }

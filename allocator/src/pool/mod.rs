@@ -158,6 +158,12 @@ impl<'a, C: PoolClass> Pool<'a, C> {
         self.state().try_lock()
     }
 
+    /// Whether some thread holds its lock. This only reads, so it does not slow the holder down.
+    #[inline]
+    pub(crate) fn is_locked(&self) -> bool {
+        self.state().is_held()
+    }
+
     /// How long threads have waited for its lock.
     #[cfg(feature = "lock-stats")]
     pub(crate) fn lock_times(&self) -> crate::sync::LockTimes {

@@ -3,8 +3,8 @@
 use core::ffi::CStr;
 
 use super::files::for_each_line;
-use super::{copy_if_readable, preserving_errno};
-use crate::range::Range;
+use super::{preserving_errno, process_id};
+use crate::range::{Range, pointer};
 
 /// A line of `/proc/self/maps`.
 struct Mapping<'a> {
@@ -68,6 +68,17 @@ fn have_same_words(first: usize, second: usize) -> bool {
         copy_if_readable(address, &mut words).then_some(words)
     };
     read(first) == read(second)
+}
+
+/// Copies memory that may not be mapped, and says whether it was.
+pub(crate) fn copy_if_readable(address: usize, copy: &mut [u64]) -> bool {
+    let size = size_of_val(copy);
+    let to = libc::iovec { iov_base: copy.as_mut_ptr().cast(), iov_len: size };
+    let from = libc::iovec { iov_base: pointer(address), iov_len: size };
+    // SAFETY: the kernel checks what it reads, and writes within the copy.
+    let copied =
+        preserving_errno(|| unsafe { libc::process_vm_readv(process_id(), &to, 1, &from, 1, 0) });
+    copied == size as isize
 }
 
 /// The address of a symbol that only some versions of glibc have, or 0. This takes the loader's lock

@@ -5,7 +5,6 @@
 //! only if it is in systemd's `@system-service` set, and add it to that list.
 
 mod cgroup;
-mod copying;
 pub(crate) mod faults;
 mod files;
 mod hooks;
@@ -23,7 +22,6 @@ mod threads;
 use core::ffi::c_int;
 
 pub(crate) use cgroup::*;
-pub(crate) use copying::*;
 pub(crate) use hooks::*;
 pub(crate) use mappings::*;
 pub(crate) use memory::*;

@@ -54,8 +54,16 @@ fn descend(depth: usize) {
     black_box(&local);
 }
 
+/// `qemu-user` has no `process_vm_readv`, so only the loader can find a library there.
+fn use_loader_if_emulated() {
+    if std::env::var_os("WEIR_TEST_EMULATED").is_some() {
+        use_loader();
+    }
+}
+
 #[test]
 fn stacks_match_the_oracle_with_and_without_the_loader() {
+    use_loader_if_emulated();
     [0, 5, 100].into_iter().for_each(descend);
     use_loader();
     [0, 5, 100].into_iter().for_each(descend);
@@ -75,6 +83,7 @@ fn a_signal_handler_sees_the_interrupted_stack() {
     if cfg!(target_env = "musl") {
         return;
     }
+    use_loader_if_emulated();
     // SAFETY: no other test uses the signal.
     unsafe {
         let mut action: libc::sigaction = core::mem::zeroed();

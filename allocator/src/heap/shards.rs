@@ -2,8 +2,8 @@
 //!
 //! Threads spread over the shards, so that a shard's lock is seldom wanted by two. Any thread can
 //! free into any shard, so memory comes back even if the thread that took it is idle or gone. A free
-//! never sleeps: if the shard stays locked for more than a few microseconds, it leaves its blocks in
-//! the shard's inbox, for the holder of the lock. A shard's lock is only taken inside the fork gate.
+//! waits for a locked shard for a few microseconds at most. Then it leaves its blocks in the shard's
+//! inbox, for the holder of the lock. A shard's lock is only taken inside the fork gate.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU64, AtomicUsize, fence};
@@ -188,14 +188,15 @@ impl Shard {
 
     /// Takes the lock to give back this many blocks, unless the inbox would be quicker.
     #[inline]
-    fn lock_for_flush(&self, blocks: usize) -> Option<Guard<'_, PoolState<Msc>>> {
+    fn lock_to_give(&self, blocks: usize) -> Option<Guard<'_, PoolState<Msc>>> {
         self.pool.try_lock().or_else(|| self.spin_for_lock(blocks))
     }
 
     #[cold]
     fn spin_for_lock(&self, blocks: usize) -> Option<Guard<'_, PoolState<Msc>>> {
         for _ in 0..(blocks * SPINS_PER_BLOCK).min(MAX_SPINS) {
-            // Once one thread has given up waiting, the others do too, so that none queue.
+            // Blocks in the inbox show that another thread has given up waiting. This one then does
+            // too, so that no queue forms.
             if self.inbox.first.load(Relaxed) != 0 {
                 return None;
             }
@@ -226,7 +227,8 @@ impl Shard {
         now.saturating_sub(self.offer.watch_start.load(Relaxed)) >= duration
     }
 
-    /// A number that changes while the pool is taking or giving back spans.
+    /// A number that changes while the pool is taking or giving back spans. A borrower uses it to
+    /// tell whether the pool is idle.
     pub fn activity(&self) -> usize {
         self.offer.activity.load(Relaxed)
     }
@@ -341,7 +343,7 @@ unsafe fn give_large_to(pool: &mut Msc, block: usize) {
 /// Where blocks that go back to their shards come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Origin {
-    /// A thread cache, which counts as a buffer that is being emptied.
+    /// A thread cache. The statistics count that as a buffer that is being emptied.
     Cache,
     /// A free that used no cache.
     Program,
@@ -370,7 +372,7 @@ pub(super) unsafe fn give_blocks(class: usize, mut blocks: &mut [usize], origin:
                 continue;
             }
             let shard = owning(first, owner);
-            let foreign = match shard.lock_for_flush(blocks.len()) {
+            let foreign = match shard.lock_to_give(blocks.len()) {
                 Some(mut pool) => {
                     let foreign = pool.class.give_blocks(&ARENA, class, blocks);
                     pool.counts.empty_mutator += origin.emptied(class, blocks.len() - foreign);

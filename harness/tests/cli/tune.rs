@@ -243,3 +243,30 @@ fn a_setting_that_changes_the_output_is_passed_over() {
         Folder::new().write("s.yaml", suite).weir("tune s.yaml --format json").exits(0).json();
     assert_eq!(tuned["workloads"][0]["candidates"][0]["error"], "the program's output changed");
 }
+
+/// Tunes two allocators, which the script can tell apart by `$WHO`.
+fn tune_a_and_b(script: &str) -> Value {
+    let suite = "allocators: [{name: a, use: system, env: {WHO: a}}, {name: b, use: system, env: {WHO: b}}]\n\
+                 workloads: [{name: w, command: [sh, script]}]\n\
+                 tune: {space: {env.K: [1]}}";
+    let folder = Folder::new();
+    folder.write("s.yaml", suite).write("script", script);
+    folder.weir("tune s.yaml --allocators a,b --format json").exits(0).json()
+}
+
+#[test]
+fn an_allocator_that_changes_the_output_ranks_last() {
+    let last = &tune_a_and_b("echo $WHO")["workloads"][1];
+    assert_eq!(last["allocator"], "b");
+    assert_eq!(last["standing"]["note"], "failed: the program's output changed");
+}
+
+#[test]
+fn the_searches_are_reported_though_the_last_race_fails() {
+    // Once the search of `b` has begun, the script fails under `a`.
+    let tuned = tune_a_and_b("test $WHO$K = b1 && touch searched; test $WHO = b -o ! -e searched");
+    let findings = tuned["workloads"].as_array().unwrap();
+    assert_eq!(texts(findings, "allocator"), ["a", "b"]);
+    assert!(findings.iter().all(|it| it["tried"] == 1 && it["standing"].is_null()), "{tuned}");
+    assert!(findings[0]["warnings"].to_string().contains("are not ranked"), "{tuned}");
+}

@@ -173,7 +173,7 @@ impl Context<'_> {
     }
 
     /// Runs each search that has no verdict, and then ranks the allocators. A search's failure goes
-    /// into its finding. This fails only on an interruption, or if the race cannot be run.
+    /// into its finding. This fails only on an interruption.
     pub fn tune(&mut self, group: &Group) -> Result<()> {
         let deadline = self.deadline(group);
         let mut recording = None;
@@ -196,7 +196,15 @@ impl Context<'_> {
             self.observer.finished(self.state, allocator.index);
             interrupt::check()?;
         }
-        self.rank(group, deadline)
+        // Each search's own result holds without the race, and must not be lost with it.
+        if let Err(error) = self.rank(group, deadline) {
+            interrupt::check()?;
+            let warning =
+                format!("the allocators are not ranked, since their race failed: {error}");
+            self.warn_once(&group.allocators[0], &warning);
+        }
+        self.sort_by_rank(group);
+        Ok(())
     }
 
     /// When the group's budget of time ends. A resumed search has spent some of it before.
@@ -337,7 +345,7 @@ impl Context<'_> {
         }
     }
 
-    /// Races the allocators that have not failed, and puts the group's findings in order of rank.
+    /// Races the allocators that have not failed, and gives each finding its standing.
     fn rank(&mut self, group: &Group, deadline: Option<Instant>) -> Result<()> {
         let first = group.allocators[0].index;
         let findings = &mut self.state.workloads[first..first + group.allocators.len()];
@@ -361,6 +369,7 @@ impl Context<'_> {
                 inputs: &group.inputs.all(),
                 objective: Objective::new(self.tuning, group.inputs.seen[0]),
                 reference: fit[0].start,
+                steady_outputs: fit[0].preflight.steady_outputs.clone(),
                 allocators: &tuned,
                 seed: self.suite.seed,
                 deadline: if is_idle { deadline.map(|_| Instant::now()) } else { deadline },
@@ -369,9 +378,15 @@ impl Context<'_> {
                 findings[allocator.index - first].standing = Some(standing);
             }
         }
+        Ok(())
+    }
+
+    /// Puts the group's findings in order of rank, and those that failed last.
+    fn sort_by_rank(&mut self, group: &Group) {
+        let first = group.allocators[0].index;
+        let findings = &mut self.state.workloads[first..first + group.allocators.len()];
         let rank = |finding: &Finding| finding.standing.as_ref().map(|standing| standing.rank);
         findings.sort_by_key(|finding| (finding.has_failed, rank(finding)));
-        Ok(())
     }
 }
 

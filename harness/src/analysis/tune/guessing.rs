@@ -5,7 +5,6 @@
 //! Nothing here is needed for a verdict. Whatever fails becomes a warning, and the search goes on
 //! with the guesses that need no trace.
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -20,6 +19,7 @@ use super::scoring::Noise;
 use super::search::Search;
 use super::space::Point;
 use super::state::Finding;
+use super::trial::SteadyOutputs;
 use crate::base::error::{Error, Result};
 use crate::base::interrupt;
 use crate::base::units::{fine_percent, number};
@@ -211,7 +211,7 @@ impl Guessing<'_> {
         let mut best = Search {
             runner: self.runner,
             inputs: &Inputs::one(replay),
-            steady_outputs: HashMap::new(),
+            steady_outputs: SteadyOutputs::default(),
             start: &start,
             objective: Objective::new(&tuning, replay),
             axes: self.axes,

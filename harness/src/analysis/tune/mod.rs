@@ -43,6 +43,7 @@ mod space;
 mod state;
 #[cfg(test)]
 mod tests;
+mod trial;
 mod tuner;
 mod usage;
 mod vetting;

@@ -4,11 +4,12 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
 use super::state::{Candidate, InputLogs};
+use super::trial::InputTrial;
 use crate::model::metric::Better;
 use crate::model::plan::Benchmark;
 use crate::model::protocol::Fault;
 use crate::model::resource::Resource;
-use crate::model::result::{Measure, Trial};
+use crate::model::result::Measure;
 use crate::model::suite::Tuning;
 use crate::stats;
 
@@ -18,14 +19,6 @@ pub(super) struct Objective<'a> {
     pub tuning: &'a Tuning,
     /// 1 if lower is better, and -1 if higher is.
     sign: f64,
-}
-
-/// A candidate's run on one input, beside the start's.
-pub(super) struct Pair<'a> {
-    pub start: &'a Trial,
-    pub outcome: &'a Result<Trial, Fault>,
-    /// Whether the program is known to print the same in every run.
-    pub has_steady_output: bool,
 }
 
 impl<'a> Objective<'a> {
@@ -82,13 +75,21 @@ impl<'a> Objective<'a> {
         }]
     }
 
-    /// Adds one trial, which has a pair for each input, or else records why the candidate failed.
-    /// The candidate's own figures become those of its worst input.
-    pub fn add_trial(self, candidate: &mut Candidate, pairs: &[Pair]) {
+    /// Adds a trial on each input to each candidate, or else records why it failed. The candidates
+    /// are in the order in which they were given to the runner.
+    pub fn add_trial(self, candidates: Vec<&mut Candidate>, trials: &[InputTrial]) {
+        for (index, candidate) in candidates.into_iter().enumerate() {
+            self.add_runs(candidate, trials, index);
+        }
+    }
+
+    /// Adds the `index`th outcome of each trial. The candidate's own figures become those of its
+    /// worst input.
+    fn add_runs(self, candidate: &mut Candidate, trials: &[InputTrial], index: usize) {
         let mut inputs = self.by_input(candidate);
-        inputs.resize(pairs.len(), InputLogs::default());
-        for (logs, pair) in inputs.iter_mut().zip(pairs) {
-            if let Err(error) = self.add_pair(logs, pair) {
+        inputs.resize(trials.len(), InputLogs::default());
+        for (logs, trial) in inputs.iter_mut().zip(trials) {
+            if let Err(error) = self.add_run(logs, trial, index) {
                 candidate.error = Some(error);
                 return;
             }
@@ -104,17 +105,17 @@ impl<'a> Objective<'a> {
         }
     }
 
-    fn add_pair(self, logs: &mut InputLogs, pair: &Pair) -> Result<(), String> {
+    fn add_run(self, logs: &mut InputLogs, trial: &InputTrial, index: usize) -> Result<(), String> {
         let describe = |fault: &Fault| format!("{}: {}", fault.status.name(), fault.error);
-        let trial = pair.outcome.as_ref().map_err(describe)?;
-        if pair.has_steady_output && trial.checksum != pair.start.checksum {
+        let start = &trial.start;
+        let run = trial.outcomes[index].as_ref().map_err(describe)?;
+        if trial.has_steady_output && run.checksum != start.checksum {
             return Err("the program's output changed".into());
         }
-        if let Some(status) = trial.wait_status.filter(|&it| Some(it) != pair.start.wait_status) {
+        if let Some(status) = run.wait_status.filter(|&it| Some(it) != start.wait_status) {
             return Err(format!("the program ended differently: {}", ExitStatus::from_raw(status)));
         }
-        let log_of =
-            |measure: Measure| measure.log_ratio(trial, pair.start).filter(|it| it.is_finite());
+        let log_of = |measure: Measure| measure.log_ratio(run, start).filter(|it| it.is_finite());
         // A user's metric may be 0 or less, which gives no ratio either.
         let name = self.measure().name();
         let objective = log_of(self.measure());

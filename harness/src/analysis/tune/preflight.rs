@@ -7,6 +7,7 @@ use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
 use super::schedule::{Costs, untimed_runs};
+use super::trial::SteadyOutputs;
 use crate::base::error::Result;
 use crate::model::plan::Benchmark;
 use crate::model::protocol::Fault;
@@ -31,8 +32,7 @@ pub(super) struct Preflight {
     pub costs: Costs,
     /// The fastest trial of each input, by name.
     pub trials: HashMap<String, Trial>,
-    /// By name, the checksum of each input that printed the same in every run.
-    pub steady_outputs: HashMap<String, Option<String>>,
+    pub steady_outputs: SteadyOutputs,
     pub warnings: Vec<String>,
     /// Why the allocator cannot be tuned on these inputs.
     pub failure: Option<String>,
@@ -106,7 +106,7 @@ impl Preflight {
         } else if trials.len() < MIN_RUNS || !benchmark.user_metrics().is_empty() {
             // There is nothing to compare, or the output has measurements that are meant to change.
         } else if trials.iter().all(|trial| trial.checksum == trials[0].checksum) {
-            self.steady_outputs.insert(name, trials[0].checksum.clone());
+            self.steady_outputs.insert(benchmark, &trials[0]);
         } else {
             self.warnings.push(format!(
                 "{name} is not repeatable: its output differs from run to run. So a setting that \

@@ -5,9 +5,10 @@
 
 use std::time::Instant;
 
-use super::objective::{Objective, Pair};
+use super::objective::Objective;
 use super::schedule::{CONFIRMING_TRIALS, MAX_CONFIRMING_TRIALS, MIN_CONFIRMING_TRIALS};
 use super::state::{Candidate, Standing};
+use super::trial::{InputTrial, SteadyOutputs};
 use crate::base::error::{Error, Result};
 use crate::model::plan::Benchmark;
 use crate::model::suite::AllocatorSpec;
@@ -18,6 +19,8 @@ pub(super) struct Race<'a> {
     pub inputs: &'a [&'a Benchmark],
     pub objective: Objective<'a>,
     pub reference: &'a AllocatorSpec,
+    /// Those of the reference. An allocator under which such an input prints something else fails.
+    pub steady_outputs: SteadyOutputs,
     pub allocators: &'a [AllocatorSpec],
     pub seed: u64,
     /// `None` for a fixed number of trials.
@@ -25,17 +28,14 @@ pub(super) struct Race<'a> {
 }
 
 impl Race<'_> {
-    /// Gives a standing for each allocator, in their order.
-    pub fn run(&self, runner: &mut dyn Runner) -> Result<Vec<Standing>> {
+    /// Gives a standing for each allocator, in their order. Fails if a run of the reference does.
+    pub fn run(mut self, runner: &mut dyn Runner) -> Result<Vec<Standing>> {
         let mut results = vec![Candidate::default(); self.allocators.len()];
         let began = runner.now();
         for done in 1..=MAX_CONFIRMING_TRIALS {
             // A search's seeds count up from 1, and never get as far as these.
-            self.add_trial(
-                runner,
-                &mut results,
-                TrialSeed::new(self.seed, u64::MAX - done as u64),
-            )?;
+            let seed = TrialSeed::new(self.seed, u64::MAX - done as u64);
+            self.add_trial(runner, &mut results, seed)?;
             let next_end = runner.now() + (runner.now() - began) / done as u32;
             let is_over = match self.deadline {
                 Some(deadline) => done >= MIN_CONFIRMING_TRIALS && next_end > deadline,
@@ -48,30 +48,29 @@ impl Race<'_> {
         Ok(self.standings(&results))
     }
 
+    /// Adds a trial to each allocator that has not failed. One that hangs would use up the time.
     fn add_trial(
-        &self,
+        &mut self,
         runner: &mut dyn Runner,
         results: &mut [Candidate],
         seed: TrialSeed,
     ) -> Result<()> {
-        let specs: Vec<_> = [self.reference].into_iter().chain(self.allocators).collect();
+        let mut specs = vec![self.reference];
+        let mut running = Vec::new();
+        for (allocator, result) in self.allocators.iter().zip(results) {
+            if result.error.is_none() {
+                specs.push(allocator);
+                running.push(result);
+            }
+        }
         let mut trials_by_input = Vec::new();
         for benchmark in self.inputs {
-            let mut outcomes = runner.run_trial(benchmark, &specs, seed)?;
-            let reference = outcomes
-                .remove(0)
+            let outcomes = runner.run_trial(benchmark, &specs, seed)?;
+            let trial = InputTrial::new(benchmark, outcomes, &mut self.steady_outputs)
                 .map_err(|fault| Error::new(fault.error).at(&self.reference.name))?;
-            trials_by_input.push((reference, outcomes));
+            trials_by_input.push(trial);
         }
-        for (index, result) in results.iter_mut().enumerate() {
-            let mut pairs = Vec::new();
-            for (start, outcomes) in &trials_by_input {
-                pairs.push(Pair { start, outcome: &outcomes[index], has_steady_output: false });
-            }
-            if result.error.is_none() {
-                self.objective.add_trial(result, &pairs);
-            }
-        }
+        self.objective.add_trial(running, &trials_by_input);
         Ok(())
     }
 

@@ -1,15 +1,15 @@
 //! One search: the tuning of one allocator for one group of inputs. This file has the order of its
 //! steps, and runs the trials that they ask for.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use super::inputs::Inputs;
-use super::objective::{Objective, Pair};
+use super::objective::Objective;
 use super::schedule::{Budget, Schedule, Step};
 use super::scoring::Noise;
 use super::space::{Point, spec_at};
 use super::state::{Candidate, Finding};
+use super::trial::{InputTrial, SteadyOutputs};
 use crate::base::error::{Error, Result};
 use crate::model::plan::Benchmark;
 use crate::model::result::{Measure, Status};
@@ -27,8 +27,7 @@ const AMPLE_RUNS: usize = 64;
 pub(super) struct Search<'a> {
     pub runner: &'a mut dyn Runner,
     pub inputs: &'a Inputs<'a>,
-    /// By name, the checksum of each input that has printed the same in every run of the start.
-    pub steady_outputs: HashMap<String, Option<String>>,
+    pub steady_outputs: SteadyOutputs,
     pub start: &'a AllocatorSpec,
     pub objective: Objective<'a>,
     pub axes: &'a [Axis],
@@ -147,15 +146,8 @@ impl Search<'_> {
             let outcomes = self.runner.run_trial(benchmark, &specs, seed);
             self.runner.set_shortcuts(Shortcuts::default());
             self.schedule.costs.observe(benchmark, specs.len(), self.runner.now() - began);
-            let mut outcomes = outcomes?;
-            match outcomes.remove(0) {
-                Ok(start_trial) => {
-                    // Output with the date in it, say, may change only now and then.
-                    if self.steady_outputs.get(&benchmark.name()) != Some(&start_trial.checksum) {
-                        self.steady_outputs.remove(&benchmark.name());
-                    }
-                    trials_by_input.push((start_trial, outcomes));
-                }
+            match InputTrial::new(benchmark, outcomes?, &mut self.steady_outputs) {
+                Ok(trial) => trials_by_input.push(trial),
                 // The machine has stalled, so the trial says nothing of the candidates.
                 Err(fault) if fault.status == Status::Timeout && shortcuts.timeout.is_some() => {
                     return Ok(());
@@ -170,14 +162,7 @@ impl Search<'_> {
                 }
             }
         }
-        for (index, candidate) in running.into_iter().enumerate() {
-            let mut pairs = Vec::new();
-            for (benchmark, (start, outcomes)) in inputs.iter().zip(&trials_by_input) {
-                let has_steady_output = self.steady_outputs.contains_key(&benchmark.name());
-                pairs.push(Pair { start, outcome: &outcomes[index], has_steady_output });
-            }
-            self.objective.add_trial(candidate, &pairs);
-        }
+        self.objective.add_trial(running, &trials_by_input);
         Ok(())
     }
 }

@@ -1,6 +1,5 @@
 //! The search on a simulated machine, whose optima are known.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::inputs::Inputs;
@@ -10,6 +9,7 @@ use super::schedule::{Costs, Schedule, Shares};
 use super::scoring::Noise;
 use super::search::Search;
 use super::space::{Point, default_axes, spec_at};
+use super::trial::SteadyOutputs;
 use super::*;
 use crate::base::error::Result;
 use crate::model::plan::Benchmark;
@@ -94,7 +94,7 @@ impl<'a> Task<'a> {
             ),
             runner,
             inputs: &inputs,
-            steady_outputs: HashMap::new(),
+            steady_outputs: SteadyOutputs::default(),
             start: &start(),
             objective: Objective::new(&self.tuning, &seen[0]),
             axes: self.axes,
@@ -420,6 +420,7 @@ fn the_best_allocator_is_the_fastest_that_keeps_the_bound() {
         inputs: &[&benchmark],
         objective: Objective::new(&tuning, &benchmark),
         reference: &start(),
+        steady_outputs: SteadyOutputs::default(),
         allocators: &allocators,
         seed: 0,
         deadline: None,

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use crate::build::c_program;
-use crate::run::{assert_passes_on_both, cases};
+use crate::run::{assert_passes, assert_passes_on_both, cases, on_glibc, on_weir};
 
 static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| c_program("threads"));
 
@@ -37,5 +37,7 @@ cases! { check_both_orders_of_keys:
 
 #[test]
 fn malloc_stats_is_no_cancellation_point() {
-    assert_passes_on_both(&PROGRAM, &["no_call_is_a_cancellation_point", "report"]);
+    let arguments = ["no_call_is_a_cancellation_point", "report"];
+    assert_passes(on_glibc(&*PROGRAM).args(arguments).arg("in-turn"));
+    assert_passes(on_weir(&*PROGRAM).args(arguments));
 }

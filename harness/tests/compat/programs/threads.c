@@ -225,6 +225,16 @@ static void c_library_frees_after_the_last_round(void) {
 
 /* Cancellation */
 
+/* With the argument `in-turn`, one thread reports at a time. glibc needs that: its malloc_stats turns
+ * cancellation off by a flag of stderr, with no lock, so the first call to end turns it on for all. */
+static void report(void) {
+    static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+    bool takes_turn = has_argument("in-turn");
+    if (takes_turn) pthread_mutex_lock(&turn);
+    malloc_stats();
+    if (takes_turn) pthread_mutex_unlock(&turn);
+}
+
 static void *use_heap_with_a_pending_cancellation(void *has_finished) {
     CHECK(pthread_cancel(pthread_self()) == 0);
     for (int round = 0; round < 30; round++) {
@@ -232,7 +242,7 @@ static void *use_heap_with_a_pending_cancellation(void *has_finished) {
         malloc_trim(0);
         mallinfo2();
     }
-    if (has_argument("report")) malloc_stats();
+    if (has_argument("report")) report();
     *(bool *)has_finished = true;
     pthread_testcancel();
     return NULL;

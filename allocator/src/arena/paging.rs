@@ -21,7 +21,8 @@ pub(crate) const HUGE_PAGE: usize = 2 << 20;
 /// `sqlite` trace has a peak that is a third lower, but `trees` of `bench/` takes a tenth more time.
 pub(super) const SMALL_HEAP: usize = 4 << 20;
 /// Small blocks earn credit too, but no more than this: they say nothing of how large ones are used.
-const MAX_CREDIT_FROM_DENSE: usize = 8 << 20;
+/// So it is also about what a program wastes when it turns from small blocks to sparse ones.
+const MAX_CREDIT_FROM_DENSE: usize = 4 << 20;
 /// A block of this size or more gets huge pages even with no credit, except at its two ends. A
 /// program often allocates all its arrays before it fills any, so a probe would misjudge them.
 const ENDS_ONLY_FROM: usize = 16 << 20;

@@ -11,8 +11,8 @@
 //! | Step | Meaning |
 //! |---|---|
 //! | Attach, detach | The buffer gets a region from its pool, or gives back the rest of it |
-//! | Reserve | Moves `alloc` past a new block, if that stays within `limit` |
-//! | Commit | Moves `init` up to `alloc`, once the block is initialized |
+//! | Reserve | Gives a block that starts at `init`, if it stays within `limit`. A debug build moves `alloc` past it |
+//! | Commit | Moves `init` past the block, once that is initialized |
 //! | Trap | Sets `limit` to 0, from any thread, so that the next reserve or commit takes the slow path |
 //! | Flip | A collector traps the buffer, stops its thread, and notes where `init` is |
 //!
@@ -43,7 +43,8 @@ pub enum BufferState {
     Reset,
     /// It has memory, and no reservation.
     Ready,
-    /// It is between a reserve and its commit.
+    /// It is between a reserve and its commit. Once that reservation is forgotten, only a debug
+    /// build is sure to say so.
     Busy,
     /// The next reserve or commit takes the slow path, on which the pool has its say.
     Trapped,
@@ -66,7 +67,7 @@ pub(crate) enum Role {
 pub(crate) struct Buffer {
     /// The end of the committed blocks.
     init: AtomicUsize,
-    /// The end of the reserved block; or `init`, if there is none.
+    /// The end of the reserved block, if that is above `init`. See [`Buffer::note_reserved`].
     alloc: AtomicUsize,
     /// How far the fast path may reserve: the region's limit, or 0 if the buffer is trapped.
     limit: AtomicUsize,
@@ -123,7 +124,7 @@ impl Buffer {
     pub fn reserve(&self, size: usize) -> Option<Range> {
         let block = Range::at(self.init.load(Relaxed), size);
         if block.limit <= self.limit.load(Relaxed) {
-            self.alloc.store(block.limit, Relaxed);
+            self.note_reserved(block);
             Some(block)
         } else {
             None
@@ -134,8 +135,18 @@ impl Buffer {
     pub fn reserve_ignoring_trap(&self, size: usize) -> Range {
         let block = Range::at(self.init.load(Relaxed), size);
         debug_assert!(self.region().contains(block));
-        self.alloc.store(block.limit, Relaxed);
+        self.note_reserved(block);
         block
+    }
+
+    /// Moves `alloc` past a block of the region, but only in a debug build. There it shows that a
+    /// reservation was forgotten. Nothing else needs it, since the client knows its block, and the
+    /// store would add a tenth to the time of `bump` in `bench/benches/fast_path.rs`.
+    #[inline(always)]
+    fn note_reserved(&self, block: Range) {
+        if cfg!(debug_assertions) {
+            self.alloc.store(block.limit, Relaxed);
+        }
     }
 
     /// The fast path of a commit. False if the buffer is trapped, and the slow path must decide.
@@ -235,7 +246,7 @@ impl Buffer {
 
     #[inline]
     pub fn has_reservation(&self) -> bool {
-        self.init() != self.alloc.load(Relaxed)
+        self.init() < self.alloc.load(Relaxed)
     }
 
     /// Gives a reset buffer a region. The part below `init` has blocks already, which is the case
@@ -301,7 +312,8 @@ impl Buffer {
             return self.check_binned(alignment);
         }
         let region = self.region();
-        let pointers = [region.base, self.init(), self.alloc.load(Relaxed), region.limit];
+        let alloc = self.alloc.load(Relaxed).max(self.init());
+        let pointers = [region.base, self.init(), alloc, region.limit];
         ensure(pointers.is_sorted(), "a buffer's base, init, alloc and limit are out of order")?;
         let are_aligned = pointers.iter().all(|pointer| pointer.is_multiple_of(alignment));
         ensure(are_aligned, "a buffer is misaligned")?;

@@ -197,8 +197,7 @@ impl<C: Buffered> AllocationPoint<'_, C> {
     /// }
     /// ```
     pub unsafe fn cancel_for_header(&self, head: &InlineHead) {
-        // The header's commit moves `init` but not `alloc`. That would look like an open
-        // reservation, so bring `alloc` level.
+        // A block of the bins that the header has committed would still look reserved.
         self.buffer().resume_at(self.buffer().init());
         let block = head.uncommitted.take();
         if C::BINNED.is_some() && block != 0 {

@@ -140,7 +140,11 @@ impl<C: Buffered> Reservation<'_, '_, C> {
 
     /// [`BufferState::Busy`], unless the buffer is trapped. See [`Reservation`] for an example.
     pub fn state(&self) -> BufferState {
-        self.point.state()
+        match self.point.state() {
+            // A buffer need not know of its reservation.
+            BufferState::Ready => BufferState::Busy,
+            other => other,
+        }
     }
 
     /// Declares the memory initialized, and returns its start. See [`Reservation`] for an example.

@@ -300,15 +300,17 @@ fn record_passes_a_signal_on_and_the_trace_is_whole() {
     }
 }
 
-/// Runs the shipped suite with less work, and checks that weir served each server.
-fn check_shipped_suite(folder: &Folder, weir: &str) {
+/// Runs the shipped suite with less work, and checks that weir served each server. `allocator` takes
+/// the place of weir's entry in the suite.
+fn check_shipped_suite(folder: &Folder, weir: &str, allocator: &str) {
     let shipped = std::fs::read_to_string(in_crate("../configs/services.yaml")).unwrap();
     let mut smaller =
         shipped.replace("idle: 11s", "idle: 0s").replace("keys = 100000", "keys = 10000");
     for rounds in ["rounds: 16", "rounds: 3"] {
         smaller = smaller.replace(rounds, "rounds: 1");
     }
-    folder.write("services.yaml", smaller);
+    let (before, after) = smaller.split_once("  - weir\n").unwrap();
+    folder.write("services.yaml", format!("{before}  - {allocator}\n{after}"));
     let run = "run services.yaml --allocators weir --trials 1 --format json";
     let cases = folder.shell(&format!("{weir} {run}")).exits(0).json()["cases"].clone();
     let cases = cases.as_array().unwrap();
@@ -326,9 +328,17 @@ fn check_shipped_suite(folder: &Folder, weir: &str) {
 #[test]
 #[ignore = "needs root, redis-server, memcached, nginx-light, apache2-utils and postgresql"]
 fn the_shipped_services_run_as_root_and_as_an_ordinary_user() {
-    check_shipped_suite(&Folder::new(), "$WEIR");
+    check_shipped_suite(&Folder::new(), "$WEIR", "weir");
     let folder = Folder::new();
-    check_shipped_suite(&folder, folder.weir_as_nobody());
+    check_shipped_suite(&folder, folder.weir_as_nobody(), "weir");
+}
+
+/// A report would end the server, and so fail its case.
+#[test]
+#[ignore = "needs redis-server, memcached, nginx-light, apache2-utils and postgresql"]
+fn the_shipped_services_run_with_guard_pages_and_samples() {
+    let guarded = "{name: weir, use: weir, guard_every: 64KiB, sample_every: 512KiB}";
+    check_shipped_suite(&Folder::new(), "$WEIR", guarded);
 }
 
 #[test]

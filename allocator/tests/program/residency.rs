@@ -89,8 +89,11 @@ pub fn roomy_buffers() {
     assert!(huge > 70, "{huge} of 100");
 }
 
+fn committed() -> usize {
+    Weir.arena().stats().committed
+}
+
 pub fn memory_is_given_back() {
-    let committed = || Weir.arena().stats().committed;
     for _ in 0..500 {
         drop(thread::spawn(|| vec![vec![1u8; 300]; 300]).join().unwrap());
     }
@@ -105,9 +108,15 @@ pub fn memory_is_given_back() {
     });
     drop(receiver.recv().unwrap());
     assert!(committed() < 70 * MIB, "{:?}", Weir.arena());
-    for _ in 0..2000 {
+    assert_decays_under(|| drop(black_box(vec![0u8; 100_000])), 2000);
+}
+
+/// Does `light_work` every 10 ms, until nearly all memory has gone back. That must take no more than
+/// this many rounds.
+fn assert_decays_under(light_work: impl Fn(), most_rounds: usize) {
+    for _ in 0..most_rounds {
         thread::sleep(std::time::Duration::from_millis(10));
-        black_box(vec![0u8; 100_000]);
+        light_work();
         if committed() < 10 * MIB {
             return;
         }
@@ -117,20 +126,12 @@ pub fn memory_is_given_back() {
 
 /// Each block that stayed in a cache would keep a span, and no later call need reach a slow path.
 pub fn peak_freed_at_random() {
-    let committed = || Weir.arena().stats().committed;
     let mut rng = fastrand::Rng::with_seed(1);
     let mut peak: Vec<_> = (0..600_000).map(|_| vec![1u8; rng.usize(16..1000)]).collect();
     rng.shuffle(&mut peak);
     drop(peak);
     assert!(committed() < 70 * MIB, "{:?}", Weir.arena());
-    for _ in 0..1000 {
-        thread::sleep(std::time::Duration::from_millis(10));
-        black_box(vec![1u8; 100]);
-        if committed() < 10 * MIB {
-            return;
-        }
-    }
-    panic!("{:?}", Weir.arena());
+    assert_decays_under(|| drop(black_box(vec![1u8; 100])), 1000);
 }
 
 /// Every slow call is a free that reaches the arena, and so is the first to see a period of decay end.

@@ -11,7 +11,7 @@
 use core::alloc::Layout;
 use core::sync::atomic::AtomicUsize;
 
-use super::{samples, slow};
+use super::{picking, samples, slow};
 use crate::arena::{MIN_SPARSE_ZEROED, map};
 use crate::bins::{Bin, Bins};
 use crate::classes::msc::LARGE;
@@ -42,6 +42,13 @@ fn pop_for(layout: Layout) -> Option<*mut u8> {
     bin(thread::bins_for_alloc(), class).pop()
 }
 
+/// Takes a block from the thread's bins, also while blocks are being sampled or guarded. That takes
+/// more code, so [`alloc`], which is inlined all over a Rust program, leaves it to its slow path.
+#[inline(always)]
+fn pop_even_if_metered(class: usize) -> Option<*mut u8> {
+    bin(thread::bins_for_alloc(), class).pop().or_else(|| picking::pop_ordinary(class))
+}
+
 /// Allocates a block. A size of 0 gets one too.
 #[inline(always)]
 pub fn alloc(layout: Layout) -> *mut u8 {
@@ -51,8 +58,7 @@ pub fn alloc(layout: Layout) -> *mut u8 {
 /// Gives a block with `malloc`'s alignment, if the thread's bins have one.
 #[inline(always)]
 pub fn malloc_from_cache(size: usize) -> Option<*mut u8> {
-    let class = malloc_class(size)?;
-    bin(thread::bins_for_alloc(), class).pop()
+    pop_even_if_metered(malloc_class(size)?)
 }
 
 /// As [`alloc`], for a block whose free will be told no size. So it may have a fitted class.
@@ -83,7 +89,8 @@ pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
     if layout.size() >= MIN_SPARSE_ZEROED {
         return slow::alloc_zeroed(layout);
     }
-    let Some(block) = pop_for(layout) else { return slow::alloc_zeroed(layout) };
+    let block = class_of(layout).and_then(pop_even_if_metered);
+    let Some(block) = block else { return slow::alloc_zeroed(layout) };
     // SAFETY: the size of every class is a multiple of 8.
     unsafe { arch::zero(block, layout.size().next_multiple_of(8)) };
     block
@@ -239,7 +246,7 @@ unsafe fn realloc_beyond_class(block: *mut u8, kind: usize, new: Layout) -> *mut
     unsafe {
         let old_size = block_size(kind);
         if old_size != 0
-            && let Some(copy) = pop_for(with_room(kind, new))
+            && let Some(copy) = class_of(with_room(kind, new)).and_then(pop_even_if_metered)
         {
             copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
             free_as(kind, block);

@@ -1,5 +1,4 @@
-//! Decides which new blocks are sampled or guarded. While either is on, every allocation that is not
-//! served by its thread's meter comes here.
+//! Decides which new blocks are sampled or guarded. While either is on, every allocation comes here.
 
 use core::alloc::Layout;
 
@@ -8,15 +7,20 @@ use super::process::Process;
 use super::rates::{Pick, Random};
 use super::samples::counted_size;
 use super::shards::{self, ARENA};
-use super::{reclaim, threads};
+use super::{profiling, reclaim, threads};
 use crate::arena::{Grant, without_permit};
 use crate::size_class::class_of;
 use crate::sync::gate;
 
-/// Serves a request from the thread's own blocks, if it has some and this request is not picked.
-#[inline]
-pub(super) fn alloc_ordinary(layout: Layout) -> Option<*mut u8> {
-    cache::current()?.alloc_ordinary(class_of(layout)?)
+/// Serves a request of this class from the thread's bins, if it has a meter, and this request is not
+/// picked.
+#[inline(always)]
+pub(super) fn pop_ordinary(class: usize) -> Option<*mut u8> {
+    // Only the slow path writes a profile, and a loop that its bins can serve seldom gets there.
+    if profiling::is_requested() {
+        return None;
+    }
+    cache::current()?.pop_ordinary(class)
 }
 
 /// Counts a request, and says what its block is to be.
@@ -31,16 +35,6 @@ pub(super) fn pick(layout: Layout) -> Pick {
         (Some(meter), Some(class)) => meter.pick(class, process.rates),
         (Some(meter), None) => process.rates.pick(layout.size(), &meter.random),
         (None, _) => process.rates.pick(counted_size(layout), &Random::new()),
-    }
-}
-
-/// Lets the fast path serve the next ordinary requests of this layout's class.
-#[inline]
-pub(super) fn fill_meter(layout: Layout) {
-    if let Some(class) = class_of(layout)
-        && let Some(cache) = cache::current()
-    {
-        cache.fill_meter(class);
     }
 }
 

@@ -54,12 +54,18 @@ extern "C" fn on_signal(_signal: c_int) {
     write_if_requested();
 }
 
+/// Whether a signal has asked for a profile that is yet to be written.
+#[inline(always)]
+pub(super) fn is_requested() -> bool {
+    IS_REQUESTED.load(Relaxed)
+}
+
 /// Writes the profile that a signal has asked for, if any. A signal handler that has interrupted
 /// the allocator cannot lock the profile, nor can one in a thread that a `fork` is waiting for. So
 /// slow paths call this too, and so does the end of a `fork`.
 #[inline]
 pub(super) fn write_if_requested() {
-    if !IS_REQUESTED.load(Relaxed) || Flag::INSIDE_GATE.is_set() {
+    if !is_requested() || Flag::INSIDE_GATE.is_set() {
         return;
     }
     let is_ours = IS_REQUESTED.swap(false, Relaxed);

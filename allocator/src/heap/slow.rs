@@ -28,6 +28,11 @@ use crate::{Error, Range, thread};
 #[cold]
 #[inline(never)]
 pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
+    if let Ok(layout) = Layout::from_size_align(size, align)
+        && let Some(block) = class_of(layout).and_then(picking::pop_ordinary)
+    {
+        return block;
+    }
     hand_out(grant(size, align, Contents::Any), size)
 }
 
@@ -91,10 +96,6 @@ fn grant(size: usize, align: usize, contents: Contents) -> Option<Grant> {
 /// function that has `local`.
 #[inline(never)]
 fn grant_picked(layout: Layout, contents: Contents, local: &u8) -> Option<Grant> {
-    if let Some(block) = picking::alloc_ordinary(layout) {
-        profiling::write_if_requested();
-        return Some(Grant::all_dirty(Range::at(block.addr(), layout.size())));
-    }
     let pick = picking::pick(layout);
     let special = match pick {
         Pick::Sample if class_of(layout).is_some() => picking::grant_span(layout),
@@ -108,7 +109,6 @@ fn grant_picked(layout: Layout, contents: Contents, local: &u8) -> Option<Grant>
             samples::add(grant.range.base, layout, local);
         }
     }
-    picking::fill_meter(layout);
     profiling::write_if_requested();
     Some(grant)
 }

@@ -95,7 +95,7 @@ fn use_bins_of(cache: &'static Cache, process: &Process) {
         return unsafe { thread::set_bins(bins) };
     }
     cache.add_meter(process.rates);
-    let metered = cache.meter().map_or(&NO_BINS, |meter| &meter.bins);
+    let metered = cache.meter().map_or(&NO_BINS, |meter| &meter.closed_bins);
     // SAFETY: so is its meter.
     unsafe { thread::set_metered_bins(metered, bins) };
 }

@@ -210,6 +210,14 @@ fn a_signal_or_a_call_writes_a_profile() {
 }
 
 #[test]
+fn a_signal_inside_the_allocator_is_answered_by_the_next_allocation() {
+    let conf = "sample_every:1M,profile_file:heap.pb,profile_signal:usr2";
+    let run = Run::new(conf, &["signal_in_allocator"]);
+    assert_eq!(run.output, "");
+    assert_eq!(run.files().len(), 13, "one for each signal, and one at exit");
+}
+
+#[test]
 fn a_fault_gives_one_line_and_no_file() {
     let run = Run::new("sample_every:1M", &["faults"]);
     assert_eq!(run.output.matches("weir: no heap profile").count(), 3, "{}", run.output);

@@ -115,7 +115,7 @@ pub(super) struct Cache {
 const OWN_CLASS: usize = compute_class(size_of::<Cache>() - 1);
 
 /// The calling thread's cache, if it has one.
-#[inline]
+#[inline(always)]
 pub(super) fn current() -> Option<&'static Cache> {
     let bins = core::ptr::from_ref(thread::bins()).addr();
     if bins == (&raw const NO_BINS).addr() {
@@ -179,12 +179,8 @@ impl Cache {
         self.has_open_bins.load(Relaxed)
     }
 
-    /// About how many blocks of a class it holds, with its meter. Any thread may ask.
+    /// About how many blocks of a class it holds. Any thread may ask.
     pub fn blocks_held(&self, class: usize) -> usize {
-        self.blocks_held_in_bin(class) + self.meter().map_or(0, |meter| meter.blocks_held(class))
-    }
-
-    fn blocks_held_in_bin(&self, class: usize) -> usize {
         let bin = self.bins.get(class);
         let size = bin.end.load(Relaxed).saturating_sub(bin.top());
         // The two words disagree for a moment while the bin grows.
@@ -198,7 +194,7 @@ impl Cache {
 
     /// The size classes of the blocks that the cache and its meter lie in. Any thread may ask.
     pub fn own_classes(&self) -> impl Iterator<Item = usize> {
-        [OWN_CLASS].into_iter().chain(self.meter().map(|_| meter::OWN_CLASS))
+        [OWN_CLASS].into_iter().chain(self.has_meter().then_some(meter::OWN_CLASS))
     }
 
     /// Whether its thread has taken no slow path since the last call of this.
@@ -345,9 +341,6 @@ impl Cache {
     /// Gives back all that the cache holds. If another thread has claimed the bins, it leaves those.
     pub fn flush_all(&self) {
         self.as_owner(|| self.start_afresh());
-        if let Some(meter) = self.meter() {
-            meter.flush();
-        }
         if let Some(point) = &self.point {
             point.give_back();
         }

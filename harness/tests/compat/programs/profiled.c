@@ -205,6 +205,28 @@ static void signal_in_stalled_fork(void) {
     pthread_join(thread, NULL);
 }
 
+static void ask_for_profile(int signal) {
+    (void)signal;
+    raise(SIGUSR2);
+    stage = 1;
+}
+
+/* The profile's signal mostly arrives inside the allocator, which cannot write the file then. The next
+   allocation must, though the thread's cache could serve it. */
+static void signal_in_allocator(void) {
+    for (int count = 0; count < 1000; count++) free(malloc(32));
+    signal(SIGALRM, ask_for_profile);
+    for (int number = 1; number <= 12; number++) {
+        char name[32];
+        snprintf(name, sizeof name, "heap-%d.pb", number);
+        stage = 0;
+        assert(setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 1000}, NULL) == 0);
+        while (stage == 0) mallinfo2();
+        free(malloc(32));
+        assert(access(name, F_OK) == 0);
+    }
+}
+
 int main(int count, char **words) {
     assert(count > 1);
     if (!strcmp(words[1], "hold")) hold(atol(words[2]), words + 3);
@@ -216,6 +238,7 @@ int main(int count, char **words) {
     else if (!strcmp(words[1], "locks")) locks();
     else if (!strcmp(words[1], "stalled_fork")) stalled_fork();
     else if (!strcmp(words[1], "signal_in_stalled_fork")) signal_in_stalled_fork();
+    else if (!strcmp(words[1], "signal_in_allocator")) signal_in_allocator();
     else if (!strcmp(words[1], "off")) assert(write_profile("off.pb") == ENODATA);
     else return 2;
 }

@@ -27,7 +27,7 @@ use crate::{os, unwind};
 const START_INTERVAL: u64 = 20;
 /// The milliseconds after which a start that failed is tried again.
 const RETRY_INTERVAL: u64 = 10_000;
-/// How often the thread looks whether it is the last one, if nothing would tell it.
+/// How often the thread looks whether other threads have ended, if nothing would tell it.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The pause between two steps of work, in which the program's threads get the locks.
 const PAUSE: Duration = Duration::from_micros(50);
@@ -48,6 +48,9 @@ static PROCESS_ID: AtomicI32 = AtomicI32::new(0);
 static NEXT_START: [AtomicU64; 2] = [const { AtomicU64::new(0) }; _];
 /// Whether the main thread is alive, and has a cache, whose destructor will tell of its exit.
 static IS_MAIN_WATCHED: AtomicBool = AtomicBool::new(false);
+/// The thread whose cache was destroyed last, until it is seen to be gone; or 0. It counts as living
+/// through its other destructors, and nothing tells when those are done.
+static EXITING_THREAD: AtomicI32 = AtomicI32::new(0);
 
 /// The C library is ready to start threads by the time that it runs constructors.
 #[used]
@@ -169,10 +172,14 @@ extern "C" fn main(_argument: *mut c_void) -> *mut c_void {
     Flag::EXITING.set(true);
     loop {
         let wake_ups = ARENA.wake_ups();
+        // This comes before the threads are counted, since that thread may end at any time.
+        let is_thread_exiting = is_a_thread_exiting();
         match STATE.load(SeqCst) {
             STARTING => ARENA.sleep_until_woken(wake_ups, None),
             RUNNING if has_more_work_after_step() => os::sleep(PAUSE),
-            RUNNING if is_needed() => ARENA.sleep_until_woken(wake_ups, time_to_sleep()),
+            RUNNING if is_needed() => {
+                ARENA.sleep_until_woken(wake_ups, time_to_sleep(is_thread_exiting))
+            }
             _ => break,
         }
     }
@@ -209,9 +216,30 @@ fn has_more_work_after_step() -> bool {
 }
 
 /// `None` is for as long as nothing wakes the thread.
-fn time_to_sleep() -> Option<Duration> {
-    let until_poll = (!IS_MAIN_WATCHED.load(SeqCst)).then_some(POLL_INTERVAL);
+fn time_to_sleep(is_thread_exiting: bool) -> Option<Duration> {
+    let must_poll = is_thread_exiting || !IS_MAIN_WATCHED.load(SeqCst);
+    let until_poll = must_poll.then_some(POLL_INTERVAL);
     ARENA.time_until_decay().into_iter().chain(until_poll).min()
+}
+
+/// Whether the last thread that began to exit is still there.
+fn is_a_thread_exiting() -> bool {
+    let thread = EXITING_THREAD.load(SeqCst);
+    if thread == 0 {
+        return false;
+    }
+    if !os::is_thread_gone(thread) {
+        return true;
+    }
+    // A new thread may get the same id. This fails if another thread has begun to exit.
+    EXITING_THREAD.compare_exchange(thread, 0, SeqCst, SeqCst).is_err()
+}
+
+/// Has the purge thread count the threads again once this one is gone, since it ends when the program
+/// is down to one.
+pub(super) fn note_exiting_thread(thread: libc::pid_t) {
+    EXITING_THREAD.store(thread, SeqCst);
+    ARENA.request_visit();
 }
 
 /// Records that the main thread has got a cache, or that it is exiting.
@@ -234,6 +262,7 @@ pub(super) fn note_new_thread() {
 /// In the child of a `fork`, the thread is gone, and the one that forked is the main thread.
 pub(super) fn forget_in_child(has_cache: bool) {
     HANDLE.store(0, Relaxed);
+    EXITING_THREAD.store(0, Relaxed);
     PROCESS_ID.store(os::process_id(), Relaxed);
     set_next_start(0);
     IS_MAIN_WATCHED.store(has_cache, Relaxed);

@@ -40,6 +40,7 @@ cases! { check_by_default:
     two_threads_and_a_large_heap_get_one,
     it_comes_and_goes_with_the_second_thread,
     it_ends_with_the_second_thread_when_idle,
+    it_ends_with_a_thread_that_exits_slowly,
     a_thread_that_only_frees_starts_it,
     a_free_makes_up_for_a_missed_start,
     the_timer_thread_of_glibc_may_start_it,

@@ -60,6 +60,30 @@ static void it_ends_with_the_second_thread_when_idle(void) {
     CHECK_EVENTUALLY(thread_count() == 1);
 }
 
+/* It takes many purge delays, in which the purge thread runs out of work. */
+static void destroy_slowly(void *unused) {
+    (void)unused;
+    sleep_microseconds(1000000);
+}
+
+/* Its key is made after weir's, so its destructor runs after weir's. */
+static void *wait_and_exit_slowly(void *unused) {
+    pthread_key_t key;
+    use_small_blocks();
+    CHECK(pthread_key_create(&key, destroy_slowly) == 0);
+    CHECK(pthread_setspecific(key, &barrier) == 0);
+    return allocate_and_wait(unused);
+}
+
+static void it_ends_with_a_thread_that_exits_slowly(void) {
+    CHECK(pthread_barrier_init(&barrier, NULL, 2) == 0);
+    pthread_t thread = start_thread(wait_and_exit_slowly, NULL);
+    let_the_thread_finish_its_work();
+    pthread_barrier_wait(&barrier);
+    join_thread(thread);
+    CHECK_EVENTUALLY(thread_count() == 1);
+}
+
 static void a_small_program_gets_one(void) {
     use_small_blocks();
     CHECK_EVENTUALLY(find_purge_thread() != 0);
@@ -251,6 +275,7 @@ int main(int argc, char **argv) {
         CASE(two_threads_and_a_large_heap_get_one),
         CASE(it_comes_and_goes_with_the_second_thread),
         CASE(it_ends_with_the_second_thread_when_idle),
+        CASE(it_ends_with_a_thread_that_exits_slowly),
         CASE(a_small_program_gets_one),
         CASE(a_thread_that_only_frees_starts_it),
         CASE(a_free_makes_up_for_a_missed_start),

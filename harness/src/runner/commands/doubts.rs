@@ -56,12 +56,14 @@ fn is_far_above(value: f64, other: f64, least_difference: f64) -> bool {
 
 impl Runs<'_> {
     pub fn warnings(&self) -> Vec<String> {
-        // If the first run differs from the rest, that is the only warning. The watched run may be
-        // that first run, and the other checks would then report the same thing again.
-        let mut warnings = Vec::from_iter(self.first_run_differs());
-        if let Some(watched) = self.watched
-            && warnings.is_empty()
-        {
+        // If the first run did other work than the rest, that is the only warning. The watched run may
+        // be that first run, and the other checks would then report the same thing again. The wall
+        // clock alone does not show that, and a stall of the machine must hide no other warning.
+        if let Some(contrast) = self.first_run_differs_by(&PROCESSOR_CLOCK) {
+            return vec![contrast];
+        }
+        let mut warnings = Vec::from_iter(self.first_run_differs_by(&WALL_CLOCK));
+        if let Some(watched) = self.watched {
             warnings.extend(self.output_differs(watched));
             warnings.extend(self.work_differs(watched));
             warnings.extend(self.peak_is_missed(watched));
@@ -69,13 +71,13 @@ impl Runs<'_> {
         warnings
     }
 
-    fn first_run_differs(&self) -> Option<String> {
+    fn first_run_differs_by(&self, clock: &Clock) -> Option<String> {
         let watched_first = self.watched.filter(|_| self.was_watched_first);
-        let from_watched =
-            watched_first.and_then(|first| contrast(first, self.cost_of_watching_ns, self.timed));
+        let from_watched = watched_first
+            .and_then(|first| clock.contrast(first, self.cost_of_watching_ns, self.timed));
         // With few trials, one slow run says more about the machine than about the command.
         let from_timed = match self.timed {
-            [first, rest @ ..] if rest.len() >= 2 => contrast(first, 0.0, rest),
+            [first, rest @ ..] if rest.len() >= 2 => clock.contrast(first, 0.0, rest),
             _ => None,
         };
         let contrast = from_watched.or(from_timed)?;
@@ -129,17 +131,30 @@ impl Runs<'_> {
     }
 }
 
-/// Says how `first` differs greatly from the `rest`, if it does. `slack_ns` of its time may be due
-/// to the way that it was measured.
-fn contrast(first: &Trial, slack_ns: f64, rest: &[Trial]) -> Option<String> {
-    let compare = |figure: fn(&Trial) -> f64, least_difference: f64, unit: &str| {
-        let usual = median(rest.iter().map(figure))?;
-        let differs = is_far_above(figure(first) - slack_ns, usual, least_difference)
-            || is_far_above(usual, figure(first), least_difference);
-        differs.then(|| format!("{}{unit} against {}", time(figure(first)), time(usual)))
-    };
-    compare(cpu_ns, GREAT_DIFFERENCE_NS, " of processor time")
-        .or_else(|| compare(wall_ns, GREAT_WALL_DIFFERENCE_NS, ""))
+/// A way to tell how long a run took.
+struct Clock {
+    read: fn(&Trial) -> f64,
+    /// The least difference that counts as great.
+    great_difference_ns: f64,
+    /// What follows a time in a warning.
+    suffix: &'static str,
+}
+
+const PROCESSOR_CLOCK: Clock =
+    Clock { read: cpu_ns, great_difference_ns: GREAT_DIFFERENCE_NS, suffix: " of processor time" };
+const WALL_CLOCK: Clock =
+    Clock { read: wall_ns, great_difference_ns: GREAT_WALL_DIFFERENCE_NS, suffix: "" };
+
+impl Clock {
+    /// Says how `first` differs greatly from the `rest`, if it does. `slack_ns` of its time may be
+    /// due to the way that it was measured.
+    fn contrast(&self, first: &Trial, slack_ns: f64, rest: &[Trial]) -> Option<String> {
+        let first_ns = (self.read)(first);
+        let usual_ns = median(rest.iter().map(self.read))?;
+        let differs = is_far_above(first_ns - slack_ns, usual_ns, self.great_difference_ns)
+            || is_far_above(usual_ns, first_ns, self.great_difference_ns);
+        differs.then(|| format!("{}{} against {}", time(first_ns), self.suffix, time(usual_ns)))
+    }
 }
 
 #[cfg(test)]
@@ -179,5 +194,12 @@ mod tests {
         let one_cut_short = [usual(), usual(), trial(5, "a", 100)];
         assert!(warnings(usual(), 0.0, &one_cut_short).contains("the work"));
         assert!(warnings(trial(100, "a", 200), 0.0, &[usual()]).contains("the peak"));
+    }
+
+    #[test]
+    fn a_stall_in_the_first_run_hides_no_other_warning() {
+        let stalled = Trial { wall_ns: 900_000_000, ..trial(100, "a", 100) };
+        let text = warnings(stalled, 0.0, &[trial(100, "b", 100)]);
+        assert!(text.contains("first run") && text.contains("the output"), "{text}");
     }
 }

@@ -25,6 +25,8 @@ const TIME_FOR_EXTRA_RUNS: Duration = Duration::from_millis(400);
 const SHORT_JOB_NS: u64 = 100_000_000;
 /// …so it has this many runs.
 const SHORT_JOB_RUNS: usize = 3;
+/// A first run of less than this may be a short job's that met a stall, so a second follows.
+const STALLED_JOB_NS: u64 = 1_000_000_000;
 
 /// What the runs of one allocator have shown.
 #[derive(Default)]
@@ -120,7 +122,11 @@ fn wants_run(benchmark: &Benchmark, trials: &[Trial], spent: Duration) -> bool {
     let runs = trials.len();
     match benchmark.command() {
         // A pattern or a trace repeats itself by its nature, so only its time is of interest.
-        None => runs < SHORT_JOB_RUNS && trials.iter().all(|trial| trial.wall_ns < SHORT_JOB_NS),
+        None => match trials {
+            [] => true,
+            [only] => only.wall_ns < STALLED_JOB_NS,
+            _ => runs < SHORT_JOB_RUNS && trials.iter().any(|trial| trial.wall_ns < SHORT_JOB_NS),
+        },
         Some(_) => runs < MIN_RUNS || runs < MAX_RUNS && spent < TIME_FOR_EXTRA_RUNS,
     }
 }

@@ -66,9 +66,27 @@ fn take_blocks(sizes: &std::ops::Range<usize>, peak: usize, seed: u64) -> Vec<Bl
 const SIZE_RANGES: [std::ops::Range<usize>; 4] =
     [16..512, KIB..16 * KIB, 64 * KIB..512 * KIB, 512 * KIB..2 * MIB];
 
+/// Runs the calling test in a new process, in which no memory decays, and says whether this is that
+/// process. Otherwise a stall of the machine would have a lease forget what it has learned.
+#[cfg(feature = "lock-stats")]
+fn is_rerun_without_decay() -> bool {
+    const NO_DECAY: &str = "purge_delay:24h";
+    if std::env::var("WEIR_CONF").is_ok_and(|conf| conf == NO_DECAY) {
+        return true;
+    }
+    let mut rerun = std::process::Command::new(std::env::current_exe().unwrap());
+    rerun.args(["--exact", thread::current().name().unwrap()]).env("WEIR_CONF", NO_DECAY);
+    let output = String::from_utf8(rerun.output().unwrap().stdout).unwrap();
+    assert!(output.contains("ok. 1 passed"), "{output}");
+    false
+}
+
 #[cfg(feature = "lock-stats")]
 #[test]
 fn a_heap_that_swells_and_shrinks_stops_taking_the_shared_lock() {
+    if !is_rerun_without_decay() {
+        return;
+    }
     for sizes in SIZE_RANGES {
         let _turn = heap_to_itself();
         let holdings_in = |seeds: std::ops::Range<u64>| {
@@ -89,6 +107,9 @@ fn a_heap_that_swells_and_shrinks_stops_taking_the_shared_lock() {
 #[cfg(feature = "lock-stats")]
 #[test]
 fn threads_start_and_exit_without_the_shared_lock() {
+    if !is_rerun_without_decay() {
+        return;
+    }
     let _turn = heap_to_itself();
     let run_threads = |count| {
         for _ in 0..count {
@@ -148,7 +169,10 @@ fn a_heap_that_churned_goes_back_when_it_is_freed() {
 #[test]
 fn blocks_that_other_threads_free_all_come_back() {
     let _turn = heap_to_itself();
-    let in_use = || Weir.stats().total_size - Weir.stats().free_size;
+    let in_use = || {
+        let stats = Weir.stats();
+        stats.total_size - stats.free_size
+    };
     let in_use_before = in_use();
     let (senders, consumers): (Vec<_>, Vec<_>) = (0..3)
         .map(|_| {

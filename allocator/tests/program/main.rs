@@ -40,6 +40,7 @@ fn main() {
         Ok("roomy_buffers") => return residency::roomy_buffers(),
         Ok("pinned_threads") => return threads::pinned_threads(),
         Ok("memory_is_given_back") => return residency::memory_is_given_back(),
+        Ok("what_is_kept_has_a_cap") => return residency::what_is_kept_has_a_cap(),
         Ok("peak_freed_at_random") => return residency::peak_freed_at_random(),
         Ok("idle_shard_decays") => return residency::idle_shard_decays_under_frees_alone(),
         Ok("growth_after_reclaim") => return limits::growth_after_reclaim(),
@@ -83,6 +84,7 @@ fn main() {
     if thread::available_parallelism().unwrap().get() > 1 {
         assert_eq!(weir("pinned_threads", "").0, "7\n", "each thread has a pool of its own");
     }
+    weir("what_is_kept_has_a_cap", "purge_delay:1h");
     weir("memory_is_given_back", "purge_delay:100ms");
     weir("peak_freed_at_random", "purge_delay:100ms");
     weir("idle_shard_decays", "purge_delay:100ms");
@@ -92,6 +94,7 @@ fn main() {
     }
     weir("forking", "");
     weir("forking", "sample_every:16k");
+    weir("what_is_kept_has_a_cap", "purge_delay:1h,sample_every:512k");
     weir("memory_is_given_back", "purge_delay:100ms,sample_every:512k");
     weir("low_memory", "commit_limit:64M,reservoir:1M,sample_every:512k");
     let sampled = "commit_limit:8M,reservoir:256k,sample_every:512k";

@@ -93,7 +93,8 @@ fn committed() -> usize {
     Weir.arena().stats().committed
 }
 
-pub fn memory_is_given_back() {
+/// Many threads come and go, and then a consumer frees the backlog of an idle producer.
+fn free_a_backlog() {
     for _ in 0..500 {
         drop(thread::spawn(|| vec![vec![1u8; 300]; 300]).join().unwrap());
     }
@@ -107,7 +108,17 @@ pub fn memory_is_given_back() {
         }
     });
     drop(receiver.recv().unwrap());
+}
+
+/// It runs with no decay. That could hide a fault, and memory that the purge thread is just then
+/// purging would count beside what is kept.
+pub fn what_is_kept_has_a_cap() {
+    free_a_backlog();
     assert!(committed() < 70 * MIB, "{:?}", Weir.arena());
+}
+
+pub fn memory_is_given_back() {
+    free_a_backlog();
     assert_decays_under(|| drop(black_box(vec![0u8; 100_000])), 2000);
 }
 

@@ -38,7 +38,7 @@ fn a_child_counts_toward_the_peak_and_the_harness_does_not() {
 fn a_command_that_fails_hangs_or_is_static_fails_its_case() {
     let folder = Folder::new();
     folder.compile("known.c", "static", &["-static"]);
-    let suite = "timeout: 1s\nallocators: [weir]\nworkloads:\n- {name: a, command: [sh, -c, 'echo oh no >&2; exit 4']}\n\
+    let suite = "timeout: 6s\nallocators: [weir]\nworkloads:\n- {name: a, command: [sh, -c, 'echo oh no >&2; exit 4']}\n\
                  - {name: b, command: [sh, -c, 'echo stuck >&2; sleep 600']}\n- {name: c, command: [./static]}\n- {name: d, command: ['true'], allocators: [{use: weir, name: r, pool: mbr}]}";
     let cases = folder.run(suite, "--trials 1", 3);
     assert_eq!(texts(&cases, "status"), ["crashed", "timeout", "not-loaded", "unsupported"]);

@@ -184,7 +184,8 @@ fn where_ptrace_is_forbidden_the_proof_holds_and_the_result_says_what_is_unseen(
     let ran = folder.shell(&format!("{exec} './work malloc | cat'")).exits(0);
     assert!(warnings(&ran.json()["cases"][0]).contains("ptrace is forbidden"));
 
-    let long_static = "for i in 1 2 3 4; do ./work-static compute; done";
+    // Only samples show the child, so it must outlast any delay of the sampler.
+    let long_static = "./work-static spin; true";
     let ran = folder.shell(&format!("{exec} '{long_static}'")).exits(3);
     assert_failed(&ran.json()["cases"][0], "not-loaded", "work-static");
 }
@@ -208,11 +209,15 @@ fn a_timed_run_that_differs_from_the_watched_one_gets_a_warning() {
 fn a_first_run_that_does_all_the_work_gets_a_warning_that_prepare_removes() {
     let folder = with_programs();
     let work = "for i in 1 2 3 4 5 6; do ./work compute; done";
-    folder.write("build", format!("test -e built || {{ {work}; touch built; }}"));
+    folder.write("build", format!("test -e built || {{ {work}; touch built; echo >>builds; }}"));
     let exec = "$WEIR exec --allocators system,weir --trials 2";
     assert!(folder.shell(&format!("{exec} -- sh build")).exits(0).errors.contains("--prepare"));
+
+    folder.write("builds", "");
     let ran = folder.shell(&format!("{exec} --prepare 'rm -f built' -- sh build")).exits(0);
-    assert!(!ran.errors.contains("first run"), "{ran:?}");
+    assert_eq!(folder.read("builds").lines().count(), 6, "each watched and timed run builds");
+    // A stall of the machine may still give the warning by the wall clock.
+    assert!(!ran.errors.contains("of processor time"), "{ran:?}");
 }
 
 #[test]

@@ -60,7 +60,7 @@ fn a_service_has_its_metrics_its_peak_and_its_idle_memory() {
     folder.write("load", "echo \"$1 $2 ${LD_PRELOAD:-plain}\" >>loads; ./server load $1");
     let load = "load: [sh, load, '{port}', '{dir}']";
     let allocators = "system, {name: quick, use: weir, env: {RATE: 150}}";
-    let suite = suite(allocators, &[SERVE, load, RATE, "rounds: 3", "warmup: 1", "idle: 1s"]);
+    let suite = suite(allocators, &[SERVE, load, RATE, "rounds: 3", "warmup: 1", "idle: 3s"]);
     let cases = folder.run(&suite, "--trials 2 --shard 1/1 --out r.json", 0);
 
     let rate = &cases[1]["vs_baseline"]["metrics"]["rate"];
@@ -109,7 +109,9 @@ fn a_server_does_not_run_during_anothers_turn() {
     let folder = with_server();
     let count_running = "for pid in $(cat pids); do grep -s '^State:' /proc/$pid/status; done \
                          | grep -vc 'stop' | sed 's/^/rate /'";
-    folder.write("load", format!("sleep 0.05; {count_running}"));
+    // A server stops only when it next gets a processor. One that was never told to stays awake.
+    let wait = "for i in $(seq 200); do [ \"$(count)\" = 'rate 1' ] && break; sleep 0.05; done";
+    folder.write("load", format!("count() {{ {count_running}; }}; {wait}; count"));
     let suite = suite("system, weir", &[SERVE, "load: [sh, load]", RATE, "ready: {output: ready}"]);
     for case in folder.run(&suite, "--trials 1", 0) {
         assert_eq!(case["trials"][0]["metrics"]["rate"], 1, "{case}");
@@ -160,7 +162,7 @@ fn each_fault_of_a_service_gets_a_status_and_a_cause() {
         (&[SERVE, LOAD, "setup: ['false']"], "crashed", "`setup` ended"),
     ];
     for (keys, status, cause) in faults {
-        let timeout = if status == "timeout" { "2s" } else { "30s" };
+        let timeout = if status == "timeout" { "6s" } else { "30s" };
         let flags = format!("--trials 1 --timeout {timeout}");
         assert_failed(&folder.run(&suite("system", keys), &flags, 3)[0], status, cause);
         assert_eq!(running_servers(&folder), 0);
@@ -214,7 +216,8 @@ fn no_server_outlives_weir_or_its_launcher() {
     let folder = with_server();
     let daemon = "service: [setsid, -f, ./server, serve, '{port}', deaf]";
     let load = "load: [sh, -c, 'touch loading; sleep 100']";
-    folder.write("suite.yaml", suite("system, weir", &[daemon, load]));
+    // A server listens before it adds its id to `pids`, and prints this line after.
+    folder.write("suite.yaml", suite("system, weir", &[daemon, load, "ready: {output: ready}"]));
     for kill in
         ["kill -KILL $weir", "kill -TERM $weir", "kill -KILL $(cat /proc/$weir/task/*/children)"]
     {
@@ -244,8 +247,17 @@ fn a_metric_works_in_gate_compare_history_and_tune() {
                       metrics: {rate: {match: 'rate (\\d+)', better: higher}, ms: 'ms (\\d+)'}}]\n\
          tune: {start: base, minimize: rate, space: {env.RATE: [50, 100, 200]}}"
     };
-    folder.run(suite_with(100), "--trials 3 --out old.json", 0);
-    folder.run(suite_with(10), "--trials 3 --out new.json", 0);
+    for (rate, file) in [(100, "old.json"), (10, "new.json")] {
+        folder.run(suite_with(rate), &format!("--trials 3 --out {file}"), 0);
+        // A run takes a millisecond, so three trials' times could differ severalfold by chance.
+        let mut result = folder.json(file);
+        for case in result["cases"].as_array_mut().unwrap() {
+            for trial in case["trials"].as_array_mut().unwrap() {
+                trial["wall_ns"] = 1_000_000.into();
+            }
+        }
+        folder.write(file, result.to_string());
+    }
 
     // The threshold is far beyond what the machine's noise does to the times.
     let verdict = |words: &str| {

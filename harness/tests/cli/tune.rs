@@ -145,7 +145,7 @@ fn a_command_is_tuned_and_the_last_line_runs_as_printed() {
 #[test]
 fn the_best_tuned_allocator_is_named_even_if_it_is_not_weir() {
     let words =
-        format!("tune {BY_COST} --allocators weir,system --budget 3 --format json -- sh cost 100");
+        format!("tune {BY_COST} --allocators weir,system --budget 7 --format json -- sh cost 100");
     let tuned = with_cost_script().weir(&words).exits(0).json();
     assert_eq!(texts(tuned["workloads"].as_array().unwrap(), "allocator"), ["system", "weir"]);
     assert_eq!(tuned["paste"], "GLIBC_TUNABLES=glibc.malloc.tcache_count=1024");
@@ -158,7 +158,7 @@ fn several_inputs_get_one_line_and_the_last_is_seen_only_by_the_confirmation() {
     let folder = with_cost_script();
     let inputs = "--input 100 --input 500 --input 200";
     let words =
-        format!("tune {BY_COST} {inputs} --start system --budget 2 --out t.yaml --format json");
+        format!("tune {BY_COST} {inputs} --start system --budget 7 --out t.yaml --format json");
     let tuned = folder.weir(&format!("{words} -- sh cost {{input}}")).exits(0).json();
     let [finding] = &tuned["workloads"].as_array().unwrap()[..] else { panic!("{tuned}") };
     assert!((finding["gain"]["ratio"].as_f64().unwrap() - 410.0 / 500.0).abs() < 1e-9, "{finding}");

@@ -19,7 +19,8 @@ fn both_libraries() -> [&'static Path; 2] {
 
 fn check(case: &str) {
     for library in both_libraries() {
-        assert_passes(on_glibc(&*HOST).arg(case).arg(library));
+        // When glibc makes another arena, of 64 MiB, depends on timing, and would pass for a leak.
+        assert_passes(on_glibc(&*HOST).env("MALLOC_ARENA_MAX", "1").arg(case).arg(library));
     }
 }
 

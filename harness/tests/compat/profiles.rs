@@ -241,7 +241,10 @@ fn a_sample_waits_for_no_lock_of_the_loader_a_fork_or_a_handler() {
     let run = Run::new("sample_every:64k,profile_file:heap.pb,profile_signal:usr2", &["locks"]);
     assert_eq!(run.output, "");
     assert!(run.total("heap.pb", ALLOCATED) >= 30 * MIB);
-    assert_eq!(run.total("child.pb", IN_USE) / MIB, 1);
+    // The child may also have inherited the block of another thread's handler, which is smaller.
+    let sites = run.sites("child.pb");
+    let large_sites = sites.iter().map(|site| site.values[IN_USE]).filter(|&size| size >= 2 * MIB);
+    assert_eq!(Vec::from_iter(large_sites), [4 * MIB]);
 }
 
 #[test]

@@ -14,7 +14,8 @@ fn soak(preloaded: impl AsRef<OsStr>, seconds: u32) -> Command {
 
 #[test]
 fn a_short_run_is_level() {
-    assert_passes(&mut soak("", 2));
+    // When glibc makes another arena, of 64 MiB, depends on timing, and would pass for a leak.
+    assert_passes(soak("", 2).env("MALLOC_ARENA_MAX", "1"));
     assert_passes(&mut soak(&*LIBWEIR, 3));
 }
 

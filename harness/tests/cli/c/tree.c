@@ -1,6 +1,7 @@
 /* Trees of processes whose memory and processor time are known: tree MODE
 
-   Each of four workers holds its memory for 300 ms after all have it. The totals are in MiB.
+   Each of four workers holds its memory for 300 ms after all have it. Where only a sample can show
+   the total, it holds it for 2 s, which outlasts a stall of the sampler. The totals are in MiB.
 
    private   each has 40 of its own                                              160
    shared    all touch the same 120 of shared memory                             120
@@ -27,6 +28,7 @@
 #define MIB ((size_t)1 << 20)
 #define WORKERS 4
 #define HOLD_US 300000
+#define SAMPLED_HOLD_US 2000000
 
 static const char *mode;
 
@@ -88,7 +90,8 @@ static void run_together(char *common) {
     }
     for (int index = 0; index < WORKERS; index++)
         if (read(done[0], &byte, 1) != 1) abort();
-    usleep(HOLD_US);
+    int needs_sample = is("private") || is("quarters") || is("rewritten") || is("ignored");
+    usleep(needs_sample ? SAMPLED_HOLD_US : HOLD_US);
     close(release[1]);
     while (wait(NULL) > 0) {}
 }

@@ -2,6 +2,7 @@
 
    malloc    makes two million allocations, and prints `done`
    compute   takes about as long with none
+   spin      uses two seconds of processor time, with none
    segv      dies of a fault at once
    stopper   stops one child with SIGABRT and one with SIGKILL, and lets a third die of SIGPIPE
    exec …    runs the rest of its words
@@ -17,6 +18,7 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 static void stop_a_child(int signal) {
@@ -46,6 +48,9 @@ int main(int count, char **words) {
         puts("done");
     } else if (!strcmp(mode, "compute")) {
         for (int turn = 0; turn < 50000000; turn++) __asm__ volatile("");
+    } else if (!strcmp(mode, "spin")) {
+        while (clock() < 2 * CLOCKS_PER_SEC)
+            for (int turn = 0; turn < 100000; turn++) __asm__ volatile("");
     } else if (!strcmp(mode, "segv")) {
         *(volatile int *)(size_t)(count - 2) = 0;
     } else if (!strcmp(mode, "stopper")) {

@@ -138,7 +138,7 @@ static void locks(void) {
         pthread_kill(churner, round % 2 ? SIGUSR1 : SIGUSR2);
         raise(SIGUSR1);
         pid_t child = fork();
-        if (child == 0) _exit(!malloc(MIB) || write_profile("child.pb"));
+        if (child == 0) _exit(!malloc(4 * MIB) || write_profile("child.pb"));
         wait_for(child);
     }
     stage = 2;

@@ -36,29 +36,34 @@ unsafe fn kind_of(block: *mut u8) -> usize {
     unsafe { map::tag(block.addr()) }.kind.into()
 }
 
+/// Takes a block from the thread's bins, also while blocks are being sampled or guarded.
 #[inline(always)]
-fn pop_for(layout: Layout) -> Option<*mut u8> {
-    let class = class_of(layout)?;
-    bin(thread::bins_for_alloc(), class).pop()
-}
-
-/// Takes a block from the thread's bins, also while blocks are being sampled or guarded. That takes
-/// more code, so [`alloc`], which is inlined all over a Rust program, leaves it to its slow path.
-#[inline(always)]
-fn pop_even_if_metered(class: usize) -> Option<*mut u8> {
+fn pop(class: usize) -> Option<*mut u8> {
     bin(thread::bins_for_alloc(), class).pop().or_else(|| picking::pop_ordinary(class))
 }
 
 /// Allocates a block. A size of 0 gets one too.
 #[inline(always)]
 pub fn alloc(layout: Layout) -> *mut u8 {
-    pop_for(layout).unwrap_or_else(|| slow::alloc(layout.size(), layout.align()))
+    let Some(class) = class_of(layout) else { return slow::alloc(layout.size(), layout.align()) };
+    let block = bin(thread::bins_for_alloc(), class).pop();
+    block.unwrap_or_else(|| alloc_by_meter(layout.size(), layout.align(), class))
+}
+
+/// The rest of [`alloc`], which is inlined all over a program, and so has only the first half of
+/// [`pop`]. While blocks are sampled or guarded every allocation comes here, so it needs no stack frame.
+#[cold]
+#[inline(never)]
+extern "C" fn alloc_by_meter(size: usize, align: usize, class: usize) -> *mut u8 {
+    // SAFETY: every class is below `KINDS`.
+    unsafe { core::hint::assert_unchecked(class < KINDS) };
+    picking::pop_ordinary(class).unwrap_or_else(|| slow::alloc(size, align))
 }
 
 /// Gives a block with `malloc`'s alignment, if the thread's bins have one.
 #[inline(always)]
 pub fn malloc_from_cache(size: usize) -> Option<*mut u8> {
-    pop_even_if_metered(malloc_class(size)?)
+    pop(malloc_class(size)?)
 }
 
 /// As [`alloc`], for a block whose free will be told no size. So it may have a fitted class.
@@ -89,7 +94,7 @@ pub fn alloc_zeroed(layout: Layout) -> *mut u8 {
     if layout.size() >= MIN_SPARSE_ZEROED {
         return slow::alloc_zeroed(layout);
     }
-    let block = class_of(layout).and_then(pop_even_if_metered);
+    let block = class_of(layout).and_then(pop);
     let Some(block) = block else { return slow::alloc_zeroed(layout) };
     // SAFETY: the size of every class is a multiple of 8.
     unsafe { arch::zero(block, layout.size().next_multiple_of(8)) };
@@ -246,7 +251,7 @@ unsafe fn realloc_beyond_class(block: *mut u8, kind: usize, new: Layout) -> *mut
     unsafe {
         let old_size = block_size(kind);
         if old_size != 0
-            && let Some(copy) = class_of(with_room(kind, new)).and_then(pop_even_if_metered)
+            && let Some(copy) = class_of(with_room(kind, new)).and_then(pop)
         {
             copy.copy_from_nonoverlapping(block, old_size.min(new.size()));
             free_as(kind, block);

@@ -28,11 +28,6 @@ use crate::{Error, Range, thread};
 #[cold]
 #[inline(never)]
 pub(super) extern "C" fn alloc(size: usize, align: usize) -> *mut u8 {
-    if let Ok(layout) = Layout::from_size_align(size, align)
-        && let Some(block) = class_of(layout).and_then(picking::pop_ordinary)
-    {
-        return block;
-    }
     hand_out(grant(size, align, Contents::Any), size)
 }
 

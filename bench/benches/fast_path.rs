@@ -1,16 +1,12 @@
-//! Microbenchmarks of the allocator's fast paths, each beside what it is to be compared with.
-//!
-//! The global allocator is compared with the system's, and allocation by a pointer bump with the
-//! `bumpalo` crate. Every time is for 1000 blocks. Run:
+//! Microbenchmarks of the global allocator's fast paths, beside the system's. Every time is for 1000
+//! blocks. Run:
 //! `cargo bench -p weir-bench --bench fast_path`.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::hint::black_box;
 
 use criterion::Criterion;
-use weir_alloc::classes::Mbr;
-use weir_alloc::params::Config;
-use weir_alloc::{Arena, Pool, Weir};
+use weir_alloc::Weir;
 
 const BLOCKS: usize = 1000;
 
@@ -82,50 +78,9 @@ fn global_allocator<A: GlobalAlloc>(criterion: &mut Criterion, name: &str, heap:
     });
 }
 
-/// Allocates and initializes objects in weir's bump pool, and frees them all by ending a frame.
-fn weir_bump(criterion: &mut Criterion) {
-    let arena = Arena::new(&Config::new());
-    let pool = Pool::<Mbr>::new(&arena, &Config::new()).unwrap();
-    let mut point = pool.allocation_point().unwrap();
-    criterion.bench_function("bump/reserve_and_commit", |bencher| {
-        bencher.iter(|| {
-            point.frame(|point| {
-                for number in 0..BLOCKS as u64 {
-                    // A commit may fail, and the caller must then reserve again.
-                    let object = loop {
-                        let reservation = point.reserve(OBJECT).unwrap();
-                        // SAFETY: the memory fits an object.
-                        unsafe { reservation.start().cast::<Object>().write([number; 4]) };
-                        if let Some(object) = reservation.commit() {
-                            break object;
-                        }
-                    };
-                    black_box(object);
-                }
-            });
-        });
-    });
-}
-
-/// The same work as [`weir_bump`], on `bumpalo`.
-fn bumpalo_bump(criterion: &mut Criterion) {
-    // Room for all the objects, so that it never grows.
-    let mut bump = bumpalo::Bump::with_capacity(64 << 10);
-    criterion.bench_function("bump/bumpalo", |bencher| {
-        bencher.iter(|| {
-            for number in 0..BLOCKS as u64 {
-                black_box(bump.alloc::<Object>([number; 4]));
-            }
-            bump.reset();
-        });
-    });
-}
-
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
     global_allocator(&mut criterion, "weir", &Weir);
     global_allocator(&mut criterion, "system", &System);
-    weir_bump(&mut criterion);
-    bumpalo_bump(&mut criterion);
     criterion.final_summary();
 }

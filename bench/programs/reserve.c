@@ -1,4 +1,4 @@
-/* The C side of benches/c_reserve.rs, which loads it as a shared library. */
+/* The C side of benches/reserve.rs, which loads it as a shared library. */
 #include <stdlib.h>
 #include <weir.h>
 

@@ -141,7 +141,7 @@ impl Buffer {
 
     /// Moves `alloc` past a block of the region, but only in a debug build. There it shows that a
     /// reservation was forgotten. Nothing else needs it, since the client knows its block, and the
-    /// store would add a tenth to the time of `bump` in `bench/benches/fast_path.rs`.
+    /// store would add a tenth to the time in `bench/benches/reserve.rs`.
     #[inline(always)]
     fn note_reserved(&self, block: Range) {
         if cfg!(debug_assertions) {

@@ -29,6 +29,10 @@ const START_INTERVAL: u64 = 20;
 const RETRY_INTERVAL: u64 = 10_000;
 /// How often the thread looks whether other threads have ended, if nothing would tell it.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// A thread counts as living through its other destructors, and nothing tells when those are done. So
+/// after an exit the threads are counted this many more times. The intervals double from
+/// [`POLL_INTERVAL`], and add up to about a minute.
+const RECOUNTS_AFTER_EXIT: u32 = 8;
 /// The pause between two steps of work, in which the program's threads get the locks.
 const PAUSE: Duration = Duration::from_micros(50);
 
@@ -48,9 +52,8 @@ static PROCESS_ID: AtomicI32 = AtomicI32::new(0);
 static NEXT_START: [AtomicU64; 2] = [const { AtomicU64::new(0) }; _];
 /// Whether the main thread is alive, and has a cache, whose destructor will tell of its exit.
 static IS_MAIN_WATCHED: AtomicBool = AtomicBool::new(false);
-/// The thread whose cache was destroyed last, until it is seen to be gone; or 0. It counts as living
-/// through its other destructors, and nothing tells when those are done.
-static EXITING_THREAD: AtomicI32 = AtomicI32::new(0);
+/// How many more times the thread counts the others, after the latest exit of one.
+static RECOUNTS_LEFT: AtomicU32 = AtomicU32::new(0);
 
 /// The C library is ready to start threads by the time that it runs constructors.
 #[used]
@@ -172,14 +175,10 @@ extern "C" fn main(_argument: *mut c_void) -> *mut c_void {
     Flag::EXITING.set(true);
     loop {
         let wake_ups = ARENA.wake_ups();
-        // This comes before the threads are counted, since that thread may end at any time.
-        let is_thread_exiting = is_a_thread_exiting();
         match STATE.load(SeqCst) {
             STARTING => ARENA.sleep_until_woken(wake_ups, None),
             RUNNING if has_more_work_after_step() => os::sleep(PAUSE),
-            RUNNING if is_needed() => {
-                ARENA.sleep_until_woken(wake_ups, time_to_sleep(is_thread_exiting))
-            }
+            RUNNING if is_needed() => ARENA.sleep_until_woken(wake_ups, time_to_sleep()),
             _ => break,
         }
     }
@@ -216,29 +215,24 @@ fn has_more_work_after_step() -> bool {
 }
 
 /// `None` is for as long as nothing wakes the thread.
-fn time_to_sleep(is_thread_exiting: bool) -> Option<Duration> {
-    let must_poll = is_thread_exiting || !IS_MAIN_WATCHED.load(SeqCst);
-    let until_poll = must_poll.then_some(POLL_INTERVAL);
-    ARENA.time_until_decay().into_iter().chain(until_poll).min()
+fn time_to_sleep() -> Option<Duration> {
+    let until_poll = (!IS_MAIN_WATCHED.load(SeqCst)).then_some(POLL_INTERVAL);
+    let until_work = ARENA.time_until_decay().into_iter().chain(until_poll).min();
+    until_work.or_else(time_until_recount)
 }
 
-/// Whether the last thread that began to exit is still there.
-fn is_a_thread_exiting() -> bool {
-    let thread = EXITING_THREAD.load(SeqCst);
-    if thread == 0 {
-        return false;
+/// Uses up one of the recounts after an exit, if only the count of threads keeps this one running.
+fn time_until_recount() -> Option<Duration> {
+    if Process::get().purge_thread == PurgeThread::Always || decay::has_several_caches() {
+        return None;
     }
-    if !os::is_thread_gone(thread) {
-        return true;
-    }
-    // A new thread may get the same id. This fails if another thread has begun to exit.
-    EXITING_THREAD.compare_exchange(thread, 0, SeqCst, SeqCst).is_err()
+    let left = RECOUNTS_LEFT.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).ok()?;
+    Some(POLL_INTERVAL * (1 << (RECOUNTS_AFTER_EXIT - left)))
 }
 
-/// Has the purge thread count the threads again once this one is gone, since it ends when the program
-/// is down to one.
-pub(super) fn note_exiting_thread(thread: libc::pid_t) {
-    EXITING_THREAD.store(thread, SeqCst);
+/// Has the purge thread count the threads again, since it ends when the program is down to one.
+pub(super) fn note_exiting_thread() {
+    RECOUNTS_LEFT.store(RECOUNTS_AFTER_EXIT, SeqCst);
     ARENA.request_visit();
 }
 
@@ -262,7 +256,7 @@ pub(super) fn note_new_thread() {
 /// In the child of a `fork`, the thread is gone, and the one that forked is the main thread.
 pub(super) fn forget_in_child(has_cache: bool) {
     HANDLE.store(0, Relaxed);
-    EXITING_THREAD.store(0, Relaxed);
+    RECOUNTS_LEFT.store(0, Relaxed);
     PROCESS_ID.store(os::process_id(), Relaxed);
     set_next_start(0);
     IS_MAIN_WATCHED.store(has_cache, Relaxed);

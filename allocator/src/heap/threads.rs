@@ -134,6 +134,6 @@ unsafe extern "C" fn at_thread_exit(cache: *mut c_void) {
     if let Some(_pass) = gate::try_enter() {
         // SAFETY: `create_cache` stored this thread's cache under the key, and it has let go of it.
         unsafe { registry::destroy_cache(cache.cast()) };
-        purge_thread::note_exiting_thread(os::thread_id());
+        purge_thread::note_exiting_thread();
     }
 }

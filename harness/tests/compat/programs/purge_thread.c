@@ -80,6 +80,9 @@ static void it_ends_with_a_thread_that_exits_slowly(void) {
     pthread_t thread = start_thread(wait_and_exit_slowly, NULL);
     let_the_thread_finish_its_work();
     pthread_barrier_wait(&barrier);
+    /* This thread begins to exit later, and is gone sooner. */
+    sleep_microseconds(200000);
+    join_thread(start_thread(use_heap_once, NULL));
     join_thread(thread);
     CHECK_EVENTUALLY(thread_count() == 1);
 }

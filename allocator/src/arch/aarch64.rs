@@ -107,3 +107,16 @@ pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
     let passed = 8 * groups.iter().take_while(all_match).count();
     passed + words[passed..].iter().take_while(|word| word.get() == value).count()
 }
+
+/// # Safety
+/// The memory below `top` is an unused stack that is large enough, and `top` is aligned to 16.
+pub(crate) unsafe fn call_on_stack<T>(top: usize, function: extern "C" fn(&mut T), argument: &mut T) {
+    // SAFETY: the caller's promise. The function preserves `x20`, which has the old stack pointer.
+    unsafe {
+        asm!(
+            "mov x20, sp", "mov sp, {top}", "blr {function}", "mov sp, x20",
+            top = in(reg) top, function = in(reg) function, in("x0") core::ptr::from_mut(argument),
+            out("x20") _, clobber_abi("C"),
+        );
+    }
+}

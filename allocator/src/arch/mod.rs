@@ -11,6 +11,7 @@
 //! | `zero` | Clears a small block |
 //! | `count_leading` | How many words at the start of a bit table have one value |
 //! | `full_barrier` | Orders earlier stores before later loads |
+//! | `call_on_stack` | Calls a function on another stack. `portable` stays on the present one |
 //! | `static_tls` | Reads and writes thread-local words by assembly. `portable` lacks it |
 
 /// The name of the thread-local words that `static_tls` reads. It has the crate's version in it,
@@ -49,6 +50,21 @@ cfg_select! {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_call_on_another_stack_has_its_variables_there() {
+        extern "C" fn note_address(address: &mut usize) {
+            let local = 0u8;
+            *address = core::ptr::from_ref(core::hint::black_box(&local)).addr();
+        }
+        let mut stack = vec![0u128; 4096];
+        let bounds = stack.as_mut_ptr_range();
+        let mut address = 0;
+        // SAFETY: the stack is unused, has 64 KiB, and is aligned as a `u128` is.
+        unsafe { call_on_stack(bounds.end.expose_provenance(), note_address, &mut address) };
+        let is_on_that_stack = (bounds.start.addr()..bounds.end.addr()).contains(&address);
+        assert!(address != 0 && is_on_that_stack == (NAME != "portable"));
+    }
 
     #[test]
     fn zero_clears_the_block_and_no_more() {

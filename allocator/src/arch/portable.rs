@@ -38,3 +38,11 @@ pub(crate) fn full_barrier() {
 pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
     words.iter().take_while(|word| word.get() == value).count()
 }
+
+/// Plain Rust cannot change stacks, so this stays on the present one.
+///
+/// # Safety
+/// It needs nothing, but the other modules' do.
+pub(crate) unsafe fn call_on_stack<T>(_top: usize, function: extern "C" fn(&mut T), argument: &mut T) {
+    function(argument);
+}

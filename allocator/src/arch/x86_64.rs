@@ -121,3 +121,16 @@ pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
     let passed = 8 * groups.iter().take_while(all_match).count();
     passed + words[passed..].iter().take_while(|word| word.get() == value).count()
 }
+
+/// # Safety
+/// The memory below `top` is an unused stack that is large enough, and `top` is aligned to 16.
+pub(crate) unsafe fn call_on_stack<T>(top: usize, function: extern "C" fn(&mut T), argument: &mut T) {
+    // SAFETY: the caller's promise. The function preserves `r12`, which has the old stack pointer.
+    unsafe {
+        asm!(
+            "mov r12, rsp", "mov rsp, {top}", "call {function}", "mov rsp, r12",
+            top = in(reg) top, function = in(reg) function, in("rdi") core::ptr::from_mut(argument),
+            out("r12") _, clobber_abi("C"),
+        );
+    }
+}

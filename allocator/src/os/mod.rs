@@ -16,6 +16,7 @@ mod process;
 mod protection;
 mod remap;
 mod spawn;
+mod stack;
 mod status;
 mod threads;
 
@@ -33,6 +34,7 @@ pub(crate) use protection::*;
 pub(crate) use remap::*;
 pub use spawn::without_cancellation;
 pub(crate) use spawn::*;
+pub(crate) use stack::on_new_stack;
 pub(crate) use status::*;
 pub(crate) use threads::*;
 

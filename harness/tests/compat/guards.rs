@@ -131,6 +131,11 @@ fn a_fault_is_reported_once_and_reaches_the_programs_handler_once() {
 }
 
 #[test]
+fn a_report_needs_little_of_the_signal_stack() {
+    assert_eq!(summary(&output_until(SIGSEGV, "overrun_with_a_small_signal_stack")), OVERRUN);
+}
+
+#[test]
 fn another_fault_or_a_sent_signal_ends_the_program_with_no_report() {
     assert_eq!(output_until(SIGSEGV, "another_fault"), "");
     assert_eq!(output_until(SIGSEGV, "a_sent_signal"), "");

@@ -101,7 +101,8 @@ unsafe fn handle(link: usize, signal: c_int, info: *mut libc::siginfo_t, context
         let address = if is_fault { (*info).si_addr().addr() } else { 0 };
         let slot = Slots::find_used(address);
         if let Some(slot) = slot {
-            report::report_touch(address, slot, context.cast());
+            // The program's signal stack may be small, as that of Rust's runtime is.
+            os::on_new_stack(&mut || report::report_touch(address, slot, context.cast()));
         }
 
         if has_handler(replaced) {

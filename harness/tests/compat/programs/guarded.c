@@ -226,6 +226,16 @@ static void a_handler_gets_a_stack_overflow(void) {
     CHECK(!"the stack has an end");
 }
 
+/* The signal stack has 2 KiB beyond what the kernel needs, and ends at a closed page. */
+static void overrun_with_a_small_signal_stack(void) {
+    size_t size = sysconf(_SC_MINSIGSTKSZ) + 2 * KiB;
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS;
+    char *memory = mmap(NULL, page_size() + size, PROT_READ | PROT_WRITE, flags, -1, 0);
+    CHECK(memory != MAP_FAILED && mprotect(memory, page_size(), PROT_NONE) == 0);
+    CHECK(sigaltstack(&(stack_t){.ss_sp = memory + page_size(), .ss_size = size}, NULL) == 0);
+    overrun();
+}
+
 static void an_ignored_signal_stays_so(void) {
     signal(SIGSEGV, SIG_IGN);
     free(malloc(1));
@@ -357,6 +367,7 @@ int main(int argc, char **argv) {
         CASE(a_handler_mends_its_own_faults),
         CASE(a_plain_handler_jumps_out),
         CASE(a_handler_gets_a_stack_overflow),
+        CASE(overrun_with_a_small_signal_stack),
         CASE(an_ignored_signal_stays_so),
         CASE(before_a_handler_that_returns),
         CASE(behind_a_handler_that_chains),

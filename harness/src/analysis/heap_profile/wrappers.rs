@@ -32,9 +32,12 @@ const WRAPPER_NAMES: &str = concat!(
     r"|^(x|g_|g_try_|CRYPTO_)(malloc0?|calloc|realloc|zalloc|strn?dup|memdup)(_n)?$",
 );
 
-/// The source files of those standard libraries. In reduced debug information, an inlined function
-/// has only a bare name such as `push`.
-const WRAPPER_FILES: &str = r"^/rustc/|^/rust/deps/|/rustlib/src/rust/|/include/(.*/)?c\+\+/";
+/// The source files of those standard libraries, and of what is inlined from `Weir`. In reduced debug
+/// information, an inlined function has only a bare name such as `push`.
+const WRAPPER_FILES: &str = concat!(
+    r"^/rustc/|^/rust/deps/|/rustlib/src/rust/|/include/(.*/)?c\+\+/",
+    r"|(^|/)(weir-alloc-[^/]*|allocator)/src/heap/(mod|fast|counted|checked)\.rs$",
+);
 
 static ENTRY_REGEX: LazyLock<Regex> =
     LazyLock::new(|| compile(&format!("^({ALLOCATOR_ENTRIES})$")));
@@ -139,4 +142,19 @@ fn name_in_pprof(frame: &Frame) -> &str {
     };
     let end = name.match_indices('(').map(|(index, _)| index).find(starts_parameters);
     &name[..end.unwrap_or(name.len())]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_inlined_from_weir_is_known_by_its_file() {
+        for file in ["/deps/weir-alloc-0.2.0/src/heap/fast.rs", "/weir/allocator/src/heap/mod.rs"] {
+            assert!(FILE_REGEX.is_match(file), "{file}");
+        }
+        for file in ["/app/src/heap/mod.rs", "/app/my_allocator/src/heap/mod.rs"] {
+            assert!(!FILE_REGEX.is_match(file), "{file}");
+        }
+    }
 }

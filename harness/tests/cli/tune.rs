@@ -244,29 +244,54 @@ fn a_setting_that_changes_the_output_is_passed_over() {
     assert_eq!(tuned["workloads"][0]["candidates"][0]["error"], "the program's output changed");
 }
 
-/// Tunes two allocators, which the script can tell apart by `$WHO`.
-fn tune_a_and_b(script: &str) -> Value {
-    let suite = "allocators: [{name: a, use: system, env: {WHO: a}}, {name: b, use: system, env: {WHO: b}}]\n\
-                 workloads: [{name: w, command: [sh, script]}]\n\
-                 tune: {space: {env.K: [1]}}";
+/// A folder for tuning two allocators, which the script can tell apart by `$WHO`.
+fn with_a_and_b(script: &str, workload_keys: &str, tuning_keys: &str) -> Folder {
+    let allocator = |name| format!("{{name: {name}, use: system, env: {{WHO: {name}}}}}");
+    let suite = format!(
+        "allocators: [{}, {}]\nworkloads: [{{name: w, command: [sh, script], {workload_keys}}}]\n\
+         tune: {{space: {{env.K: [1]}}, {tuning_keys}}}",
+        allocator("a"),
+        allocator("b")
+    );
     let folder = Folder::new();
     folder.write("s.yaml", suite).write("script", script);
-    folder.weir("tune s.yaml --allocators a,b --format json").exits(0).json()
+    folder
 }
+
+const TUNE_A_AND_B: &str = "tune s.yaml --allocators a,b --out t.yaml --resume --format json";
 
 #[test]
 fn an_allocator_that_changes_the_output_ranks_last() {
-    let last = &tune_a_and_b("echo $WHO")["workloads"][1];
+    let tuned = with_a_and_b("echo $WHO", "", "").weir(TUNE_A_AND_B).exits(0).json();
+    let last = &tuned["workloads"][1];
     assert_eq!(last["allocator"], "b");
     assert_eq!(last["standing"]["note"], "failed: the program's output changed");
 }
 
 #[test]
+fn an_output_that_a_search_found_to_vary_fails_no_allocator_in_the_race() {
+    // Once the search of `a` has begun, each run under `b` prints its process id.
+    let script =
+        "test $WHO$K = a1 && touch searched; test $WHO = b -a -e searched && echo $$; true";
+    let tuned = with_a_and_b(script, "", "").weir(TUNE_A_AND_B).exits(0).json();
+    assert!(!tuned["workloads"][1]["standing"].to_string().contains("failed"), "{tuned}");
+}
+
+#[test]
 fn the_searches_are_reported_though_the_last_race_fails() {
-    // Once the search of `b` has begun, the script fails under `a`.
-    let tuned = tune_a_and_b("test $WHO$K = b1 && touch searched; test $WHO = b -o ! -e searched");
+    // Only `b` can gain. Once its search has begun, the script fails under `a`.
+    let script = "if test $WHO$K = b1; then touch searched; echo 50; else echo 100; fi
+                  test $WHO = b -o ! -e searched -o -e mended";
+    let folder = with_a_and_b(script, "metrics: {cost: '[0-9]+'}", "minimize: cost");
+    let tuned = folder.weir(TUNE_A_AND_B).exits(0).json();
     let findings = tuned["workloads"].as_array().unwrap();
-    assert_eq!(texts(findings, "allocator"), ["a", "b"]);
+    assert_eq!(texts(findings, "allocator"), ["b", "a"]);
     assert!(findings.iter().all(|it| it["tried"] == 1 && it["standing"].is_null()), "{tuned}");
-    assert!(findings[0]["warnings"].to_string().contains("are not ranked"), "{tuned}");
+    assert!(tuned.to_string().contains("are not ranked on w"), "{tuned}");
+    assert!(tuned["paste"].as_str().unwrap().contains("K=1"), "{tuned}");
+
+    let resumed = folder.write("mended", "").weir(TUNE_A_AND_B).exits(0).json();
+    let best = &resumed["workloads"][0];
+    assert!(best["allocator"] == "b" && best["standing"]["gain"]["ratio"] == 0.5, "{resumed}");
+    assert!(!resumed.to_string().contains("are not ranked"), "{resumed}");
 }

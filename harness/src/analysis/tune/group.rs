@@ -16,6 +16,7 @@ use super::scoring::Noise;
 use super::search::Search;
 use super::space::spec_at;
 use super::state::{Finding, TuningState, TuningVerdict};
+use super::trial::SteadyOutputs;
 use super::usage::Variables;
 use crate::base::error::{Error, Result};
 use crate::base::interrupt;
@@ -32,6 +33,8 @@ const FEWER_THAN_LEAST_RUNS: u32 = 10;
 /// A refusal asks for this many times the least budget, so that the next try is not refused because
 /// its runs were a little slower.
 const REFUSAL_MARGIN: f64 = 1.25;
+/// How the warning about a race that failed begins.
+const NOT_RANKED: &str = "the allocators are not ranked";
 
 /// How hard to search.
 #[derive(Clone, Copy)]
@@ -177,6 +180,9 @@ impl Context<'_> {
     pub fn tune(&mut self, group: &Group) -> Result<()> {
         let deadline = self.deadline(group);
         let mut recording = None;
+        // One for each allocator. A search may find that an output is not steady after all.
+        let mut steady_outputs: Vec<_> =
+            group.allocators.iter().map(|it| it.preflight.steady_outputs.clone()).collect();
         for (number, allocator) in group.allocators.iter().enumerate() {
             if !self.is_open(allocator) {
                 continue;
@@ -184,7 +190,7 @@ impl Context<'_> {
             let end = deadline.map(|deadline| self.end_of_search(group, number, deadline));
             let mut outcome = self.guess(group, allocator, end, &mut recording);
             if outcome.is_ok() && self.is_open(allocator) {
-                outcome = self.search(group, allocator, end);
+                outcome = self.search(group, allocator, end, &mut steady_outputs[number]);
             }
             // An interruption is no failure: the finding stays unconfirmed, and can be resumed.
             if let Err(error) = outcome
@@ -197,10 +203,10 @@ impl Context<'_> {
             interrupt::check()?;
         }
         // Each search's own result holds without the race, and must not be lost with it.
-        if let Err(error) = self.rank(group, deadline) {
+        if let Err(error) = self.rank(group, deadline, &steady_outputs) {
             interrupt::check()?;
-            let warning =
-                format!("the allocators are not ranked, since their race failed: {error}");
+            let name = group.inputs.name();
+            let warning = format!("{NOT_RANKED} on {name}, since their race failed: {error}");
             self.warn_once(&group.allocators[0], &warning);
         }
         self.sort_by_rank(group);
@@ -287,6 +293,7 @@ impl Context<'_> {
         group: &Group,
         allocator: &TunedAllocator,
         end: Option<Instant>,
+        steady_outputs: &mut SteadyOutputs,
     ) -> Result<()> {
         let mut finding = self.state.workloads[allocator.index].clone();
         let goal = &self.tuning.minimize;
@@ -307,7 +314,7 @@ impl Context<'_> {
         let search = Search {
             runner: self.runner,
             inputs: &group.inputs,
-            steady_outputs: allocator.preflight.steady_outputs.clone(),
+            steady_outputs,
             start: allocator.start,
             objective: Objective::new(self.tuning, group.inputs.seen[0]),
             // With no axes, only the guesses are tried.
@@ -346,11 +353,20 @@ impl Context<'_> {
     }
 
     /// Races the allocators that have not failed, and gives each finding its standing.
-    fn rank(&mut self, group: &Group, deadline: Option<Instant>) -> Result<()> {
+    fn rank(
+        &mut self,
+        group: &Group,
+        deadline: Option<Instant>,
+        steady_outputs: &[SteadyOutputs],
+    ) -> Result<()> {
         let first = group.allocators[0].index;
         let findings = &mut self.state.workloads[first..first + group.allocators.len()];
         if findings.iter().any(|finding| finding.standing.is_some()) {
             return Ok(());
+        }
+        // A resumed tuning may have this from its earlier race.
+        for finding in findings.iter_mut() {
+            finding.warnings.retain(|warning| !warning.starts_with(NOT_RANKED));
         }
         let is_fit = |allocator: &&TunedAllocator| !findings[allocator.index - first].has_failed;
         let fit: Vec<_> = group.allocators.iter().filter(is_fit).collect();
@@ -362,6 +378,10 @@ impl Context<'_> {
                     &findings[allocator.index - first].best_point(),
                 )?);
             }
+            let mut steady_for_all = steady_outputs[fit[0].index - first].clone();
+            for allocator in &fit {
+                steady_for_all.keep_common(&steady_outputs[allocator.index - first]);
+            }
             // If no search tried a candidate, as when no gain was possible, the race gets only its
             // fewest trials.
             let is_idle = findings.iter().all(|finding| finding.tried == 0);
@@ -369,7 +389,7 @@ impl Context<'_> {
                 inputs: &group.inputs.all(),
                 objective: Objective::new(self.tuning, group.inputs.seen[0]),
                 reference: fit[0].start,
-                steady_outputs: fit[0].preflight.steady_outputs.clone(),
+                steady_outputs: steady_for_all,
                 allocators: &tuned,
                 seed: self.suite.seed,
                 deadline: if is_idle { deadline.map(|_| Instant::now()) } else { deadline },
@@ -381,12 +401,14 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Puts the group's findings in order of rank, and those that failed last.
+    /// Puts the group's findings in order of rank, and those that failed last. With no ranks, one
+    /// with a gain comes first, since the first is the one whose line is printed.
     fn sort_by_rank(&mut self, group: &Group) {
         let first = group.allocators[0].index;
         let findings = &mut self.state.workloads[first..first + group.allocators.len()];
         let rank = |finding: &Finding| finding.standing.as_ref().map(|standing| standing.rank);
-        findings.sort_by_key(|finding| (finding.has_failed, rank(finding)));
+        let lacks_gain = |finding: &Finding| finding.verdict != TuningVerdict::Better;
+        findings.sort_by_key(|finding| (finding.has_failed, rank(finding), lacks_gain(finding)));
     }
 }
 

@@ -211,7 +211,7 @@ impl Guessing<'_> {
         let mut best = Search {
             runner: self.runner,
             inputs: &Inputs::one(replay),
-            steady_outputs: SteadyOutputs::default(),
+            steady_outputs: &mut SteadyOutputs::default(),
             start: &start,
             objective: Objective::new(&tuning, replay),
             axes: self.axes,

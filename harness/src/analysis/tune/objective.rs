@@ -78,6 +78,7 @@ impl<'a> Objective<'a> {
     /// Adds a trial on each input to each candidate, or else records why it failed. The candidates
     /// are in the order in which they were given to the runner.
     pub fn add_trial(self, candidates: Vec<&mut Candidate>, trials: &[InputTrial]) {
+        debug_assert!(trials.iter().all(|trial| trial.outcomes.len() == candidates.len()));
         for (index, candidate) in candidates.into_iter().enumerate() {
             self.add_runs(candidate, trials, index);
         }

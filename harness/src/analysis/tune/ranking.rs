@@ -48,7 +48,8 @@ impl Race<'_> {
         Ok(self.standings(&results))
     }
 
-    /// Adds a trial to each allocator that has not failed. One that hangs would use up the time.
+    /// Adds a trial to each allocator that has not failed. The others are skipped, since one that hangs
+    /// would use up the time.
     fn add_trial(
         &mut self,
         runner: &mut dyn Runner,

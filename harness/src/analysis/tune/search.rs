@@ -27,7 +27,7 @@ const AMPLE_RUNS: usize = 64;
 pub(super) struct Search<'a> {
     pub runner: &'a mut dyn Runner,
     pub inputs: &'a Inputs<'a>,
-    pub steady_outputs: SteadyOutputs,
+    pub steady_outputs: &'a mut SteadyOutputs,
     pub start: &'a AllocatorSpec,
     pub objective: Objective<'a>,
     pub axes: &'a [Axis],
@@ -146,7 +146,7 @@ impl Search<'_> {
             let outcomes = self.runner.run_trial(benchmark, &specs, seed);
             self.runner.set_shortcuts(Shortcuts::default());
             self.schedule.costs.observe(benchmark, specs.len(), self.runner.now() - began);
-            match InputTrial::new(benchmark, outcomes?, &mut self.steady_outputs) {
+            match InputTrial::new(benchmark, outcomes?, self.steady_outputs) {
                 Ok(trial) => trials_by_input.push(trial),
                 // The machine has stalled, so the trial says nothing of the candidates.
                 Err(fault) if fault.status == Status::Timeout && shortcuts.timeout.is_some() => {

@@ -94,7 +94,7 @@ impl<'a> Task<'a> {
             ),
             runner,
             inputs: &inputs,
-            steady_outputs: SteadyOutputs::default(),
+            steady_outputs: &mut SteadyOutputs::default(),
             start: &start(),
             objective: Objective::new(&self.tuning, &seen[0]),
             axes: self.axes,

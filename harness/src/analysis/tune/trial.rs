@@ -7,7 +7,8 @@ use crate::model::plan::Benchmark;
 use crate::model::protocol::Fault;
 use crate::model::result::Trial;
 
-/// The inputs that have printed the same in every run of the start.
+/// The inputs that have printed the same in every run of the start. In the last race, the start is
+/// the reference.
 #[derive(Clone, Default)]
 pub(super) struct SteadyOutputs {
     /// By the input's name.
@@ -18,6 +19,11 @@ impl SteadyOutputs {
     /// Records that an input has so far always printed what it did in this run.
     pub fn insert(&mut self, input: &Benchmark, run: &Trial) {
         self.checksums.insert(input.name(), run.checksum.clone());
+    }
+
+    /// Forgets each input whose output is not steady in `other`.
+    pub fn keep_common(&mut self, other: &Self) {
+        self.checksums.retain(|input, _| other.checksums.contains_key(input));
     }
 
     /// Records another run of the start, and says whether the input's output is still steady. Output

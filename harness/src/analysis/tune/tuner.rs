@@ -166,10 +166,11 @@ fn new_finding(inputs: &Inputs, start: &AllocatorSpec) -> Finding {
 }
 
 /// Replaces each failed finding of the group by a new one. The group's ranking then no longer holds,
-/// so its findings go back into the order of its allocators.
+/// so its findings go back into the order of its allocators. So do those of a group that has no ranking.
 fn reopen_failed(group: &Group, all_findings: &mut [Finding]) {
     let findings = &mut all_findings[group.allocators[0].index..][..group.allocators.len()];
-    if !findings.iter().any(|finding| finding.has_failed) {
+    let is_ranked = findings.iter().any(|finding| finding.standing.is_some());
+    if is_ranked && !findings.iter().any(|finding| finding.has_failed) {
         return;
     }
     findings.sort_by_key(|finding| {

@@ -88,6 +88,8 @@ struct Walked {
     /// does not divide hugetlb pages, so of those this has only the ones that no other process
     /// maps.
     part: Resident,
+    /// All the anonymous memory that it maps, shared or not.
+    anonymous: u64,
     shared_hugetlb: u64,
 }
 
@@ -96,6 +98,7 @@ impl Walked {
     fn parse(text: &str) -> Option<Self> {
         Some(Self {
             part: Resident::parse(text, "Pss_", "Private_Hugetlb")?,
+            anonymous: number_in(text, "Anonymous")? * 1024,
             shared_hugetlb: number_in(text, "Shared_Hugetlb").unwrap_or(0) * 1024,
         })
     }
@@ -113,6 +116,13 @@ struct Member {
 }
 
 impl Member {
+    /// Both figures come from the walk. The counters are older, so with those, whatever the process
+    /// has touched since would be counted twice from the next reading on.
+    fn take_walk(&mut self, walked: Walked) {
+        self.anonymous_elsewhere = walked.anonymous.saturating_sub(walked.part.anonymous);
+        self.walked = walked;
+    }
+
     fn own_anonymous(&self) -> u64 {
         self.counters.resident.anonymous.saturating_sub(self.anonymous_elsewhere)
     }
@@ -280,11 +290,7 @@ impl MemoryTally {
             let Some(mut member) = self.members.remove(&key) else { continue };
             let Some(counters) = Counters::read(&member.process) else { continue };
             match part {
-                Some(walked) => {
-                    let anonymous = member.counters.resident.anonymous;
-                    member.anonymous_elsewhere = anonymous.saturating_sub(walked.part.anonymous);
-                    member.walked = walked;
-                }
+                Some(walked) => member.take_walk(walked),
                 None => self.was_refused = true,
             }
             // It may have grown or shrunk during the walk. Keep the lesser size, to err low.
@@ -415,10 +421,24 @@ mod tests {
     }
 
     #[test]
+    fn what_a_process_touches_just_before_a_walk_counts_once() {
+        let mut tally = MemoryTally::default();
+        tally.take_readings(vec![program(1, 60), fork_of(1, 2, 60)]);
+        for member in tally.members.values_mut() {
+            // The two share 60 MiB, and the child has 40 more by now.
+            let own = if member.process.is_plain_fork { 40 * MIB } else { 0 };
+            let part = Resident { anonymous: 30 * MIB + own, ..Resident::default() };
+            member.take_walk(Walked { part, anonymous: 60 * MIB + own, shared_hugetlb: 0 });
+        }
+        tally.take_readings(vec![program(1, 60), fork_of(1, 2, 100)]);
+        assert_eq!(tally.peak / MIB, 100);
+    }
+
+    #[test]
     fn hugetlb_pages_count_and_shared_ones_count_once() {
         let status = "VmSize:\t 900000 kB\nVmHWM:\t 1024 kB\nRssAnon:\t 1024 kB\n\
                       RssFile:\t 0 kB\nRssShmem:\t 0 kB\nHugetlbPages:\t 102400 kB\n";
-        let rollup = "Pss_Anon: 1024 kB\nPss_File: 0 kB\nPss_Shmem: 0 kB\n\
+        let rollup = "Anonymous: 1024 kB\nPss_Anon: 1024 kB\nPss_File: 0 kB\nPss_Shmem: 0 kB\n\
                       Shared_Hugetlb: 61440 kB\nPrivate_Hugetlb: 40960 kB\n";
         let reading =
             |pid| (Process { pid, ..Process::default() }, Counters::parse(status).unwrap());

@@ -30,9 +30,8 @@ const RETRY_INTERVAL: u64 = 10_000;
 /// How often the thread looks whether other threads have ended, if nothing would tell it.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A thread counts as living through its other destructors, and nothing tells when those are done. So
-/// after an exit the threads are counted this many more times. The intervals double from
-/// [`POLL_INTERVAL`], and add up to about a minute.
-const RECOUNTS_AFTER_EXIT: u32 = 8;
+/// the threads are counted again and again for this long after an exit.
+const RECOUNTING_TIME: Duration = Duration::from_secs(60);
 /// The pause between two steps of work, in which the program's threads get the locks.
 const PAUSE: Duration = Duration::from_micros(50);
 
@@ -52,8 +51,8 @@ static PROCESS_ID: AtomicI32 = AtomicI32::new(0);
 static NEXT_START: [AtomicU64; 2] = [const { AtomicU64::new(0) }; _];
 /// Whether the main thread is alive, and has a cache, whose destructor will tell of its exit.
 static IS_MAIN_WATCHED: AtomicBool = AtomicBool::new(false);
-/// How many more times the thread counts the others, after the latest exit of one.
-static RECOUNTS_LEFT: AtomicU32 = AtomicU32::new(0);
+/// When a thread with a cache last began to exit; or 0.
+static LAST_EXIT_TIME: AtomicU64 = AtomicU64::new(0);
 
 /// The C library is ready to start threads by the time that it runs constructors.
 #[used]
@@ -221,18 +220,20 @@ fn time_to_sleep() -> Option<Duration> {
     until_work.or_else(time_until_recount)
 }
 
-/// Uses up one of the recounts after an exit, if only the count of threads keeps this one running.
+/// When to count the threads again after an exit, if only that count keeps this one running.
 fn time_until_recount() -> Option<Duration> {
     if Process::get().purge_thread == PurgeThread::Always || decay::has_several_caches() {
         return None;
     }
-    let left = RECOUNTS_LEFT.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).ok()?;
-    Some(POLL_INTERVAL * (1 << (RECOUNTS_AFTER_EXIT - left)))
+    let exit_time = Some(LAST_EXIT_TIME.load(SeqCst)).filter(|&time| time != 0)?;
+    let since_exit = Duration::from_millis(os::now().saturating_sub(exit_time));
+    // Sleeping for as long again doubles the intervals, so there are fewer than ten.
+    (since_exit < RECOUNTING_TIME).then(|| since_exit.max(POLL_INTERVAL))
 }
 
 /// Has the purge thread count the threads again, since it ends when the program is down to one.
 pub(super) fn note_exiting_thread() {
-    RECOUNTS_LEFT.store(RECOUNTS_AFTER_EXIT, SeqCst);
+    LAST_EXIT_TIME.store(os::now(), SeqCst);
     ARENA.request_visit();
 }
 
@@ -256,7 +257,7 @@ pub(super) fn note_new_thread() {
 /// In the child of a `fork`, the thread is gone, and the one that forked is the main thread.
 pub(super) fn forget_in_child(has_cache: bool) {
     HANDLE.store(0, Relaxed);
-    RECOUNTS_LEFT.store(0, Relaxed);
+    LAST_EXIT_TIME.store(0, Relaxed);
     PROCESS_ID.store(os::process_id(), Relaxed);
     set_next_start(0);
     IS_MAIN_WATCHED.store(has_cache, Relaxed);

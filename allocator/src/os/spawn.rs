@@ -18,28 +18,19 @@ const KERNEL_SET_SIZE: usize = 8;
 /// The stack has the default size. glibc takes the thread-local data from it, and if the thread is the
 /// last one, the program's exit handlers run on it.
 pub(crate) fn spawn(main: ThreadMain) -> Option<usize> {
-    let mut handle = MaybeUninit::uninit();
-    // SAFETY: the call writes only to the handle.
-    let create = || unsafe { libc::pthread_create(handle.as_mut_ptr(), null(), main, null_mut()) };
-    // A new thread inherits its creator's mask.
-    let error = preserving_errno(|| with_signals_blocked(create));
-    // SAFETY: the handle is initialized after a success.
-    (error == 0).then(|| unsafe { handle.assume_init() } as usize)
-}
-
-/// Runs `work` while the calling thread has all signals blocked.
-pub(super) fn with_signals_blocked<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: the sets are plain bits, and the calls write only to them.
-    let own_mask = unsafe {
+    // SAFETY: the sets are plain bits, and the calls write only to them and to the handle, which is
+    // initialized after a success.
+    preserving_errno(|| unsafe {
         let mut all_signals: libc::sigset_t = core::mem::zeroed();
         let mut own_mask: libc::sigset_t = core::mem::zeroed();
         libc::sigfillset(&mut all_signals);
+        // A new thread inherits its creator's mask.
         libc::pthread_sigmask(libc::SIG_BLOCK, &all_signals, &mut own_mask);
-        own_mask
-    };
-    let result = work();
-    set_signal_mask(&own_mask);
-    result
+        let mut handle = MaybeUninit::uninit();
+        let error = libc::pthread_create(handle.as_mut_ptr(), null(), main, null_mut());
+        set_signal_mask(&own_mask);
+        (error == 0).then(|| handle.assume_init() as usize)
+    })
 }
 
 /// Sets the calling thread's signal mask. It makes the raw system call, since glibc's would unblock

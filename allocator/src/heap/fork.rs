@@ -5,7 +5,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::shards::ARENA;
-use super::{cache, low_memory, profiling, purge_thread, registry, standalone, usage};
+use super::{cache, guards, low_memory, profiling, purge_thread, registry, standalone, usage};
 use crate::arena::Purger;
 use crate::os;
 use crate::sync::gate;
@@ -61,5 +61,6 @@ extern "C" fn in_child() {
     purge_thread::forget_in_child(gate::has_heap_to_itself() && cache::current().is_some());
     low_memory::forget_other_threads();
     profiling::forget_in_child();
+    guards::forget_report_in_child();
     gate::open_in_child();
 }

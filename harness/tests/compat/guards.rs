@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use libc::{SIGABRT, SIGSEGV};
+use libc::{SIGABRT, SIGALRM, SIGSEGV};
 
 use crate::build::{c_program, run_tool};
 use crate::run::{assert_passes, cases, on_weir, run, without_core_dump};
@@ -136,6 +136,17 @@ fn a_report_needs_little_of_the_signal_stack() {
 }
 
 #[test]
+fn a_stalled_report_is_ended_by_a_signal() {
+    output_until(SIGALRM, "a_stalled_report_is_ended_by_a_signal");
+}
+
+#[test]
+fn a_child_of_a_reporting_process_gets_its_own_report() {
+    let case = "a_child_of_a_reporting_process_gets_its_own_report";
+    assert_eq!(summary(&assert_passes(&mut command(case, EVERY_BLOCK))), OVERRUN);
+}
+
+#[test]
 fn another_fault_or_a_sent_signal_ends_the_program_with_no_report() {
     assert_eq!(output_until(SIGSEGV, "another_fault"), "");
     assert_eq!(output_until(SIGSEGV, "a_sent_signal"), "");
@@ -153,6 +164,7 @@ cases! { check:
     a_handler_mends_its_own_faults,
     a_plain_handler_jumps_out,
     a_handler_gets_a_stack_overflow,
+    a_signal_during_a_report_spares_the_handlers_frames,
     an_ignored_signal_stays_so,
     blocks_keep_their_promises,
     their_number_is_bounded,

@@ -18,6 +18,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 pub(super) use handler::uninstall;
+pub(super) use report::forget_report_in_child;
 pub(super) use slots::GUARDED;
 
 use super::shards::ARENA;

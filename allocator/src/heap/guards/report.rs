@@ -22,6 +22,15 @@ pub(super) enum Fault {
 /// keeps another with a fault from ending the process.
 static LATEST: Lock<usize> = Lock::new(0);
 
+/// In the child of a `fork`, frees the lock from a thread that was writing a report, and is not there.
+pub(in crate::heap) fn forget_report_in_child() {
+    if LATEST.is_held() {
+        // SAFETY: the child has one thread, which is forking and not writing a report.
+        unsafe { LATEST.reset_in_child() };
+        *LATEST.lock() = 0;
+    }
+}
+
 /// Reports a fault in a call of the allocator, and aborts. The call's stack starts at the caller of
 /// the function that has `local`.
 #[cold]

@@ -275,6 +275,64 @@ static void a_sent_signal(void) {
     raise(SIGSEGV);
 }
 
+/* Reports that wait for a reader */
+
+static int error_pipe[2];
+
+/* Makes standard error a pipe that is full. */
+static void stall_reports(void) {
+    CHECK(pipe2(error_pipe, O_NONBLOCK) == 0);
+    while (write(error_pipe[1], "x", 1) == 1) continue;
+    CHECK(fcntl(error_pipe[1], F_SETFL, 0) == 0);
+    CHECK(dup2(error_pipe[1], STDERR_FILENO) >= 0);
+}
+
+static void *overrun_on_a_signal_stack(void *unused) {
+    static char memory[64 * KiB];
+    CHECK(sigaltstack(&(stack_t){.ss_sp = memory, .ss_size = sizeof memory}, NULL) == 0);
+    overrun();
+    return unused;
+}
+
+/* The report has most likely begun when this returns. If not, the case only proves less. */
+static void start_a_stalled_report(void) {
+    stall_reports();
+    start_thread(overrun_on_a_signal_stack, NULL);
+    sleep_microseconds(300000);
+}
+
+static void a_stalled_report_is_ended_by_a_signal(void) {
+    stall_reports();
+    alarm(1);
+    overrun();
+}
+
+static void leave_if_the_details_are_intact(int signal, siginfo_t *info, void *context) {
+    (void)context;
+    _exit(signal == SIGSEGV && info->si_code == SEGV_ACCERR ? 0 : 1);
+}
+
+/* glibc sends every thread a signal for `setuid`, and handles that on the signal stack. */
+static void a_signal_during_a_report_spares_the_handlers_frames(void) {
+    static char text[1 * MiB];
+    set_handler_behind_weirs(leave_if_the_details_are_intact, SA_ONSTACK);
+    start_a_stalled_report();
+    CHECK(setuid(getuid()) == 0);
+    CHECK(read(error_pipe[0], text, sizeof text) > 0);
+    for (;;) pause();
+}
+
+static void a_child_of_a_reporting_process_gets_its_own_report(void) {
+    start_a_stalled_report();
+    pid_t child = fork();
+    if (child == 0) {
+        CHECK(dup2(STDOUT_FILENO, STDERR_FILENO) >= 0);
+        overrun();
+    }
+    CHECK(waitpid(child, NULL, 0) == child);
+    _exit(0);
+}
+
 /* Sound programs */
 
 static void blocks_keep_their_promises(void) {
@@ -368,6 +426,9 @@ int main(int argc, char **argv) {
         CASE(a_plain_handler_jumps_out),
         CASE(a_handler_gets_a_stack_overflow),
         CASE(overrun_with_a_small_signal_stack),
+        CASE(a_stalled_report_is_ended_by_a_signal),
+        CASE(a_signal_during_a_report_spares_the_handlers_frames),
+        CASE(a_child_of_a_reporting_process_gets_its_own_report),
         CASE(an_ignored_signal_stays_so),
         CASE(before_a_handler_that_returns),
         CASE(behind_a_handler_that_chains),

@@ -125,10 +125,12 @@ static void check_threads_leave_nothing(void *(*body)(void *)) {
         for (size_t at = 0; at < COUNT(threads); at++) join_thread(threads[at]);
     }
     CHECK_AT_MOST(resident(), warm_resident + 16 * MiB);
-    /* glibc may still add an arena of 64 MiB for each thread of a batch. */
-    CHECK_AT_MOST(address_space(), warm_space + (is_on_weir() ? 64 : 256) * MiB);
+    /* Each thread of a batch may still map addresses: an arena of 64 MiB on glibc, and a chunk of 32 on
+     * weir, if they run out at the same time. A trim unmaps the chunks that were not needed. */
+    CHECK_AT_MOST(address_space(), warm_space + (is_on_weir() ? 160 : 256) * MiB);
     malloc_trim(0);
     CHECK_AT_MOST(resident(), warm_resident + 4 * MiB);
+    if (is_on_weir()) CHECK_AT_MOST(address_space(), warm_space + 64 * MiB);
 }
 
 static pthread_key_t key;

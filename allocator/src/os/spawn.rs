@@ -7,11 +7,9 @@ use core::mem::MaybeUninit;
 use core::ptr::{null, null_mut};
 
 use super::preserving_errno;
+use super::signal_mask::{SignalSet, swap_signal_mask};
 
 pub(crate) type ThreadMain = extern "C" fn(*mut c_void) -> *mut c_void;
-
-/// The bytes of the kernel's set of signals.
-const KERNEL_SET_SIZE: usize = 8;
 
 /// Starts a thread that has all signals blocked, and gives its handle. It allocates.
 ///
@@ -19,7 +17,7 @@ const KERNEL_SET_SIZE: usize = 8;
 /// last one, the program's exit handlers run on it.
 pub(crate) fn spawn(main: ThreadMain) -> Option<usize> {
     // SAFETY: the sets are plain bits, and the calls write only to them and to the handle, which is
-    // initialized after a success.
+    // initialized after a success. A `sigset_t` starts with an aligned `SignalSet`.
     preserving_errno(|| unsafe {
         let mut all_signals: libc::sigset_t = core::mem::zeroed();
         let mut own_mask: libc::sigset_t = core::mem::zeroed();
@@ -28,23 +26,9 @@ pub(crate) fn spawn(main: ThreadMain) -> Option<usize> {
         libc::pthread_sigmask(libc::SIG_BLOCK, &all_signals, &mut own_mask);
         let mut handle = MaybeUninit::uninit();
         let error = libc::pthread_create(handle.as_mut_ptr(), null(), main, null_mut());
-        set_signal_mask(&own_mask);
+        swap_signal_mask((&raw const own_mask).cast::<SignalSet>().read());
         (error == 0).then(|| handle.assume_init() as usize)
     })
-}
-
-/// Sets the calling thread's signal mask. It makes the raw system call, since glibc's would unblock
-/// the signal that its own timer thread keeps blocked.
-fn set_signal_mask(mask: &libc::sigset_t) {
-    // SAFETY: the kernel reads the start of the mask.
-    preserving_errno(|| unsafe {
-        libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_SETMASK, mask, 0usize, KERNEL_SET_SIZE)
-    });
-}
-
-pub(crate) fn unblock_all_signals() {
-    // SAFETY: zeros are the empty set.
-    set_signal_mask(&unsafe { core::mem::zeroed() });
 }
 
 /// Waits until a thread has ended. It returns at once if that is the calling thread. It may free.

@@ -7,15 +7,12 @@
 
 use core::ptr::null_mut;
 
+use super::signal_mask::{ALL_SIGNALS, SignalSet, swap_signal_mask};
 use super::{map, preserving_errno, unmap};
 use crate::arch;
 
 /// Several times what a report takes in a debug build. Only the pages that are used become resident.
 const STACK_SIZE: usize = 256 << 10;
-
-/// A set of signals, as the kernel has it.
-type SignalSet = u64;
-const ALL_SIGNALS: SignalSet = !0;
 
 /// What the new stack's first function gets.
 struct Task<'a> {
@@ -49,16 +46,4 @@ extern "C" fn run_without_signal_stack(task: &mut Task) {
     swap_signal_mask(ALL_SIGNALS);
     // SAFETY: this is the signal stack that the thread had.
     preserving_errno(|| unsafe { libc::sigaltstack(&own, null_mut()) });
-}
-
-/// Sets the calling thread's signal mask, and gives the one before. It makes the raw system call,
-/// since glibc's never blocks the signal for `setuid`, whose handler uses the signal stack.
-fn swap_signal_mask(mask: SignalSet) -> SignalSet {
-    let mut old: SignalSet = 0;
-    // SAFETY: the kernel reads one set, and writes the other.
-    preserving_errno(|| unsafe {
-        let size = size_of::<SignalSet>();
-        libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_SETMASK, &mask, &mut old, size)
-    });
-    old
 }

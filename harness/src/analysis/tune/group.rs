@@ -4,6 +4,7 @@
 //! checks that the program runs, then guesses at good settings, and then a search, whose results
 //! are its *finding*. Last, a *race* ranks the tuned allocators. The parent module has the terms.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::guessing::{self, Guessing, Recording};
@@ -91,6 +92,14 @@ pub(super) struct Group<'a> {
     pub allocators: Vec<TunedAllocator<'a>>,
     /// The part of the budget that is gone before the first search.
     pub spent: Duration,
+}
+
+impl Group<'_> {
+    /// Where its findings lie in the state's `workloads`.
+    pub fn finding_indices(&self) -> Range<usize> {
+        let first = self.allocators[0].index;
+        first..first + self.allocators.len()
+    }
 }
 
 impl Context<'_> {
@@ -360,7 +369,7 @@ impl Context<'_> {
         steady_outputs: &[SteadyOutputs],
     ) -> Result<()> {
         let first = group.allocators[0].index;
-        let findings = &mut self.state.workloads[first..first + group.allocators.len()];
+        let findings = &mut self.state.workloads[group.finding_indices()];
         if findings.iter().any(|finding| finding.standing.is_some()) {
             return Ok(());
         }
@@ -404,8 +413,7 @@ impl Context<'_> {
     /// Puts the group's findings in order of rank, and those that failed last. With no ranks, one
     /// with a gain comes first, since the first is the one whose line is printed.
     fn sort_by_rank(&mut self, group: &Group) {
-        let first = group.allocators[0].index;
-        let findings = &mut self.state.workloads[first..first + group.allocators.len()];
+        let findings = &mut self.state.workloads[group.finding_indices()];
         let rank = |finding: &Finding| finding.standing.as_ref().map(|standing| standing.rank);
         let lacks_gain = |finding: &Finding| finding.verdict != TuningVerdict::Better;
         findings.sort_by_key(|finding| (finding.has_failed, rank(finding), lacks_gain(finding)));

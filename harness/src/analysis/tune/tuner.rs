@@ -137,8 +137,7 @@ impl<'a> Tuner<'a> {
     pub fn tuned_suite(&self) -> Result<String> {
         let mut tuned = Vec::new();
         for group in &self.groups {
-            let findings =
-                &self.state.workloads[group.allocators[0].index..][..group.allocators.len()];
+            let findings = &self.state.workloads[group.finding_indices()];
             let mut specs = Vec::new();
             for start in &self.suite.allocators {
                 let is_gain = |it: &&Finding| {
@@ -168,7 +167,7 @@ fn new_finding(inputs: &Inputs, start: &AllocatorSpec) -> Finding {
 /// Replaces each failed finding of the group by a new one. The group's ranking then no longer holds,
 /// so its findings go back into the order of its allocators. So do those of a group that has no ranking.
 fn reopen_failed(group: &Group, all_findings: &mut [Finding]) {
-    let findings = &mut all_findings[group.allocators[0].index..][..group.allocators.len()];
+    let findings = &mut all_findings[group.finding_indices()];
     let is_ranked = findings.iter().any(|finding| finding.standing.is_some());
     if is_ranked && !findings.iter().any(|finding| finding.has_failed) {
         return;

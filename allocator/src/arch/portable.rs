@@ -42,7 +42,7 @@ pub(crate) fn count_leading(words: &[Cell<u64>], value: u64) -> usize {
 /// Plain Rust cannot change stacks, so this stays on the present one.
 ///
 /// # Safety
-/// It needs nothing, but the other modules' do.
+/// Any call is sound. It is `unsafe` only to match the other processors' functions.
 pub(crate) unsafe fn call_on_stack<T>(_top: usize, function: extern "C" fn(&mut T), argument: &mut T) {
     function(argument);
 }

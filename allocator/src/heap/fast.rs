@@ -50,8 +50,9 @@ pub fn alloc(layout: Layout) -> *mut u8 {
     block.unwrap_or_else(|| alloc_by_meter(layout.size(), layout.align(), class))
 }
 
-/// The rest of [`alloc`], which is inlined all over a program, and so has only the first half of
-/// [`pop`]. While blocks are sampled or guarded every allocation comes here, so it needs no stack frame.
+/// The second half of [`pop`] for [`alloc`]. It is out of line, since `alloc` is inlined all over a
+/// program. While blocks are sampled or guarded every allocation comes here, so it is kept apart from
+/// the slow path, which saves registers first.
 #[cold]
 #[inline(never)]
 extern "C" fn alloc_by_meter(size: usize, align: usize, class: usize) -> *mut u8 {
